@@ -1,0 +1,1 @@
+"""Road speeds from GPS traces."""

@@ -1,0 +1,1 @@
+"""A seeded city simulator that keeps its truth."""

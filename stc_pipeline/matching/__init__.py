@@ -1,0 +1,1 @@
+"""Records onto segments, and the paths between them."""

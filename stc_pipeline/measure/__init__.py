@@ -1,0 +1,1 @@
+"""What matched records say: traversals, interval speeds, lags and correlations."""

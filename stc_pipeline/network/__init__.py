@@ -1,0 +1,1 @@
+"""Roads: reading them, routing on them, and finding which lie upstream of which."""

@@ -1,0 +1,1 @@
+"""The map report and the exports."""

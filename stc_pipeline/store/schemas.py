@@ -1,0 +1,206 @@
+"""Every table the pipeline writes, each column described once."""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+TYPES = {
+    "VARCHAR": pa.string(),
+    "DOUBLE": pa.float64(),
+    "FLOAT": pa.float32(),
+    "INTEGER": pa.int32(),
+    "BIGINT": pa.int64(),
+    "BIGINT[]": pa.list_(pa.int64()),
+    "BOOLEAN": pa.bool_(),
+    "DATE": pa.date32(),
+    "TIMESTAMPTZ": pa.timestamp("us", "UTC"),
+    "GEOMETRY": pa.binary(),
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    type: str
+    description: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """A daily table also has a `day` column, which comes from its folder's name."""
+
+    name: str
+    group: str
+    description: str
+    columns: tuple[Column, ...]
+    is_daily: bool = True
+
+    @property
+    def arrow_schema(self) -> pa.Schema:
+        return pa.schema([(column.name, TYPES[column.type]) for column in self.columns])
+
+
+DAY = Column("day", "DATE", "Local date in the project's time zone.")
+SEGMENT = Column("segment_id", "VARCHAR", "The directed road segment.")
+UPSTREAM = Column("upstream_id", "VARCHAR", "A segment from which traffic reaches `segment_id`.")
+VEHICLE = Column("vehicle_id", "VARCHAR", "The vehicle, as the input spells it.")
+RECORDED = Column("recorded_at", "TIMESTAMPTZ", "When the position was taken.")
+INTERVAL = Column("interval_start", "TIMESTAMPTZ", "Start of the interval.")
+WINDOW = Column("window_start", "TIMESTAMPTZ", "Start of the window of `completion.window` intervals.")
+LAG = Column("lag_intervals", "INTEGER", "Whole intervals that traffic takes from the upstream segment to this one.")
+REPORTED = Column("speed_kmh", "FLOAT", "Speed that the vehicle reported; NULL if it gave none.")
+SOURCE_FILE = Column("source_file", "VARCHAR", "The trace file.")
+
+_TABLES = (
+    Table(
+        "road_segments",
+        "network",
+        "One row per directed segment.",
+        (
+            SEGMENT,
+            Column("from_node", "VARCHAR", "The junction where it starts."),
+            Column("to_node", "VARCHAR", "The junction where it ends."),
+            Column("length_m", "DOUBLE", "Length along the geometry."),
+            Column("name", "VARCHAR", "Street name."),
+            Column("road_class", "VARCHAR", "Class of road, in OpenStreetMap's words where they can be told."),
+            Column("speed_limit_kmh", "DOUBLE", "Posted limit, else a default for the class."),
+            Column("osm_way_id", "BIGINT", "The OpenStreetMap way, if known."),
+            Column("osm_node_ids", "BIGINT[]", "Every OpenStreetMap node in the direction of travel, if known."),
+            Column("geometry", "GEOMETRY", "A line in WGS 84, in the direction of travel."),
+        ),
+        is_daily=False,
+    ),
+    Table(
+        "upstream_pairs",
+        "network",
+        "One row per pair of segments whose distance times intersections is within d_A.",
+        (
+            UPSTREAM,
+            SEGMENT,
+            Column("distance_m", "DOUBLE", "Shortest lawful drive from centre to centre."),
+            Column("n_intersections", "INTEGER", "Intersections on that drive."),
+        ),
+        is_daily=False,
+    ),
+    Table(
+        "raw_traces",
+        "traces",
+        "One row per accepted record.",
+        (
+            VEHICLE,
+            RECORDED,
+            Column("lon", "DOUBLE", "WGS 84 longitude."),
+            Column("lat", "DOUBLE", "WGS 84 latitude."),
+            REPORTED,
+            Column("heading_deg", "FLOAT", "Reported heading, clockwise from north; NULL if it gave none."),
+        ),
+    ),
+    Table(
+        "rejected_records",
+        "traces",
+        "One row per refused input row. `day` is NULL where the row has no usable time.",
+        (
+            SOURCE_FILE,
+            Column("row_number", "BIGINT", "Position among the file's data rows, from 1."),
+            Column("reason", "VARCHAR", "Why it was refused."),
+        ),
+    ),
+    Table(
+        "matched_points",
+        "matching",
+        "One row per row of raw_traces.",
+        (
+            VEHICLE,
+            RECORDED,
+            Column("segment_id", "VARCHAR", "The segment it was on; NULL if unmatched."),
+            Column("offset_m", "FLOAT", "Distance from the segment's start."),
+            Column("error_m", "FLOAT", "Distance from the fix to the segment."),
+            Column("status", "VARCHAR", "`matched`, `parked`, or why unmatched: `off_network`, `outlier`."),
+            REPORTED,
+            Column("step_m", "FLOAT", "Distance driven since the trip's previous record; NULL where a trip starts."),
+            Column("step_s", "FLOAT", "Time since that record."),
+        ),
+    ),
+    Table(
+        "traversals",
+        "matching",
+        "One row per pass of a vehicle over a segment or part of it.",
+        (
+            VEHICLE,
+            SEGMENT,
+            Column("entered_at", "TIMESTAMPTZ", "When the pass began, interpolated between records."),
+            Column("left_at", "TIMESTAMPTZ", "When it ended."),
+            Column("distance_m", "FLOAT", "Distance driven on the segment."),
+            Column("known_at", "TIMESTAMPTZ", "Time of the record that revealed the end of the pass."),
+        ),
+    ),
+    Table(
+        "interval_speeds",
+        "measurement",
+        "One row per segment and interval with any evidence.",
+        (
+            SEGMENT,
+            INTERVAL,
+            Column("speed_kmh", "DOUBLE", "Mean of the records' instant and between-record speeds."),
+            Column("n_records", "INTEGER", "Records that gave a speed."),
+            Column("n_vehicles", "INTEGER", "Vehicles those records came from."),
+            Column("is_covered", "BOOLEAN", "Whether `n_records` reaches N_thr."),
+        ),
+    ),
+    Table(
+        "lag_tables",
+        "measurement",
+        "One row per upstream pair and window with tracked vehicles.",
+        (
+            UPSTREAM,
+            SEGMENT,
+            WINDOW,
+            LAG,
+            Column("travel_time_s", "DOUBLE", "Mean time from centre to centre."),
+            Column("n_vehicles", "INTEGER", "Vehicles tracked."),
+        ),
+    ),
+    Table(
+        "correlation_windows",
+        "measurement",
+        "One row per upstream pair and window with enough observed speeds.",
+        (
+            UPSTREAM,
+            SEGMENT,
+            WINDOW,
+            LAG,
+            Column("correlation", "DOUBLE", "Pearson correlation of the two segments' speeds at that lag."),
+            Column("n_intervals", "INTEGER", "Intervals in which both were covered."),
+        ),
+    ),
+    Table(
+        "completed_speeds",
+        "speeds",
+        "One row per segment and interval, without gaps.",
+        (
+            SEGMENT,
+            INTERVAL,
+            Column("speed_kmh", "FLOAT", "Estimated mean speed of traffic."),
+            Column("speed_low_kmh", "FLOAT", "Lower end of an 80% band; NULL under the published method."),
+            Column("speed_high_kmh", "FLOAT", "Upper end of that band."),
+            Column(
+                "source",
+                "VARCHAR",
+                "The best evidence behind it: `measured` (a covered cell), `traversed` (a vehicle passed), "
+                "`correlated` (recent speeds here or on linked segments), `history` (this segment at other times) "
+                "or `default` (similar roads, or the limit).",
+            ),
+        ),
+    ),
+    Table(
+        "predicted_speeds",
+        "speeds",
+        "One row per segment and interval: the forecast made when the interval before it ended.",
+        (
+            SEGMENT,
+            Column("interval_start", "TIMESTAMPTZ", "Start of the interval predicted."),
+            Column("speed_kmh", "FLOAT", "Forecast mean speed."),
+        ),
+    ),
+)
+TABLES = {table.name: table for table in _TABLES}

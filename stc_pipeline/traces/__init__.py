@@ -1,0 +1,1 @@
+"""GPS records: reading, normalising and rejecting them."""
