@@ -1,0 +1,39 @@
+"""Read a road network, in any supported format, as directed segments."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from stc_pipeline.network.files import format_of, unpacked
+from stc_pipeline.network.layers import read_layer
+from stc_pipeline.network.roads import Findings, counted
+from stc_pipeline.network.segments import describe_connectivity, directed_segments
+from stc_pipeline.network.settings import NetworkSettings
+from stc_pipeline.network.vector import roads_from_layer
+
+
+@dataclass(frozen=True)
+class RoadNetwork:
+    segments: pl.DataFrame  # the rows of `road_segments`, sorted by id
+    notes: list[str]  # how the file was understood
+    warnings: list[str]  # what was skipped, mended or guessed
+
+
+def read_network(path: Path, settings: NetworkSettings) -> RoadNetwork:
+    findings = Findings(path)
+    try:
+        with unpacked(path, settings) as file:
+            roads = _read_roads(file, settings, findings)
+    except OSError as error:
+        raise findings.error(f"it cannot be opened ({error.strerror or error})", "Check its permissions") from error
+    segments = directed_segments(roads, settings, findings)
+    describe_connectivity(segments, findings)
+    return RoadNetwork(segments, findings.notes, list(dict.fromkeys(findings.warnings)))
+
+
+def _read_roads(file: Path, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:
+    kind = format_of(file)
+    layer = read_layer(file, kind, settings, findings)
+    findings.notes.insert(0, f"Format: {kind}, {counted(len(layer.shapes), 'row')}")
+    return roads_from_layer(layer, settings, findings)

@@ -1,0 +1,69 @@
+"""What every reader hands over: a frame of roads, each drivable one way or both, and what was learnt on the way."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import shapely
+
+from stc_pipeline.compiled import Array
+from stc_pipeline.errors import InputError
+
+ROAD_SCHEMA: dict[str, pl.DataType] = {
+    "label": pl.String(),  # how messages name the row
+    "id": pl.String(),
+    "from_node": pl.String(),
+    "to_node": pl.String(),
+    "direction": pl.String(),  # forward, backward, both or closed; NULL where the file does not say
+    "name": pl.String(),
+    "road_class": pl.String(),
+    "forward_kmh": pl.Float64(),
+    "backward_kmh": pl.Float64(),
+    "osm_way_id": pl.Int64(),
+    "osm_node_ids": pl.List(pl.Int64),
+    "geometry": pl.Binary(),
+}
+MAX_NAMED = 10
+
+
+@dataclass
+class Findings:
+    """What there is to tell the user about one network file."""
+
+    path: Path
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def error(self, cause: str, fix: str) -> InputError:
+        return InputError(self.path, cause, fix)
+
+    def warn_about(self, labels: Iterable[str], problem: str) -> None:
+        if names := list(dict.fromkeys(labels)):
+            self.warnings.append(f"{counted(len(names), 'road')} {problem}: {listed(names)}")
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def listed(names: Iterable[str], most: int = MAX_NAMED) -> str:
+    names = [name[:60] for name in names]
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def as_roads(frame: pl.DataFrame) -> pl.DataFrame:
+    """Exactly the columns of ROAD_SCHEMA, NULL where `frame` lacks one."""
+    return frame.select(
+        (pl.col(name) if name in frame.columns else pl.lit(None)).cast(kind).alias(name)
+        for name, kind in ROAD_SCHEMA.items()
+    )
+
+
+def lines_of(roads: pl.DataFrame) -> Array:
+    return np.asarray(shapely.from_wkb(roads["geometry"].to_numpy()))
+
+
+def wkb_of(lines: Array) -> pl.Series:
+    return pl.Series("geometry", shapely.to_wkb(lines, output_dimension=2, byte_order=1).tolist(), pl.Binary)

@@ -1,0 +1,121 @@
+"""The meaning of speed limits and road classes, in OpenStreetMap's words and their neighbours'."""
+
+import re
+
+KMH_PER_MPH = 1.609344
+KMH_PER_UNIT = {"mph": KMH_PER_MPH, "knots": 1.852, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "kmph": 1.0}
+MAX_LIMIT_KMH = 200.0  # above it lie only codes for "unknown" and "no limit", such as 255 and 999
+UNCLASSED_LIMIT_KMH = 50.0
+DEFAULT_LIMIT_KMH = {
+    "motorway": 110.0,
+    "motorway_link": 60.0,
+    "trunk": 80.0,
+    "trunk_link": 50.0,
+    "primary": 60.0,
+    "primary_link": 40.0,
+    "secondary": 50.0,
+    "secondary_link": 40.0,
+    "tertiary": 50.0,
+    "tertiary_link": 40.0,
+    "unclassified": 40.0,
+    "road": 40.0,
+    "residential": 30.0,
+    "living_street": 10.0,
+    "service": 20.0,
+}
+# Read only when network.road_classes asks for them.
+NOT_FOR_CARS = frozenset(
+    {"footway", "path", "steps", "cycleway", "pedestrian", "bridleway", "corridor", "elevator", "platform", "track"}
+    | {"track_grade1", "track_grade2", "track_grade3", "track_grade4", "track_grade5"}
+    | {"construction", "proposed", "abandoned", "raceway", "busway", "bus_guideway"}
+)
+OSM2PO_CLASSES = {
+    "11": "motorway",
+    "12": "motorway_link",
+    "13": "trunk",
+    "14": "trunk_link",
+    "15": "primary",
+    "16": "primary_link",
+    "21": "secondary",
+    "22": "secondary_link",
+    "31": "tertiary",
+    "32": "tertiary_link",
+    "41": "residential",
+    "42": "road",
+    "43": "unclassified",
+    "51": "service",
+    "63": "living_street",
+}
+OSM2PGROUTING_CLASSES = {
+    "100": "road",
+    "101": "motorway",
+    "102": "motorway_link",
+    "104": "trunk",
+    "105": "trunk_link",
+    "106": "primary",
+    "107": "primary_link",
+    "108": "secondary",
+    "109": "tertiary",
+    "110": "residential",
+    "111": "living_street",
+    "112": "service",
+    "113": "track",
+    "114": "pedestrian",
+    "117": "path",
+    "118": "cycleway",
+    "119": "footway",
+    "120": "bridleway",
+    "122": "steps",
+    "123": "unclassified",
+    "124": "secondary_link",
+    "125": "tertiary_link",
+}
+# Limits given by the kind of zone. Other zones differ too much between countries and take the class's default.
+ZONE_LIMIT_KMH = {
+    "none": 130.0,
+    "walk": 7.0,
+    "living_street": 10.0,
+    "bicycle_road": 30.0,
+    "urban": 50.0,
+    "rural": 90.0,
+    "motorway": 130.0,
+    "nsl_restricted": 30 * KMH_PER_MPH,
+    "nsl_single": 60 * KMH_PER_MPH,
+    "nsl_dual": 70 * KMH_PER_MPH,
+    "gb:motorway": 70 * KMH_PER_MPH,
+    "at:rural": 100.0,
+    "de:rural": 100.0,
+    "ch:rural": 80.0,
+    "fr:rural": 80.0,
+    "fi:rural": 80.0,
+    "ru:urban": 60.0,
+    "ru:motorway": 110.0,
+}
+_NUMBER = re.compile(r"(?:[a-z]{2}:(?:zone:?)?)?(\d+(?:[.,]\d+)?)\s*(mph|knots|km/h|kmh|kph|kmph)?")
+
+
+def limit_kmh(text: str | None, kmh_per_unit: float = 1.0) -> float | None:
+    """A `maxspeed` value in km/h; of several (by lane, or from merged ways), the highest.
+
+    >>> [limit_kmh(text) for text in ("50", "25 mph", "DE:zone30", "30;50", "signals")]
+    [50.0, 40.2336, 30.0, 50.0, None]
+    """
+    limits = []
+    for part in re.split(r"[;|]", (text or "").lower()):
+        part = part.strip()
+        if number := _NUMBER.fullmatch(part):
+            limits.append(float(number[1].replace(",", ".")) * KMH_PER_UNIT.get(number[2], kmh_per_unit))
+        else:
+            limits.append(ZONE_LIMIT_KMH.get(part) or ZONE_LIMIT_KMH.get(part.rpartition(":")[2], 0.0))
+    return max((round(limit, 6) for limit in limits if 0 < limit <= MAX_LIMIT_KMH), default=None)
+
+
+def road_class(text: str) -> str:
+    """OpenStreetMap's spelling where there is one; of several classes (merged ways), the most important."""
+    words = [word.strip().lower().replace(" ", "_") for word in text.split(";")]
+    words = [{"freeway": "motorway"}.get(word, word) for word in words]
+    return next((known for known in (*DEFAULT_LIMIT_KMH, *sorted(NOT_FOR_CARS)) if known in words), text)
+
+
+def is_implied_oneway(highway: str | None, junction: str | None) -> bool:
+    return highway == "motorway" or junction in ("roundabout", "circular")
