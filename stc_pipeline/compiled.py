@@ -20,9 +20,9 @@ def kernel(function: F) -> F:
     return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
 
 
-def inline(function: F) -> F:
-    """A helper of a kernel that is pasted into it, which spares counting references to its arrays."""
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy", inline="always")(function))
+def leaf(function: F) -> F:
+    """A kernel that allocates nothing. It counts no references, which would dominate a call made per record."""
+    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
 
 
 def available_cores() -> int:

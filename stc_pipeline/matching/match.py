@@ -1,0 +1,131 @@
+"""Match a day's records, a chunk of vehicles at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.clock import US
+from stc_pipeline.compiled import Array, ordered_map
+from stc_pipeline.matching import parking
+from stc_pipeline.matching.greedy import match_greedy
+from stc_pipeline.matching.grid import Grid, build_grid
+from stc_pipeline.matching.hmm import match_hmm
+from stc_pipeline.matching.moves import PARKED, STATUSES, Fixes, Matches, Rules, settle_jitter, unmatched
+from stc_pipeline.matching.passes import Steps, find_passes
+from stc_pipeline.matching.settings import MatchingSettings
+from stc_pipeline.network.graph import KMH_PER_MS, Roads
+from stc_pipeline.network.labels import Labels, build_labels
+from stc_pipeline.network.routing import new_router
+
+
+@dataclass(frozen=True)
+class Matcher:
+    roads: Roads
+    labels: Labels
+    grid: Grid
+    settings: MatchingSettings
+
+
+def prepare(roads: Roads, settings: MatchingSettings, labels: Labels | None = None) -> Matcher:
+    grid = build_grid(roads, float(settings.max_distance_m))
+    return Matcher(roads, labels or build_labels(roads.graph), grid, settings)
+
+
+def match_day(
+    matcher: Matcher,
+    chunks: Iterable[pl.DataFrame],
+    scratch: Path,
+    threads: int = 0,
+    on_progress: Callable[[int], None] = lambda rows: None,
+) -> Iterator[pl.DataFrame]:
+    """Rows of matched_points (with segments as row numbers) for chunks of raw_traces that split no vehicle.
+
+    Whether a stop is parking depends on every other vehicle, so chunks wait in `scratch` until all are matched.
+    """
+    stops, flowing = [], [np.empty(0, np.int64)]
+    matched = ordered_map(lambda records: _match_chunk(matcher, records), chunks, threads)
+    for number, (points, chunk_stops, chunk_flowing) in enumerate(matched):
+        points.write_ipc(scratch / f"{number}.arrow", compression="uncompressed")
+        stops.append(chunk_stops.with_columns(chunk=number))
+        flowing.append(chunk_flowing)
+        if sum(map(len, flowing)) > 3 * len(flowing[0]):
+            flowing = [parking.distinct(np.concatenate(flowing))]
+        on_progress(len(points))
+    if not stops:
+        return
+    found, keys = pl.concat(stops), parking.distinct(np.concatenate(flowing))
+    parked = found.filter(parking.parked_stops(matcher.roads.graph, found, keys, matcher.settings.parked_after_s))
+    for number in range(len(stops)):
+        with (scratch / f"{number}.arrow").open("rb") as file:
+            yield _finish(pl.read_ipc(file), parked.filter(chunk=number))
+
+
+def _fixes(roads: Roads, records: pl.DataFrame) -> Fixes:
+    vehicle = records["vehicle_id"].rle_id().to_numpy()
+    start = np.searchsorted(vehicle, np.arange(int(vehicle[-1]) + 2))
+    speed, heading = (records[name].cast(pl.Float64).to_numpy() for name in ("speed_kmh", "heading_deg"))
+    # Some receivers send 0 for want of a heading; one that never changes says nothing.
+    is_stuck = (np.fmax.reduceat(heading, start[:-1]) == 0)[vehicle]
+    return Fixes(
+        start,
+        records["recorded_at"].dt.epoch("us").to_numpy() / US,
+        *roads.plane.project(records["lon"].to_numpy(), records["lat"].to_numpy()),
+        speed / KMH_PER_MS,
+        np.where(is_stuck, np.nan, np.radians(heading)),
+    )
+
+
+def _match_chunk(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
+    graph, settings, n = matcher.roads.graph, matcher.settings, len(records)
+    rules = Rules(float(settings.gps_noise_m), float(settings.max_gap_s), settings.max_speed_kmh / KMH_PER_MS)
+    fixes, matches = _fixes(matcher.roads, records), unmatched(n)
+    match = match_hmm if settings.matcher == "hmm" else match_greedy
+    match(graph, matcher.grid, new_router(matcher.labels), rules, fixes, matches)
+    settle_jitter(matches, np.empty(n, np.int64), np.empty(n), np.empty(n, np.int64))
+
+    points = records.select("vehicle_id", "recorded_at", "speed_kmh").with_columns(
+        segment=matches.segment.astype(np.int32),
+        offset_m=matches.offset_m.astype(np.float32),
+        error_m=matches.error_m.astype(np.float32),
+        status=matches.status,
+        previous=matches.previous.astype(np.int32),
+        step_m=matches.step_m.astype(np.float32),
+    )
+    steps = _steps(fixes, matches, records["recorded_at"].dt.epoch("us").to_numpy())
+    flowing = parking.flowing_minutes(graph, find_passes(graph, matcher.labels, steps))
+    return points, parking.find_stops(fixes, matches, rules.noise_m, float(settings.parked_after_s)), flowing
+
+
+def _steps(fixes: Fixes, matches: Matches, time_us: Array) -> Steps:
+    end = np.flatnonzero(matches.previous >= 0)
+    start = matches.previous[end]
+    vehicle = np.repeat(np.arange(len(fixes.start) - 1), np.diff(fixes.start))[end]
+    places = (matches.segment[start], matches.offset_m[start], matches.segment[end], matches.offset_m[end])
+    return Steps(vehicle, time_us[start], time_us[end], *places, matches.step_m[end])
+
+
+def _finish(points: pl.DataFrame, parked: pl.DataFrame) -> pl.DataFrame:
+    """Mark parking, and cut the steps into and out of it: part of their time was spent parked."""
+    edges = np.zeros(len(points) + 1, np.int8)
+    edges[parked["first"].to_numpy()] += 1
+    edges[parked["last"].to_numpy() + 1] -= 1
+    is_matched = points["segment"].to_numpy() >= 0
+    is_parked = (np.cumsum(edges[:-1]) > 0) & is_matched
+    previous = points["previous"].to_numpy()
+    previous = pl.Series(previous).set(pl.Series((previous < 0) | is_parked | is_parked[previous]), None)
+    time_us = points["recorded_at"].dt.epoch("us")
+    return points.select(
+        "vehicle_id",
+        "recorded_at",
+        "speed_kmh",
+        pl.col("offset_m", "error_m").fill_nan(None),
+        segment=pl.when(pl.col("segment") >= 0).then("segment"),
+        status=pl.Series(STATUSES).gather(np.where(is_parked, PARKED, points["status"].to_numpy())),
+        step_m=pl.when(previous.is_not_null()).then("step_m"),
+        step_s=(time_us - time_us.gather(previous)) / US,
+        previous_segment=points["segment"].gather(previous),
+        previous_offset_m=points["offset_m"].gather(previous),
+    )

@@ -1,0 +1,105 @@
+"""Traversals: the route of each step between two records, cut into passes over segments."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.clock import US
+from stc_pipeline.compiled import Array, kernel, leaf
+from stc_pipeline.network.graph import Graph
+from stc_pipeline.network.labels import Labels
+from stc_pipeline.network.routing import Router, new_router, route_segments
+
+# Offsets and steps are stored as 32-bit floats.
+SAME_PLACE_M = 0.5
+_ROW, _SEGMENT, _ENTERED, _LEFT, _DISTANCE, _KNOWN = range(6)
+
+
+class Steps(NamedTuple):
+    """Each from the place of a trip's record to the place of its next."""
+
+    vehicle: Array
+    start_us: Array
+    end_us: Array
+    source: Array
+    start_m: Array
+    target: Array
+    end_m: Array
+    metres: Array
+
+
+def find_passes(graph: Graph, labels: Labels, steps: Steps) -> pl.DataFrame:
+    """Columns row (of the pass's first step), segment, entered_us, left_us, distance_m and known_us."""
+    passes = _passes(graph, new_router(labels), steps)
+    columns = {"row": _ROW, "segment": _SEGMENT, "entered_us": _ENTERED, "left_us": _LEFT, "known_us": _KNOWN}
+    frame = pl.DataFrame({name: passes[:, column].astype(np.int64) for name, column in columns.items()})
+    return frame.with_columns(distance_m=passes[:, _DISTANCE]).filter(pl.col("left_us") > pl.col("entered_us"))
+
+
+def traversals(graph: Graph, labels: Labels, points: pl.DataFrame) -> pl.DataFrame:
+    """From rows of matched_points, with `segment` and `previous_segment` as row numbers."""
+    points = points.filter(pl.col("step_m").is_not_null())
+    end_us = points["recorded_at"].dt.epoch("us").to_numpy()
+    whole = (points["vehicle_id"].rle_id(), points["previous_segment"], points["segment"])
+    vehicle, source, target = (column.to_numpy().astype(np.int64) for column in whole)
+    start_m, end_m, metres = (points[n].to_numpy().astype(float) for n in ("previous_offset_m", "offset_m", "step_m"))
+    start_us = end_us - np.rint(points["step_s"].to_numpy() * US).astype(np.int64)
+    passes = find_passes(graph, labels, Steps(vehicle, start_us, end_us.copy(), source, start_m, target, end_m, metres))
+    instant = pl.Datetime("us", "UTC")
+    return passes.select(
+        "segment",
+        "distance_m",
+        vehicle_id=points["vehicle_id"].gather(passes["row"]),
+        entered_at=pl.col("entered_us").cast(instant),
+        left_at=pl.col("left_us").cast(instant),
+        known_at=pl.col("known_us").cast(instant),
+    )
+
+
+@leaf
+def _route(graph: Graph, router: Router, steps: Steps, row: int, path: Array, metres: Array) -> int:
+    """Fill in a step's segments and the metres driven on each; returns how many. Mirrors `moves.move`."""
+    source, target, start_m, end_m = steps.source[row], steps.target[row], steps.start_m[row], steps.end_m[row]
+    path[0] = source
+    if source == target and abs(steps.metres[row] - (end_m - start_m)) < SAME_PLACE_M:
+        metres[0] = steps.metres[row]
+        return 1
+    if graph.twin[source] == target:
+        ahead = graph.length_m[source] * (1 - end_m / graph.length_m[target]) - start_m
+        path[1], metres[0], metres[1] = target, max(ahead, 0.0), max(-ahead, 0.0)
+        return 2
+    count = route_segments(graph, router, np.int64(graph.head[source]), np.int64(graph.tail[target]), path, np.int64(1))
+    for at in range(1, count):
+        metres[at] = graph.length_m[path[at]]
+    path[count], metres[0], metres[count] = target, max(graph.length_m[source] - start_m, 0.0), end_m
+    return count + 1
+
+
+@kernel
+def _passes(graph: Graph, router: Router, steps: Steps) -> Array:
+    """A step's time is shared among its segments in proportion to their time at the speed limit."""
+    path, metres = np.empty(len(graph.tail) + 2, np.int64), np.empty(len(graph.tail) + 2)
+    passes = np.empty((2 * len(steps.vehicle) + 16, 6))
+    n = 0
+    for row in range(len(steps.vehicle)):
+        count = _route(graph, router, steps, row, path, metres)
+        while n + count > len(passes):
+            passes = np.concatenate((passes, passes))
+        total = 0.0
+        for at in range(count):
+            total += metres[at] / graph.limit_ms[path[at]]
+        start, end = steps.start_us[row], steps.end_us[row]
+        continues = row > 0 and steps.vehicle[row] == steps.vehicle[row - 1] and steps.end_us[row - 1] == start
+        entered, elapsed = start, 0.0
+        for at in range(count):
+            elapsed += metres[at] / graph.limit_ms[path[at]]
+            left = end if at == count - 1 or total == 0 else start + int((end - start) * (elapsed / total))
+            if at > 0 or not continues:
+                passes[n, _ROW], passes[n, _SEGMENT], passes[n, _ENTERED] = row, path[at], entered
+                passes[n, _DISTANCE] = 0.0
+                n += 1
+            passes[n - 1, _LEFT], passes[n - 1, _KNOWN] = left, end
+            passes[n - 1, _DISTANCE] += metres[at]
+            entered = left
+    return passes[:n]

@@ -1,0 +1,113 @@
+"""The road network as arrays. A segment is its row number in road_segments."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import shapely
+
+from stc_pipeline.compiled import Array
+
+EQUATORIAL_RADIUS_M = 6_378_137.0
+ECCENTRICITY_SQUARED = 0.00669438
+KMH_PER_MS = 3.6
+# Some maps draw the two directions of a street a lane or two apart.
+TWIN_DISTANCE_M = 15.0
+
+
+class Graph(NamedTuple):
+    """`leaving[leaving_start[n]:leaving_start[n + 1]]` are the segments that leave node n; `entering` likewise."""
+
+    tail: Array
+    head: Array
+    length_m: Array
+    limit_ms: Array
+    twin: Array
+    """The same street in the other direction, or -1."""
+    leaving_start: Array
+    leaving: Array
+    entering_start: Array
+    entering: Array
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Metres east and north of a point, by the sinusoidal projection: cheap, and near true across a region."""
+
+    lon: float
+    lat: float
+
+    def project(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        flattening = 1 - ECCENTRICITY_SQUARED * np.sin(np.radians(self.lat)) ** 2
+        east_radius = EQUATORIAL_RADIUS_M / np.sqrt(flattening)
+        north_radius = east_radius * (1 - ECCENTRICITY_SQUARED) / flattening
+        east = lon - self.lon
+        east -= 360 * np.rint(east / 360)
+        return np.radians(east) * np.cos(np.radians(lat)) * east_radius, np.radians(lat - self.lat) * north_radius
+
+
+@dataclass(frozen=True)
+class Roads:
+    ids: pl.Series
+    graph: Graph
+    plane: Plane
+    lines: Array
+    """Shapely lines on the plane."""
+    centres: Array
+    """[segment, 2]: the paper's central points, on the plane."""
+    road_class: Array
+    """A small integer for each class of road."""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def limit_kmh(self) -> Array:
+        return self.graph.limit_ms * KMH_PER_MS
+
+
+def build_roads(segments: pl.DataFrame) -> Roads:
+    """From the rows of road_segments."""
+    nodes = (pl.concat([segments["from_node"], segments["to_node"]]).rank("dense") - 1).to_numpy().astype(np.int32)
+    tail, head = nodes[: len(segments)], nodes[len(segments) :]
+    lines = shapely.from_wkb(segments["geometry"].to_numpy())
+    lon, lat = shapely.get_coordinates(lines).T
+    # The mean direction, so that a network across the antimeridian is centred on itself.
+    plane = Plane(float(np.angle(np.exp(1j * np.radians(lon)).mean(), deg=True)), float(lat.mean()))
+    lines = shapely.set_coordinates(lines, np.column_stack(plane.project(lon, lat)))
+    centres = shapely.get_coordinates(shapely.line_interpolate_point(lines, 0.5, normalized=True))
+    n_nodes = int(nodes.max()) + 1
+    graph = Graph(
+        tail,
+        head,
+        segments["length_m"].to_numpy().astype(np.float64),
+        segments["speed_limit_kmh"].to_numpy() / KMH_PER_MS,
+        _twins(tail, head, lines),
+        *group_rows(tail, n_nodes),
+        *group_rows(head, n_nodes),
+    )
+    road_class = (segments["road_class"].fill_null("").rank("dense") - 1).to_numpy().astype(np.int32)
+    return Roads(segments["segment_id"], graph, plane, lines, centres, road_class)
+
+
+def group_rows(keys: Array, n_keys: int) -> tuple[Array, Array]:
+    """(start, rows) such that `rows[start[k]:start[k + 1]]` are the rows with key k, in order."""
+    start = np.concatenate([[0], np.cumsum(np.bincount(keys, minlength=n_keys))]).astype(np.int64)
+    return start, np.argsort(keys, kind="stable").astype(np.int32)
+
+
+def _twins(tail: Array, head: Array, lines: Array) -> Array:
+    ends = pl.DataFrame({"tail": tail, "head": head}).with_row_index("segment")
+    back = ends.join(ends, left_on=["tail", "head"], right_on=["head", "tail"], suffix="_back")
+    one, other = back.filter(pl.col("segment") != pl.col("segment_back"))["segment", "segment_back"].to_numpy().T
+    # A third of the way along, not half, so that the two directions of a loop differ from two copies of it.
+    apart = shapely.distance(
+        shapely.line_interpolate_point(lines[one], 1 / 3, normalized=True),
+        shapely.line_interpolate_point(lines[other], 2 / 3, normalized=True),
+    )
+    order = np.lexsort((other, -apart))
+    order = order[apart[order] < TWIN_DISTANCE_M]
+    twin = np.full(len(tail), -1, dtype=np.int32)
+    twin[one[order]] = other[order]
+    return twin

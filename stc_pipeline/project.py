@@ -1,0 +1,114 @@
+"""A project: a folder with stc.toml and data/."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from stc_pipeline.clock import DayGrid
+from stc_pipeline.errors import InputError
+from stc_pipeline.section import Section
+from stc_pipeline.settings import Settings
+from stc_pipeline.store.partitions import Store
+
+SETTINGS_FILE = "stc.toml"
+
+
+@dataclass(frozen=True)
+class Project:
+    root: Path
+    settings: Settings
+
+    @property
+    def store(self) -> Store:
+        return Store(self.root / "data")
+
+    @property
+    def network_path(self) -> Path:
+        return self.root / Path(self.settings.network.path).expanduser()
+
+    def grid(self, day: date) -> DayGrid:
+        return DayGrid(day, self.settings.timezone, self.settings.interval_s)
+
+    def history(self, day: date) -> list[date]:
+        """The trailing window of a day, newest first."""
+        return [day - timedelta(days=back) for back in range(1, self.settings.completion.history_days + 1)]
+
+
+def open_project(folder: Path | None = None) -> Project:
+    """The project in `folder`, else in STC_PROJECT, else in the current folder."""
+    root = Path(folder or os.environ.get("STC_PROJECT") or ".").expanduser().resolve()
+    file = root / SETTINGS_FILE
+    try:
+        values = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(file, "not found", "Name a project with --project, or create one with `stc init`") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(file, f"not valid TOML in UTF-8 ({error})", "Correct that line") from None
+    project = Project(root, parse_settings(values, file))
+    project.store.check_format()
+    return project
+
+
+def parse_settings(values: dict[str, Any], file: object) -> Settings:
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as error:
+        causes = "; ".join(_explain(problem) for problem in error.errors())
+        raise InputError(file, causes, "Correct it; docs/settings.md lists every setting") from None
+
+
+def _explain(problem: Any) -> str:
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        known = [name for name, _, _ in all_settings()]
+        close = [name for name in known if name.split(".")[-1] == problem["loc"][-1]]
+        close = close or difflib.get_close_matches(key, known, n=1)
+        return f"{key} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
+    message: str = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    return f"{key} = {problem['input']!r}: {message}" if key else message
+
+
+def all_settings(section: type[Section] = Settings, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
+    """The dotted name, default and description of every setting."""
+    for name, field in section.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
+            yield from all_settings(field.annotation, f"{name}.")
+        else:
+            default = None if field.is_required() else field.get_default(call_default_factory=True)
+            yield prefix + name, default, field.description or ""
+
+
+def toml_value(value: Any) -> str:
+    """A value on one line, so that it can also stand in a comment."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{toml_value(k)} = {toml_value(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(toml_value, value)) + "]"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
+
+
+def render_settings(settings: Settings) -> str:
+    """stc.toml with every setting described; those left at their default are commented out."""
+    values = settings.model_dump()
+    lines = ["# Relative paths start at this file. Remove the # before a setting to change it, then `stc run`."]
+    current = ""
+    for dotted, default, description in all_settings():
+        section, _, name = dotted.rpartition(".")
+        if section != current:
+            lines += ["", f"[{section}]"]
+            current = section
+        value = (values[section] if section else values)[name]
+        is_set = value is not None and (not section or value != default)
+        shown = "..." if value is None else toml_value(value)
+        lines += [f"## {description}", f"{'' if is_set else '# '}{name} = {shown}"]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,89 @@
+"""DuckDB views over the Parquet files: in memory for `stc sql`, and in data/stc.duckdb for other clients."""
+
+import glob
+import hashlib
+import re
+from pathlib import Path
+
+import duckdb
+from filelock import FileLock
+
+from stc_pipeline.store.partitions import FILE_NAME, Store
+from stc_pipeline.store.schemas import TABLES
+
+CATALOG_FILE = "stc.duckdb"
+# Extensions are downloads, and nothing here needs one.
+OFFLINE: dict[str, str | bool | int | float | list[str]] = {"autoinstall_known_extensions": False}
+
+
+def quote_text(text: object) -> str:
+    """A SQL string literal, for the places where DuckDB takes no parameters."""
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def quote_name(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def read_partitions(files: list[Path]) -> str:
+    """A SELECT over the given partitions of one daily table."""
+    return _daily_select("[" + ", ".join(quote_text(glob.escape(str(file))) for file in files) + "]")
+
+
+def _daily_select(source: str) -> str:
+    # The day is cut from the file's name by hand only if a parent folder would also pass for a partition.
+    if len(set(re.findall(r"([^/\\]*)=", source))) > 1:
+        day = "try_cast(regexp_extract(filename, 'day=([^=]*).data.parquet$', 1) as date) as day"
+        return f"select *, {day} from read_parquet({source}, hive_partitioning = false)"
+    return f"select * from read_parquet({source}, hive_partitioning = true, hive_types = {{'day': 'date'}})"
+
+
+def empty_select(table: str) -> str:
+    """Stands in for a table that has no file yet, since a view over an empty glob cannot be created."""
+    schema = TABLES[table]
+    columns = [f"null::{column.type} as {column.name}" for column in schema.columns]
+    return f"select {', '.join(columns + ['null::date as day'] * schema.is_daily)} where false"
+
+
+def views(store: Store) -> dict[str, str]:
+    """A SELECT for every table of the pipeline, and for every SQL model that has been built."""
+    selects = {name: empty_select(name) for name in TABLES}
+    for folder in sorted(store.root.glob("[!.]*/")):
+        escaped = glob.escape(str(folder))
+        if (folder / FILE_NAME).exists():
+            source = quote_text(f"{escaped}/{FILE_NAME}")
+            selects[folder.name] = f"select * from read_parquet({source}, hive_partitioning = false)"
+        elif any(folder.glob(f"day=*/{FILE_NAME}")):
+            selects[folder.name] = _daily_select(quote_text(f"{escaped}/day=*/{FILE_NAME}"))
+    return selects
+
+
+def connect(store: Store, timezone: str, only: str | None = None) -> duckdb.DuckDBPyConnection:
+    """An in-memory session with a view for each table (named in the SQL text `only`). It takes no lock."""
+    connection = duckdb.connect(config={**OFFLINE, "temp_directory": str(store.cache / "duckdb")})
+    connection.execute(f"set timezone = {quote_text(timezone)}")
+    selects = views(store)
+    named = {name: select for name, select in selects.items() if only and name in only.lower()}
+    _create_views(connection, named or selects)
+    return connection
+
+
+def _create_views(connection: duckdb.DuckDBPyConnection, selects: dict[str, str]) -> None:
+    for name, select in selects.items():
+        connection.execute(f"create view {quote_name(name)} as {select}")
+
+
+def refresh_catalog(store: Store) -> None:
+    """Bring data/stc.duckdb up to date. A new file is renamed into place, so open sessions never block this."""
+    catalog, stamp = store.root / CATALOG_FILE, store.cache / "catalog.sha256"
+    store.cache.mkdir(parents=True, exist_ok=True)
+    # Under a lock, so that a slow process cannot put an older list of views over a newer one.
+    with FileLock(store.cache / "catalog.lock"):
+        selects = views(store)
+        digest = hashlib.sha256(repr(selects).encode()).hexdigest()
+        if catalog.exists() and stamp.exists() and stamp.read_text() == digest:
+            return
+        stamp.unlink(missing_ok=True)
+        with store.replacing(catalog) as draft, duckdb.connect(draft, config=OFFLINE) as connection:
+            _create_views(connection, selects)
+        store.write_text(stamp, digest)
