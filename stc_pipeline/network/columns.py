@@ -32,7 +32,7 @@ ALIASES = {
         *("speedlimitkmh", "speedlimitmph", "maxspeed", "maxspeedkmh", "maxspeedmph", "maxspeedforward"),
         *("speedlimit", "postedspeed", "kmh", "speedkph", "speedkmh", "speedmph", "freespeed", "speed"),
     ),
-    "oneway": ("oneway", "isoneway", "dirtravel", "traveldirection", "trafdir"),
+    "oneway": ("oneway", "isoneway", "dirtravel", "traveldirection", "trafdir", "directed"),
     "geometry": ("geometry", "geom", "wkt", "thegeom", "geomway", "wkbgeometry", "geometrywkt", "shape"),
 }
 SHAPEFILE_NAME_CHARS = 10

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import shapely
 
+from stc_pipeline.compiled import Array
 from stc_pipeline.network.columns import find_column, named
 from stc_pipeline.network.geometry import on_globe
 from stc_pipeline.network.roads import Findings, lines_of, listed
@@ -30,8 +31,10 @@ def stated_directions(
     if reverse_cost and settings.oneway_column is None:
         findings.notes.append(f"One-way where {reverse_cost} is negative or at least {CLOSED_COST:,.0f}")
         cost = named(table, "cost")
-        forward = _is_open(table[cost]) if cost else np.ones(table.height, bool)
-        return pl.Series(["closed", "forward", "backward", "both"]).gather(forward + 2 * _is_open(table[reverse_cost]))
+        forward = _is_open(table[cost], findings) if cost else np.ones(table.height, bool)
+        return pl.Series(["closed", "forward", "backward", "both"]).gather(
+            forward + 2 * _is_open(table[reverse_cost], findings)
+        )
     if column is None:
         return pl.Series([None] * table.height, dtype=pl.String)
     values = table[column].str.to_lowercase()
@@ -50,7 +53,9 @@ def settle_directions(roads: pl.DataFrame, settings: NetworkSettings, findings: 
     is_silent = roads["direction"].null_count() == roads.height
     directed = settings.directed
     if directed is None:
-        share = _share_with_twin(candidates)
+        # A file that marks rows as two-way means it, unless nearly all of them come in pairs.
+        has_twin = _has_twin(candidates)
+        share = has_twin.mean()
         directed = share > (0.3 if is_silent else 0.8)
         if not directed and share > (0.05 if is_silent else 0.3):
             raise findings.error(
@@ -58,6 +63,9 @@ def settle_directions(roads: pl.DataFrame, settings: NetworkSettings, findings: 
                 "so it is unclear whether a row is a street or one direction of it",
                 "Set network.directed to true if each row is one direction, else to false",
             )
+        if not directed:
+            problem = "read as two-way though another row runs the opposite way (see network.directed)"
+            findings.warn_about(candidates["label"].filter(has_twin), problem)
         if is_silent and not directed:
             findings.warnings.append(
                 "No column says which roads are one-way, so all are taken as two-way; "
@@ -69,8 +77,11 @@ def settle_directions(roads: pl.DataFrame, settings: NetworkSettings, findings: 
     return roads.with_columns(direction=direction)
 
 
-def _is_open(costs: pl.Series) -> np.ndarray:
+def _is_open(costs: pl.Series, findings: Findings) -> Array:
     cost = to_numbers(costs)
+    if unread := costs.filter(cost.is_null()).drop_nulls().head(1).to_list():
+        cause = f"column {costs.name} holds '{unread[0][:60]}', which is not a number"
+        raise findings.error(cause, "Correct it, or set network.oneway_column")
     return ((cost >= 0) & (cost < CLOSED_COST)).fill_null(False).to_numpy()
 
 
@@ -95,12 +106,12 @@ def _meanings(
     return meanings
 
 
-def _share_with_twin(roads: pl.DataFrame) -> float:
-    """The share of rows that another row retraces from end to start."""
+def _has_twin(roads: pl.DataFrame) -> Array:
+    """Whether another row retraces this one from end to start."""
     middles = shapely.line_interpolate_point(lines_of(roads), 0.5, normalized=True)
     xyz = on_globe(shapely.get_coordinates(middles))
     rows = roads.select("from_node", "to_node").with_row_index()
     pairs = rows.join(rows, left_on=["from_node", "to_node"], right_on=["to_node", "from_node"])
     first, second = pairs["index"].to_numpy(), pairs["index_right"].to_numpy()
     is_twin = (first != second) & (np.linalg.norm(xyz[first] - xyz[second], axis=1) < TWIN_DISTANCE_M)
-    return len(np.unique(first[is_twin])) / roads.height
+    return np.bincount(first[is_twin], minlength=roads.height) > 0

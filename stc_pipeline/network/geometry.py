@@ -89,7 +89,9 @@ def end_points(lines: Array) -> Array:
 def on_globe(lonlat: Array) -> Array:
     """Points in metres from the Earth's centre, where short distances are Euclidean at any latitude."""
     lon, lat = np.radians(lonlat).T
-    return EARTH_RADIUS_M * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return np.asarray(
+        EARTH_RADIUS_M * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    )
 
 
 def _joined(multiline: object) -> object:

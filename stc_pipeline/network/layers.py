@@ -21,6 +21,7 @@ from stc_pipeline.network.text import decode, read_csv, to_numbers
 
 # GDAL picks its driver by content, and some drivers follow links to other files and servers.
 SIGNATURES = {"shapefile": b"\x00\x00\x27\x0a", "GeoPackage": b"SQLite format 3\x00", "FlatGeobuf": b"fgb\x03fgb"}
+NO_SHAPE = np.array([None])
 EXPORT_AGAIN = "Export or download the network again"
 
 
@@ -45,16 +46,23 @@ def parse_shapes(column: pl.Series) -> Array:
     """Geometries from WKB, or from text that holds WKT, PostGIS's EWKT or hexadecimal WKB."""
     with np.errstate(invalid="ignore"):
         if column.dtype == pl.Binary:
-            return np.asarray(shapely.from_wkb(column.to_numpy(), on_invalid="ignore"))
+            return _from_wkb(column.to_numpy())
         text = column.cast(pl.String).str.replace(r"^(?i:SRID=\d+;)|^\\x", "")
         is_hex = text.str.contains(r"^[0-9A-Fa-f]+$").fill_null(False).to_numpy()
         values = text.to_numpy()
         shapes = np.full(len(values), None, object)
-        shapes[is_hex] = shapely.from_wkb(values[is_hex], on_invalid="ignore")
+        shapes[is_hex] = _from_wkb(values[is_hex])
         # Only lines are parsed: GEOS raises on curves instead of skipping them.
         is_wkt = text.str.contains(r"^(?i)(MULTI)?LINESTRING").fill_null(False).to_numpy()
         shapes[is_wkt] = shapely.from_wkt(values[is_wkt], on_invalid="ignore")
     return shapes
+
+
+def _from_wkb(values: Array) -> Array:
+    try:
+        return np.asarray(shapely.from_wkb(values, on_invalid="ignore"))
+    except NotImplementedError:  # an arc among them
+        return np.concatenate([_from_wkb(half) for half in np.array_split(values, 2)]) if len(values) > 1 else NO_SHAPE
 
 
 def straight_lines(starts: Array, ends: Array) -> Array:
@@ -87,6 +95,8 @@ def _read_with_gdal(file: Path, kind: str, settings: NetworkSettings, findings: 
             )
         geometry = meta["geometry_name"] or "wkb_geometry"
         shapes = parse_shapes(pl.Series(table[geometry].to_pylist(), dtype=pl.Binary))
+        if shapely.is_missing(shapes).any():  # perhaps arcs, which GDAL turns into lines only on its slower path
+            shapes = parse_shapes(pl.Series(pyogrio.raw.read(source, layer, columns=[])[2].tolist(), dtype=pl.Binary))
         return Layer(_as_text(table.drop([geometry]), settings, findings), shapes, meta["crs"])
     except (RuntimeError, OSError, ValueError, LookupError) as error:
         raise findings.error(f"it cannot be read as a {kind} ({error})", EXPORT_AGAIN) from error

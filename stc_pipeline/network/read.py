@@ -6,7 +6,9 @@ from pathlib import Path
 import polars as pl
 
 from stc_pipeline.network.files import format_of, unpacked
+from stc_pipeline.network.gmns import read_gmns
 from stc_pipeline.network.layers import read_layer
+from stc_pipeline.network.osm import read_osm
 from stc_pipeline.network.roads import Findings, counted
 from stc_pipeline.network.segments import describe_connectivity, directed_segments
 from stc_pipeline.network.settings import NetworkSettings
@@ -34,6 +36,11 @@ def read_network(path: Path, settings: NetworkSettings) -> RoadNetwork:
 
 def _read_roads(file: Path, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:
     kind = format_of(file)
-    layer = read_layer(file, kind, settings, findings)
+    if kind == "OpenStreetMap":
+        return read_osm(file, settings, findings)
+    if kind == "GMNS":
+        layer, settings = read_gmns(file, settings, findings)
+    else:
+        layer = read_layer(file, kind, settings, findings)
     findings.notes.insert(0, f"Format: {kind}, {counted(len(layer.shapes), 'row')}")
     return roads_from_layer(layer, settings, findings)

@@ -107,7 +107,7 @@ def _filtered(roads: pl.DataFrame, settings: NetworkSettings, findings: Findings
             raise findings.error(
                 f"its roads lie in [{extent}], outside network.bbox", "Give [west, south, east, north]"
             )
-        findings.notes.append(f"Left out {counted(int((~is_inside).sum()), 'road')} outside network.bbox")
+        findings.notes.append(f"Kept the {counted(int(is_inside.sum()), 'road')} touching network.bbox")
         roads = roads.filter(is_inside)
     return roads
 

@@ -49,10 +49,11 @@ def read_csv(file: Path, settings: NetworkSettings, findings: Findings) -> pl.Da
     width = max(index for index, name in enumerate(header) if name) + 1
     rows, ragged = [], []
     for line, row in numbered[1:]:
-        if len(row) < width or any(cell.strip() for cell in row[len(header) :]):
+        is_cut_short = len(row) < width and line == len(lines) and not lines[-1].endswith("\n")
+        if is_cut_short or any(cell.strip() for cell in row[len(header) :]):
             ragged.append(str(line))
         elif row != numbered[0][1]:  # files joined end to end repeat their header
-            rows.append(row)
+            rows.append(row + [""] * (width - len(row)))
     if ragged:
         findings.warnings.append(f"{file.name}: skipped lines with too few or too many cells: {listed(ragged)}")
     if repeated := {name for name in header if header.count(name) > 1 and plain_name(name) in HEADER_WORDS}:

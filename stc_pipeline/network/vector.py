@@ -19,6 +19,8 @@ def roads_from_layer(layer: Layer, settings: NetworkSettings, findings: Findings
     table = layer.table.select(pl.col(pl.String))
     if table.width == 0:
         table = pl.DataFrame({"id": [None] * len(shapes)}, {"id": pl.String})
+    if settings.directed is None and _is_directed_by_layout(table, settings, findings):
+        settings = settings.model_copy(update={"directed": True})
     roads = with_single_lines(_attributes(table, settings, findings), shapes, findings)
     if roads["from_node"].null_count() < roads.height:
         roads = check_nodes(roads, findings)
@@ -26,6 +28,14 @@ def roads_from_layer(layer: Layer, settings: NetworkSettings, findings: Findings
         findings.notes.append(f"No node columns: lines that end within {settings.snap_m:g} m of each other are joined")
         roads = split_at_shared_points(roads, settings, findings)
     return settle_directions(join_by_end_points(roads, settings.snap_m), settings, findings)
+
+
+def _is_directed_by_layout(table: pl.DataFrame, settings: NetworkSettings, findings: Findings) -> bool:
+    """An export of `road_segments`, or edges from OSMnx, with nothing else to say which way they run."""
+    if find_column(table, "oneway", settings, findings):
+        return False
+    is_ours = all(named(table, name) for name in ("segmentid", "fromnode", "tonode", "lengthm", "speedlimitkmh"))
+    return is_ours or (all(named(table, name) for name in ("u", "v", "key")) and not named(table, "from"))
 
 
 def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:
@@ -46,7 +56,7 @@ def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findin
     junctions = text(named(table, "junction")).is_in(["roundabout", "circular"])
     implied_oneway = (junctions | (classes == "motorway")).fill_null(False)
     limits = _limits(text(found["speed"]), settings, findings)
-    backward = text(named(table, "maxspeedbackward") if plain_name(limits.name) == "maxspeedforward" else None)
+    backward = text(named(table, "maxspeedbackward") if plain_name(limits.name).startswith("maxspeedf") else None)
     frame = pl.DataFrame(
         {
             "id": ids,
@@ -90,7 +100,7 @@ def _classes(values: pl.Series) -> pl.Series:
 
 def _limits(values: pl.Series, settings: NetworkSettings, findings: Findings) -> pl.Series:
     column = plain_name(values.name)
-    unit = settings.speed_unit or ("mph" if "mph" in column or column == "speedlimitm" else "kmh")
+    unit = settings.speed_unit or ("mph" if "mph" in column or column == "maxspeedm" else "kmh")
     values = _unlisted(values)
     limits = {value: tags.limit_kmh(value, tags.KMH_PER_UNIT[unit]) for value in values.drop_nulls().unique()}
     if unread := sorted(value for value, limit in limits.items() if limit is None and value not in ("0", "-1")):

@@ -1,0 +1,29 @@
+"""What the commands share. They import the rest when called, so that `stc sql` does not wait for Dagster."""
+
+import sys
+from datetime import date
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ProjectOption = Annotated[
+    Path | None,
+    typer.Option("--project", metavar="DIR", help="The project. Default: STC_PROJECT, then the current folder."),
+]
+
+
+def parse_day(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a day; write it as 2024-05-31") from None
+
+
+def say(message: str) -> None:
+    """Progress goes to stderr, leaving stdout to results."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")

@@ -1,0 +1,65 @@
+"""stc demo"""
+
+from datetime import date, timedelta
+from enum import StrEnum
+from pathlib import Path
+from shutil import rmtree
+from typing import Annotated, Literal
+
+import typer
+
+from stc_pipeline.cli.common import parse_day, say
+from stc_pipeline.errors import InputError
+
+MARKER = ".stc-demo"
+
+
+class Size(StrEnum):
+    small = "small"
+    paper = "paper"
+
+
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put the project.")] = Path("stc-demo"),
+    size: Annotated[Size, typer.Option(help="Three days of a town, or one of the paper's megacity.")] = Size.small,
+    first_day: Annotated[
+        date | None, typer.Option(parser=parse_day, metavar="DAY", help="Default: so that the last is yesterday.")
+    ] = None,
+) -> None:
+    """Simulate a city, run everything, and say what to open next."""
+    from stc_pipeline.cli.run import run_project
+    from stc_pipeline.project import open_project
+
+    root, days = folder.expanduser().resolve(), 3 if size == Size.small else 1
+    create_demo(root, "small" if size == Size.small else "paper", first_day or date.today() - timedelta(days), days)
+    run_project(open_project(root))
+    print(
+        f"\nThe demo is built (all of it simulated). Next:\n"
+        f'  stc sql --project {folder} "select * from bottlenecks limit 10"\n'
+        f"  stc ui --project {folder}"
+    )
+
+
+def create_demo(root: Path, size: Literal["tiny", "small", "paper"], first_day: date, days: int) -> None:
+    from stc_pipeline.cli.init import create_project
+    from stc_pipeline.demo.simulate import simulate
+
+    marker, recipe = root / MARKER, f"{size} {first_day} {days}"
+    if not marker.exists() and any((root / name).exists() for name in ("stc.toml", "inputs", "data")):
+        raise InputError(root, "it holds a project or data that the demo would replace", "Name another folder")
+    if marker.exists() and marker.read_text() == recipe:
+        return
+    root.mkdir(parents=True, exist_ok=True)
+    marker.write_text("")
+    for old in ("inputs", "data"):
+        rmtree(root / old, ignore_errors=True)
+    say("Simulating a city and its fleet...")
+    files = simulate(root / "inputs", size, first_day, days)
+    values = {
+        "timezone": files.timezone,
+        "interval_s": files.interval_s,
+        "network": {"path": files.network.relative_to(root).as_posix()},
+        "traces": {"paths": [files.traces.relative_to(root).as_posix()]},
+    }
+    create_project(root, values, force=True)
+    marker.write_text(recipe)

@@ -1,0 +1,86 @@
+"""stc init"""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from stc_pipeline.cli.common import warn
+from stc_pipeline.errors import InputError, StcError
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project folder to create.")],
+    network: Annotated[Path, typer.Option(metavar="FILE", help="The road network.")],
+    traces: Annotated[list[str], typer.Option(metavar="PATH...", help="Trace files, folders or globs.")],
+    more_traces: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    timezone: Annotated[str | None, typer.Option(metavar="TZ", help="IANA time zone. Default: UTC.")] = None,
+    interval: Annotated[int | None, typer.Option(metavar="SECONDS", help="Interval length. Default: 80.")] = None,
+    method: Annotated[str | None, typer.Option(metavar="NAME", help="stc_plus (default) or stc.")] = None,
+    overrides: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any setting, such as traces.crs=gcj02.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing stc.toml.")] = False,
+) -> None:
+    """Look at the inputs, say what was understood, and write a commented stc.toml."""
+    root = folder.expanduser().resolve()
+    given = {"timezone": timezone, "interval_s": interval, "method": method}
+    values: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    values["network"] = {"path": _from_project(root, str(network))}
+    values["traces"] = {"paths": [_from_project(root, path) for path in [*traces, *(more_traces or [])]]}
+    for override in overrides or []:
+        _apply(values, override)
+    create_project(root, values, force)
+    if "timezone" not in values:
+        warn("no --timezone was given, so days run from midnight UTC and times without an offset are read as UTC.")
+    print(f"Next: stc run --project {folder}")
+
+
+def _from_project(root: Path, path: str) -> str:
+    """Relative if inside the project, so that both move together; else absolute, so that the project can move alone."""
+    absolute = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100 (a link to the latest export stays a link)
+    return (absolute.relative_to(root) if absolute.is_relative_to(root) else absolute).as_posix()
+
+
+def _apply(values: dict[str, Any], override: str) -> None:
+    key, equals, text = override.partition("=")
+    section, _, name = key.strip().rpartition(".")
+    target = values.setdefault(section, {}) if section else values
+    if not equals or not isinstance(target, dict):
+        raise StcError(f"--set {override}: not a setting and a value. Write it like --set matching.gps_noise_m=15.")
+    try:
+        target[name] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        target[name] = text
+
+
+def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
+    import shapely
+
+    from stc_pipeline.network.read import read_network
+    from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
+    from stc_pipeline.steps.reading import check_cells
+    from stc_pipeline.traces.inspect import inspect_traces
+
+    file = root / SETTINGS_FILE
+    if file.exists() and not force:
+        raise InputError(file, "it exists already", "Edit it, or pass --force to replace it")
+    settings = parse_settings(values, "stc init")
+    project = Project(root, settings)
+    project.store.check_format()
+    roads = read_network(project.network_path, settings.network)
+    _describe(f"Network {settings.network.path}", roads.notes, roads.warnings)
+    check_cells(settings, len(roads.segments), project.network_path)
+    lines = shapely.from_wkb(roads.segments["geometry"].to_numpy())
+    found = inspect_traces(root, settings.traces, settings.timezone, lines)
+    _describe("Traces", found.notes, found.warnings)
+    project.store.write_text(file, render_settings(settings.model_copy(update={"traces": found.settings})))
+    print(f"Wrote {file}: method {settings.method}, {settings.interval_s} s intervals, days in {settings.timezone}.")
+
+
+def _describe(title: str, notes: list[str], warnings: list[str]) -> None:
+    print("\n  ".join([title, *notes]), flush=True)
+    for warning in warnings:
+        warn(warning)

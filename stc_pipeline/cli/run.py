@@ -1,0 +1,85 @@
+"""stc run"""
+
+from datetime import date, timedelta
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stc_pipeline.cli.common import ProjectOption, parse_day, say, warn
+from stc_pipeline.errors import StcError
+
+if TYPE_CHECKING:
+    from stc_pipeline.project import Project
+    from stc_pipeline.steps.work import Work
+
+
+def run(
+    project: ProjectOption = None,
+    first: Annotated[date | None, typer.Option("--from", parser=parse_day, metavar="DAY", help="First day.")] = None,
+    last: Annotated[date | None, typer.Option("--to", parser=parse_day, metavar="DAY", help="Last day.")] = None,
+) -> None:
+    """Build what is missing or stale. By default, every day with traces."""
+    from stc_pipeline.project import open_project
+
+    run_project(open_project(project), first, last)
+
+
+def run_project(project: "Project", first: date | None = None, last: date | None = None) -> None:
+    from stc_pipeline.defs.execute import run_days
+    from stc_pipeline.steps.freshness import Plan, known_days
+    from stc_pipeline.steps.pipeline import open_work
+    from stc_pipeline.steps.reading import keep_undated_rejects
+    from stc_pipeline.store.atomic import sweep
+    from stc_pipeline.store.catalog import refresh_catalog
+
+    sweep(project.store.scratch_root)
+    work = open_work(project)
+    for warning in work.staged.warnings:
+        warn(warning)
+    keep_undated_rejects(work)
+    refresh_catalog(project.store)
+    if undated := work.staged.rows_read(None):
+        warn(f"{undated:,} rows belong to no day; see rejected_records where day is null.")
+    failed = [failure.file for failure in work.staged.failures if not failure.days]
+    for failure in work.staged.failures:
+        if not failure.days:
+            say(f"error: {failure.message}")
+    days = _days(work, first, last)
+    for report in run_days(work, days):
+        for warning in report.warnings:
+            warn(warning)
+        for error in report.errors:
+            say(f"error: {report.label}: {error}")
+        failed += [report.label] * bool(report.errors)
+        steps = ", ".join(f"{name} {seconds:.1f}" for name, seconds in report.seconds.items() if seconds >= 0.5)
+        done = f"built in {sum(report.seconds.values()):.1f} s" + (f" ({steps})" if steps else "")
+        print(f"{report.label}: {'failed' if report.errors else done if report.seconds else 'fresh'}", flush=True)
+    if first or last:
+        known = known_days(work)
+        plan = Plan(work, known)
+        if waiting := [day for day in known if plan.stale_steps(day) and str(day) not in failed]:
+            say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
+    if failed:
+        raise StcError(f"failed: {', '.join(map(str, failed))}. Everything else was built.")
+
+
+def _days(work: "Work", first: date | None, last: date | None) -> list[date]:
+    from stc_pipeline.steps.freshness import known_days
+
+    known, settings = known_days(work), work.project.settings
+    if not (first or last):
+        if not known:
+            raise StcError("no trace file has a usable record. Check traces.paths, and `rejected_records` for reasons.")
+        return known
+    start = first or min([*known, *filter(None, [last])])
+    end = last or max([*known, start])
+    if start > end:
+        raise StcError(f"--from {start} is after --to {end}. Swap them.")
+    if start < (settings.schedule.first_day or start) or end > (settings.schedule.last_day or end):
+        raise StcError(f"{start} to {end} goes beyond schedule.first_day or last_day. Narrow it, or change stc.toml.")
+    span, limit = (max([*known, end]) - min([*known, start])).days + 1, settings.traces.max_span_days
+    if span > limit:
+        raise StcError(f"with {start} to {end} the project would span {span:,} days, over traces.max_span_days.")
+    every = [start + timedelta(days=n) for n in range((end - start).days + 1)]
+    # Only a range with both ends asks for the days without traces between them.
+    return every if first and last else [day for day in every if day in known or day in (first, last)]

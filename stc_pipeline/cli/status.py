@@ -1,0 +1,25 @@
+"""stc status"""
+
+from dataclasses import astuple, fields
+
+from stc_pipeline.cli.common import ProjectOption, warn
+from stc_pipeline.cli.tables import Format, FormatOption, print_rows
+
+
+def status(project: ProjectOption = None, style: FormatOption = Format.table) -> None:
+    """For each day: built, stale, missing or failed, and why; records kept; shares matched and covered."""
+    from stc_pipeline.project import open_project
+    from stc_pipeline.steps.pipeline import open_work
+    from stc_pipeline.steps.status import DayStatus, statuses
+
+    work = open_work(open_project(project))
+    names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in statuses(work)]
+    if style == Format.table:
+        rows = [(day or "all days", *map(_readable, rest)) for day, *rest in rows]
+    print_rows(names, rows, style)
+    for failure in work.staged.failures:
+        warn(failure.message)
+
+
+def _readable(value: object) -> object:
+    return "" if value is None else f"{value:.1%}" if isinstance(value, float) else value

@@ -1,0 +1,20 @@
+"""stc ui"""
+
+from typing import Annotated
+
+import typer
+
+from stc_pipeline.cli.common import ProjectOption, say
+
+
+def ui(
+    project: ProjectOption = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="Port on 127.0.0.1.")] = 3000,
+) -> None:
+    """Start Dagster's web UI, with the daemon that runs the schedule, the sensor and backfills."""
+    from stc_pipeline.defs.serve import serve
+    from stc_pipeline.project import open_project
+
+    opened = open_project(project)
+    say(f"Starting Dagster at http://127.0.0.1:{port} (Ctrl-C stops it)")
+    raise typer.Exit(serve(opened, port))

@@ -1,0 +1,106 @@
+"""The steps from accepted records to what they measure."""
+
+from collections import Counter
+from datetime import UTC, datetime
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.compiled import Array, ordered_map
+from stc_pipeline.matching.match import match_day, prepare
+from stc_pipeline.matching.moves import STATUSES, TUNNEL_MAX_GAPS
+from stc_pipeline.matching.passes import traversals
+from stc_pipeline.measure import evidence, lags, speeds
+from stc_pipeline.measure.correlations import correlation_windows
+from stc_pipeline.steps.job import Job
+from stc_pipeline.steps.loading import covered_speeds, instant_of, tracked_lags
+from stc_pipeline.steps.reading import check_cells
+
+# How far into the day before a vehicle is followed to find where it came from.
+TRACKING_LEAD_S = 1800
+
+
+def build_matched_points(job: Job) -> None:
+    network, settings = job.network, job.settings.matching
+    matcher = prepare(network.roads, settings, network.labels)
+    chunks = job.chunks("raw_traces", lead_s=max(TUNNEL_MAX_GAPS * settings.max_gap_s, TRACKING_LEAD_S))
+    is_today = pl.col("recorded_at") >= datetime.fromtimestamp(job.grid.start_us / 1e6, UTC)
+    counts: Counter[str] = Counter()
+    with job.store.scratch() as scratch, job.writer("matched_points") as out:
+        for points in match_day(matcher, (chunk for chunk in chunks if len(chunk)), scratch, job.threads):
+            today = points.filter(is_today)
+            counts.update(dict(today["status"].value_counts().rows()))
+            out.write(network.with_ids(today))
+        out.stats.update({status: counts[status] for status in STATUSES})
+        out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(counts.total(), 1)
+
+
+def build_traversals(job: Job) -> None:
+    network = job.network
+    graph, labels = network.roads.graph, network.labels
+    with job.writer("traversals") as out:
+        for passes in ordered_map(
+            lambda points: network.with_ids(traversals(graph, labels, points)), job.chunks("matched_points"), job.threads
+        ):
+            out.write(passes)
+
+
+def build_interval_speeds(job: Job) -> None:
+    n_segments = len(job.network.roads)
+    check_cells(job.settings, n_segments, job.work.project.network_path)
+    chunks = job.chunks("matched_points", speeds.COLUMNS)
+    cells = speeds.interval_speeds(chunks, job.grid, job.settings.completion.min_records)
+    with job.writer("interval_speeds") as out:
+        out.write(job.network.with_ids(cells).with_columns(interval_start=instant_of(pl.col("interval"), job.grid)))
+        out.stats["covered_share"] = cells["is_covered"].sum() / (n_segments * job.grid.n_intervals)
+
+
+def build_probe_evidence(job: Job) -> None:
+    points, passes = job.chunks("matched_points", evidence.POINT_COLUMNS), job.chunks("traversals")
+    sums = evidence.probe_evidence(points, passes, job.grid)
+    with job.writer("probe_evidence") as out:
+        for part in sums.iter_slices(1_000_000):
+            out.write(job.network.with_ids(part).with_columns(interval_start=instant_of(pl.col("interval"), job.grid)))
+
+
+def build_lag_tables(job: Job) -> None:
+    network, window = job.network, job.settings.completion.window
+    chunks = job.chunks("matched_points", lags.COLUMNS, lead_s=TRACKING_LEAD_S)
+    tracked = lags.track_lags(chunks, network.roads.graph, network.pairs, job.grid, window, job.threads)
+    with job.writer("lag_tables") as out:
+        for part in tracked.iter_slices(1_000_000):
+            out.write(_as_window_rows(job, part))
+
+
+def _as_window_rows(job: Job, rows: pl.DataFrame) -> pl.DataFrame:
+    start = instant_of(pl.col("window"), job.grid, job.settings.completion.window)
+    return job.network.with_pair_ids(rows).with_columns(window_start=start)
+
+
+def lags_of_day(job: Job) -> Array:
+    """[window + 1, pair], as `lags_by_window` gives them, starting from how the day before ended."""
+    network, window = job.network, job.settings.completion.window
+    recent = lags.free_flow_lags(network.roads.graph, network.pairs, job.grid.interval_s)
+    if job.has_yesterday("lag_tables"):
+        last = tracked_lags(network, job.grid.shifted(-1), window).unique("pair", keep="last")
+        recent[last["pair"].to_numpy()] = np.minimum(last["lag_intervals"].to_numpy(), lags.MAX_LAG)
+    return lags.lags_by_window(tracked_lags(network, job.grid, window), recent, -(-job.grid.n_intervals // window))
+
+
+def speeds_with_lead(job: Job, lead: int) -> tuple[Array, int]:
+    """The day's covered speeds after up to `lead` intervals of the day before, and the row where the day starts."""
+    today = covered_speeds(job.network, job.grid)
+    if not (lead and job.has_yesterday("interval_speeds")):
+        return today, 0
+    before = covered_speeds(job.network, job.grid.shifted(-1))[-lead:]
+    return np.concatenate([before, today]), len(before)
+
+
+def build_correlation_windows(job: Job) -> None:
+    by_window, window = lags_of_day(job)[1:], job.settings.completion.window
+    observed, first = speeds_with_lead(job, int(by_window.max(initial=0)))
+    windows = correlation_windows(observed, first, job.network.pairs, by_window, window, job.threads)
+    with job.writer("correlation_windows") as out:
+        for done, rows in enumerate(windows, 1):
+            out.write(_as_window_rows(job, rows))
+            job.report(done, len(by_window))

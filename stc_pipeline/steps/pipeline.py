@@ -1,0 +1,81 @@
+"""The pipeline: every step, and what each depends on."""
+
+from stc_pipeline.project import Project
+from stc_pipeline.settings import Settings
+from stc_pipeline.steps import checks, completing, measuring, reading
+from stc_pipeline.steps.step import Need, Step
+from stc_pipeline.steps.work import Work
+from stc_pipeline.store.schemas import TABLES, Table
+
+ROADS, PAIRS = Need("road_segments"), Need("upstream_pairs")
+GRID = ("timezone", "interval_s")
+WINDOWS = (*GRID, "completion.window")
+
+
+def _tables(*names: str) -> tuple[Table, ...]:
+    return tuple(TABLES[name] for name in names)
+
+
+def core_steps(settings: Settings) -> tuple[Step, ...]:
+    return (
+        Step(_tables("road_segments"), reading.build_road_segments, sources=reading.network_sources),
+        Step(_tables("upstream_pairs"), reading.build_upstream_pairs, (ROADS,), ("completion.max_upstream_distance",)),
+        Step(
+            _tables("raw_traces", "rejected_records"),
+            reading.build_raw_traces,
+            settings=("timezone",),
+            sources=reading.trace_sources,
+            checks=checks.RECORDS,
+        ),
+        Step(
+            _tables("matched_points"),
+            measuring.build_matched_points,
+            (ROADS, Need("raw_traces", 1)),
+            ("timezone", "matching"),
+            checks=checks.MATCHING,
+        ),
+        Step(_tables("traversals"), measuring.build_traversals, (ROADS, Need("matched_points"))),
+        Step(
+            _tables("interval_speeds"),
+            measuring.build_interval_speeds,
+            (ROADS, Need("matched_points")),
+            (*GRID, "completion.min_records"),
+            checks=checks.COVERAGE,
+        ),
+        Step(
+            _tables("probe_evidence"),
+            measuring.build_probe_evidence,
+            (ROADS, Need("matched_points"), Need("traversals")),
+            GRID,
+        ),
+        Step(_tables("lag_tables"), measuring.build_lag_tables, (ROADS, PAIRS, Need("matched_points", 1)), WINDOWS),
+        Step(
+            _tables("correlation_windows"),
+            measuring.build_correlation_windows,
+            (ROADS, PAIRS, Need("interval_speeds", 1), Need("lag_tables", 1)),
+            WINDOWS,
+        ),
+        _completion_step(settings),
+    )
+
+
+def _completion_step(settings: Settings) -> Step:
+    days = settings.completion.history_days
+    needs: tuple[Need, ...]
+    if settings.method == "stc":
+        needs, own = (Need("interval_speeds", days), Need("lag_tables", min(days, 1))), "min_neighbours"
+    else:
+        links = min(days, completing.LINK_DAYS)
+        needs = (Need("probe_evidence", days), Need("lag_tables", links), Need("correlation_windows", links))
+        needs, own = (*needs, Need("interval_speeds")), "look_ahead"
+    return Step(
+        _tables("completed_speeds", "predicted_speeds"),
+        completing.build_speeds,
+        (ROADS, PAIRS, *needs),
+        (*WINDOWS, "method", f"completion.{own}"),
+        checks=checks.SPEEDS,
+    )
+
+
+def open_work(project: Project, settle_s: float = 0) -> Work:
+    return Work(project, core_steps(project.settings), settle_s)

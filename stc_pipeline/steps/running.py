@@ -1,0 +1,80 @@
+"""Run one step on one day, and remember why it failed if it did."""
+
+import errno
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+from stc_pipeline.errors import StcError
+from stc_pipeline.progress import progress
+from stc_pipeline.steps.freshness import Plan
+from stc_pipeline.steps.job import Job
+from stc_pipeline.steps.step import Step
+from stc_pipeline.steps.work import Work
+from stc_pipeline.store.atomic import sweep
+from stc_pipeline.store.catalog import refresh_catalog
+
+DISK_FULL = ("No space left", "Disk quota", "File too large", "disk is full")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    was_built: bool
+    seconds: float
+    warnings: list[str]
+
+
+def run_step(work: Work, step: Step, day: date | None, force: bool = False) -> Outcome:
+    """Build the step's partition unless it is fresh."""
+    started, plan = time.perf_counter(), Plan(work)
+    try:
+        _require_upstream(plan, step, day)
+        warnings, is_due = [], force or bool(plan.changes(step, day))
+        if is_due:
+            sweep(work.store.scratch_root)
+            with progress(f"{day or ''} {step.name}".strip()) as report:
+                job = Job(work, day, plan.inputs(step, day), report)
+                step.build(job)
+            warnings = job.warnings
+        refresh_catalog(work.store)
+    except Exception as error:
+        with suppress(OSError):
+            work.store.write_text(_failure_file(work, step, day), explain(error))
+        raise
+    _failure_file(work, step, day).unlink(missing_ok=True)
+    return Outcome(is_due, time.perf_counter() - started, warnings)
+
+
+def _require_upstream(plan: Plan, step: Step, day: date | None) -> None:
+    """Dagster runs an asset whether or not the partitions it reads exist, or agree on the network."""
+    for need in step.needs:
+        upstream = plan.work.step_of[need.table]
+        if upstream.is_daily and day is None:
+            continue
+        upstream_day = day if upstream.is_daily else None
+        # Other days may be building at this moment; what they change makes this one stale, not wrong.
+        changes = [key for key in plan.changes(upstream, upstream_day) if "/" not in key and key != "trace files"]
+        if changes:
+            state = "has not been built" if changes == ["not built"] else f"is stale ({', '.join(changes)} changed)"
+            where = f" for {upstream_day}" if upstream_day else ""
+            raise StcError(f"{step.name} needs {need.table}{where}, which {state}. Materialise it, or use `stc run`.")
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, StcError):
+        return str(error)
+    if getattr(error, "errno", None) == errno.ENOSPC or any(words in str(error) for words in DISK_FULL):
+        return "The disk is full. Stored tables are intact: free some space and run again."
+    return f"{type(error).__name__}: {error}"
+
+
+def _failure_file(work: Work, step: Step, day: date | None) -> Path:
+    return work.store.cache / "failures" / f"{day or 'all'}-{step.name}.txt"
+
+
+def last_failure(work: Work, step: Step, day: date | None) -> str | None:
+    with suppress(FileNotFoundError):
+        return _failure_file(work, step, day).read_text(encoding="utf-8")
+    return None

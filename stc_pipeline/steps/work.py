@@ -1,0 +1,42 @@
+"""A project's steps and the state of its input files, read once for a command or an asset."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from stc_pipeline.progress import progress
+from stc_pipeline.project import Project
+from stc_pipeline.steps.step import Step
+from stc_pipeline.store.partitions import Store
+from stc_pipeline.traces.staging import Staged, stage
+
+
+@dataclass(frozen=True)
+class Work:
+    project: Project
+    steps: tuple[Step, ...]
+    """Each after the steps it needs."""
+    settle_s: float = 0
+    """Trace files that changed more recently than this are taken to be still being written."""
+
+    @property
+    def store(self) -> Store:
+        return self.project.store
+
+    @cached_property
+    def staged(self) -> Staged:
+        def is_settled(file: Path) -> bool:
+            status = file.stat()
+            # A copy can keep an old modification time, but not an old change time.
+            return not self.settle_s or time.time() - status.st_ctime >= self.settle_s
+
+        project = self.project
+        with progress("reading trace files") as report:
+            cache = self.store.cache / "traces"
+            settings = project.settings
+            return stage(project.root, settings.traces, settings.timezone, cache, parse=is_settled, progress=report)
+
+    @cached_property
+    def step_of(self) -> dict[str, Step]:
+        return {table.name: step for step in self.steps for table in step.outputs}

@@ -1,0 +1,53 @@
+"""Choosing the unit of a file's speeds."""
+
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from stc_pipeline.traces.manifest import Motion
+from stc_pipeline.traces.settings import TraceSettings
+
+KMH_PER_UNIT = {"km/h": 1.0, "mph": 1.609344, "knots": 1.852, "m/s": 3.6}
+# Straight-line km/h for each unit of reported speed. Straight lines cut corners, so the ranges reach further down.
+_RANGES = {"km/h": (0.6, 1.2), "mph": (1.2, 1.7), "knots": (1.7, 2.2), "m/s": (2.5, 4.4)}
+_AGREEMENT = (0.66, 1.3)
+_FIX = "traces.speed_unit, or traces.speed_units for some files only"
+
+
+class Choice(NamedTuple):
+    """No unit means that the speeds are ignored."""
+
+    unit: str | None
+    warning: str | None = None
+
+
+def choose_unit(name: str, named: str | None, motion: Motion, settings: TraceSettings) -> Choice:
+    """The setting if there is one; else the column's name, unless the positions contradict it; else the positions."""
+    by_pattern = (
+        unit
+        for pattern, unit in settings.speed_units.items()
+        if name == pattern or fnmatchcase(name, pattern) or fnmatchcase(name, f"*/{pattern}")
+    )
+    given = next(by_pattern, settings.speed_unit)
+    stated = named if given == "auto" else given
+    if not motion.tells_unit:
+        if stated:
+            return Choice(stated)
+        return Choice("km/h", f"too little movement to check the speed unit, so km/h is assumed. If not, set {_FIX}")
+    ratio = motion.moved_kmh / motion.reported if motion.reported else float("inf")
+    if stated and _AGREEMENT[0] <= ratio / KMH_PER_UNIT[stated] <= _AGREEMENT[1]:
+        return Choice(stated)
+    seen = next((unit for unit, (low, high) in _RANGES.items() if low <= ratio < high), None)
+    if seen == (stated or "km/h"):
+        return Choice(seen)
+    if given != "auto":
+        found = f"suggest {seen}" if seen else "fit no known unit"
+        return Choice(given, f"the speed unit is set to {given}, but the distances between fixes {found}. Check {_FIX}")
+    if seen is None:
+        return Choice(
+            None, f"speeds fit the distances between fixes in no known unit and are ignored. To use them, set {_FIX}"
+        )
+    against = f"although the column's name says {named}" if named else "not km/h"
+    return Choice(
+        seen,
+        f"the distances between fixes show the speed unit to be {seen}, {against}; read as {seen}. To settle it, set {_FIX}",
+    )

@@ -1,0 +1,49 @@
+"""Numbers and ids out of columns of any type."""
+
+import numpy as np
+import numpy.typing as npt
+import polars as pl
+
+Floats = npt.NDArray[np.float64]
+Ints = npt.NDArray[np.int64]
+Flags = npt.NDArray[np.bool_]
+
+_BLANKS = " \t\n\u00a0\u202f\u200b\ufeff"
+_NOTHING = ["", "null", "none", "nan", "na", "n/a", "#n/a", "nat", "\\n", "-"]
+
+
+def text(column: pl.Series) -> pl.Series:
+    return column.cast(pl.String).str.strip_chars(_BLANKS)
+
+
+def numbers(column: pl.Series, *, has_hemisphere: bool = False) -> Floats:
+    """NaN where there is no number. A comma is a decimal mark: no value here is written in thousands."""
+    if not column.dtype.is_numeric():
+        column = column.cast(pl.String)
+    result = column.cast(pl.Float64, strict=False)
+    if result.null_count() > column.null_count() and column.dtype == pl.String:
+        odd = (result.is_null() & (column != "")).arg_true()
+        if len(odd):
+            spelled = text(column.gather(odd)).str.replace_many([",", "\u2212", "°"], [".", "-", ""])
+            if has_hemisphere:
+                spelled = spelled.str.replace(r"^(?:[SW] ?([\d.]+)|([\d.]+) ?[SW])$", "-${1}${2}")
+                spelled = spelled.str.strip_chars("NE ")
+            result = result.scatter(odd, spelled.cast(pl.Float64, strict=False))
+    return result.to_numpy()
+
+
+def is_missing(column: pl.Series, among: Flags) -> Flags:
+    """Which of the marked rows hold nothing, as against something unreadable."""
+    missing = np.zeros(len(column), dtype=bool)
+    if among.any():
+        spelled = text(column.filter(among)).fill_null("").str.to_lowercase()
+        missing[among] = spelled.is_in(_NOTHING).to_numpy()
+    return missing
+
+
+def ids(column: pl.Series) -> pl.Series:
+    """Ids as they are spelt; "" where there is none. A gap in a column of integers often makes floats of them."""
+    if column.dtype.is_float():
+        column = column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    column = text(column).fill_null("")
+    return column.set(column.is_in(["NULL", "null", "\\N", "#N/A"]), "")

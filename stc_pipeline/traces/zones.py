@@ -1,0 +1,77 @@
+"""From wall-clock readings to instants, and from instants to local days."""
+
+from datetime import date, datetime, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.clock import DAY_S, US, midnight_us
+from stc_pipeline.traces.rows import NO_DAY, NO_TIME, Reason
+from stc_pipeline.traces.values import Ints
+
+QUARTER_S = 900  # clocks change only on a quarter of an hour
+STEP_BACK_US = 600 * US  # a smaller step back is a late record, not the clock being put back
+
+
+@lru_cache(maxsize=100_000)
+def _offsets_s(quarter: int, timezone: str) -> tuple[float, ...]:
+    wall = datetime(1970, 1, 1, tzinfo=ZoneInfo(timezone)) + timedelta(seconds=quarter * QUARTER_S)
+    return tuple((wall.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for fold in (0, 1))
+
+
+def to_instants(wall_us: Ints, timezone: str) -> tuple[Ints, Ints]:
+    """Both readings of each time. The second is later in a repeated hour, earlier in a skipped one, else equal."""
+    quarters = wall_us // (QUARTER_S * US)
+    distinct = pl.Series(quarters).unique().sort().to_numpy()
+    offsets = np.array([_offsets_s(quarter, timezone) for quarter in distinct.tolist()], dtype=np.int64) * US
+    if (offsets == offsets[0, 0]).all():
+        instants = wall_us - offsets[0, 0]
+        return instants, instants
+    position = np.searchsorted(distinct, quarters)
+    return wall_us - offsets[position, 0], wall_us - offsets[position, 1]
+
+
+def order_votes(rows: pl.DataFrame) -> int:
+    """Positive if vehicles' rows mostly run forward in time, negative if the newest come first."""
+    steps = pl.col("time_us").diff().sign().over("vehicle")
+    return int(rows.filter(pl.col("time_us") != NO_TIME).select(steps.sum()).item())
+
+
+def settle_repeated_hour(rows: pl.DataFrame, *, is_newest_first: bool) -> pl.DataFrame:
+    """Place rows of the hour that the clock shows twice, given their second reading as `later_us`.
+
+    Where the order of the rows shows the clock stepping back exactly once, in the whole file or for one
+    vehicle, the rows after the step are the later ones. The others cannot be placed and stay rejected.
+    """
+    rows = rows.sort("row", descending=is_newest_first)
+    night = pl.col("time_us") // (7 * DAY_S * US)
+    steps_back = (pl.col("time_us").diff() < -STEP_BACK_US).fill_null(False)
+    rows = rows.with_columns(
+        own=steps_back.over("vehicle", night), shared=steps_back.over(night), night=night
+    ).with_columns(
+        # In a file sorted by vehicle, a step back is just the next vehicle's start.
+        is_by_time=(pl.col("shared").sum() == 1).over("night") & pl.col("own").any().over("night"),
+        is_by_vehicle=(pl.col("own").sum() == 1).over("vehicle", "night")
+        & ((pl.col("time_us").diff() < 0).sum() <= 1 + pl.len() // 10).over("vehicle", "night"),
+    )
+    is_later = (
+        pl.when("is_by_vehicle")
+        .then(pl.col("own").cum_sum().over("vehicle", "night") > 0)
+        .when("is_by_time")
+        .then(pl.col("shared").cum_sum().over("night") > 0)
+    )
+    return rows.with_columns(
+        time_us=pl.when(is_later).then("later_us").otherwise("time_us"),
+        reason=pl.when(is_later.is_null()).then(int(Reason.AMBIGUOUS_TIME)).otherwise("reason").cast(pl.UInt8),
+    )
+
+
+def local_days(times_us: Ints, timezone: str) -> Ints:
+    """Each instant's local day as a date's ordinal, by the same midnights that the intervals start from."""
+    is_dated = times_us != NO_TIME
+    utc_days = pl.Series(times_us[is_dated] // (DAY_S * US)).unique().to_numpy() + date(1970, 1, 1).toordinal()
+    days = np.unique([utc_days - 1, utc_days, utc_days + 1])
+    midnights = np.array([midnight_us(date.fromordinal(day), timezone) for day in days.tolist()], dtype=np.int64)
+    return np.r_[NO_DAY, days][np.searchsorted(midnights, times_us, side="right")]
