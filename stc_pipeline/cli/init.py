@@ -1,6 +1,7 @@
 """stc init"""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -32,7 +33,13 @@ def init(
     values["traces"] = {"paths": [_from_project(root, path) for path in [*traces, *(more_traces or [])]]}
     for override in overrides or []:
         _apply(values, override)
-    create_project(root, values, force)
+    try:
+        create_project(root, values, force)
+    except InputError as error:
+        if not re.search(r"\b(traces|network|execution)\.[a-z]", error.fix):
+            raise
+        # The fix names a setting, but there is no stc.toml to put it in yet.
+        raise StcError(f"{error} Give settings to `stc init` as --set KEY=VALUE.") from error
     if "timezone" not in values:
         warn("no --timezone was given, so days run from midnight UTC and times without an offset are read as UTC.")
     print(f"Next: stc run --project {folder}")
@@ -76,8 +83,17 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     lines = shapely.from_wkb(roads.segments["geometry"].to_numpy())
     found = inspect_traces(root, settings.traces, settings.timezone, lines)
     _describe("Traces", found.notes, found.warnings)
-    project.store.write_text(file, render_settings(settings.model_copy(update={"traces": found.settings})))
+    text = render_settings(settings.model_copy(update={"traces": found.settings}))
+    project.store.write_text(file, _with_notes(_with_notes(text, "network", roads.notes), "traces", found.notes))
     print(f"Wrote {file}: method {settings.method}, {settings.interval_s} s intervals, days in {settings.timezone}.")
+
+
+def _with_notes(text: str, section: str, notes: list[str]) -> str:
+    """As comments: pinned as settings, they would be forced on later files of another shape."""
+    lines = ["Found by `stc init`, and found again in each file unless a setting below says otherwise:"]
+    lines += ["  " + "".join(letter if letter.isprintable() else "?" for letter in note) for note in notes]
+    heading = f"\n[{section}]\n"
+    return text.replace(heading, heading + "".join(f"## {line}\n" for line in lines) + "\n", 1)
 
 
 def _describe(title: str, notes: list[str], warnings: list[str]) -> None:

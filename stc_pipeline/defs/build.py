@@ -44,7 +44,9 @@ def _executor(project: Project) -> dg.ExecutorDefinition:
     try:
         from dagster_dask import dask_executor
     except ImportError:
-        raise StcError('execution.dask_scheduler needs the dask extra: pip install ".[dask]" in the checkout.') from None
+        raise StcError(
+            'execution.dask_scheduler needs the dask extra: pip install ".[dask]" in the checkout.'
+        ) from None
     executor: dg.ExecutorDefinition = dask_executor.configured({"cluster": {"existing": {"address": address}}})
     return executor
 

@@ -72,7 +72,9 @@ def _report(work: Work, label: str, day: date | None, result: dg.ExecuteInProces
         seconds[step.name] = float(str(built.metadata["seconds"].value))
     for check in result.get_asset_check_evaluations():
         if not check.passed:
-            warnings.append(f"{label}: check {check.check_name} on {check.asset_key.path[-1]} failed: {check.description}")
+            warnings.append(
+                f"{label}: check {check.check_name} on {check.asset_key.path[-1]} failed: {check.description}"
+            )
     for event in result.get_step_failure_events():
         step, error = work.step_of[str(event.step_key)], event.step_failure_data.error
         errors.append(last_failure(work, step, day) or (str(error.cause or error).splitlines()[0] if error else ""))

@@ -62,7 +62,7 @@ def open_instance(project: Project) -> dg.DagsterInstance:
     no_capture = {"module": "dagster._core.storage.noop_compute_log_manager", "class": "NoOpComputeLogManager"}
     # Two commands creating the databases at once would trip over each other's tables.
     with FileLock(home / "setup.lock"):
-        instance = dg.DagsterInstance.from_ref(dg.InstanceRef.from_dir(str(home), overrides={"compute_logs": no_capture}))
+        instance = dg.DagsterInstance.local_temp(str(home), overrides={"compute_logs": no_capture})
         instance.all_asset_keys()
         fail_dead_runs(instance)
     return instance

@@ -130,7 +130,15 @@ def _step_cost(rules: Rules, metres: float, straight_m: float, seconds: float, l
 
 @leaf
 def _reach(
-    graph: Graph, router: Router, rules: Rules, fixes: Fixes, work: _Work, now: int, n_live: int, at: int, ceiling: float
+    graph: Graph,
+    router: Router,
+    rules: Rules,
+    fixes: Fixes,
+    work: _Work,
+    now: int,
+    n_live: int,
+    at: int,
+    ceiling: float,
 ) -> float:
     """Link state `at` to the live state that reaches it most cheaply, if any does below `ceiling`."""
     state = work.states[at]

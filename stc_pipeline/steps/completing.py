@@ -4,16 +4,23 @@ import numpy as np
 import pyarrow as pa
 
 from stc_pipeline.compiled import Array
+from stc_pipeline.stc.published import Problem, complete_published, forecast_published
+from stc_pipeline.stc.result import SOURCES, Completion
 from stc_pipeline.steps.job import Job
 from stc_pipeline.steps.loading import covered_speeds
 from stc_pipeline.steps.measuring import lags_of_day, speeds_with_lead
 from stc_pipeline.steps.reading import check_cells
-from stc_pipeline.stc.published import Problem, complete_published, forecast_published
-from stc_pipeline.stc.result import SOURCES, Completion
+from stc_pipeline.steps.step import Need
 
 LINK_DAYS = 3
 CELLS_PER_WRITE = 500_000
 WARM_UP_WINDOWS = 3
+
+
+def plus_needs(history_days: int) -> tuple[Need, ...]:
+    links = min(history_days, LINK_DAYS)
+    measured = (Need("interval_speeds"), Need("probe_evidence", history_days))
+    return (*measured, Need("lag_tables", links), Need("correlation_windows", links))
 
 
 def published_problem(job: Job) -> tuple[Problem, int]:

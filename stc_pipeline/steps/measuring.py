@@ -40,7 +40,9 @@ def build_traversals(job: Job) -> None:
     graph, labels = network.roads.graph, network.labels
     with job.writer("traversals") as out:
         for passes in ordered_map(
-            lambda points: network.with_ids(traversals(graph, labels, points)), job.chunks("matched_points"), job.threads
+            lambda points: network.with_ids(traversals(graph, labels, points)),
+            job.chunks("matched_points"),
+            job.threads,
         ):
             out.write(passes)
 

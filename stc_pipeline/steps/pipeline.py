@@ -65,9 +65,7 @@ def _completion_step(settings: Settings) -> Step:
     if settings.method == "stc":
         needs, own = (Need("interval_speeds", days), Need("lag_tables", min(days, 1))), "min_neighbours"
     else:
-        links = min(days, completing.LINK_DAYS)
-        needs = (Need("probe_evidence", days), Need("lag_tables", links), Need("correlation_windows", links))
-        needs, own = (*needs, Need("interval_speeds")), "look_ahead"
+        needs, own = completing.plus_needs(days), "look_ahead"
     return Step(
         _tables("completed_speeds", "predicted_speeds"),
         completing.build_speeds,

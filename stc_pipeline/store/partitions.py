@@ -121,9 +121,7 @@ class Store:
         with self.path(table, day).open("rb") as file:
             return pl.read_parquet(file, columns=columns)
 
-    def batches(
-        self, table: str, day: date, rows: int, columns: list[str] | None = None
-    ) -> Iterator[pl.DataFrame]:
+    def batches(self, table: str, day: date, rows: int, columns: list[str] | None = None) -> Iterator[pl.DataFrame]:
         with pq.ParquetFile(self.path(table, day), pre_buffer=False) as file:
             for batch in file.iter_batches(rows, columns=columns, use_threads=False):
                 yield pl.DataFrame(batch)
