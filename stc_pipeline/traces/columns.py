@@ -1,14 +1,17 @@
 """Which column holds what: by setting, by name, or in a file without a header by content."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from statistics import median
 
 from stc_pipeline.errors import InputError
 from stc_pipeline.traces.settings import TraceSettings
 
 Roles = dict[str, int]
+NEAR_DEGREES = 3
 
 _THING = "(vehicle|veh|taxi|cab|car|bus|truck|probe|fahrzeug|vehicule|vehiculo)"
 _ID = "(id|no|nr|num|number|code|ref|key)"
@@ -53,12 +56,6 @@ _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm]|Z|[-+][\d:]+)
 _STAMP = re.compile(
     rf"{_DATE.pattern}[T ,]+\d{{1,2}}:\d\d.*|[1-9]\d{{8,9}}([.,]\d+)?|[12](\d{{12,13}}|\d{{15}}|\d{{18}})"
 )
-
-
-class UnknownAxes(InputError):
-    """Two unnamed columns hold the position, in either order. `candidates` has the names for both readings."""
-
-    candidates: list[list[str]]
 
 
 @lru_cache(maxsize=4096)
@@ -193,14 +190,22 @@ def name_columns(rows: Sequence[Sequence[str]], settings: TraceSettings, file: s
         [{lon: "lon", lat: "lat"}.get(index, name) for index, name in enumerate(names)]
         for lon, lat in (pair, pair[::-1])
     ]
-    possible = [reading for reading in readings if _typical_size(values[reading.index("lat")]) <= 90]
-    if len(possible) == 1:
-        return possible[0]
-    error = UnknownAxes(file, f"it has no header, and column {pair[0] + 1} could be longitude or latitude", fix)
-    error.candidates = readings
-    raise error
+    first, second = (_typical(values[index]) for index in pair)
+    if abs(second) <= 90 < abs(first) <= 180 or is_swapped(second, first, settings):
+        return readings[0]
+    if abs(first) <= 90 < abs(second) <= 180 or is_swapped(first, second, settings):
+        return readings[1]
+    raise InputError(file, f"it has no header, and column {pair[0] + 1} could be longitude or latitude", fix)
 
 
-def _typical_size(values: Sequence[str]) -> float:
-    sizes = sorted(abs(float(value.replace(",", "."))) for value in values if _DECIMAL.fullmatch(value))
-    return sizes[len(sizes) // 2]
+def _typical(values: Sequence[str]) -> float:
+    numbers = [float(value.replace(",", ".")) for value in values if _DECIMAL.fullmatch(value)]
+    return median([number for number in numbers if number] or [0])
+
+
+def is_swapped(x: float, y: float, settings: TraceSettings) -> bool:
+    """Whether a position is close to `near` with its two numbers exchanged, and far from it without."""
+    if settings.near is None:
+        return False
+    as_given, exchanged = (math.dist(point, settings.near) for point in ((x, y), (y, x)))
+    return exchanged < NEAR_DEGREES and as_given > 3 * exchanged + 0.2

@@ -14,7 +14,7 @@ import polars as pl
 
 from stc_pipeline.errors import InputError, StcError
 from stc_pipeline.traces import values
-from stc_pipeline.traces.columns import Roles, assign_roles, plain, rank, unit_in_name
+from stc_pipeline.traces.columns import Roles, assign_roles, is_swapped, plain, rank, unit_in_name
 from stc_pipeline.traces.coordinates import to_wgs84
 from stc_pipeline.traces.formats import open_tables
 from stc_pipeline.traces.rows import NO_TIME, SCHEMA, Reason
@@ -43,6 +43,7 @@ class Reading:
     timezone: str
     date_order: str | None = None
     time_example: tuple[str, int] | None = None
+    position_example: tuple[float, float] | None = None  # a typical one, as the file has it
     has_wall_times: bool = False
     n_rows: int = 0
     n_speeds: int = 0
@@ -196,6 +197,8 @@ def _normalise(
     refuse(values.is_missing(batch["lon"], no_x) | values.is_missing(batch["lat"], no_y), Reason.MISSING_POSITION)
     refuse(no_x | no_y, Reason.BAD_POSITION, batch["lon"], batch["lat"])
     refuse((x == 0) & (y == 0), Reason.ZERO_POSITION)
+    if reading.position_example is None and len(good := np.flatnonzero(reason == 0)):
+        reading.position_example = (float(np.median(x[good])), float(np.median(y[good])))
     lon, lat = to_wgs84(x, y, settings)
     refuse(~((np.abs(lon) <= 180) & (np.abs(lat) <= 90)), Reason.POSITION_OUT_OF_RANGE, batch["lon"], batch["lat"])
 
@@ -222,6 +225,12 @@ def _optional(batch: pl.DataFrame, role: str, largest: float, reading: Reading) 
 
 def check_faults(reading: Reading, settings: TraceSettings) -> None:
     """A fault in most rows is not bad data but a wrong reading of the file."""
+    if reading.position_example:
+        x, y = reading.position_example
+        is_mostly_out = reading.faults[Reason.POSITION_OUT_OF_RANGE] > reading.n_rows / 2
+        if is_swapped(x, y, settings) or (is_mostly_out and abs(x) <= 90 < abs(y) <= 180):
+            cause = f"latitude and longitude are swapped: it has longitudes near {x:.3f} and latitudes near {y:.3f}"
+            raise InputError(reading.name, cause, _swap_fix(reading))
     for why, count in reading.faults.items():
         if count <= reading.n_rows / 2:
             continue
@@ -240,9 +249,6 @@ def check_faults(reading: Reading, settings: TraceSettings) -> None:
         elif why == Reason.POSITION_OUT_OF_RANGE:
             cause = f"most positions are not in {settings.crs}, such as {example} in row {row}"
             fix = 'If they are projected, set traces.crs to their EPSG code, such as "EPSG:25833"'
-            x, y = np.abs(values.numbers(pl.Series(re.findall(r"'(.*?)'", example)), has_hemisphere=True))
-            if x <= 90 < y <= 180:
-                cause, fix = f"latitude and longitude are swapped, as in row {row}: {example}", swap_fix(reading)
         elif why in (Reason.MISSING_TIME, Reason.MISSING_VEHICLE) and count == reading.n_rows > 1:
             role = "time" if why == Reason.MISSING_TIME else "vehicle"
             cause = f"the column {reading.column(role)!r} is empty"
@@ -252,6 +258,6 @@ def check_faults(reading: Reading, settings: TraceSettings) -> None:
         raise InputError(reading.name, cause, fix)
 
 
-def swap_fix(reading: Reading) -> str:
+def _swap_fix(reading: Reading) -> str:
     lon, lat = (reading.column(role) if reading.has_header else reading.roles[role] + 1 for role in ("lon", "lat"))
     return f"Set traces.lon_column to {lat!r} and traces.lat_column to {lon!r}"

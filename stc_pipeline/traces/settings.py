@@ -57,6 +57,12 @@ class TraceSettings(Section):
         default={}, description='Speed units by file pattern, such as {"2015-*" = "mph"}; the first match counts.'
     )
     crs: str = Field(default="EPSG:4326", description="Coordinate system: an EPSG code, gcj02 or bd09.")
+    near: list[float] | None = Field(
+        default=None,
+        min_length=2,
+        max_length=2,
+        description="[longitude, latitude] of the area: tells unnamed columns apart, and exposes swapped ones.",
+    )
     shift_m: list[float] | None = Field(
         default=None, min_length=2, max_length=2, description="Metres [east, north] to add to every position."
     )

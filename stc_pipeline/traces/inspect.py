@@ -1,0 +1,207 @@
+"""A quick look at the top of some trace files, for `stc init`."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import numpy.typing as npt
+import polars as pl
+import shapely
+
+from stc_pipeline.clock import US
+from stc_pipeline.errors import InputError, StcError
+from stc_pipeline.traces.manifest import Motion
+from stc_pipeline.traces.motion import measure_motion
+from stc_pipeline.traces.pieces import check_one_vehicle
+from stc_pipeline.traces.placement import NEAR_M, place
+from stc_pipeline.traces.reader import Reading, check_faults, read_source
+from stc_pipeline.traces.rows import Reason
+from stc_pipeline.traces.settings import TraceSettings
+from stc_pipeline.traces.sources import expand, list_sources, source_name
+from stc_pipeline.traces.staged import FALSE_HEADINGS, summarise
+from stc_pipeline.traces.times import AmbiguousDates
+from stc_pipeline.traces.units import choose_unit
+
+ROWS_A_FILE = 10_000
+ROWS_IN_ALL = 150_000
+TABLES_A_FILE = 20
+SAMPLED_FILES = 24
+FILES_FOR_DATES = 400
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """`settings` gains only what a file cannot tell by itself, so that later files may differ in shape and unit."""
+
+    settings: TraceSettings
+    notes: list[str]
+    warnings: list[str]
+
+
+class _Sample(NamedTuple):
+    reading: Reading
+    rows: pl.DataFrame
+    motion: Motion
+
+
+def inspect_traces(
+    root: Path, settings: TraceSettings, timezone: str, network_lines: npt.NDArray[np.object_]
+) -> Inspection:
+    """Raises an error if none of the files that it tries can be read; else the unreadable ones are warnings."""
+    if settings.near is None:
+        centre = shapely.total_bounds(network_lines).reshape(2, 2).mean(axis=0)
+        settings = settings.model_copy(update={"near": centre.round(2).tolist()})
+    files = _find_files(root, settings)
+    if not files:
+        return Inspection(settings, ["No files yet"], [f"{', '.join(settings.paths)}: no trace files there yet."])
+    samples, errors = _sample_files(root, files, settings, timezone)
+    if settings.date_order == "auto" and (order := _date_order(root, files, samples, errors, settings, timezone)):
+        settings = settings.model_copy(update={"date_order": order})
+        if errors:
+            samples, errors = _sample_files(root, files, settings, timezone)
+    if errors and not samples:
+        raise errors[0]
+
+    size_mb = sum(file.stat().st_size for file in files) / 1e6
+    notes = [f"{len(files):,} file{'s' * (len(files) != 1)}, {size_mb:,.1f} MB"]
+    warnings = [str(error) for error in errors]
+    if not samples:
+        return Inspection(settings, notes, ["the trace files that were looked at hold no records."])
+    _describe_samples(samples, settings, timezone, notes, warnings)
+    rows = pl.concat(sample.rows for sample in samples)
+    notes.append(_describe_rows(rows))
+    if len(points := rows.filter(reason=0).select("lon", "lat").to_numpy()):
+        placement = place(points, network_lines, is_wgs84=settings.crs == "EPSG:4326")
+        notes.append(f"{placement.share_near:.0%} of them lie within {NEAR_M} m of a road")
+        warnings += filter(None, [placement.warning])
+    return Inspection(settings, notes, warnings)
+
+
+def _find_files(root: Path, settings: TraceSettings) -> list[Path]:
+    """An empty folder may be waiting for the first export; anything else without files is a mistake."""
+    for entry in settings.paths:
+        if next(expand(root, entry), None) is None and not (root / entry).is_dir():
+            raise InputError(entry, "no trace files there", "Name a file, a folder or a glob that matches some")
+    return list_sources(root, settings)
+
+
+def _spread(files: list[Path]) -> Iterator[Path]:
+    """The first and the last, then ever finer steps between them, so that any number taken is a fair sample."""
+    steps = [len(files) >> shift for shift in range(len(files).bit_length())]
+    order = [0, len(files) - 1, *(index for step in steps for index in range(0, len(files), step))]
+    return (files[index] for index in dict.fromkeys(order))
+
+
+def _sample_files(
+    root: Path, files: list[Path], settings: TraceSettings, timezone: str
+) -> tuple[list[_Sample], list[InputError]]:
+    samples: list[_Sample] = []
+    errors: list[InputError] = []
+    for file in islice((file for file in _spread(files) if file.stat().st_size), SAMPLED_FILES):
+        try:
+            samples += _sample_file(root, file, settings, timezone)
+        except InputError as error:
+            errors.append(error)
+        if sum(sample.rows.height for sample in samples) >= ROWS_IN_ALL:
+            break
+    return sorted(samples, key=lambda sample: sample.reading.name), errors
+
+
+def _sample_file(root: Path, file: Path, settings: TraceSettings, timezone: str) -> list[_Sample]:
+    tables: dict[Reading, list[pl.DataFrame]] = defaultdict(list)
+    with closing(read_source(file, source_name(root, file), settings, timezone)) as batches:
+        for reading, rows in batches:
+            tables[reading].append(rows)
+            if sum(table.n_rows for table in tables) >= ROWS_A_FILE or len(tables) >= TABLES_A_FILE:
+                break
+    samples = []
+    for reading, frames in tables.items():
+        check_faults(reading, settings)
+        rows = pl.concat(frames)
+        motion = measure_motion(rows)
+        check_one_vehicle(reading, motion)
+        samples.append(_Sample(reading, rows.head(5 * ROWS_A_FILE), motion))
+    return samples
+
+
+def _date_order(
+    root: Path,
+    files: list[Path],
+    samples: list[_Sample],
+    errors: list[InputError],
+    settings: TraceSettings,
+    timezone: str,
+) -> str | None:
+    """A file of 13 May shows how the same fleet's file of 6 May is to be read."""
+    orders = {sample.reading.date_order for sample in samples} - {None}
+    if not orders and any(isinstance(error, AmbiguousDates) for error in errors):
+        for file in islice(_spread(files), SAMPLED_FILES, FILES_FOR_DATES):
+            with suppress(StcError):
+                orders = {sample.reading.date_order for sample in _sample_file(root, file, settings, timezone)} - {None}
+            if orders:
+                break
+    return orders.pop() if len(orders) == 1 else None
+
+
+def _describe_samples(
+    samples: list[_Sample], settings: TraceSettings, timezone: str, notes: list[str], warnings: list[str]
+) -> None:
+    """Files that are read alike share a description, and so do files with the same concern."""
+    unchecked = [sample.rows for sample in samples if sample.reading.n_speeds and not sample.motion.tells_unit]
+    pooled = measure_motion(pl.concat(unchecked)) if unchecked else Motion()
+    alike: dict[tuple[str, ...], list[Reading]] = defaultdict(list)
+    concerns: dict[str, list[str]] = defaultdict(list)
+    for reading, _, motion in samples:
+        speeds, found = "none; they will come from the positions", list(reading.warnings)
+        if reading.n_speeds:
+            evidence = motion if motion.tells_unit else pooled
+            unit, warning = choose_unit(reading.name, reading.named_unit, evidence, settings)
+            speeds = unit or "ignored"
+            if evidence.tells_unit:
+                found += filter(None, [warning])
+            else:  # too small a sample to warn about; the run sees every row
+                speeds += ", to be checked against the positions when the files are read"
+        for concern in found + [FALSE_HEADINGS] * motion.has_false_headings:
+            concerns[concern].append(reading.name)
+        header = "" if reading.has_header else " without a header"
+        alike[reading.format + header, _describe_columns(reading), reading.timezone, speeds].append(reading)
+    for (kind, columns, _, speeds), readings in alike.items():
+        first = readings[0]
+        notes += [summarise([reading.name for reading in readings], kind).removesuffix("."), f"  Columns: {columns}"]
+        if first.vehicle is not None:
+            notes.append(f"  Vehicle: from the file's name, such as {first.vehicle!r} (see traces.vehicle_pattern)")
+        notes += [*_describe_times(first, timezone), f"  Speeds: {speeds}"]
+    warnings += [summarise(names, concern) for concern, names in concerns.items()]
+
+
+def _describe_columns(reading: Reading) -> str:
+    return ", ".join(
+        f"{role} = {reading.column(role)!r}" if reading.has_header else f"{role} = {index + 1}"
+        for role, index in reading.roles.items()
+    )
+
+
+def _describe_times(reading: Reading, timezone: str) -> list[str]:
+    if reading.time_example is None:
+        return []
+    spelled, time_us = reading.time_example
+    line = f"  Times: {spelled!r} is {datetime.fromtimestamp(time_us // US, ZoneInfo(timezone)):%d %B %Y, %H:%M:%S %Z}"
+    if reading.date_order:
+        line += f"; {_ORDERS[reading.date_order]}"
+    return [line + (f"; no offset, so read in {reading.timezone}" if reading.has_wall_times else "")]
+
+
+def _describe_rows(rows: pl.DataFrame) -> str:
+    counts = rows.filter(pl.col("reason") > 0)["reason"].value_counts().sort("reason")
+    refused = ", ".join(f"{count:,} {Reason(reason).name.lower()}" for reason, count in counts.rows())
+    n_vehicles = rows["vehicle"].n_unique()
+    sample = f"Sample: {rows.height:,} rows of {n_vehicles:,} vehicle{'s' * (n_vehicles != 1)}"
+    return sample + (f" (to be rejected: {refused})" if refused else "")
