@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+DEMO := data/demo
+
+.PHONY: install demo test test-slow lint constraints
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+# Dagster reads .env, so `dagster dev -w workspace.yaml` finds the demo, its history and its dagster.yaml.
+demo: install
+	$(BIN)/stc demo $(DEMO)
+	@$(BIN)/dotenv set STC_PROJECT "$(CURDIR)/$(DEMO)" > /dev/null
+	@$(BIN)/dotenv set DAGSTER_HOME "$(CURDIR)/$(DEMO)/data/.dagster" > /dev/null
+	@echo "To have stc on your PATH: . $(BIN)/activate"
+
+test: install
+	$(BIN)/pytest -m 'not slow' --numprocesses auto --maxprocesses 4 --dist loadfile
+
+test-slow: install
+	$(BIN)/pytest -m slow
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Run it with the oldest supported Python, so that every pin exists for that one too.
+constraints:
+	$(PYTHON) -m venv --clear .venv/newest
+	.venv/newest/bin/python -m pip install --quiet '.[dev,benchmark]'
+	{ head -n 1 constraints.txt; .venv/newest/bin/python -m pip freeze --exclude stc-pipeline; } > .venv/newest/pins
+	mv .venv/newest/pins constraints.txt
+	rm -r .venv/newest
