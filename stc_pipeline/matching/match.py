@@ -85,6 +85,9 @@ def _match_chunk(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame,
     match = match_hmm if settings.matcher == "hmm" else match_greedy
     match(graph, matcher.grid, new_router(matcher.labels), rules, fixes, matches)
     settle_jitter(matches, np.empty(n, np.int64), np.empty(n), np.empty(n, np.int64))
+    # Noise can stretch a step of a second or two beyond what any vehicle could drive.
+    longest_m = rules.max_speed_ms * (fixes.time_s - fixes.time_s[matches.previous])
+    np.minimum(matches.step_m, longest_m, out=matches.step_m)
 
     points = records.select("vehicle_id", "recorded_at", "speed_kmh").with_columns(
         segment=matches.segment.astype(np.int32),
@@ -96,7 +99,7 @@ def _match_chunk(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame,
     )
     steps = _steps(fixes, matches, records["recorded_at"].dt.epoch("us").to_numpy())
     flowing = parking.flowing_minutes(graph, find_passes(graph, matcher.labels, steps))
-    return points, parking.find_stops(fixes, matches, rules.noise_m, float(settings.parked_after_s)), flowing
+    return points, parking.find_stops(fixes, matches, rules, float(settings.parked_after_s)), flowing
 
 
 def _steps(fixes: Fixes, matches: Matches, time_us: Array) -> Steps:
@@ -104,7 +107,8 @@ def _steps(fixes: Fixes, matches: Matches, time_us: Array) -> Steps:
     start = matches.previous[end]
     vehicle = np.repeat(np.arange(len(fixes.start) - 1), np.diff(fixes.start))[end]
     places = (matches.segment[start], matches.offset_m[start], matches.segment[end], matches.offset_m[end])
-    return Steps(vehicle, time_us[start], time_us[end], *places, matches.step_m[end])
+    speeds = (fixes.speed_ms[start], fixes.speed_ms[end])
+    return Steps(vehicle, time_us[start], time_us[end], *places, matches.step_m[end], *speeds)
 
 
 def _finish(points: pl.DataFrame, parked: pl.DataFrame) -> pl.DataFrame:

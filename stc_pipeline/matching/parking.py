@@ -5,60 +5,76 @@ import polars as pl
 
 from stc_pipeline.clock import US
 from stc_pipeline.compiled import Array, leaf
-from stc_pipeline.matching.moves import Fixes, Matches
+from stc_pipeline.matching.moves import Fixes, Matches, Rules
 from stc_pipeline.network.graph import Graph
 
-# Stops shorter than parking still show that another vehicle was held up.
+# Stops shorter than parking still show that another vehicle was held up; a red light alone is shorter than this.
 SHORTEST_STOP_S = 90.0
 STOP_RADIUS_SIGMAS = 4
+DRIVING_MS = 4.0
 ALWAYS_PARKED_S = 3600
+# Queues seldom stand this long, so one other vehicle standing nearby is more likely a coincidence.
+LONG_FOR_A_JAM_S = 600
 CREEPING_MS = 0.15
 FLOWING_SHARE_OF_LIMIT = 0.4
 NO_PARKING_LIMIT_MS = 80 / 3.6
-RANK_MIN_STOPS = 3
-RANK_MIN_HOURS = 8
-MINUTE_BITS = 32
-STOP_COLUMNS = ("first", "last", "segment", "start_s", "end_s", "creep_ms")
+# Two peaks of gridlock cover fewer hours than this; a depot or a station's rank is manned all day.
+RANK_ALL_DAY_HOURS = 12
+RANK_PASSED_HOURS = 4
+TIME_BITS = 36
+STOP_COLUMNS = ("first", "last", "segment", "start_s", "end_s", "creep_ms", "silence_s")
 
 
-def find_stops(fixes: Fixes, matches: Matches, noise_m: float, parked_after_s: float) -> pl.DataFrame:
+def find_stops(fixes: Fixes, matches: Matches, rules: Rules, parked_after_s: float) -> pl.DataFrame:
     """Spells in which a vehicle stayed in one spot, with their first and last rows."""
     rows = np.flatnonzero(matches.segment >= 0)
     stops = np.empty((len(rows) // 2 + 1, len(STOP_COLUMNS)))
-    count = _stops(fixes, matches, rows, STOP_RADIUS_SIGMAS * noise_m, min(SHORTEST_STOP_S, parked_after_s), stops)
+    radius_m, shortest_s = STOP_RADIUS_SIGMAS * rules.noise_m, min(SHORTEST_STOP_S, parked_after_s)
+    count = _stops(fixes, matches, rows, np.searchsorted(rows, fixes.start), radius_m, shortest_s, stops)
     frame = pl.DataFrame({name: stops[:count, at].copy() for at, name in enumerate(STOP_COLUMNS)})
+    frame = frame.with_columns(is_switched_off=pl.col("silence_s") > rules.max_gap_s)
     return frame.cast({"first": pl.Int64, "last": pl.Int64, "segment": pl.Int64})
 
 
 @leaf
-def _stops(fixes: Fixes, matches: Matches, rows: Array, radius_m: float, shortest_s: float, out: Array) -> int:
-    count, begin = 0, 0
-    while begin < len(rows):
-        x, y, end = fixes.x[rows[begin]], fixes.y[rows[begin]], begin + 1
-        while end < len(rows) and matches.previous[rows[end]] >= 0:
-            east, north = fixes.x[rows[end]] - x, fixes.y[rows[end]] - y
-            if east**2 + north**2 > radius_m**2:
-                break
-            end += 1
-            x, y = x + east / (end - begin), y + north / (end - begin)
-        start_s, end_s = fixes.time_s[rows[begin]], fixes.time_s[rows[end - 1]]
-        if end_s - start_s >= shortest_s:
-            # Progress in the middle of the spell only: its ends include arriving and leaving.
-            early, late = rows[begin + (end - begin) // 5], rows[end - 1 - (end - begin) // 5]
-            driven = 0.0
-            for row in range(early + 1, late + 1):
-                driven += matches.step_m[row] if matches.previous[row] >= 0 else 0.0
-            stop = out[count]
-            stop[0], stop[1], stop[2] = rows[begin], rows[end - 1], matches.segment[rows[(begin + end) // 2]]
-            stop[3], stop[4] = start_s, end_s
-            stop[5] = max(driven - radius_m / 2, 0.0) / (fixes.time_s[late] - fixes.time_s[early])
-            count += 1
-        begin = end
+def _stops(
+    fixes: Fixes, matches: Matches, rows: Array, starts: Array, radius_m: float, shortest_s: float, out: Array
+) -> int:
+    count = 0
+    for vehicle in range(len(starts) - 1):
+        begin = starts[vehicle]
+        while begin < starts[vehicle + 1]:
+            x, y, end = fixes.x[rows[begin]], fixes.y[rows[begin]], begin + 1
+            for at in range(begin + 1, starts[vehicle + 1]):
+                row = rows[at]
+                if fixes.speed_ms[rows[begin]] > DRIVING_MS or fixes.speed_ms[row] > DRIVING_MS:
+                    break
+                east, north = fixes.x[row] - x, fixes.y[row] - y
+                if east**2 + north**2 <= radius_m**2:
+                    end = at + 1
+                    x, y = x + east / (end - begin), y + north / (end - begin)
+                elif at > end or end - begin < 2 or east**2 + north**2 > (3 * radius_m) ** 2:
+                    break  # One fix that drifts a little further does not end a stop.
+            start_s, end_s = fixes.time_s[rows[begin]], fixes.time_s[rows[end - 1]]
+            if end_s - start_s >= shortest_s:
+                # Progress in the middle of the spell only: its ends include arriving and leaving.
+                early, late = rows[begin + (end - begin) // 5], rows[end - 1 - (end - begin) // 5]
+                driven = silence = 0.0
+                for row in range(rows[begin] + 1, rows[end - 1] + 1):
+                    silence = max(silence, fixes.time_s[row] - fixes.time_s[row - 1])
+                    if early < row <= late and matches.previous[row] >= 0:
+                        driven += matches.step_m[row]
+                stop = out[count]
+                stop[0], stop[1], stop[2] = rows[begin], rows[end - 1], matches.segment[rows[(begin + end) // 2]]
+                stop[3], stop[4], stop[6] = start_s, end_s, silence
+                stop[5] = max(driven - radius_m / 2, 0.0) / (fixes.time_s[late] - fixes.time_s[early])
+                count += 1
+            begin = end
     return count
 
 
-def _keys(segment: Array, minute: Array) -> Array:
-    return np.asarray((segment.astype(np.int64) << MINUTE_BITS) + minute.astype(np.int64))
+def _keys(place: Array, time: Array) -> Array:
+    return np.asarray((place.astype(np.int64) << TIME_BITS) + time.astype(np.int64))
 
 
 def flowing_minutes(graph: Graph, passes: pl.DataFrame) -> Array:
@@ -76,41 +92,48 @@ def distinct(keys: Array) -> Array:
     return keys[np.diff(keys, prepend=keys[:1] - 1) != 0]
 
 
-def _count(keys: Array, segment: Array, first: Array, last: Array) -> Array:
-    found = np.searchsorted(keys, _keys(segment, last), "right") - np.searchsorted(keys, _keys(segment, first))
-    return np.asarray(np.maximum(found, 0))
-
-
 def parked_stops(graph: Graph, stops: pl.DataFrame, flowing: Array, parked_after_s: float) -> Array:
     """Which of a whole day's stops are parking. docs/matching.md gives the rules in words."""
     segment, start_s, end_s = (stops[name].to_numpy() for name in ("segment", "start_s", "end_s"))
-    first, last = (start_s // 60).astype(np.int64), (end_s // 60).astype(np.int64)
     is_long = end_s - start_s >= parked_after_s
-    is_certain = (_count(flowing, segment, first + 1, last - 1) > 0) | (end_s - start_s >= ALWAYS_PARKED_S)
+    is_certain = (end_s - start_s >= ALWAYS_PARKED_S) | stops["is_switched_off"].to_numpy()
+    before, after = (np.searchsorted(flowing, _keys(segment, minute)) for minute in (start_s // 60 + 1, end_s // 60))
+    passed = np.maximum(after - before, 0)
 
-    # A rank looks like a queue whenever no probe drives past, but it keeps filling while traffic flows.
-    n_segments = len(graph.tail)
-    n_long = np.bincount(segment, is_long, n_segments)
-    hours = np.bincount(distinct(_keys(segment, first // 60)[is_long]) >> MINUTE_BITS, minlength=n_segments)
-    mostly_parking = 2 * np.bincount(segment, is_long & is_certain, n_segments) >= n_long
-    is_rank = (n_long >= RANK_MIN_STOPS) & (mostly_parking | (hours >= RANK_MIN_HOURS))
+    # One vehicle that got through proves little: it had another lane, or its route was guessed wrongly.
+    # So the fleet votes, and a vehicle that was itself outvoted is no witness to a jam.
+    is_witness = ~is_certain
+    for _ in range(2):
+        held = _others_held(graph, segment, start_s, end_s, is_witness)
+        is_witness = is_witness & (passed <= held)
 
-    is_queue = _held_with_others(graph, segment, first, last, ~(is_long & is_certain))
     is_creeping = stops["creep_ms"].to_numpy() >= CREEPING_MS
-    is_jam = (graph.limit_ms[segment] >= NO_PARKING_LIMIT_MS) | (~is_rank[segment] & (is_queue | is_creeping))
-    return np.asarray(is_long & (is_certain | ~is_jam))
+    is_jam = is_witness & (held > (end_s - start_s >= LONG_FOR_A_JAM_S)) | ~is_certain & is_creeping & (
+        passed <= held + 1
+    )
+    is_jam &= ~_ranks(len(graph.tail), segment[is_long], start_s[is_long], passed[is_long] > 0)[segment]
+    is_jam |= is_witness & (graph.limit_ms[segment] >= NO_PARKING_LIMIT_MS)
+    return np.asarray(is_long & ~is_jam)
 
 
-def _held_with_others(graph: Graph, segment: Array, first: Array, last: Array, may_be_held: Array) -> Array:
-    """Whether, for half a stop or more, other vehicles stood on its segment or the one before or after."""
-    minutes = last - first + 1
-    counted = minutes * may_be_held
-    owner = np.repeat(np.arange(len(segment)), counted)
-    minute = first[owner] + np.arange(len(owner)) - (np.cumsum(counted) - counted)[owner]
-    on = segment[owner]
-    here = _count(np.sort(_keys(on, minute)), segment, first, last) - counted
-    behind = _count(np.sort(_keys(graph.head[on], minute)), graph.tail[segment], first, last)
-    ahead = _count(np.sort(_keys(graph.tail[on], minute)), graph.head[segment], first, last)
-    # The other side of the street both ends at this segment's start and starts at its end.
-    opposite = _count(np.sort(_keys(on, minute)), graph.twin[segment], first, last)
-    return np.asarray(2 * (here + behind + ahead - 2 * opposite) >= minutes)
+def _ranks(n_segments: int, segment: Array, start_s: Array, was_passed: Array) -> Array:
+    """By segment. A rank looks like a queue whenever no probe drives past, but it fills again hour after hour."""
+    hours = np.bincount(distinct(_keys(segment, start_s // 3600)) >> TIME_BITS, minlength=n_segments)
+    mostly_passed = 2 * np.bincount(segment, was_passed, n_segments) >= np.bincount(segment, minlength=n_segments)
+    return np.asarray((hours >= RANK_ALL_DAY_HOURS) | (mostly_passed & (hours >= RANK_PASSED_HOURS)))
+
+
+def _others_held(graph: Graph, segment: Array, start_s: Array, end_s: Array, is_witness: Array) -> Array:
+    """For each stop, the other stops during it on its segment or on one just before or after."""
+
+    def overlapping(theirs: Array, mine: Array) -> Array:
+        begun, ended = (np.sort(_keys(theirs, time)[is_witness]) for time in (start_s, end_s))
+        return np.asarray(
+            np.searchsorted(begun, _keys(mine, end_s)) - np.searchsorted(ended, _keys(mine, start_s), "right")
+        )
+
+    tail, head = graph.tail[segment], graph.head[segment]
+    here = overlapping(segment, segment) - is_witness
+    # The other side of the street both ends at this segment's start and starts at its end; a ring is its own neighbour.
+    around = overlapping(head, tail) + overlapping(tail, head) - 2 * overlapping(segment, graph.twin[segment])
+    return np.asarray(here + np.where(tail == head, 0, around))
