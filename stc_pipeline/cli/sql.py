@@ -1,13 +1,19 @@
 """stc sql"""
 
-from collections.abc import Iterator
-from typing import Annotated, Any
+import sys
+from pathlib import Path
+from shutil import copyfileobj
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stc_pipeline.cli.common import ProjectOption
-from stc_pipeline.cli.tables import Format, FormatOption, print_rows
+from stc_pipeline.cli.tables import TABLE_ROWS, Format, FormatOption, print_rows
 from stc_pipeline.errors import StcError
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyRelation
 
 
 def sql(
@@ -22,18 +28,25 @@ def sql(
     from stc_pipeline.store.catalog import connect
 
     opened = open_project(project)
-
-    def rows(result: duckdb.DuckDBPyRelation) -> Iterator[tuple[Any, ...]]:
-        while batch := result.fetchmany(10_000):
-            yield from batch
-
     try:
         with connect(opened.store, opened.settings.timezone, only=query) as connection:
-            if (result := connection.sql(query)) is None:
-                return
-            # By position, since names may repeat. FLOAT goes by way of text so that 45.7 stays 45.7.
-            casts = {"FLOAT": "::varchar::double", "GEOMETRY": "::varchar"}
-            picks = [f"#{at}{casts.get(str(kind).split('(')[0], '')}" for at, kind in enumerate(result.types, 1)]
-            print_rows(result.columns, rows(result.project(", ".join(picks))), style)
+            if (result := connection.sql(query)) is not None:
+                _print(result, style)
     except duckdb.Error as error:
         raise StcError(f"the query failed: {error}\n`show tables` and `describe TABLE` say what there is.") from None
+
+
+def _print(result: "DuckDBPyRelation", style: Format) -> None:
+    if style == Format.csv:
+        # DuckDB writes millions of rows many times faster than Python does.
+        with TemporaryDirectory() as folder:
+            file = Path(folder, "rows.csv")
+            result.write_csv(str(file), header=True)
+            with file.open(encoding="utf-8", newline="") as rows:
+                copyfileobj(rows, sys.stdout)
+        return
+    # By position, since names may repeat. FLOAT goes by way of text so that 45.7 stays 45.7.
+    casts = {"FLOAT": "::varchar::double", "GEOMETRY": "::varchar"}
+    picks = [f"#{at}{casts.get(str(kind).split('(')[0], '')}" for at, kind in enumerate(result.types, 1)]
+    shown = result.limit(TABLE_ROWS + 1) if style == Format.table else result
+    print_rows(result.columns, shown.project(", ".join(picks)).iter_rows(), style)

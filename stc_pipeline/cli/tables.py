@@ -33,9 +33,11 @@ def print_rows(names: Sequence[str], rows: Iterable[Sequence[Any]], style: Forma
         writer.writerow(names)
         writer.writerows([_text(value) for value in row] for row in rows)
     elif style == Format.json:
+        # An object cannot hold a name twice, as `select *` over a join would have it.
+        keys = [f"{name}_{n}" if (n := names[:at].count(name)) else name for at, name in enumerate(names)]
         sys.stdout.write("[")
         for number, row in enumerate(rows):
-            record = dict(zip(names, map(_plain, row), strict=True))
+            record = dict(zip(keys, map(_plain, row), strict=True))
             sys.stdout.write(",\n" * bool(number) + json.dumps(record, ensure_ascii=False))
         print("]")
     else:
