@@ -13,52 +13,66 @@ from stc_pipeline.traces.settings import TraceSettings
 
 
 class CompletionSettings(Section):
-    window: int = Field(12, ge=3, le=288, description="w: intervals in a lag or correlation window.")
-    min_records: int = Field(2, ge=1, description="N_thr: records that make a cell covered.")
-    min_neighbours: int = Field(4, ge=1, description="N_min: upstream speeds that make a vacancy calculable (`stc`).")
-    max_upstream_distance: float = Field(
-        2000, gt=0, le=20_000, description="d_A: largest metres times intersections between a pair."
+    window: int = Field(default=12, ge=3, le=288, description="w: intervals in a lag or correlation window.")
+    min_records: int = Field(default=2, ge=1, description="N_thr: records that make a cell covered.")
+    min_neighbours: int = Field(
+        default=4, ge=1, description="N_min: upstream speeds that make a vacancy calculable (`stc`)."
     )
-    history_days: int = Field(14, ge=0, le=56, description="Earlier days that a day learns from.")
-    look_ahead: bool = Field(True, description="Whether `stc_plus` may use later intervals of the same day.")
+    max_upstream_distance: float = Field(
+        default=2000, gt=0, le=20_000, description="d_A: largest metres times intersections between a pair."
+    )
+    history_days: int = Field(default=14, ge=0, le=56, description="Earlier days that a day learns from.")
+    look_ahead: bool = Field(default=True, description="Whether `stc_plus` may use later intervals of the same day.")
 
 
 class ScheduleSettings(Section):
-    delay_minutes: int = Field(120, ge=0, lt=1440, description="Time on the clock, from 00:00, to build yesterday.")
-    sensor_interval_s: int = Field(60, ge=1, description="How often the sensor looks at the trace files.")
-    settle_s: float = Field(60, ge=0, description="The sensor waits until a file has not changed for this long.")
-    first_day: date | None = Field(None, description="Earliest day to build; by default the first with traces.")
-    last_day: date | None = Field(None, description="Latest day to build; set it for an archive that will not grow.")
+    delay_minutes: int = Field(
+        default=120, ge=0, lt=1440, description="Time on the clock, from 00:00, to build yesterday."
+    )
+    sensor_interval_s: int = Field(default=60, ge=1, description="How often the sensor looks at the trace files.")
+    settle_s: float = Field(
+        default=60, ge=0, description="The sensor waits until a file has not changed for this long."
+    )
+    first_day: date | None = Field(default=None, description="Earliest day to build; by default the first with traces.")
+    last_day: date | None = Field(
+        default=None, description="Latest day to build; set it for an archive that will not grow."
+    )
 
 
 class CheckSettings(Section):
-    min_records: int = Field(1, ge=0, description="Fewest accepted records in a day.")
+    min_records: int = Field(default=1, ge=0, description="Fewest accepted records in a day.")
     min_share_of_usual_records: float = Field(
-        0.2, ge=0, le=1, description="Fewest records, as a share of the median of the seven days before."
+        default=0.2, ge=0, le=1, description="Fewest records, as a share of the median of the seven days before."
     )
-    max_rejected_share: float = Field(0.25, ge=0, le=1, description="Largest share of rows rejected.")
-    min_matched_share: float = Field(0.7, ge=0, le=1, description="Smallest share of records matched.")
-    min_covered_share: float = Field(0.001, ge=0, le=1, description="Smallest share of cells covered.")
-    max_speed_kmh: float = Field(200, gt=0, description="Highest plausible speed of a cell.")
-    min_median_speed_kmh: float = Field(5, ge=0, description="Lowest plausible median of a day's speeds.")
+    max_rejected_share: float = Field(default=0.25, ge=0, le=1, description="Largest share of rows rejected.")
+    min_matched_share: float = Field(default=0.7, ge=0, le=1, description="Smallest share of records matched.")
+    min_covered_share: float = Field(default=0.001, ge=0, le=1, description="Smallest share of cells covered.")
+    max_speed_kmh: float = Field(default=200, gt=0, description="Highest plausible speed of a cell.")
+    min_median_speed_kmh: float = Field(default=5, ge=0, description="Lowest plausible median of a day's speeds.")
 
 
 class ExecutionSettings(Section):
-    threads: int = Field(0, ge=0, description="Threads of one step; 0 for one a core.")
-    concurrent_runs: int = Field(0, ge=0, description="Runs at once under `stc ui`; 0 to suit cores and memory.")
-    chunk_rows: int = Field(500_000, ge=1, description="Records held in memory at a time by each thread.")
-    max_cells_per_day: int = Field(200_000_000, ge=1, description="Largest segments times intervals.")
-    dask_scheduler: str | None = Field(None, description="Address of a Dask scheduler to run steps on.")
+    threads: int = Field(default=0, ge=0, description="Threads of one step; 0 for one a core.")
+    concurrent_runs: int = Field(
+        default=0, ge=0, description="Runs at once under `stc ui`; 0 to suit cores and memory."
+    )
+    chunk_rows: int = Field(default=500_000, ge=1, description="Records held in memory at a time by each thread.")
+    max_cells_per_day: int = Field(default=200_000_000, ge=1, description="Largest segments times intervals.")
+    dask_scheduler: str | None = Field(default=None, description="Address of a Dask scheduler to run steps on.")
 
 
 class PublishSettings(Section):
-    min_vehicles: int = Field(1, ge=1, description="Reports and exports withhold measurements of fewer vehicles.")
+    min_vehicles: int = Field(
+        default=1, ge=1, description="Reports and exports withhold measurements of fewer vehicles."
+    )
 
 
 class Settings(Section):
-    timezone: str = Field("UTC", description="IANA time zone of the days, and of times written without an offset.")
-    interval_s: int = Field(80, ge=10, le=3600, description="T: length of an interval.")
-    method: Literal["stc_plus", "stc"] = Field("stc_plus", description="`stc_plus`, or `stc` as published.")
+    timezone: str = Field(
+        default="UTC", description="IANA time zone of the days, and of times written without an offset."
+    )
+    interval_s: int = Field(default=80, ge=10, le=3600, description="T: length of an interval.")
+    method: Literal["stc_plus", "stc"] = Field(default="stc_plus", description="`stc_plus`, or `stc` as published.")
     network: NetworkSettings
     traces: TraceSettings
     matching: MatchingSettings = MatchingSettings()

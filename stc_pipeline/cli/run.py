@@ -1,5 +1,7 @@
 """stc run"""
 
+import atexit
+import gc
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,8 +27,9 @@ def run(
 
 
 def run_project(project: "Project", first: date | None = None, last: date | None = None) -> None:
-    from stc_pipeline.defs.execute import run_days
-    from stc_pipeline.steps.freshness import Plan, known_days
+    _collect_garbage_rarely()
+
+    from stc_pipeline.steps.freshness import Plan, known_days, require_trace_files
     from stc_pipeline.steps.pipeline import open_work
     from stc_pipeline.steps.reading import keep_undated_rejects
     from stc_pipeline.store.atomic import sweep
@@ -34,17 +37,47 @@ def run_project(project: "Project", first: date | None = None, last: date | None
 
     sweep(project.store.scratch_root)
     work = open_work(project)
+    require_trace_files(work)
     for warning in work.staged.warnings:
         warn(warning)
     keep_undated_rejects(work)
     refresh_catalog(project.store)
     if undated := work.staged.rows_read(None):
         warn(f"{undated:,} rows belong to no day; see rejected_records where day is null.")
-    failed = [failure.file for failure in work.staged.failures if not failure.days]
-    for failure in work.staged.failures:
-        if not failure.days:
-            say(f"error: {failure.message}")
-    days = _days(work, first, last)
+    unreadable = [failure for failure in work.staged.failures if not failure.days]
+    if len(unreadable) == 1 and not known_days(work):
+        raise StcError(unreadable[0].message)
+    for failure in unreadable:
+        say(f"error: {failure.message}")
+    failed = [failure.file for failure in unreadable] + _build(work, _days(work, first, last))
+    if first or last:
+        known = known_days(work)
+        plan = Plan(work, known)
+        if waiting := [day for day in known if plan.stale_steps(day) and str(day) not in failed]:
+            say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
+    if failed:
+        raise StcError(f"failed: {', '.join(failed)}. Everything else was built.")
+
+
+def _collect_garbage_rarely() -> None:
+    """Dagster, Numba and SQLAlchemy load millions of lasting objects; walking them again and again takes a second."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
+def _build(work: "Work", days: list[date]) -> list[str]:
+    """Returns what failed."""
+    from stc_pipeline.steps.freshness import Plan
+
+    plan = Plan(work, days)
+    # With nothing to build there is no need to load Dagster.
+    if not any(plan.stale_steps(day) for day in (*days, None)):
+        print("\n".join(f"{day}: fresh" for day in days))
+        return []
+
+    from stc_pipeline.defs.execute import run_days
+
+    failed = []
     for report in run_days(work, days):
         for warning in report.warnings:
             warn(warning)
@@ -54,13 +87,7 @@ def run_project(project: "Project", first: date | None = None, last: date | None
         steps = ", ".join(f"{name} {seconds:.1f}" for name, seconds in report.seconds.items() if seconds >= 0.5)
         done = f"built in {sum(report.seconds.values()):.1f} s" + (f" ({steps})" if steps else "")
         print(f"{report.label}: {'failed' if report.errors else done if report.seconds else 'fresh'}", flush=True)
-    if first or last:
-        known = known_days(work)
-        plan = Plan(work, known)
-        if waiting := [day for day in known if plan.stale_steps(day) and str(day) not in failed]:
-            say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
-    if failed:
-        raise StcError(f"failed: {', '.join(map(str, failed))}. Everything else was built.")
+    return failed
 
 
 def _days(work: "Work", first: date | None, last: date | None) -> list[date]:

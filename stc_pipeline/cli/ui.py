@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption, say
+from stc_pipeline.cli.common import ProjectOption
 
 
 def ui(
@@ -15,6 +15,4 @@ def ui(
     from stc_pipeline.defs.serve import serve
     from stc_pipeline.project import open_project
 
-    opened = open_project(project)
-    say(f"Starting Dagster at http://127.0.0.1:{port} (Ctrl-C stops it)")
-    raise typer.Exit(serve(opened, port))
+    serve(open_project(project), port)

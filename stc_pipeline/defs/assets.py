@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator
 from datetime import date
+from functools import lru_cache
 from pathlib import Path
 
 import dagster as dg
 
+from stc_pipeline.defs.instance import OWNER_TAG, process_name
 from stc_pipeline.errors import StcError
 from stc_pipeline.project import open_project
 from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.running import Outcome, run_step
+from stc_pipeline.steps.running import Outcome, explain, is_disk_full, run_step
 from stc_pipeline.steps.step import Need, Step
 from stc_pipeline.steps.work import Work
+from stc_pipeline.store.catalog import refresh_catalog
 from stc_pipeline.store.schemas import DAY, Table
 
 SETTLED_TAG = "stc/settled_files_only"
+COMMAND_TAG = "stc/command"
 
 
 class BuildConfig(dg.Config):
@@ -58,6 +62,13 @@ def _materialisation(work: Work, table: str, day: date | None, outcome: Outcome)
     return dg.MaterializeResult(asset_key=table, metadata=metadata)
 
 
+@lru_cache(maxsize=1)
+def _work_of_run(root: Path, run_id: str, settled_only: bool) -> Work:
+    """Read once for each run: stc.toml and the trace files may have changed since the definitions were loaded."""
+    project = open_project(root)
+    return open_work(project, project.settings.schedule.settle_s if settled_only else 0)
+
+
 def asset_of(root: Path, step: Step, all_days: dg.DailyPartitionsDefinition) -> dg.AssetsDefinition:
     days = all_days if step.is_daily else None
 
@@ -73,12 +84,17 @@ def asset_of(root: Path, step: Step, all_days: dg.DailyPartitionsDefinition) -> 
     def build(context: dg.AssetExecutionContext, config: BuildConfig) -> Iterator[object]:
         day = date.fromisoformat(context.partition_key) if step.is_daily else None
         try:
-            # Read again, since stc.toml may have changed since the definitions were loaded.
-            project = open_project(root)
-            work = open_work(project, project.settings.schedule.settle_s if SETTLED_TAG in context.run.tags else 0)
-            current = work.step_of[step.name]
+            run = context.run
+            work = _work_of_run(root, run.run_id, SETTLED_TAG in run.tags)
+            if OWNER_TAG not in run.tags and work.project.settings.execution.dask_scheduler is None:
+                context.instance.add_run_tags(run.run_id, {OWNER_TAG: process_name()})
+            if (current := work.step_of.get(step.name)) is None:
+                raise StcError(f"{step.name} is no longer a table of this project. Reload the definitions.")
             if tables := [t.name for t in step.outputs if dg.AssetKey(t.name) in context.selected_asset_keys]:
                 outcome = run_step(work, current, day, config.force)
+                # A command refreshes it once, when the run ends.
+                if COMMAND_TAG not in run.tags:
+                    refresh_catalog(work.store)
                 for warning in outcome.warnings:
                     context.log.warning(warning)
                 yield from (_materialisation(work, table, day, outcome) for table in tables)
@@ -88,7 +104,9 @@ def asset_of(root: Path, step: Step, all_days: dg.DailyPartitionsDefinition) -> 
                     yield dg.AssetCheckResult(
                         asset_key=check.table, check_name=check.name, passed=verdict.passed, description=verdict.message
                     )
-        except StcError as error:
-            raise dg.Failure(str(error), allow_retries=False) from None
+        except Exception as error:
+            if isinstance(error, StcError) or is_disk_full(error):
+                raise dg.Failure(explain(error), allow_retries=False) from None
+            raise
 
     return build

@@ -1,21 +1,26 @@
 """The schedule that builds yesterday, and the sensor that rebuilds what changed files have made stale."""
 
 import json
+import time
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import dagster as dg
 
 from stc_pipeline.defs.assets import SETTLED_TAG
-from stc_pipeline.defs.instance import UNFINISHED, fail_dead_runs
+from stc_pipeline.defs.instance import SENSOR, UNFINISHED, fail_dead_runs
 from stc_pipeline.errors import StcError
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.settings import Settings
-from stc_pipeline.steps.freshness import Plan, fingerprint, known_days
+from stc_pipeline.steps.freshness import Plan, fingerprint, known_days, require_trace_files
 from stc_pipeline.steps.pipeline import open_work
+from stc_pipeline.steps.reading import keep_undated_rejects
+from stc_pipeline.steps.work import Work
 
 JOB = "build_day"
+RETRY_AFTER_S = 3600
 
 
 def daily_schedule(project: Project) -> dg.ScheduleDefinition:
@@ -44,20 +49,26 @@ def _last_due_day(settings: Settings) -> date:
     return (now - timedelta(days=1, minutes=settings.schedule.delay_minutes)).date()
 
 
-def _stale_days(project: Project) -> tuple[dict[str, str], list[str]]:
-    """For each stale day a key that changes with its inputs and its progress; and the files that cannot be read."""
-    work = open_work(project, project.settings.schedule.settle_s)
-    due, built = _last_due_day(project.settings), set(work.store.days("raw_traces"))
+def _stale_days(work: Work) -> dict[str, str]:
+    """For each stale day, a key that changes with its inputs and with its progress."""
+    due, built = _last_due_day(work.project.settings), set(work.store.days("raw_traces"))
     days = [day for day in known_days(work) if day <= due or day in built]
-    plan, stale = Plan(work, days), {}
-    for day in days:
-        if steps := plan.stale_steps(day):
-            stale[str(day)] = fingerprint([(plan.inputs(step, day), plan.stored(step.name, day)) for step in steps])
-    return stale, [failure.message for failure in work.staged.failures]
+    plan = Plan(work, days)
+
+    def key(day: date | None) -> str:
+        return fingerprint([(plan.inputs(step, day), plan.stored(step.name, day)) for step in plan.stale_steps(day)])
+
+    stale = {str(day): key(day) for day in days if plan.stale_steps(day)}
+    fresh = [day for day in days if str(day) not in stale]
+    # Any day's run also brings the tables without days up to date.
+    if fresh and plan.stale_steps(None):
+        return stale or {str(fresh[-1]): key(None)}
+    return stale
 
 
 def trace_sensor(project: Project) -> dg.SensorDefinition:
     @dg.sensor(
+        name=SENSOR,
         job_name=JOB,
         minimum_interval_seconds=project.settings.schedule.sensor_interval_s,
         default_status=dg.DefaultSensorStatus.RUNNING,
@@ -69,24 +80,49 @@ def trace_sensor(project: Project) -> dg.SensorDefinition:
     return rebuild_stale_days
 
 
+def _is_busy(instance: dg.DagsterInstance) -> bool:
+    fail_dead_runs(instance)
+    # A backfill has moments with no run in the queue.
+    is_backfilling = any(backfill.status.name == "REQUESTED" for backfill in instance.get_backfills(limit=20))
+    return is_backfilling or bool(instance.get_runs(dg.RunsFilter(statuses=UNFINISHED), limit=1))
+
+
 def _tick(root: Path, context: dg.SensorEvaluationContext) -> dg.SensorResult:
-    if context.instance_ref is not None:
-        fail_dead_runs(context.instance)
-        if context.instance.get_runs(dg.RunsFilter(statuses=UNFINISHED), limit=1):
-            return dg.SensorResult(skip_reason="Waiting for the runs in progress.")
+    if context.instance_ref is not None and _is_busy(context.instance):
+        return dg.SensorResult(skip_reason="Waiting for the runs in progress.")
     try:
-        stale, unreadable = _stale_days(open_project(root))
+        project = open_project(root)
+        work = open_work(project, project.settings.schedule.settle_s)
+        require_trace_files(work)
+        keep_undated_rejects(work)
+        stale = _stale_days(work)
     except StcError as error:
         raise dg.Failure(str(error)) from None
-    # A day that failed is asked for again only when something about it has changed.
-    asked = json.loads(context.cursor or "{}")
-    requests = [_request(context, day) for day, key in stale.items() if asked.get(day) != key]
-    if requests:
-        return dg.SensorResult(run_requests=requests, cursor=json.dumps(stale))
-    if unreadable:
-        raise dg.Failure("\n".join(unreadable))
-    waiting = f"Still stale after a run; see `stc status`: {', '.join(stale)}"
-    return dg.SensorResult(skip_reason=waiting if stale else "Every day is fresh.", cursor=json.dumps(stale))
+    # While a file is being written, a day that looks stale may be about to get it: renamed, say, or packed.
+    due, cursor = _due(stale, json.loads(context.cursor or "{}"), work.settle_s if work.unsettled else 0)
+    if not stale and work.staged.failures:
+        raise dg.Failure("\n".join(failure.message for failure in work.staged.failures))
+    if due:
+        return dg.SensorResult(run_requests=[_request(context, day) for day in due], cursor=json.dumps(cursor))
+    if work.unsettled:
+        reason = f"Waiting for files that are still being written, such as {min(work.unsettled)}."
+    else:
+        reason = f"Still stale after a run; see `stc status`: {', '.join(stale)}" if stale else "Every day is fresh."
+    return dg.SensorResult(skip_reason=reason, cursor=json.dumps(cursor))
+
+
+def _due(stale: dict[str, str], seen: dict[str, Any], hold_s: float) -> tuple[list[str], dict[str, Any]]:
+    """The days to ask for, and the next cursor. A day that stays stale is asked for again once in a while."""
+    now, due, cursor = time.time(), [], {}
+    for day, key in stale.items():
+        state = seen.get(day, {})
+        if state.get("key") != key:
+            state = {"key": key, "since": now, "asked": 0}
+        if now - state["since"] >= hold_s and now - state["asked"] >= RETRY_AFTER_S:
+            due.append(day)
+            state = {**state, "asked": now}
+        cursor[day] = state
+    return due, cursor
 
 
 def _request(context: dg.SensorEvaluationContext, day: str) -> dg.RunRequest:

@@ -1,5 +1,6 @@
 """All of a project's Dagster definitions."""
 
+import math
 import warnings
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
@@ -8,7 +9,6 @@ import dagster as dg
 
 from stc_pipeline.defs.assets import asset_of
 from stc_pipeline.defs.automation import JOB, daily_schedule, trace_sensor
-from stc_pipeline.errors import StcError
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.steps.freshness import known_days
 from stc_pipeline.steps.pipeline import open_work
@@ -41,19 +41,17 @@ def _executor(project: Project) -> dg.ExecutorDefinition:
     if address is None:
         # A run has a process to itself already; one for each step would only repeat the start-up.
         return dg.in_process_executor
-    try:
-        from dagster_dask import dask_executor
-    except ImportError:
-        raise StcError(
-            'execution.dask_scheduler needs the dask extra: pip install ".[dask]" in the checkout.'
-        ) from None
-    executor: dg.ExecutorDefinition = dask_executor.configured({"cluster": {"existing": {"address": address}}})
-    return executor
+    from stc_pipeline.defs.cluster import dask_executor
+
+    return dask_executor(address)
 
 
 def build_definitions(project: Project, also: tuple[date, ...] = ()) -> dg.Definitions:
     """`also` are days that must be partitions whether they have traces or not."""
-    work = open_work(project)
+    # Every run loads these definitions, so they must not parse a file that is still being written.
+    work = open_work(project, settle_s=math.inf)
+    if not (also or known_days(work)):
+        work = open_work(project)
     days = partitions(work, also)
     job = dg.define_asset_job(JOB, description="Every table of one day, and the tables that have no day.")
     return dg.Definitions(

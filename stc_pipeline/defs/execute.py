@@ -1,18 +1,26 @@
 """Materialise assets from the command line, through the same job that the UI runs."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
+from typing import Any
 
 import dagster as dg
 
+from stc_pipeline.compiled import ordered_map
+from stc_pipeline.defs.assets import COMMAND_TAG
 from stc_pipeline.defs.automation import JOB
 from stc_pipeline.defs.build import build_definitions, build_job
 from stc_pipeline.defs.instance import OWNER_TAG, open_instance, process_name
+from stc_pipeline.defs.sqlite_tuning import databases_held_open
+from stc_pipeline.errors import StcError
 from stc_pipeline.steps.freshness import Plan
-from stc_pipeline.steps.running import last_failure
+from stc_pipeline.steps.stages import daily_stages, reads_days
 from stc_pipeline.steps.step import Step
 from stc_pipeline.steps.work import Work
+from stc_pipeline.store.catalog import refresh_catalog
 
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
@@ -20,64 +28,111 @@ QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 @dataclass(frozen=True)
 class RunReport:
     label: str
-    seconds: dict[str, float]
+    seconds: dict[str, float] = field(default_factory=dict)
     """By step built."""
-    warnings: list[str]
-    errors: list[str]
+    warnings: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
 
 
-def _reads_days(work: Work, step: Step) -> bool:
-    return step.is_daily or any(_reads_days(work, work.step_of[need.table]) for need in step.needs)
+Build = Callable[[Sequence[Step], date | None, RunReport], RunReport]
 
 
 def run_days(work: Work, days: list[date]) -> Iterator[RunReport]:
-    """One run for the network, one a day from the oldest, and one for the models over all days; none if fresh."""
-    project = work.project
+    """Build what is stale: the network, then the days, then the models over all days."""
+    project, at_once = work.project, 1
+    if address := project.settings.execution.dask_scheduler:
+        from stc_pipeline.defs.cluster import count_workers
+
+        n_workers = count_workers(address)
+        at_once = project.settings.execution.concurrent_runs or n_workers
     job = build_definitions(project, tuple(days)).resolve_job_def(JOB)
     with open_instance(project) as instance:
-
-        def run(label: str, steps: list[Step], day: date | None) -> RunReport:
-            selection = [dg.AssetKey(table.name) for step in steps for table in step.outputs]
-            tags = {OWNER_TAG: process_name()} | ({"dagster/partition": str(day)} if day else {})
-            options = {"instance": instance, "asset_selection": selection, "tags": tags, "run_config": QUIET}
-            if project.settings.execution.dask_scheduler is None:
-                result = job.execute_in_process(raise_on_error=False, **options)  # type: ignore[arg-type]
-            else:
-                arguments = (str(project.root), [str(day)] if day else [])
-                remote = dg.build_reconstructable_job(build_job.__module__, build_job.__name__, arguments)
-                result = dg.execute_job(remote, **options)  # type: ignore[arg-type,assignment]
-            return _report(work, label, day, result)
-
-        if network := [step for step in Plan(work, []).stale_steps(None) if not _reads_days(work, step)]:
-            report = run("network", network, None)
-            yield report
-            if any(step in Plan(work, []).stale_steps(None) for step in network if step.outputs[0].group == "network"):
-                return
-        for day in days:
-            # Planned only now, so that a day goes on without the history of one that failed.
-            steps = Plan(work, [day]).stale_steps(day)
-            yield run(str(day), steps, day) if steps else RunReport(str(day), {}, [], [])
-        summaries = [step for step in Plan(work, []).stale_steps(None) if _reads_days(work, step)]
-        if summaries and work.store.days("completed_speeds"):
-            yield run("all days", summaries, None)
+        build = partial(_build, work, job, instance)
+        network = build([step for step in work.steps if not reads_days(work, step)], None, RunReport("network"))
+        if any(step.outputs[0].group == "network" for step in Plan(work, []).stale_steps(None)) and network.errors:
+            raise StcError(network.errors[0])
+        if network.seconds or network.errors:
+            yield network
+        if at_once > 1 and len(days) > 1:
+            yield from _side_by_side(work, build, days, at_once)
+        else:
+            yield from (build(work.steps, day, RunReport(str(day))) for day in days)
+        if work.store.days("completed_speeds"):
+            summaries = build([step for step in work.steps if reads_days(work, step)], None, RunReport("all days"))
+            if summaries.seconds or summaries.errors:
+                yield summaries
 
 
-def _report(work: Work, label: str, day: date | None, result: dg.ExecuteInProcessResult) -> RunReport:
-    seconds, warnings, errors = {}, [], []
-    for event in result.get_asset_materialization_events():
-        built = event.step_materialization_data.materialization
-        step = work.step_of[built.asset_key.path[-1]]
-        if step.name not in seconds and "warnings" in built.metadata:
-            warnings += str(built.metadata["warnings"].value).splitlines()
-        seconds[step.name] = float(str(built.metadata["seconds"].value))
-    for check in result.get_asset_check_evaluations():
-        if not check.passed:
-            warnings.append(
-                f"{label}: check {check.check_name} on {check.asset_key.path[-1]} failed: {check.description}"
-            )
-    for event in result.get_step_failure_events():
-        step, error = work.step_of[str(event.step_key)], event.step_failure_data.error
-        errors.append(last_failure(work, step, day) or (str(error.cause or error).splitlines()[0] if error else ""))
-    if not result.success and not errors:
-        errors += [str(event.message).splitlines()[0] for event in result.all_events if event.is_job_failure]
-    return RunReport(label, seconds, warnings, errors)
+def _side_by_side(work: Work, build: Build, days: list[date], at_once: int) -> Iterator[RunReport]:
+    """The threads only wait; the steps run on Dask's workers."""
+    reports = {day: RunReport(str(day)) for day in days}
+
+    def advance(stage: list[Step], day: date) -> RunReport:
+        return reports[day] if reports[day].errors else build(stage, day, reports[day])
+
+    *early, last = daily_stages(work)
+    for stage in early:
+        for done, _ in enumerate(ordered_map(partial(advance, stage), days, at_once), 1):
+            print(f"{stage[0].name}: {done} of {len(days)} days", file=sys.stderr, flush=True)
+    yield from ordered_map(partial(advance, last), days, at_once)
+
+
+def _build(
+    work: Work,
+    job: dg.JobDefinition,
+    instance: dg.DagsterInstance,
+    steps: Sequence[Step],
+    day: date | None,
+    report: RunReport,
+) -> RunReport:
+    """One Dagster run of those of `steps` that are stale, added to `report`."""
+    # Planned only now, so that a day goes on without the history of one that failed.
+    stale = [step for step in Plan(work, [day] if day else []).stale_steps(day) if step in steps]
+    if not stale:
+        return report
+    options: dict[str, Any] = {
+        "instance": instance,
+        "asset_selection": [dg.AssetKey(table.name) for step in stale for table in step.outputs],
+        "tags": {OWNER_TAG: process_name(), COMMAND_TAG: "run"} | ({"dagster/partition": str(day)} if day else {}),
+        "run_config": QUIET,
+    }
+    if work.project.settings.execution.dask_scheduler is None:
+        with databases_held_open():
+            events = job.execute_in_process(raise_on_error=False, **options).all_events
+    else:
+        arguments = {"root": str(work.project.root), "days": [str(day)] if day else []}
+        remote = dg.build_reconstructable_job(build_job.__module__, build_job.__name__, None, arguments)
+        events = dg.execute_job(remote, **options).all_events
+    refresh_catalog(work.store)
+    _add_events(report, work, events)
+    return report
+
+
+def _add_events(report: RunReport, work: Work, events: Sequence[dg.DagsterEvent]) -> None:
+    failed: set[str] = set()
+    for event in events:
+        if event.is_step_materialization and event.step_key not in report.seconds:
+            metadata = event.step_materialization_data.materialization.metadata
+            report.seconds[str(event.step_key)] = float(str(metadata["seconds"].value))
+            if "warnings" in metadata:
+                report.warnings.extend(str(metadata["warnings"].value).splitlines())
+        elif event.event_type == dg.DagsterEventType.ASSET_CHECK_EVALUATION:
+            if not (check := event.asset_check_evaluation_data).passed:
+                where = f"{check.check_name} on {check.asset_key.path[-1]}"
+                report.warnings.append(f"{report.label}: check {where} failed: {check.description}")
+        elif event.is_step_failure:
+            step = work.step_of[str(event.step_key)]
+            # Dask runs the steps after a failed one too; their complaints say nothing new.
+            if not any(need.table in failed for need in step.needs):
+                report.errors.append(_cause(event))
+            failed.update(table.name for table in step.outputs)
+        elif event.is_job_failure and not report.errors:
+            report.errors.append(str(event.job_failure_data.error or event.message).splitlines()[0])
+
+
+def _cause(event: dg.DagsterEvent) -> str:
+    failure = event.step_failure_data
+    if failure.user_failure_data and failure.user_failure_data.description:
+        return failure.user_failure_data.description
+    cause = str(failure.error.cause or failure.error).splitlines()[0] if failure.error else "it failed"
+    return f"{event.step_key}: {cause} (`stc ui` has the details)"

@@ -1,8 +1,11 @@
 """The project's Dagster instance, which keeps the history of runs."""
 
 import os
+import re
 import socket
+from contextlib import suppress
 from pathlib import Path
+from shutil import rmtree
 
 import dagster as dg
 import psutil
@@ -10,10 +13,14 @@ import yaml
 from filelock import FileLock
 
 from stc_pipeline.compiled import available_cores
+from stc_pipeline.defs.sqlite_tuning import databases_held_open
+from stc_pipeline.errors import InputError
 from stc_pipeline.project import Project
 
 OWNER_TAG = "stc/process"
+SENSOR = "rebuild_stale_days"
 RUN_MEMORY_BYTES = 4 * 2**30
+CONTAINER_MEMORY = Path("/sys/fs/cgroup/memory.max")
 RUNNING = [dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING]
 UNFINISHED = [dg.DagsterRunStatus.QUEUED, *RUNNING]
 GENERATED = "# Written by stc from stc.toml. Delete this line to keep your own changes.\n"
@@ -29,17 +36,29 @@ defs = build_definitions(open_project(Path(__file__).parents[2]))
 
 
 def concurrent_runs(project: Project) -> int:
-    by_machine = min(available_cores(), psutil.virtual_memory().total // RUN_MEMORY_BYTES)
+    memory = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):
+        memory = min(memory, int(CONTAINER_MEMORY.read_text()))
+    by_machine = min(available_cores(), memory // RUN_MEMORY_BYTES)
     return project.settings.execution.concurrent_runs or max(int(by_machine), 1)
 
 
 def dagster_home(project: Project) -> Path:
     """Create or update data/.dagster."""
     home = project.store.root / ".dagster"
+    # Dagster puts the path into a database URL as it is.
+    if unusable := re.search(r"\?|%[0-9a-fA-F]{2}", str(home)):
+        raise InputError(project.root, f"Dagster cannot work in a path with {unusable[0]} in it", "Rename the folder")
+    # The sensor's days go one at a time, oldest first, so that each finds its history and is built once.
+    in_order = {"key": "dagster/sensor_name", "value": SENSOR, "limit": 1}
     config = {
         "telemetry": {"enabled": False},
         "nux": {"enabled": False},
-        "concurrency": {"runs": {"max_concurrent_runs": concurrent_runs(project)}},
+        "concurrency": {
+            "runs": {"max_concurrent_runs": concurrent_runs(project), "tag_concurrency_limits": [in_order]}
+        },
+        # Frees the place of a run that hangs while starting or being cancelled.
+        "run_monitoring": {"enabled": True, "start_timeout_seconds": 600},
         "retention": {"sensor": {"purge_after_days": {"skipped": 1}}},
     }
     location = {"python_file": {"relative_path": "definitions.py", "location_name": "stc_pipeline"}}
@@ -61,10 +80,16 @@ def open_instance(project: Project) -> dg.DagsterInstance:
     home = dagster_home(project)
     no_capture = {"module": "dagster._core.storage.noop_compute_log_manager", "class": "NoOpComputeLogManager"}
     # Two commands creating the databases at once would trip over each other's tables.
-    with FileLock(home / "setup.lock"):
+    with FileLock(home / "setup.lock"), databases_held_open():
+        unfinished = home / "creating"
+        if unfinished.exists() or not (home / "history").exists():
+            # A kill or a full disk may have left databases with only some of their tables.
+            unfinished.touch()
+            for folder in ("history", "schedules"):
+                rmtree(home / folder, ignore_errors=True)
         instance = dg.DagsterInstance.local_temp(str(home), overrides={"compute_logs": no_capture})
-        instance.all_asset_keys()
         fail_dead_runs(instance)
+        unfinished.unlink(missing_ok=True)
     return instance
 
 
@@ -74,12 +99,13 @@ def process_name(pid: int | None = None) -> str:
     return f"{socket.gethostname()}:{process.pid}:{process.create_time():.0f}"
 
 
-def _is_dead(owner: str) -> bool:
+def is_dead(owner: str, elsewhere: bool = False) -> bool:
+    """`owner` is a `process_name`. A process on another machine cannot be seen; `elsewhere` is the answer for it."""
     host, pid, _ = owner.rsplit(":", 2)
+    if host != socket.gethostname():
+        return elsewhere
     try:
-        return host == socket.gethostname() and (
-            process_name(int(pid)) != owner or psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
-        )
+        return process_name(int(pid)) != owner or psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
 
@@ -87,5 +113,5 @@ def _is_dead(owner: str) -> bool:
 def fail_dead_runs(instance: dg.DagsterInstance) -> None:
     """A killed run stays 'started' for ever, and would hold one of the few places in the queue."""
     for run in instance.get_runs(dg.RunsFilter(statuses=RUNNING)):
-        if OWNER_TAG in run.tags and _is_dead(run.tags[OWNER_TAG]):
+        if OWNER_TAG in run.tags and is_dead(run.tags[OWNER_TAG]):
             instance.report_run_failed(run, "Its process has gone. Stored tables are intact; run the day again.")

@@ -1,16 +1,14 @@
 """Run Dagster's web server and daemon for a project."""
 
 import os
-import signal
 import socket
-import subprocess
 import sys
+from typing import NoReturn
 
 import dagster as dg
-from filelock import FileLock, Timeout
 
 from stc_pipeline.defs.build import build_definitions
-from stc_pipeline.defs.instance import OWNER_TAG, RUNNING, dagster_home, open_instance
+from stc_pipeline.defs.instance import OWNER_TAG, RUNNING, dagster_home, is_dead, open_instance, process_name
 from stc_pipeline.errors import StcError
 from stc_pipeline.project import Project
 
@@ -19,30 +17,31 @@ HOST = "127.0.0.1"
 SENSOR_TIMEOUT_S = 1800
 
 
-def serve(project: Project, port: int) -> int:
-    """Returns the exit code once it is stopped."""
+def serve(project: Project, port: int) -> NoReturn:
+    """Becomes `dagster dev`, so that signals reach it directly."""
+    home = dagster_home(project)
+    owner = home / "ui.process"
+    if owner.exists() and not is_dead(owner.read_text(), elsewhere=True):
+        raise StcError(f"`stc ui` is running already for {project.root}. Use that one, or stop it.")
     with socket.socket() as probe:
-        if probe.connect_ex((HOST, port)) == 0:
-            raise StcError(f"port {port} is in use. Choose another with --port.")
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, port))
+        except OSError as error:
+            raise StcError(f"port {port} cannot be used ({error.strerror}). Choose another with --port.") from None
     # A mistake in the project is explained here, not in a traceback in the server's log.
     build_definitions(project)
-    home = dagster_home(project)
-    try:
-        with FileLock(home / "ui.lock", timeout=0):
-            _fail_runs_of_the_last_server(project)
-            environment = {
-                "DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS": str(SENSOR_TIMEOUT_S),
-                **os.environ,
-                "DAGSTER_HOME": str(home),
-            }
-            command = [sys.executable, "-W", "ignore", "-m", "dagster", "dev", "--host", HOST, "--port", str(port)]
-            workspace = ["--workspace", str(home / "workspace.yaml")]
-            with subprocess.Popen([*command, *workspace], env=environment, cwd=home) as server:
-                for stop in (signal.SIGINT, signal.SIGTERM):
-                    signal.signal(stop, lambda *_: server.terminate())
-                return server.wait()
-    except Timeout:
-        raise StcError(f"`stc ui` is running already for {project.root}. Use that one, or stop it.") from None
+    _fail_runs_of_the_last_server(project)
+    project.store.write_text(owner, process_name())
+    environment = {
+        "DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS": str(SENSOR_TIMEOUT_S),
+        **os.environ,
+        "DAGSTER_HOME": str(home),
+    }
+    command = [sys.executable, "-W", "ignore", "-m", "dagster", "dev", "--host", HOST, "--port", str(port)]
+    print(f"Starting Dagster at http://{HOST}:{port} (Ctrl-C stops it)", file=sys.stderr, flush=True)
+    os.chdir(home)
+    os.execve(sys.executable, [*command, "--workspace", "workspace.yaml"], environment)
 
 
 def _fail_runs_of_the_last_server(project: Project) -> None:

@@ -6,9 +6,12 @@ from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import reduce
 
+from stc_pipeline.errors import InputError
+from stc_pipeline.project import SETTINGS_FILE
 from stc_pipeline.steps.step import Need, Step
 from stc_pipeline.steps.work import Work
 from stc_pipeline.store.partitions import Build
+from stc_pipeline.traces.sources import list_sources
 
 
 def fingerprint(value: object) -> str:
@@ -86,6 +89,14 @@ class Plan:
         if built is None or (is_history and not self._basis(step).items() <= built.inputs.items()):
             return None
         return built.inputs
+
+
+def require_trace_files(work: Work) -> None:
+    """A share that is not mounted looks as if every file had been removed, which would empty every day."""
+    root, traces = work.project.root, work.project.settings.traces
+    if not (work.staged.days or list_sources(root, traces)):
+        cause = f"there are no trace files in {', '.join(traces.paths) or 'traces.paths'}"
+        raise InputError(root / SETTINGS_FILE, cause, "Put them back or correct traces.paths; no table was changed")
 
 
 def known_days(work: Work) -> list[date]:

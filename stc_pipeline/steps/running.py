@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+from filelock import FileLock
+
 from stc_pipeline.errors import StcError
 from stc_pipeline.progress import progress
 from stc_pipeline.steps.freshness import Plan
@@ -14,7 +16,6 @@ from stc_pipeline.steps.job import Job
 from stc_pipeline.steps.step import Step
 from stc_pipeline.steps.work import Work
 from stc_pipeline.store.atomic import sweep
-from stc_pipeline.store.catalog import refresh_catalog
 
 DISK_FULL = ("No space left", "Disk quota", "File too large", "disk is full")
 
@@ -28,17 +29,16 @@ class Outcome:
 
 def run_step(work: Work, step: Step, day: date | None, force: bool = False) -> Outcome:
     """Build the step's partition unless it is fresh."""
-    started, plan = time.perf_counter(), Plan(work)
+    warnings: list[str] = []
     try:
-        _require_upstream(plan, step, day)
-        warnings, is_due = [], force or bool(plan.changes(step, day))
-        if is_due:
-            sweep(work.store.scratch_root)
-            with progress(f"{day or ''} {step.name}".strip()) as report:
-                job = Job(work, day, plan.inputs(step, day), report)
-                step.build(job)
-            warnings = job.warnings
-        refresh_catalog(work.store)
+        # A second run of the same partition waits, and then finds it fresh. The lock ends with its process.
+        with FileLock(work.store.cache / "locks" / f"{day or 'all'}-{step.name}"):
+            started, plan = time.perf_counter(), Plan(work)
+            _require_upstream(plan, step, day)
+            if is_due := force or bool(plan.changes(step, day)):
+                sweep(work.store.scratch_root)
+                with progress(f"{day or ''} {step.name}".strip()) as report:
+                    step.build(Job(work, day, plan.inputs(step, day), report, warnings))
     except Exception as error:
         with suppress(OSError):
             work.store.write_text(_failure_file(work, step, day), explain(error))
@@ -62,10 +62,15 @@ def _require_upstream(plan: Plan, step: Step, day: date | None) -> None:
             raise StcError(f"{step.name} needs {need.table}{where}, which {state}. Materialise it, or use `stc run`.")
 
 
+def is_disk_full(error: BaseException) -> bool:
+    """Arrow, Polars, DuckDB and SQLite each wrap the system's error in one of their own."""
+    return getattr(error, "errno", None) == errno.ENOSPC or any(words in str(error) for words in DISK_FULL)
+
+
 def explain(error: BaseException) -> str:
     if isinstance(error, StcError):
         return str(error)
-    if getattr(error, "errno", None) == errno.ENOSPC or any(words in str(error) for words in DISK_FULL):
+    if is_disk_full(error):
         return "The disk is full. Stored tables are intact: free some space and run again."
     return f"{type(error).__name__}: {error}"
 

@@ -25,7 +25,7 @@ def statuses(work: Work) -> list[DayStatus]:
     days = known_days(work)
     plan = Plan(work, days)
     rows = [day_status(plan, day) for day in days]
-    return rows + [day_status(plan, None)] * bool(plan.stale_steps(None))
+    return [*rows, day_status(plan, None)] if plan.stale_steps(None) else rows
 
 
 def day_status(plan: Plan, day: date | None) -> DayStatus:
@@ -43,7 +43,7 @@ def day_status(plan: Plan, day: date | None) -> DayStatus:
         reason = "not built" if changes == ["not built"] else f"{', '.join(changes[:3])} changed"
         state, notes = "stale", f"{stale[0].name}: {reason}"
     else:
-        checks = [check for step in work.steps for check in step.checks if check.is_quick]
+        checks = [check for step in work.steps if step.is_daily for check in step.checks if check.is_quick]
         verdicts = {check.name: check.run(work, day) for check in checks}
         state = "built"
         notes = "; ".join(f"check {name} failed: {v.message}" for name, v in verdicts.items() if not v.passed)

@@ -1,7 +1,7 @@
 """A project's steps and the state of its input files, read once for a command or an asset."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -19,6 +19,8 @@ class Work:
     """Each after the steps it needs."""
     settle_s: float = 0
     """Trace files that changed more recently than this are taken to be still being written."""
+    unsettled: set[Path] = field(default_factory=set)
+    """Those files, once `staged` has been read."""
 
     @property
     def store(self) -> Store:
@@ -27,9 +29,10 @@ class Work:
     @cached_property
     def staged(self) -> Staged:
         def is_settled(file: Path) -> bool:
-            status = file.stat()
             # A copy can keep an old modification time, but not an old change time.
-            return not self.settle_s or time.time() - status.st_ctime >= self.settle_s
+            if self.settle_s and time.time() - file.stat().st_ctime < self.settle_s:
+                self.unsettled.add(file)
+            return file not in self.unsettled
 
         project = self.project
         with progress("reading trace files") as report:

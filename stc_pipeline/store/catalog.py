@@ -8,6 +8,7 @@ from pathlib import Path
 import duckdb
 from filelock import FileLock
 
+from stc_pipeline.errors import InputError
 from stc_pipeline.store.partitions import FILE_NAME, Store
 from stc_pipeline.store.schemas import TABLES
 
@@ -64,13 +65,22 @@ def connect(store: Store, timezone: str, only: str | None = None) -> duckdb.Duck
     connection.execute(f"set timezone = {quote_text(timezone)}")
     selects = views(store)
     named = {name: select for name, select in selects.items() if only and name in only.lower()}
-    _create_views(connection, named or selects)
+    errors = _create_views(connection, named or selects)
+    if damaged := [name for name in errors if name in named]:
+        cause = errors[damaged[0]].splitlines()[0]
+        raise InputError(store.root / damaged[0], f"it cannot be read ({cause})", "`stc run` builds it again")
     return connection
 
 
-def _create_views(connection: duckdb.DuckDBPyConnection, selects: dict[str, str]) -> None:
+def _create_views(connection: duckdb.DuckDBPyConnection, selects: dict[str, str]) -> dict[str, str]:
+    """Returns the errors of the tables left out. A damaged file must not stop the run that would mend it."""
+    errors = {}
     for name, select in selects.items():
-        connection.execute(f"create view {quote_name(name)} as {select}")
+        try:
+            connection.execute(f"create view {quote_name(name)} as {select}")
+        except duckdb.Error as error:
+            errors[name] = str(error)
+    return errors
 
 
 def refresh_catalog(store: Store) -> None:
@@ -85,5 +95,6 @@ def refresh_catalog(store: Store) -> None:
             return
         stamp.unlink(missing_ok=True)
         with store.replacing(catalog) as draft, duckdb.connect(draft, config=OFFLINE) as connection:
-            _create_views(connection, selects)
-        store.write_text(stamp, digest)
+            errors = _create_views(connection, selects)
+        if not errors:
+            store.write_text(stamp, digest)

@@ -1,0 +1,54 @@
+"""Dagster's Dask executor. Imported only if execution.dask_scheduler is set."""
+
+from collections.abc import Iterator
+from copy import copy
+from typing import Any
+
+import dagster as dg
+
+from stc_pipeline.errors import StcError
+
+try:
+    from dagster_dask.executor import DaskExecutor
+    from distributed import Client
+except ImportError:
+    raise StcError('execution.dask_scheduler needs the dask extra: pip install ".[dask]" in the checkout.') from None
+
+CONNECT_TIMEOUT_S = 10
+
+
+class _ExecutorWithTasksByRun(DaskExecutor):  # type: ignore[misc]
+    """dagster-dask names a task after its job and step alone, and Dask computes each name once.
+
+    Of two days running at once, the second would be handed the first one's results and never be built.
+    """
+
+    def execute(self, plan_context: Any, execution_plan: Any) -> Iterator[dg.DagsterEvent]:
+        renamed = copy(plan_context)
+        name = f"{plan_context.job_name}-{plan_context.run_id}"
+        renamed.__class__ = type("RunContext", (type(plan_context),), {"job_name": name})
+        yield from super().execute(renamed, execution_plan)
+
+
+def dask_executor(address: str) -> dg.ExecutorDefinition:
+    @dg.executor(name="dask", requirements=dg.multiple_process_executor_requirements())
+    def executor(_context: dg.InitExecutorContext) -> dg.Executor:
+        return _ExecutorWithTasksByRun("existing", {"address": address})
+
+    return executor
+
+
+def count_workers(address: str) -> int:
+    """Asked before a run, which would otherwise wait for workers without a word."""
+    try:
+        with Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False) as client:
+            threads = client.nthreads()
+    except (OSError, ValueError):
+        raise StcError(
+            f"no Dask scheduler answers at {address}. Start it, or change execution.dask_scheduler."
+        ) from None
+    if not threads or max(threads.values()) > 1:
+        # Dagster cannot run two steps in one process at once.
+        cause = "has workers with several threads" if threads else "has no workers"
+        raise StcError(f"the Dask scheduler at {address} {cause}. Start each as `dask worker {address} --nthreads 1`.")
+    return len(threads)
