@@ -110,7 +110,7 @@ def _grid(size: Size, names: list[str], rng: np.random.Generator) -> list[Street
         along = np.linspace(0, 1, 13)[:, None]
         chord = plan[b] - plan[a]
         points = plan[a] + along * chord + bow * 4 * along * (1 - along) * chord[::-1] * (-1, 1)
-        return _bent(points / radius, river_y / radius, phases) * radius
+        return np.asarray(_bent(points / radius, river_y / radius, phases) * radius)
 
     streets = []
     for axis, number in product((0, 1), range(n)):

@@ -7,6 +7,7 @@ import polars as pl
 import shapely
 from scipy.sparse import csr_array
 
+from stc_pipeline.clock import DAY_S
 from stc_pipeline.compiled import Array
 from stc_pipeline.demo.city import to_metres
 from stc_pipeline.network.nodes import node_numbers
@@ -61,7 +62,8 @@ def build_streets(segments: pl.DataFrame, rng: np.random.Generator) -> Streets:
 
     # Signals stand where main roads cross. Each keeps a cycle of its own, so no green waves form.
     n_main = np.bincount(end, (rank > 0) & (rank < RANKS["motorway"]), len(names))
-    cycle_s = rng.uniform(60, 90, len(names))[end]
+    # A day is a whole number of cycles, so a shift replayed from the day before meets the same lights.
+    cycle_s = DAY_S / np.rint(DAY_S / rng.uniform(60, 90, len(names)))[end]
     is_crosswise = np.abs(heading[:, 0]) > np.abs(heading[:, 1])
     return Streets(
         ids=segments["segment_id"],
