@@ -7,7 +7,8 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from shutil import copyfile
+from tempfile import TemporaryDirectory, mkdtemp
 
 from stc_pipeline.errors import InputError
 from stc_pipeline.network.settings import NetworkSettings
@@ -74,7 +75,18 @@ def unpacked(path: Path, settings: NetworkSettings) -> Iterator[Path]:
             raise InputError(path, f"a road network cannot be read from a '{file.suffix}' file", KNOWN_FORMATS)
         if file.stat().st_size == 0:
             raise InputError(path, "the file is empty", "Export or download the network again")
-        yield file.absolute()
+        yield _plainly_named(file.absolute(), Path(scratch))
+
+
+def _plainly_named(file: Path, scratch: Path) -> Path:
+    """pyogrio reads a path as a URL, in which "!" ends the name of an archive and ";" that of a file."""
+    if file.suffix.lower() not in (".shp", ".gpkg", ".fgb") or not ("!" in str(file) or ";" in file.name):
+        return file
+    folder = Path(mkdtemp(dir=scratch))
+    stem = file.stem.replace("!", "_").replace(";", "_")
+    for part in network_files(file):
+        copyfile(part, folder / (stem + part.suffix))
+    return folder / (stem + file.suffix)
 
 
 def _unpack(path: Path, scratch: Path, settings: NetworkSettings) -> Path:

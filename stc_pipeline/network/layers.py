@@ -83,20 +83,18 @@ def _read_with_gdal(file: Path, kind: str, settings: NetworkSettings, findings: 
         for part in (".shx", ".dbf"):
             if not sibling(file, file.stem + part):
                 raise findings.error(f"{file.stem}{part} is missing", "Keep all the files of a shapefile together")
-    # pyogrio takes what stands before a "!" for an archive.
-    source = file.read_bytes() if "!" in str(file) and kind != "shapefile" else file
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about dropped M values and the like; unreadable rows are named later
-            layer = _choose_layer(pyogrio.list_layers(source).tolist(), settings.layer, findings)
+            layer = _choose_layer(pyogrio.list_layers(file).tolist(), settings.layer, findings)
             encoding = settings.encoding if kind == "shapefile" else None
             meta, table = pyogrio.read_arrow(
-                source, layer=layer, encoding=encoding, return_fids=settings.id_column == "fid"
+                file, layer=layer, encoding=encoding, return_fids=settings.id_column == "fid"
             )
         geometry = meta["geometry_name"] or "wkb_geometry"
         shapes = parse_shapes(pl.Series(table[geometry].to_pylist(), dtype=pl.Binary))
         if shapely.is_missing(shapes).any():  # perhaps arcs, which GDAL turns into lines only on its slower path
-            shapes = parse_shapes(pl.Series(pyogrio.raw.read(source, layer, columns=[])[2].tolist(), dtype=pl.Binary))
+            shapes = parse_shapes(pl.Series(pyogrio.raw.read(file, layer, columns=[])[2].tolist(), dtype=pl.Binary))
         return Layer(_as_text(table.drop([geometry]), settings, findings), shapes, meta["crs"])
     except (RuntimeError, OSError, ValueError, LookupError) as error:
         raise findings.error(f"it cannot be read as a {kind} ({error})", EXPORT_AGAIN) from error

@@ -72,7 +72,7 @@ def test_values(load_rows):
     assert network.column("speed_limit_kmh") == {"007": 70, "7:fwd": 30, "7:rev": 30, "x'; --": 32.18688}
     assert network.column("length_m")["007"] == pytest.approx(686.78, abs=0.01)  # a degree is 68,678 m at 52 N
     assert network.column("name")["007"] == "Große Straße"
-    assert not network.warnings
+    assert "poorly connected: only 50%" in network.warnings  # nothing leads back to node 1
 
 
 @pytest.mark.parametrize("name", ["r.gpkg", "r.shp", "r.fgb", "r.geojson"])
