@@ -56,6 +56,7 @@ _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm]|Z|[-+][\d:]+)
 _STAMP = re.compile(
     rf"{_DATE.pattern}[T ,]+\d{{1,2}}:\d\d.*|[1-9]\d{{8,9}}([.,]\d+)?|[12](\d{{12,13}}|\d{{15}}|\d{{18}})"
 )
+_VALUE = re.compile("|".join(kind.pattern for kind in (_NUMBER, _STAMP, _DATE, _CLOCK)))
 
 
 @lru_cache(maxsize=4096)
@@ -87,7 +88,7 @@ def is_header(cells: Sequence[str], settings: TraceSettings) -> bool:
 
 def is_data(cells: Sequence[str]) -> bool:
     """Whether a row has enough numbers and times to be a record."""
-    return sum(any(kind.fullmatch(cell) for kind in (_NUMBER, _STAMP, _DATE, _CLOCK)) for cell in cells) >= 3
+    return sum(map(bool, map(_VALUE.fullmatch, cells))) >= 3
 
 
 def find_header(rows: Sequence[Sequence[str]], settings: TraceSettings) -> tuple[int | None, int] | None:

@@ -15,10 +15,12 @@ import pyarrow.csv
 from stc_pipeline.errors import InputError
 from stc_pipeline.traces.columns import Roles, find_header, is_data, name_columns
 from stc_pipeline.traces.settings import TraceSettings
-from stc_pipeline.traces.streams import MAX_LINES_IN_A_FIELD, Member, text_blocks
+from stc_pipeline.traces.streams import MAX_LINES_IN_A_FIELD, Member, cut_records, text_blocks
 from stc_pipeline.traces.table import MALFORMED, Table
 
-SAMPLE_LINES = 200
+SAMPLE_LINES = 100
+SLOW_BLOCK_BYTES = 200_000
+NUMERIC_ROLES = ("lon", "lat", "speed", "heading")
 # In order of trust: commas and spaces also occur inside numbers and times.
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 
@@ -50,7 +52,7 @@ def open_delimited(member: Member, settings: TraceSettings) -> Iterator[Table]:
             if layout.separator == " ":
                 block = _single_spaced(block)
             if block.endswith(b"\n"):
-                yield _parse_block(block, layout, roles)
+                yield from _parse_block(block, layout, roles)
                 previous = block
             elif block.strip():
                 yield _parse_end(block, previous, layout, roles)
@@ -109,26 +111,40 @@ def _single_spaced(block: bytes) -> bytes:
     return block.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
 
 
-def _parse_block(block: bytes, layout: Layout, roles: Roles) -> pl.DataFrame:
-    """Arrow's parser, which is ten times faster but gives up at the first irregular line."""
-    if b'"' in block and f'{layout.separator} "'.encode() in block:
-        return _parse_lines(block, layout, roles)  # Arrow would keep quotes that follow a space
-    wanted = sorted({str(index) for index in roles.values()})
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(block),
-            pyarrow.csv.ReadOptions(column_names=[str(index) for index in range(layout.width)], block_size=4 << 20),
-            pyarrow.csv.ParseOptions(delimiter=layout.separator, newlines_in_values=b'"' in block),
-            pyarrow.csv.ConvertOptions(
-                include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string()), check_utf8=False
-            ),
-        )
-    except pa.ArrowInvalid:
-        return _parse_lines(block, layout, roles)
-    # A stray quote swallows lines without an error.
-    if b'"' in block and table.num_rows != block.count(b"\n"):
-        return _parse_lines(block, layout, roles)
-    return pl.DataFrame({role: pl.Series(table[str(index)]) for role, index in roles.items()})
+def _parse_block(block: bytes, layout: Layout, roles: Roles) -> Iterator[pl.DataFrame]:
+    """Arrow is ten times faster than Python but gives up at an irregular line, so narrow down where those are."""
+    if (frame := _parse_regular(block, layout, roles)) is not None:
+        yield frame
+    elif len(block) > SLOW_BLOCK_BYTES and len(parts := list(cut_records(block, len(block) // 8))) > 1:
+        for part in parts:
+            yield from _parse_block(part, layout, roles)
+    else:
+        yield _parse_lines(block, layout, roles)
+
+
+def _parse_regular(block: bytes, layout: Layout, roles: Roles) -> pl.DataFrame | None:
+    has_quotes = b'"' in block
+    if has_quotes and f'{layout.separator} "'.encode() in block:
+        return None  # Arrow would keep quotes that follow a space
+    names = [str(index) for index in range(layout.width)]
+    as_text = {str(index): pa.string() for index in roles.values()}
+    as_numbers = as_text | {str(roles[role]): pa.float64() for role in NUMERIC_ROLES if role in roles}
+    for types in (as_numbers, as_text):
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(block),
+                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(block) + 1),
+                pyarrow.csv.ParseOptions(delimiter=layout.separator, newlines_in_values=has_quotes),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=list(types), column_types=types, null_values=["", "NULL", "NA"], check_utf8=False
+                ),
+            )
+        except pa.ArrowInvalid:
+            continue
+        if has_quotes and table.num_rows != block.count(b"\n"):
+            return None  # a stray quote swallows lines without an error
+        return pl.DataFrame({role: pl.Series(table[str(index)]) for role, index in roles.items()})
+    return None
 
 
 def _parse_lines(block: bytes, layout: Layout, roles: Roles) -> pl.DataFrame:

@@ -12,7 +12,6 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import numpy.typing as npt
-import polars as pl
 import shapely
 
 from stc_pipeline.clock import US
@@ -22,7 +21,7 @@ from stc_pipeline.traces.motion import measure_motion
 from stc_pipeline.traces.pieces import check_one_vehicle
 from stc_pipeline.traces.placement import NEAR_M, place
 from stc_pipeline.traces.reader import Reading, check_faults, read_source
-from stc_pipeline.traces.rows import Reason
+from stc_pipeline.traces.rows import Reason, Rows, concat
 from stc_pipeline.traces.settings import TraceSettings
 from stc_pipeline.traces.sources import expand, list_sources, source_name
 from stc_pipeline.traces.staged import FALSE_HEADINGS, summarise
@@ -48,7 +47,7 @@ class Inspection:
 
 class _Sample(NamedTuple):
     reading: Reading
-    rows: pl.DataFrame
+    rows: Rows
     motion: Motion
 
 
@@ -61,7 +60,8 @@ def inspect_traces(
         settings = settings.model_copy(update={"near": centre.round(2).tolist()})
     files = _find_files(root, settings)
     if not files:
-        return Inspection(settings, ["No files yet"], [f"{', '.join(settings.paths)}: no trace files there yet."])
+        notes = ["No files yet", *_passed_over(root, settings, files)]
+        return Inspection(settings, notes, [f"{', '.join(settings.paths)}: no trace files there yet."])
     samples, errors = _sample_files(root, files, settings, timezone)
     if settings.date_order == "auto" and (order := _date_order(root, files, samples, errors, settings, timezone)):
         settings = settings.model_copy(update={"date_order": order})
@@ -72,13 +72,14 @@ def inspect_traces(
 
     size_mb = sum(file.stat().st_size for file in files) / 1e6
     notes = [f"{len(files):,} file{'s' * (len(files) != 1)}, {size_mb:,.1f} MB"]
+    notes += _passed_over(root, settings, files)
     warnings = [str(error) for error in errors]
     if not samples:
         return Inspection(settings, notes, ["the trace files that were looked at hold no records."])
     _describe_samples(samples, settings, timezone, notes, warnings)
-    rows = pl.concat(sample.rows for sample in samples)
+    rows = concat([sample.rows for sample in samples])
     notes.append(_describe_rows(rows))
-    if len(points := rows.filter(reason=0).select("lon", "lat").to_numpy()):
+    if len(points := np.column_stack([rows["lon"], rows["lat"]])[rows["reason"] == 0]):
         placement = place(points, network_lines, is_wgs84=settings.crs == "EPSG:4326")
         notes.append(f"{placement.share_near:.0%} of them lie within {NEAR_M} m of a road")
         warnings += filter(None, [placement.warning])
@@ -91,6 +92,14 @@ def _find_files(root: Path, settings: TraceSettings) -> list[Path]:
         if next(expand(root, entry), None) is None and not (root / entry).is_dir():
             raise InputError(entry, "no trace files there", "Name a file, a folder or a glob that matches some")
     return list_sources(root, settings)
+
+
+def _passed_over(root: Path, settings: TraceSettings, files: list[Path]) -> list[str]:
+    """A folder's other files, in case traces with an unusual name are among them."""
+    taken = set(files)
+    beside = (path for entry in settings.paths if (root / entry).is_dir() for path in sorted((root / entry).iterdir()))
+    names = [source_name(root, path) for path in beside if path not in taken and path.name[0] != "." and path.is_file()]
+    return [summarise(names, "passed over, by its name; a file listed in traces.paths is always read")] if names else []
 
 
 def _spread(files: list[Path]) -> Iterator[Path]:
@@ -110,25 +119,25 @@ def _sample_files(
             samples += _sample_file(root, file, settings, timezone)
         except InputError as error:
             errors.append(error)
-        if sum(sample.rows.height for sample in samples) >= ROWS_IN_ALL:
+        if sum(len(sample.rows) for sample in samples) >= ROWS_IN_ALL:
             break
     return sorted(samples, key=lambda sample: sample.reading.name), errors
 
 
 def _sample_file(root: Path, file: Path, settings: TraceSettings, timezone: str) -> list[_Sample]:
-    tables: dict[Reading, list[pl.DataFrame]] = defaultdict(list)
+    tables: dict[Reading, list[Rows]] = defaultdict(list)
     with closing(read_source(file, source_name(root, file), settings, timezone)) as batches:
         for reading, rows in batches:
             tables[reading].append(rows)
             if sum(table.n_rows for table in tables) >= ROWS_A_FILE or len(tables) >= TABLES_A_FILE:
                 break
     samples = []
-    for reading, frames in tables.items():
+    for reading, parts in tables.items():
         check_faults(reading, settings)
-        rows = pl.concat(frames)
+        rows = concat(parts)
         motion = measure_motion(rows)
         check_one_vehicle(reading, motion)
-        samples.append(_Sample(reading, rows.head(5 * ROWS_A_FILE), motion))
+        samples.append(_Sample(reading, rows.take(slice(5 * ROWS_A_FILE)), motion))
     return samples
 
 
@@ -156,7 +165,7 @@ def _describe_samples(
 ) -> None:
     """Files that are read alike share a description, and so do files with the same concern."""
     unchecked = [sample.rows for sample in samples if sample.reading.n_speeds and not sample.motion.tells_unit]
-    pooled = measure_motion(pl.concat(unchecked)) if unchecked else Motion()
+    pooled = measure_motion(concat(unchecked)) if unchecked else Motion()
     alike: dict[tuple[str, ...], list[Reading]] = defaultdict(list)
     concerns: dict[str, list[str]] = defaultdict(list)
     for reading, _, motion in samples:
@@ -199,9 +208,11 @@ def _describe_times(reading: Reading, timezone: str) -> list[str]:
     return [line + (f"; no offset, so read in {reading.timezone}" if reading.has_wall_times else "")]
 
 
-def _describe_rows(rows: pl.DataFrame) -> str:
-    counts = rows.filter(pl.col("reason") > 0)["reason"].value_counts().sort("reason")
-    refused = ", ".join(f"{count:,} {Reason(reason).name.lower()}" for reason, count in counts.rows())
-    n_vehicles = rows["vehicle"].n_unique()
-    sample = f"Sample: {rows.height:,} rows of {n_vehicles:,} vehicle{'s' * (n_vehicles != 1)}"
+def _describe_rows(rows: Rows) -> str:
+    reasons, counts = np.unique(rows["reason"][rows["reason"] > 0], return_counts=True)
+    refused = ", ".join(
+        f"{count:,} {Reason(reason).name.lower()}" for reason, count in zip(reasons, counts, strict=True)
+    )
+    n_vehicles = len(np.unique(rows["vehicle"]))
+    sample = f"Sample: {len(rows):,} rows of {n_vehicles:,} vehicle{'s' * (n_vehicles != 1)}"
     return sample + (f" (to be rejected: {refused})" if refused else "")

@@ -1,12 +1,11 @@
 """What the positions say about the other columns: the speed's unit, and whether ids and headings are real."""
 
 import numpy as np
-import polars as pl
 
 from stc_pipeline.clock import US
 from stc_pipeline.traces.coordinates import METRES_PER_DEGREE
 from stc_pipeline.traces.manifest import Motion
-from stc_pipeline.traces.rows import vehicle_ranks
+from stc_pipeline.traces.rows import Rows
 
 SAMPLE_ROWS = 100_000
 SHORTEST_STEP_S = 10  # over less, noise outweighs the distance driven
@@ -15,12 +14,10 @@ FASTEST_MPS = 70
 NOISE_M = 100
 
 
-def measure_motion(rows: pl.DataFrame) -> Motion:
+def measure_motion(rows: Rows) -> Motion:
     """Sums over the steps between each vehicle's fixes, in the leading rows."""
-    rows = rows.head(SAMPLE_ROWS)
-    vehicle = vehicle_ranks(rows["vehicle"]).to_numpy()
-    time_us, lon, lat, speed, heading, reason = (
-        rows[name].to_numpy() for name in ("time_us", "lon", "lat", "speed", "heading", "reason")
+    vehicle, time_us, lon, lat, speed, heading, reason = (
+        rows[name][:SAMPLE_ROWS] for name in ("vehicle", "time_us", "lon", "lat", "speed", "heading", "reason")
     )
     order = np.lexsort((time_us, vehicle))
     order = order[reason[order] == 0]

@@ -1,6 +1,5 @@
 """Parsed rows on disk: sorted runs cut into small pieces, which a day's reader merges in bounded memory."""
 
-import io
 from collections.abc import Iterable, Iterator
 from datetime import date
 from itertools import groupby, pairwise
@@ -13,8 +12,9 @@ import polars as pl
 from stc_pipeline.errors import InputError, StcError
 from stc_pipeline.traces.manifest import UNDATED, DayRows, Feed, Motion, Part, Piece
 from stc_pipeline.traces.motion import measure_motion
+from stc_pipeline.traces.packing import pack, unpack
 from stc_pipeline.traces.reader import Reading, read_source
-from stc_pipeline.traces.rows import NO_DAY, NO_TIME, REASON_NAMES, Reason, vehicle_ranks
+from stc_pipeline.traces.rows import NO_DAY, NO_TIME, REASON_NAMES, Reason, Rows, concat
 from stc_pipeline.traces.settings import TraceSettings
 from stc_pipeline.traces.zones import local_days
 
@@ -31,7 +31,7 @@ def write_source(path: Path, name: str, settings: TraceSettings, timezone: str, 
             for index, (day, rows) in enumerate(_by_day(run, timezone)):
                 digest, pieces = days.get(day, (0, []))
                 # A sum does not depend on where runs end, so rows added to a file leave its other days as they were.
-                digest = (digest + int(rows.hash_rows(seed=0).to_numpy().sum())) % 2**64
+                digest = (digest + rows.digest()) % 2**64
                 days[day] = DayRows(digest, pieces + write_pieces(rows, out))
                 if day != UNDATED and (index < 3 or len(rows) >= 1000):
                     motion = motion.plus(measure_motion(rows))
@@ -51,55 +51,53 @@ def check_one_vehicle(reading: Reading, motion: Motion) -> None:
         raise InputError(reading.name, cause, f"Set traces.vehicle_column to the name or position of one of {columns}")
 
 
-def runs(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    held: list[pl.DataFrame] = []
+def runs(batches: Iterable[Rows]) -> Iterator[Rows]:
+    held: list[Rows] = []
     size = 0
     for batch in batches:
         held.append(batch)
-        size += batch.height
+        size += len(batch)
         if size >= RUN_ROWS:
-            yield pl.concat(held, rechunk=True)
+            yield concat(held)
             held, size = [], 0
     if size:
-        yield pl.concat(held, rechunk=True)
+        yield concat(held)
 
 
-def _by_day(run: pl.DataFrame, timezone: str) -> Iterator[tuple[str, pl.DataFrame]]:
-    days = local_days(run["time_us"].to_numpy(), timezone)
-    order = np.argsort(vehicle_ranks(run["vehicle"]).to_numpy(), kind="stable")
+def _by_day(run: Rows, timezone: str) -> Iterator[tuple[str, Rows]]:
+    days = local_days(run["time_us"], timezone)
+    order = run.by_vehicle()
     if days.min() < days.max():
         order = order[np.argsort(days[order], kind="stable")]
-    run, days = run[order], days[order]
+    run, days = run.take(order), days[order]
     for start, end in pairwise([0, *(np.flatnonzero(np.diff(days)) + 1).tolist(), len(days)]):
-        yield UNDATED if days[start] == NO_DAY else date.fromordinal(days[start]).isoformat(), run[start:end]
+        day = UNDATED if days[start] == NO_DAY else date.fromordinal(days[start]).isoformat()
+        yield day, run.take(slice(start, end))
 
 
-def write_pieces(rows: pl.DataFrame, out: IO[bytes]) -> list[Piece]:
+def write_pieces(rows: Rows, out: IO[bytes]) -> list[Piece]:
     """Append rows that are in the order of their vehicles."""
     pieces = []
-    for piece in rows.iter_slices(PIECE_ROWS):
-        # Through memory, so that a full disk comes as Python's own OSError.
-        data = io.BytesIO()
-        piece.write_ipc(data, compression="lz4", compat_level=pl.CompatLevel.oldest())
-        pieces.append(Piece(out.tell(), data.tell(), piece.height, piece["vehicle"][0]))
-        out.write(data.getbuffer())
+    for start in range(0, len(rows), PIECE_ROWS):
+        piece = rows.take(slice(start, start + PIECE_ROWS)).without_unused_ids()
+        data = pack(piece)
+        pieces.append(Piece(out.tell(), len(data), len(piece), piece.ids[0]))
+        out.write(data)
     return pieces
 
 
-def read_piece(file: IO[bytes], piece: Piece) -> pl.DataFrame:
+def read_piece(file: IO[bytes], piece: Piece) -> Rows:
     file.seek(piece.offset)
-    return pl.read_ipc(io.BytesIO(file.read(piece.size)))
+    return unpack(file.read(piece.size))
 
 
-def read_cached(path: Path, piece: Piece, name: str) -> pl.DataFrame:
+def read_cached(path: Path, piece: Piece, name: str) -> Rows:
     try:
         with path.open("rb") as file:
             return read_piece(file, piece)
     except FileNotFoundError:
         raise StcError(f"{name}: it changed while its rows were being read. Run again.") from None
-    except (OSError, pl.exceptions.PolarsError) as error:
-        if getattr(error, "errno", None):
-            raise
+    except ValueError as error:
         path.unlink(missing_ok=True)
         raise StcError(f"{name}: its parsed copy in the cache was damaged and has been removed. Run again.") from error
 
@@ -110,8 +108,7 @@ def read_undated(feeds: Iterable[Feed]) -> pl.DataFrame:
     for feed in feeds:
         for piece in feed.rows.pieces:
             rows = read_cached(feed.path, piece, feed.name)
-            reason = np.where(rows["time_us"].to_numpy() == NO_TIME, rows["reason"].to_numpy(), Reason.OUTSIDE_SPAN)
-            frames.append(
-                rows.select(source_file=pl.lit(feed.name), row_number="row", reason=REASON_NAMES.gather(reason))
-            )
+            reason = np.where(rows["time_us"] == NO_TIME, rows["reason"], Reason.OUTSIDE_SPAN)
+            columns = {"source_file": feed.name, "row_number": rows["row"], "reason": REASON_NAMES.gather(reason)}
+            frames.append(pl.DataFrame(columns))
     return pl.concat(frames).sort("source_file", "row_number")

@@ -98,7 +98,9 @@ def _offset_warning(points: Floats, roads: _Roads, is_wgs84: bool) -> str | None
     shifted_fit = roads.fit(points + shift_m / roads.scale)
     if is_wgs84 and shapely.intersects_xy(shapely.box(*CHINA), *roads.centre):
         for system, name in SYSTEMS.items():
-            if roads.fit(np.column_stack(from_chinese(*points.T, system))) > max(to_beat, 0.9 * shifted_fit):
+            if roads.fit(np.column_stack(from_chinese(points[:, 0], points[:, 1], system))) > max(
+                to_beat, 0.9 * shifted_fit
+            ):
                 return (
                     f"the traces sit at an offset from the network, and fit it when read as {name}. "
                     f'Set traces.crs = "{system}".'
@@ -130,4 +132,4 @@ def _best_shift_m(points_m: Floats, tree: shapely.STRtree) -> Floats:
     overlap = np.fft.irfft2(spectrum(on_roads, half_m) * spectrum(points_m, half_m - LARGEST_OFFSET_M).conj() * blur)
     steps = np.arange(-LARGEST_OFFSET_M // CELL_M, LARGEST_OFFSET_M // CELL_M + 1)
     window = overlap[np.ix_(steps, steps)]
-    return steps[list(np.unravel_index(window.argmax(), window.shape))] * float(CELL_M)
+    return (CELL_M * steps[list(np.unravel_index(window.argmax(), window.shape))]).astype(float)

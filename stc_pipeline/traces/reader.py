@@ -17,7 +17,7 @@ from stc_pipeline.traces import values
 from stc_pipeline.traces.columns import Roles, assign_roles, is_swapped, plain, rank, unit_in_name
 from stc_pipeline.traces.coordinates import to_wgs84
 from stc_pipeline.traces.formats import open_tables
-from stc_pipeline.traces.rows import NO_TIME, SCHEMA, Reason
+from stc_pipeline.traces.rows import NO_TIME, Reason, Rows, from_frame
 from stc_pipeline.traces.settings import TraceSettings
 from stc_pipeline.traces.sources import date_in_name, stem
 from stc_pipeline.traces.streams import Member, members
@@ -61,7 +61,7 @@ class Reading:
 
 def read_source(
     path: Path, name: str, settings: TraceSettings, timezone: str
-) -> Generator[tuple[Reading, pl.DataFrame], None, None]:
+) -> Generator[tuple[Reading, Rows], None, None]:
     """Every data row, with its reason if it is refused. Whatever is wrong with the file becomes an InputError."""
     n_rows = 0
     try:
@@ -108,7 +108,7 @@ def _vehicle_in_name(name: str, settings: TraceSettings) -> str:
 
 def _read_table(
     member: Member, table: Table, reading: Reading, settings: TraceSettings, rows_before: int
-) -> Iterator[pl.DataFrame]:
+) -> Iterator[Rows]:
     batches = _filled(table.read(reading.roles))
     if (first := next(batches, None)) is None:
         return
@@ -124,21 +124,20 @@ def _read_table(
         reading.date_order = find_date_order(time_columns(), settings.date_order, reading.name)
     repeated_hour, votes, has_odd_ids = [], 0, False
     for batch in _filled(table.read(reading.roles)) if is_read_on else chain([first], batches):
-        rows = _normalise(batch, reading, settings, table.is_workbook, rows_before)
+        rows, later_us = _normalise(batch, reading, settings, table.is_workbook, rows_before)
         if member.is_encoding_guessed and "vehicle" in reading.roles and not has_odd_ids:
-            has_odd_ids = rows["vehicle"].str.contains(r"[^\x00-\x7f]").any()
+            has_odd_ids = not "".join(rows.ids).isascii()
             if has_odd_ids:
                 reading.warnings.append(
                     "it is not UTF-8, so vehicle ids were read as Windows-1252. If they look wrong, set traces.encoding"
                 )
-        if "later_us" in rows.columns:
-            votes += order_votes(rows)
-            is_repeated = (pl.col("later_us") > pl.col("time_us")) & (pl.col("reason") == 0)
-            repeated_hour.append(rows.filter(is_repeated))
-            rows = rows.filter(~is_repeated).drop("later_us")
+        if (is_repeated := (later_us > rows["time_us"]) & (rows["reason"] == 0)).any():
+            votes += order_votes(rows.to_frame())
+            repeated_hour.append(rows.replace(later_us=later_us).take(is_repeated).to_frame())
+            rows = rows.take(~is_repeated)
         yield rows
     if repeated_hour:
-        rows = settle_repeated_hour(pl.concat(repeated_hour), is_newest_first=votes < 0).select(SCHEMA.names())
+        rows = from_frame(settle_repeated_hour(pl.concat(repeated_hour), is_newest_first=votes < 0))
         if unplaced := (rows["reason"] == Reason.AMBIGUOUS_TIME).sum():
             reading.warnings.append(
                 f"{unplaced:,} rows lie in the hour that the clock shows twice, and their order does not tell in "
@@ -151,7 +150,7 @@ def _filled(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     """Without blank rows, which are not data and get no number."""
     for batch in batches:
         time = batch["time"]
-        if time.has_nulls() or (time.dtype == pl.String and (time.str.len_bytes() < 5).any()):
+        if time.has_nulls() or (time.dtype == pl.String and len(time) and time.str.len_bytes().to_numpy().min() < 5):
             is_blank = pl.all_horizontal(pl.exclude(MALFORMED).cast(pl.String).str.strip_chars().fill_null("") == "")
             batch = batch.filter(~is_blank | (pl.col(MALFORMED) if MALFORMED in batch.columns else False))
         if batch.height:
@@ -160,7 +159,8 @@ def _filled(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 def _normalise(
     batch: pl.DataFrame, reading: Reading, settings: TraceSettings, is_workbook: bool, rows_before: int
-) -> pl.DataFrame:
+) -> tuple[Rows, values.Ints]:
+    """The rows, and the later of the two instants that each time can mean."""
     size = batch.height
     row = np.arange(size) + rows_before + reading.n_rows + 1
     reason = np.zeros(size, dtype=np.uint8)
@@ -189,8 +189,12 @@ def _normalise(
     if reading.time_example is None and len(good := np.flatnonzero(reason == 0)):
         reading.time_example = (str(spelled[int(good[0])]), int(times[good[0]]))
 
-    vehicle = values.ids(batch["vehicle"]) if reading.vehicle is None else pl.repeat(reading.vehicle, size, eager=True)
-    refuse((vehicle == "").to_numpy(), Reason.MISSING_VEHICLE)
+    if reading.vehicle is None:
+        ids, vehicle = values.ids(batch["vehicle"])
+    else:
+        ids, vehicle = pl.Series([reading.vehicle]), np.zeros(size, dtype=np.int32)
+    if ids[0] == "":
+        refuse(vehicle == 0, Reason.MISSING_VEHICLE)
 
     x, y = (values.numbers(batch[role], has_hemisphere=True) for role in ("lon", "lat"))
     no_x, no_y = np.isnan(x), np.isnan(y)
@@ -205,9 +209,10 @@ def _normalise(
     speed, heading = _optional(batch, "speed", 1e6, reading), _optional(batch, "heading", 360, reading)
     heading[heading == 360] = 0
     reading.n_speeds += int(np.count_nonzero(~np.isnan(speed)))
-    columns = [vehicle, times, lon, lat, speed, heading, row, reason]
-    rows = pl.DataFrame([pl.Series(name, column) for name, column in zip(SCHEMA, columns, strict=True)])
-    return rows.with_columns(later_us=later) if (later > times).any() else rows
+    if reason.any():  # a refused position is never used, and would keep the others from being stored compactly
+        lon, lat = np.where(reason == 0, lon, 0), np.where(reason == 0, lat, 0)
+    fixes = {"vehicle": vehicle, "time_us": times, "lon": lon, "lat": lat, "speed": speed, "heading": heading}
+    return Rows(ids, fixes | {"row": row, "reason": reason}), later
 
 
 def _optional(batch: pl.DataFrame, role: str, largest: float, reading: Reading) -> np.ndarray:

@@ -5,13 +5,12 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import polars as pl
-
 from stc_pipeline.errors import InputError
 from stc_pipeline.traces.manifest import Entry, Manifest, Motion, rows_path, save_manifest, unchecked_parts
 from stc_pipeline.traces.motion import SAMPLE_ROWS, measure_motion
 from stc_pipeline.traces.pieces import read_cached, write_source
 from stc_pipeline.traces.reader import Unavailable, unavailable
+from stc_pipeline.traces.rows import concat
 from stc_pipeline.traces.settings import TraceSettings
 
 SAVE_EVERY_S = 5  # an interrupted run loses no more work than this
@@ -88,9 +87,8 @@ def _pool(manifest: Manifest, cache: Path) -> None:
     manifest.pooled.clear()
     for day, parts in unchecked_parts(manifest).items():
         chosen, size = [], 0
-        for key, part in parts[len(parts) // 2 if len(parts) > POOLED_FILES else 0 :][
-            :POOLED_FILES
-        ]:  # by day, not night
+        first = max(len(parts) - POOLED_FILES, 0) // 2  # around noon, when vehicles move
+        for key, part in parts[first : first + POOLED_FILES]:
             if size < SAMPLE_ROWS:
                 chosen.append((rows_path(cache, key), part.days[day].pieces[0], part.name))
                 size += part.days[day].pieces[0].n_rows
@@ -98,5 +96,5 @@ def _pool(manifest: Manifest, cache: Path) -> None:
         if day in known and known[day][0] == signature:
             manifest.pooled[day] = known[day]
         else:
-            motion = measure_motion(pl.concat(read_cached(*item) for item in chosen)) if len(chosen) > 1 else Motion()
+            motion = measure_motion(concat([read_cached(*item) for item in chosen])) if len(chosen) > 1 else Motion()
             manifest.pooled[day] = (signature, motion)

@@ -1,11 +1,20 @@
-"""The shape of a parsed row, and the reasons for refusing one."""
+"""Parsed rows, and the reasons for refusing one."""
 
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
+import numpy as np
+import numpy.typing as npt
 import polars as pl
+
+Column = npt.NDArray[Any]
 
 NO_TIME = -(2**63)
 NO_DAY = -(2**31)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Reason(IntEnum):
@@ -29,21 +38,75 @@ class Reason(IntEnum):
 
 REASON_NAMES = pl.Series("reason", [reason.name.lower() for reason in Reason])
 
-# A missing number is NaN, so that columns pass to NumPy without a copy. `speed` is still in the file's unit.
-SCHEMA = pl.Schema(
-    {
-        "vehicle": pl.String(),
-        "time_us": pl.Int64(),
-        "lon": pl.Float64(),
-        "lat": pl.Float64(),
-        "speed": pl.Float32(),
-        "heading": pl.Float32(),
-        "row": pl.Int64(),
-        "reason": pl.UInt8(),
-    }
-)
+
+@dataclass(frozen=True)
+class Rows:
+    """Plain arrays, which cost little for a file of ten rows and for one of ten million.
+
+    `vehicle` is a position in `ids`, which are distinct and sorted, so rows sort by vehicle without touching text.
+    The other columns are `time_us`, `lon`, `lat`, `speed` (still in the file's unit) and `heading`, which are NaN
+    if missing, `row` and `reason`.
+    """
+
+    ids: pl.Series
+    columns: dict[str, Column]
+
+    def __len__(self) -> int:
+        return len(self["vehicle"])
+
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[name]
+
+    def take(self, which: slice | Column) -> "Rows":
+        return Rows(self.ids, {name: column[which] for name, column in self.columns.items()})
+
+    def replace(self, **columns: Column) -> "Rows":
+        return Rows(self.ids, self.columns | columns)
+
+    def without_unused_ids(self) -> "Rows":
+        """For rows that are in the order of their vehicles."""
+        is_first = np.diff(self["vehicle"], prepend=-1) != 0
+        used = self["vehicle"][is_first]
+        is_range = used[-1] - used[0] + 1 == len(used)  # a slice costs far less than a gather
+        ids = self.ids.slice(int(used[0]), len(used)) if is_range else self.ids.gather(used)
+        return Rows(ids, self.columns | {"vehicle": np.cumsum(is_first, dtype=np.int32) - 1})
+
+    def by_vehicle(self) -> Column:
+        """The order that sorts rows by vehicle and otherwise leaves them as they are."""
+        # NumPy sorts small integers by radix, several times faster.
+        return np.argsort(self["vehicle"].astype(np.min_scalar_type(len(self.ids))), kind="stable")
+
+    def digest(self) -> int:
+        """The sum of a hash of each row, which so does not depend on their order."""
+        mixed = np.array([zlib.crc32(name.encode()) for name in self.ids.to_list()], dtype=np.uint64)[self["vehicle"]]
+        for name, column in self.columns.items():
+            if name != "vehicle":
+                mixed ^= column.view(f"u{column.itemsize}")
+                mixed *= _MIXER
+                mixed ^= mixed >> np.uint64(32)
+        return int(mixed.sum())
+
+    def to_frame(self) -> pl.DataFrame:
+        return pl.DataFrame(self.columns | {"vehicle": self.ids.gather(self["vehicle"])})
 
 
-def vehicle_ranks(vehicles: pl.Series) -> pl.Series:
-    """Integers in the byte order of the ids, which sort many times faster than text."""
-    return vehicles.cast(pl.Enum(vehicles.unique().sort())).to_physical()
+def from_frame(frame: pl.DataFrame) -> Rows:
+    ids, vehicle = ranked(frame["vehicle"])
+    return Rows(ids, {name: vehicle if name == "vehicle" else frame[name].to_numpy() for name in frame.columns})
+
+
+def ranked(names: pl.Series) -> tuple[pl.Series, Column]:
+    """The distinct names in order, and each name's position among them."""
+    distinct = names.unique().sort()
+    return distinct, names.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int32)
+
+
+def concat(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    ids, position = ranked(pl.concat([part.ids for part in parts]))
+    starts = np.cumsum([0, *(len(part.ids) for part in parts)])
+    parts = [
+        part.replace(vehicle=position[start:][part["vehicle"]]) for part, start in zip(parts, starts, strict=False)
+    ]
+    return Rows(ids, {name: np.concatenate([part[name] for part in parts]) for name in parts[0].columns})

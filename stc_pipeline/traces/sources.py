@@ -18,7 +18,7 @@ _UNFINISHED = re.compile(
 )
 _COMPANION = re.compile(
     r"(.*[_ -])?(read_?me|licen[cs]e|copying|changelog|notes?|metadata|manifest|schema|checksums?|(md5|sha\d*)sums?)"
-    r"(\.|$)|read_?me|stc\.(toml|duckdb)$",
+    r"(\.|$)|read_?me|stc\.(toml|duckdb)$|.*\.(osm|geojson|shp)\.",
     re.IGNORECASE,
 )
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_./]?)(\d\d)\2(\d\d)(?=\D|$|\d{4}(\d\d)?(\D|$))")

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from stc_pipeline.errors import StcError
@@ -71,16 +72,14 @@ def _compare(
     kept, changed = {}, {}
     for path in list_sources(root, settings):
         name = source_name(root, path)
-        try:
+        with suppress(FileNotFoundError):  # removed since it was listed
             stat = path.stat()
-        except FileNotFoundError:
-            continue
-        # The change time catches an edit that keeps the size and puts the modification time back.
-        stamp = f"{recipe} {stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}"
-        entry = manifest.entries.get(name)
-        if entry and (entry.key in stored or not entry.parts):
-            kept[name] = entry
-        if (name not in kept or kept[name].stamp != stamp) and parse(path):
-            changed[name] = (path, stamp)
+            # The change time catches an edit that keeps the size and puts the modification time back.
+            stamp = f"{recipe} {stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}"
+            entry = manifest.entries.get(name)
+            if entry and (entry.key in stored or not entry.parts):
+                kept[name] = entry
+            if (name not in kept or kept[name].stamp != stamp) and parse(path):
+                changed[name] = (path, stamp)
     is_current = manifest.is_complete and not changed and len(kept) == len(manifest.entries)
     return manifest._replace(entries=kept), changed, is_current

@@ -15,7 +15,7 @@ from stc_pipeline.errors import InputError
 from stc_pipeline.traces.settings import TraceSettings
 from stc_pipeline.traces.sources import is_trace_name
 
-BLOCK_BYTES = 16 << 20
+BLOCK_BYTES = 4 << 20
 FIRST_BLOCK_BYTES = 1 << 20  # small, so that a look at a file is quick
 MAX_NESTING = 3
 MAX_LINES_IN_A_FIELD = 20
@@ -162,6 +162,15 @@ def text_blocks(member: Member, settings: TraceSettings) -> Iterator[bytes]:
     # DOS ends files with Ctrl-Z, and a crash can leave zeros.
     if rest := rest.rstrip(b"\x1a\0"):
         yield _valid_utf8(rest, member)
+
+
+def cut_records(block: bytes, size: int) -> Iterator[bytes]:
+    """A block in parts of about `size` bytes, each of whole records."""
+    start = 0
+    while start < len(block):
+        end = start + (_end_of_last_record(block[start : start + size]) or len(block))
+        yield block[start:end]
+        start = end
 
 
 def _recoded(member: Member, settings: TraceSettings) -> Iterator[bytes]:

@@ -7,6 +7,7 @@ from datetime import date
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from stc_pipeline.clock import DAY_S, US
 from stc_pipeline.errors import InputError
@@ -22,7 +23,7 @@ _US_PER_UNIT = {"epoch_s": 1e6, "epoch_ms": 1e3, "epoch_us": 1.0, "epoch_ns": 1e
 _EXCEL_EPOCH_DAYS = 25_569
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[-+]\d\d:\d\d)?")
-_NUMERIC_DATE = r"^(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d{4}|\d\d)(?:\D|$)"
+_NUMERIC_DATE = re.compile(r"^([0-9]{1,2})([-/.]) ?([0-9]{1,2})[-/.] ?([0-9]{4}|[0-9]{2})(?:\D|$)")
 _STAMP = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?<c>\d{1,4})[t ,_]+"
@@ -64,15 +65,17 @@ def find_date_order(columns: Iterable[pl.Series], given: str, file: str) -> str 
     for column in columns:
         if column.dtype != pl.String:
             return None
-        if not dates and not text(column.gather_every(len(column) // 200 + 1)).str.contains(_NUMERIC_DATE).any():
+        sample = column.gather_every(len(column) // 200 + 1) if len(column) > 200 else column
+        if not dates and not any(_NUMERIC_DATE.match(value.strip()) for value in sample.to_list() if value):
             return None if given == "auto" else given
-        dates.update(
-            text(column.unique()).str.extract_groups(_NUMERIC_DATE).struct.unnest().drop_nulls().unique().rows()
-        )
+        parts = text(column.unique()).str.extract_groups(_NUMERIC_DATE.pattern).struct.unnest()
+        dates.update(parts.drop_nulls().unique().rows())
+        if not dates:
+            continue
         first, mark, second, year = min(dates)
         example = mark.join((first, second, year))
         orders = ["dmy", "mdy", *(["ymd"] if len(year) == 2 and (mark == "-" or given == "ymd") else [])]
-        readings = {order: [day for parts in dates if (day := _as_date(parts, order))] for order in orders}
+        readings = {order: [day for found in dates if (day := _as_date(found, order))] for order in orders}
         most = max(map(len, readings.values()))
         possible = [order for order in orders if len(readings[order]) == most]
         possible = [order for order in possible if named in readings[order]] or possible
@@ -121,9 +124,7 @@ def _parse_any(column: pl.Series, order: str | None, is_workbook: bool) -> tuple
     """A quick pass for the commonest spelling, then a thorough one for the rows that it leaves."""
     middle = str(column[len(column) // 2]) if len(column) else ""
     if column.dtype == pl.String and (iso := _ISO.fullmatch(middle)):
-        zone = {None: "", "Z": "Z"}.get(iso[3], "%:z")
-        parsed = column.str.to_datetime(f"%Y-%m-%d{iso[1]}%H:%M:%S%.f{zone}", time_unit="us", strict=False)
-        times, is_wall = _microseconds(parsed), np.full(len(column), not zone)
+        times, is_wall = _from_iso(column, iso), np.full(len(column), not iso[3])
     elif column.dtype.is_numeric() or middle.replace(".", "").isdecimal():
         times, is_wall = _from_numbers(column, "auto"), np.zeros(len(column), dtype=bool)
     else:
@@ -138,6 +139,20 @@ def _parse_any(column: pl.Series, order: str | None, is_workbook: bool) -> tuple
         position = spelled.cast(pl.Enum(distinct)).to_physical().to_numpy()
         times[left], is_wall[left] = found[position], is_local[position]
     return times, is_wall
+
+
+def _from_iso(column: pl.Series, example: re.Match[str]) -> Ints:
+    """Arrow is four times faster than Polars but gives up at the first bad value, so it gets only the likely ones."""
+    times = np.full(len(column), NO_TIME)
+    is_likely = column.str.len_bytes().fill_null(0).to_numpy() >= len("2024-05-06T07:08:09") + len(example[3] or "")
+    with suppress(pa.ArrowInvalid):
+        likely = column if is_likely.all() else column.filter(is_likely)
+        parsed = likely.to_arrow().cast(pa.timestamp("us", "UTC" if example[3] else None))
+        times[is_likely] = pl.Series(parsed.cast(pa.int64())).to_numpy()
+        return times
+    zone = {None: "", "Z": "Z"}.get(example[3], "%:z")
+    pattern = f"%Y-%m-%d{example[1]}%H:%M:%S%.f{zone}"
+    return _microseconds(column.str.to_datetime(pattern, time_unit="us", strict=False))
 
 
 def _microseconds(column: pl.Series) -> Ints:

@@ -47,7 +47,5 @@ def choose_unit(name: str, named: str | None, motion: Motion, settings: TraceSet
             None, f"speeds fit the distances between fixes in no known unit and are ignored. To use them, set {_FIX}"
         )
     against = f"although the column's name says {named}" if named else "not km/h"
-    return Choice(
-        seen,
-        f"the distances between fixes show the speed unit to be {seen}, {against}; read as {seen}. To settle it, set {_FIX}",
-    )
+    cause = f"the distances between fixes show the speed unit to be {seen}, {against}"
+    return Choice(seen, f"{cause}; read as {seen}. To settle it, set {_FIX}")

@@ -4,11 +4,14 @@ import numpy as np
 import numpy.typing as npt
 import polars as pl
 
+from stc_pipeline.traces.rows import Column
+
 Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.int64]
 Flags = npt.NDArray[np.bool_]
 
 _BLANKS = " \t\n\u00a0\u202f\u200b\ufeff"
+_NO_ID = {"NULL", "null", "\\N", "#N/A"}
 _NOTHING = ["", "null", "none", "nan", "na", "n/a", "#n/a", "nat", "\\n", "-"]
 
 
@@ -41,9 +44,14 @@ def is_missing(column: pl.Series, among: Flags) -> Flags:
     return missing
 
 
-def ids(column: pl.Series) -> pl.Series:
-    """Ids as they are spelt; "" where there is none. A gap in a column of integers often makes floats of them."""
-    if column.dtype.is_float():
+def ids(column: pl.Series) -> tuple[pl.Series, Column]:
+    """The distinct ids in order, as they are spelt, and each row's position among them. "" stands for none."""
+    if column.dtype.is_float():  # a gap in a column of integers often makes floats of them
         column = column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    column = text(column).fill_null("")
-    return column.set(column.is_in(["NULL", "null", "\\N", "#N/A"]), "")
+    # Tidying each distinct spelling once is far cheaper than tidying every row.
+    encoded = column.cast(pl.String).rechunk().to_arrow().dictionary_encode(null_encoding="encode")
+    spellings = [(spelling or "").strip(_BLANKS) for spelling in encoded.dictionary.to_pylist()]
+    spellings = ["" if spelling in _NO_ID else spelling for spelling in spellings]
+    positions = {spelling: position for position, spelling in enumerate(sorted(set(spellings)))}
+    position = np.array([positions[spelling] for spelling in spellings], dtype=np.int32)
+    return pl.Series(list(positions), dtype=pl.String), position[pl.Series(encoded.indices).to_numpy()]

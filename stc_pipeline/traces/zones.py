@@ -21,10 +21,15 @@ def _offsets_s(quarter: int, timezone: str) -> tuple[float, ...]:
     return tuple((wall.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for fold in (0, 1))
 
 
+def _occurring(numbers: Ints) -> Ints:
+    """The distinct values, in order, of numbers that lie close together."""
+    return np.flatnonzero(np.bincount(numbers - numbers.min())) + numbers.min() if len(numbers) else numbers
+
+
 def to_instants(wall_us: Ints, timezone: str) -> tuple[Ints, Ints]:
     """Both readings of each time. The second is later in a repeated hour, earlier in a skipped one, else equal."""
     quarters = wall_us // (QUARTER_S * US)
-    distinct = pl.Series(quarters).unique().sort().to_numpy()
+    distinct = _occurring(quarters)
     offsets = np.array([_offsets_s(quarter, timezone) for quarter in distinct.tolist()], dtype=np.int64) * US
     if (offsets == offsets[0, 0]).all():
         instants = wall_us - offsets[0, 0]
@@ -45,6 +50,7 @@ def settle_repeated_hour(rows: pl.DataFrame, *, is_newest_first: bool) -> pl.Dat
     Where the order of the rows shows the clock stepping back exactly once, in the whole file or for one
     vehicle, the rows after the step are the later ones. The others cannot be placed and stay rejected.
     """
+    kept = [name for name in rows.columns if name != "later_us"]
     rows = rows.sort("row", descending=is_newest_first)
     night = pl.col("time_us") // (7 * DAY_S * US)
     steps_back = (pl.col("time_us").diff() < -STEP_BACK_US).fill_null(False)
@@ -65,13 +71,12 @@ def settle_repeated_hour(rows: pl.DataFrame, *, is_newest_first: bool) -> pl.Dat
     return rows.with_columns(
         time_us=pl.when(is_later).then("later_us").otherwise("time_us"),
         reason=pl.when(is_later.is_null()).then(int(Reason.AMBIGUOUS_TIME)).otherwise("reason").cast(pl.UInt8),
-    )
+    ).select(kept)
 
 
 def local_days(times_us: Ints, timezone: str) -> Ints:
     """Each instant's local day as a date's ordinal, by the same midnights that the intervals start from."""
-    is_dated = times_us != NO_TIME
-    utc_days = pl.Series(times_us[is_dated] // (DAY_S * US)).unique().to_numpy() + date(1970, 1, 1).toordinal()
+    utc_days = _occurring(times_us[times_us != NO_TIME] // (DAY_S * US)) + date(1970, 1, 1).toordinal()
     days = np.unique([utc_days - 1, utc_days, utc_days + 1])
     midnights = np.array([midnight_us(date.fromordinal(day), timezone) for day in days.tolist()], dtype=np.int64)
-    return np.r_[NO_DAY, days][np.searchsorted(midnights, times_us, side="right")]
+    return np.concatenate([[NO_DAY], days]).take(np.searchsorted(midnights, times_us, side="right"))
