@@ -8,21 +8,31 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy.typing as npt
+from numba.extending import register_jitable
 
 Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 R = TypeVar("R")
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
     """Compile on first use, cache on disk, and release the GIL so that plain threads run it in parallel."""
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
 
 
 def leaf(function: F) -> F:
     """A kernel that allocates nothing. It counts no references, which would dominate a call made per record."""
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+    return cast(F, numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """A part of a kernel that allocates nothing. It is compiled into its callers; from Python it runs uncompiled.
+
+    That spares each call the copying of its arguments, and the compiler an entry point that unpacks them from Python.
+    """
+    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
 def available_cores() -> int:

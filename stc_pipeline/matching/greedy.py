@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, leaf
+from stc_pipeline.compiled import Array, inlined, leaf
 from stc_pipeline.matching.grid import DISTANCE, EAST, MAX_NEARBY, NORTH, OFFSET, SEGMENT, Grid, nearby, tracking_class
 from stc_pipeline.matching.moves import MATCHED, OFF_NETWORK, Fixes, Matches, Rules, is_possible, move
 from stc_pipeline.network.graph import Graph
@@ -18,7 +18,7 @@ def match_greedy(graph: Graph, grid: Grid, router: Router, rules: Rules, fixes: 
     _match(graph, grid, router, rules, fixes, np.empty((MAX_NEARBY, 7)), out)
 
 
-@leaf
+@inlined
 def _direction(fixes: Fixes, row: int, first: int, end: int) -> tuple[float, float]:
     if not math.isnan(fixes.heading_rad[row]):
         return math.sin(fixes.heading_rad[row]), math.cos(fixes.heading_rad[row])

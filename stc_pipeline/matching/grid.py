@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from stc_pipeline.compiled import Array, leaf
+from stc_pipeline.compiled import Array, inlined, leaf
 from stc_pipeline.network.graph import Graph, Roads
 
 MAX_NEARBY = 256
@@ -49,12 +49,12 @@ def build_grid(roads: Roads, radius_m: float) -> Grid:
     return grid
 
 
-@leaf
+@inlined
 def _bucket(grid: Grid, column: int, row: int) -> int:
     return (column * 73_856_093 + row * 19_349_663) & (len(grid.start) - 2)
 
 
-@leaf
+@inlined
 def _nearest(piece: Array, x: float, y: float) -> tuple[float, float]:
     """(distance along the piece, squared distance from it)."""
     east, north = x - piece[_X], y - piece[_Y]
@@ -80,7 +80,7 @@ def _list_pieces(grid: Grid, cursor: Array) -> None:
                     cursor[bucket] += 1
 
 
-@leaf
+@inlined
 def nearby(grid: Grid, x: float, y: float, places: Array) -> int:
     """Fill `places` with the closest point of each segment within the radius; returns how many there are.
 
@@ -110,7 +110,7 @@ def nearby(grid: Grid, x: float, y: float, places: Array) -> int:
     return count
 
 
-@leaf
+@inlined
 def tracking_class(graph: Graph, previous: int, segment: int) -> int:
     """The paper's tracking candidates: 0 the same segment, 1 an outward neighbour, 2 one of theirs, 3 any other."""
     if segment == previous:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, leaf
+from stc_pipeline.compiled import Array, inlined, leaf
 from stc_pipeline.matching.grid import (
     DISTANCE,
     EAST,
@@ -71,7 +71,7 @@ def match_hmm(graph: Graph, grid: Grid, router: Router, rules: Rules, fixes: Fix
     _match(graph, grid, router, rules, fixes, work, out)
 
 
-@leaf
+@inlined
 def _insert(items: Array, keys: Array, count: int, item: int, key: float) -> int:
     """Keep the cheapest few in order; returns the new count."""
     if count == len(items) and key >= keys[count - 1]:
@@ -84,7 +84,7 @@ def _insert(items: Array, keys: Array, count: int, item: int, key: float) -> int
     return min(count + 1, len(items))
 
 
-@leaf
+@inlined
 def _choose_candidates(graph: Graph, rules: Rules, fixes: Fixes, row: int, work: _Work, found: int, last: int) -> int:
     """Price each nearby place and keep the best in `work.order`, favouring those tracked from segment `last`."""
     speed, heading = fixes.speed_ms[row], fixes.heading_rad[row]
@@ -113,7 +113,7 @@ def _choose_candidates(graph: Graph, rules: Rules, fixes: Fixes, row: int, work:
     return int(count)
 
 
-@leaf
+@inlined
 def _step_cost(rules: Rules, metres: float, straight_m: float, seconds: float, limit: float, speed: float) -> float:
     """The price of a step's detour, speeding and disagreement with the mean reported `speed`."""
     if metres < 0:
@@ -128,7 +128,7 @@ def _step_cost(rules: Rules, metres: float, straight_m: float, seconds: float, l
     return cost
 
 
-@leaf
+@inlined
 def _reach(
     graph: Graph,
     router: Router,
@@ -204,7 +204,7 @@ def _match(graph: Graph, grid: Grid, router: Router, rules: Rules, fixes: Fixes,
             _trace_back(work.states, work.live[now, 0], out)
 
 
-@leaf
+@inlined
 def _trace_back(states: Array, at: int, out: Matches) -> None:
     while at >= 0:
         state = states[at]

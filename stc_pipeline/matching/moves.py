@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, leaf
+from stc_pipeline.compiled import Array, inlined, leaf
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.labels import REFERENCE_SPEED_MS
 from stc_pipeline.network.routing import Router, route
@@ -55,7 +55,7 @@ def unmatched(n: int) -> Matches:
     return Matches(segment, offset, error, np.full(n, OUTLIER, np.uint8), previous, step, np.zeros(n, np.bool_))
 
 
-@leaf
+@inlined
 def move(
     graph: Graph, router: Router, rules: Rules, source: int, start_m: float, target: int, end_m: float
 ) -> tuple[float, float, int, bool]:
@@ -76,12 +76,12 @@ def move(
     return metres + between, max(limit, REFERENCE_SPEED_MS * (between / cost) ** 2), u_turns, False
 
 
-@leaf
+@inlined
 def _ring_half(graph: Graph, segment: int) -> float:
     return graph.length_m[segment] / 2 if graph.head[segment] == graph.tail[segment] else np.inf
 
 
-@leaf
+@inlined
 def is_possible(rules: Rules, metres: float, straight_m: float, seconds: float) -> bool:
     if metres > rules.max_speed_ms * seconds + SLACK_SIGMAS * rules.noise_m:
         return False

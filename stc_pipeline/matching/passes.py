@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.clock import US
-from stc_pipeline.compiled import Array, kernel, leaf
+from stc_pipeline.compiled import Array, inlined, kernel
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
 from stc_pipeline.network.labels import Labels
 from stc_pipeline.network.routing import Router, new_router, route_segments
@@ -72,7 +72,7 @@ def traversals(graph: Graph, labels: Labels, points: pl.DataFrame) -> pl.DataFra
     )
 
 
-@leaf
+@inlined
 def _route(graph: Graph, router: Router, steps: Steps, row: int, path: Array, metres: Array) -> int:
     """Fill in a step's segments and the metres driven on each; returns how many. Mirrors `moves.move`."""
     source, target, start_m, end_m = steps.source[row], steps.target[row], steps.start_m[row], steps.end_m[row]
@@ -91,7 +91,7 @@ def _route(graph: Graph, router: Router, steps: Steps, row: int, path: Array, me
     return count + 1
 
 
-@leaf
+@inlined
 def _share_time(graph: Graph, steps: Steps, row: int, count: int, path: Array, metres: Array, seconds: Array) -> None:
     """Fill in the seconds spent on each of a step's segments."""
     duration = (steps.end_us[row] - steps.start_us[row]) / US
@@ -116,7 +116,7 @@ def _share_time(graph: Graph, steps: Steps, row: int, count: int, path: Array, m
     seconds[0] += stretch * first
 
 
-@leaf
+@inlined
 def _slowness(speed_ms: float, limit_ms: float) -> float:
     """1 for a standing vehicle, 0 for one that drives freely or gave no speed."""
     return 1 - speed_ms / (SLOW_SHARE_OF_LIMIT * limit_ms) if speed_ms < SLOW_SHARE_OF_LIMIT * limit_ms else 0.0

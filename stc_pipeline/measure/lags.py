@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.clock import US, DayGrid
-from stc_pipeline.compiled import Array, kernel, leaf, ordered_map
+from stc_pipeline.compiled import Array, inlined, kernel, ordered_map
 from stc_pipeline.measure.sums import add_up
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.upstream import Pairs, find_pair
@@ -52,7 +52,7 @@ def track_lags(
     )
 
 
-@leaf
+@inlined
 def _central_records(from_centre: Array, first: int, end: int) -> tuple[int, int]:
     """Of a visit's records nearest the segment's centre, the earliest (the paper's s'') and the latest (s')."""
     earliest = latest = first

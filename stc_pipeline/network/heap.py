@@ -1,12 +1,12 @@
 """A binary min-heap of (cost, item) packed in one int64, for the shortest-path searches."""
 
-from stc_pipeline.compiled import Array, leaf
+from stc_pipeline.compiled import Array, inlined
 
 ITEM_BITS = 28
 ITEM_MASK = (1 << ITEM_BITS) - 1
 
 
-@leaf
+@inlined
 def push(heap: Array, size: int, cost: int, item: int) -> int:
     """Returns the new size."""
     key = (cost << ITEM_BITS) | item
@@ -18,7 +18,7 @@ def push(heap: Array, size: int, cost: int, item: int) -> int:
     return size + 1
 
 
-@leaf
+@inlined
 def pop(heap: Array, size: int) -> tuple[int, int, int]:
     """Returns (cost, item, new size)."""
     top = heap[0]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, kernel, leaf
+from stc_pipeline.compiled import Array, inlined, kernel, leaf
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.heap import pop, push
 
@@ -24,7 +24,7 @@ ROUND_GROWTH = 1.5
 
 
 class Labels(NamedTuple):
-    """`entries[start[side * n_nodes + node]:start[... + 1]]` is a node's label; hubs are ranks, in rising order."""
+    """`entries[start[side * n_nodes + node]:start[... + 1]]` is a node's label; hubs are ranks, nearest first."""
 
     start: Array
     entries: Array
@@ -89,7 +89,27 @@ def build_labels(graph: Graph) -> Labels:
         waiting[hubs] = False
         rank, batch = rank + len(hubs), min(batch * ROUND_GROWTH, n)
     start = np.concatenate([[0], np.cumsum(draft.size)])
-    return Labels(start, pool[np.repeat(draft.first - start[:-1], draft.size) + np.arange(start[-1])])
+    entries = np.empty((start[-1], 5), np.int32)
+    _nearest_first(draft, pool, np.empty(n, np.int64), entries)
+    return Labels(start, entries)
+
+
+@leaf
+def _nearest_first(draft: _Draft, pool: Array, order: Array, entries: Array) -> None:
+    """Copy each label out of the pool. Later hubs tend to be nearer, so an insertion sort from the end does little."""
+    count = 0
+    for label in range(len(draft.first)):
+        size = draft.size[label]
+        for done in range(size):
+            row, at = draft.first[label] + size - 1 - done, done
+            while at and pool[order[at - 1], COST] > pool[row, COST]:
+                order[at] = order[at - 1]
+                at -= 1
+            order[at] = row
+        for at in range(size):
+            for column in range(5):
+                entries[count + at, column] = pool[order[at], column]
+        count += size
 
 
 def _local_peaks(graph: Graph, score: Array) -> Array:
@@ -101,7 +121,7 @@ def _local_peaks(graph: Graph, score: Array) -> Array:
     return peaks[np.argsort(-score[peaks], kind="stable")]
 
 
-@leaf
+@inlined
 def _explore(sides: _Sides, draft: _Draft, pool: Array, search: _Search, root: int, side: int) -> int:
     """Dijkstra that stops wherever the labels know the way already. Returns how many nodes are in `search.kept`."""
     n = len(search.best)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array, kernel, leaf
+from stc_pipeline.compiled import Array, inlined, kernel
 from stc_pipeline.network.graph import Graph, group_rows
 from stc_pipeline.network.heap import pop, push
 
@@ -29,7 +29,7 @@ def index_pairs(pairs: pl.DataFrame, n_segments: int) -> Pairs:
     return Pairs(group_rows(segment, n_segments)[0], upstream, segment, pairs["distance_m"].to_numpy().copy())
 
 
-@leaf
+@inlined
 def find_pair(pairs: Pairs, upstream: int, segment: int) -> int:
     """The pair's row, or -1."""
     for row in range(pairs.start[segment], pairs.start[segment + 1]):

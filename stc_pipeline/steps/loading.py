@@ -18,7 +18,7 @@ from stc_pipeline.steps.freshness import fingerprint
 from stc_pipeline.store.partitions import Store
 
 SEGMENT_COLUMNS = ("segment", "upstream", "previous_segment")
-LABELS_FORMAT = 1
+LABELS_FORMAT = 2
 
 
 @dataclass(frozen=True)
