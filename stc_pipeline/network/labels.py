@@ -4,11 +4,12 @@ Each node lists a few dozen hubs that it reaches and a few dozen that reach it, 
 hub on both lists. A route of any length is then one scan of two short lists, with no table of all pairs.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, inlined, kernel, leaf
+from stc_pipeline.compiled import Array, inlined, leaf
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.heap import pop, push
 
@@ -19,8 +20,9 @@ OUTWARD, INWARD = 0, 1
 DM_PER_M = 10
 CM_PER_M = 100
 REFERENCE_SPEED_MS = 50 / 3.6
-SAMPLED_NODES_PER_ROUND = 6
-ROUND_GROWTH = 1.5
+SAMPLED_NODES_PER_ROUND = 4
+ROUND_GROWTH = 1.35
+FIRST_ROOM = 32
 
 
 class Labels(NamedTuple):
@@ -77,15 +79,19 @@ def build_labels(graph: Graph) -> Labels:
     draft = _Draft(*np.zeros((3, 2 * n), np.int64), used=np.zeros(1, np.int64))
     best, via, length, away, kept, touched, hub_cost = np.full((7, n), FAR)
     search = _Search(best, via, length, away, kept, touched, hub_cost, np.empty(len(graph.tail) + 1, np.int64))
-    pool = np.empty((64 * n, 5), np.int32)
+    pool = np.empty((8 * FIRST_ROOM * n, 5), np.int32)
     rng = np.random.default_rng(0)
     waiting = np.ones(n, dtype=bool)
     rank, batch = 0, 2.0
     while rank < n:
         # Labels stay short when the next hubs lie on many routes that no earlier hub covers.
-        score = _sample_routes(sides, draft, pool, search, rng.permutation(np.flatnonzero(waiting)))
+        roots, score = rng.permutation(np.flatnonzero(waiting)), np.zeros(n)
+        _sample_routes(sides, draft, pool, search, roots, SAMPLED_NODES_PER_ROUND * n, score, np.zeros(n))
         hubs = _local_peaks(graph, np.where(waiting, score + rng.random(n), -1.0))[: int(batch)]
-        pool = _add_hubs(sides, draft, pool, search, hubs, rank)
+        turn = 0
+        while (turn := _add_hubs(sides, draft, pool, search, hubs, rank, turn)) < 2 * len(hubs):
+            full, pool = pool, np.empty((2 * len(pool), 5), np.int32)
+            pool[: draft.used[0]] = full[: draft.used[0]]
         waiting[hubs] = False
         rank, batch = rank + len(hubs), min(batch * ROUND_GROWTH, n)
     start = np.concatenate([[0], np.cumsum(draft.size)])
@@ -166,12 +172,11 @@ def _explore(sides: _Sides, draft: _Draft, pool: Array, search: _Search, root: i
     return n_kept
 
 
-@kernel
-def _sample_routes(sides: _Sides, draft: _Draft, pool: Array, search: _Search, roots: Array) -> Array:
-    """For each node, the uncovered routes from a sample of roots that pass it (the root's own are left out)."""
-    n = len(search.best)
-    score, below = np.zeros(n), np.zeros(n)
-    budget = SAMPLED_NODES_PER_ROUND * n
+@leaf
+def _sample_routes(
+    sides: _Sides, draft: _Draft, pool: Array, search: _Search, roots: Array, budget: int, score: Array, below: Array
+) -> None:
+    """Score each node by the uncovered routes from a sample of roots that pass it (the root's own are left out)."""
     for turn in range(len(roots)):
         side = turn % 2
         n_kept = _explore(sides, draft, pool, search, roots[turn], side)
@@ -179,28 +184,36 @@ def _sample_routes(sides: _Sides, draft: _Draft, pool: Array, search: _Search, r
             node = search.kept[at]
             below[sides.far_end[1 - side, search.via[node]]] += below[node] + 1
             # The square root keeps a single tree's trunk from outvoting a node that many trees share.
-            score[node] += np.sqrt(below[node] + 1)
+            score[node] += math.sqrt(below[node] + 1)
             below[node] = 0
         below[roots[turn]] = 0
         budget -= n_kept
         if budget <= 0:
             break
-    return score
 
 
-@kernel
-def _add_hubs(sides: _Sides, draft: _Draft, pool: Array, search: _Search, hubs: Array, first_rank: int) -> Array:
+@leaf
+def _add_hubs(
+    sides: _Sides, draft: _Draft, pool: Array, search: _Search, hubs: Array, first_rank: int, first_turn: int
+) -> int:
+    """Each hub takes two turns, one for each side. Returns the turn it got to: short of the end if the pool is full."""
     n = len(search.best)
-    for turn in range(2 * len(hubs)):
+    for turn in range(first_turn, 2 * len(hubs)):
         side = turn % 2
-        for at in range(_explore(sides, draft, pool, search, hubs[turn // 2], side)):
+        n_kept = _explore(sides, draft, pool, search, hubs[turn // 2], side)
+        needed = draft.used[0]
+        for at in range(n_kept):
+            label = side * n + search.kept[at]
+            if draft.size[label] == draft.room[label]:
+                needed += max(FIRST_ROOM, 2 * draft.size[label])
+        if needed > len(pool):
+            return turn
+        for at in range(n_kept):
             node = search.kept[at]
             label = side * n + node
             size = draft.size[label]
             if size == draft.room[label]:
-                draft.room[label] = max(32, 2 * size)
-                while draft.used[0] + draft.room[label] > len(pool):
-                    pool = np.concatenate((pool, pool))
+                draft.room[label] = max(FIRST_ROOM, 2 * size)
                 for row in range(size):
                     for column in range(5):
                         pool[draft.used[0] + row, column] = pool[draft.first[label] + row, column]
@@ -210,4 +223,4 @@ def _add_hubs(sides: _Sides, draft: _Draft, pool: Array, search: _Search, hubs: 
             entry[HUB], entry[COST], entry[LENGTH] = first_rank + turn // 2, search.heap[at], search.length[node]
             entry[NEAR], entry[AWAY] = search.via[node], search.away[node]
             draft.size[label] += 1
-    return pool
+    return 2 * len(hubs)
