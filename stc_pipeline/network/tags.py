@@ -1,6 +1,7 @@
 """The meaning of speed limits and road classes, in OpenStreetMap's words and their neighbours'."""
 
 import re
+import unicodedata
 
 KMH_PER_MPH = 1.609344
 KMH_PER_UNIT = {"mph": KMH_PER_MPH, "knots": 1.852, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "kmph": 1.0}
@@ -91,7 +92,7 @@ ZONE_LIMIT_KMH = {
     "ru:urban": 60.0,
     "ru:motorway": 110.0,
 }
-_NUMBER = re.compile(r"(?:[a-z]{2}:(?:zone:?)?)?(\d+(?:[.,]\d+)?)\s*(mph|knots|km/h|kmh|kph|kmph)?")
+_NUMBER = re.compile(r"(?:[a-z]{2}:(?:zone:?)?)?(\d+(?:[.,]\d+)?(?:e\+?\d+)?)\s*(mph|knots|km/h|kmh|kph|kmph)?")
 
 
 def limit_kmh(text: str | None, kmh_per_unit: float = 1.0) -> float | None:
@@ -101,7 +102,7 @@ def limit_kmh(text: str | None, kmh_per_unit: float = 1.0) -> float | None:
     [50.0, 40.2336, 30.0, 50.0, None]
     """
     limits = []
-    for part in re.split(r"[;|]", (text or "").lower()):
+    for part in re.split(r"[;|]", unicodedata.normalize("NFKC", text or "").lower()):
         part = part.strip()
         if number := _NUMBER.fullmatch(part):
             limits.append(float(number[1].replace(",", ".")) * KMH_PER_UNIT.get(number[2], kmh_per_unit))

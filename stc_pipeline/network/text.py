@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from pathlib import Path
 
 import polars as pl
@@ -30,7 +31,9 @@ def decode(data: bytes, settings: NetworkSettings, findings: Findings) -> str:
             raise findings.error(f"its text is not {encoding} ({error})", "Correct network.encoding") from error
     # A wrong guess can only garble names, so it is worth a warning rather than a refusal.
     findings.warnings.append("The text is not UTF-8 and was read as cp1252; if names look wrong, set network.encoding")
-    return data.decode("cp1252", errors="replace")
+    # Byte by byte, so that one name typed in another editor does not garble the others.
+    text = data.decode(errors="surrogateescape").lstrip("\ufeff")
+    return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def read_csv(file: Path, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:
@@ -60,11 +63,18 @@ def read_csv(file: Path, settings: NetworkSettings, findings: Findings) -> pl.Da
         raise findings.error(f"{file.name} has several columns named {listed(sorted(repeated))}", "Keep one of each")
     table = pl.DataFrame({n: pl.Series([row[i] for row in rows], dtype=pl.String) for i, n in enumerate(header) if n})
     # pandas writes whole numbers as 7.0 in a column with gaps.
-    return table.select(pl.all().str.strip_chars().str.replace(r"^(-?\d+)\.0$", "$1").replace(NULLS, None))
+    return table.select(
+        pl.all().str.strip_chars("\0").str.strip_chars().str.replace(r"^(-?\d+)\.0$", "$1").replace(NULLS, None)
+    )
 
 
 def to_numbers(column: pl.Series) -> pl.Series:
-    return column.str.replace(",", ".", literal=True).str.replace("\u2212", "-").cast(pl.Float64, strict=False)
+    return (
+        column.str.normalize("NFKC")
+        .str.replace(",", ".", literal=True)
+        .str.replace("\u2212", "-")
+        .cast(pl.Float64, strict=False)
+    )
 
 
 def _find_header(lines: list[str]) -> tuple[int, str]:

@@ -10,7 +10,7 @@ import polars as pl
 from stc_pipeline.errors import InputError
 from stc_pipeline.traces.columns import Roles
 from stc_pipeline.traces.settings import TraceSettings
-from stc_pipeline.traces.streams import Member, encoding_of, text_blocks
+from stc_pipeline.traces.streams import Member, encoding_of, text_blocks, valid_utf8
 from stc_pipeline.traces.table import MALFORMED, Table
 
 MAX_LIST_BYTES = 100_000_000  # a list is read whole
@@ -40,7 +40,9 @@ def _whole_list(member: Member, settings: TraceSettings) -> list[Record | None]:
     data = member.stream.read(MAX_LIST_BYTES + 1)
     if len(data) > MAX_LIST_BYTES:
         raise InputError(member.name, "it is one JSON list of over 100 MB", "Write one record a line (JSON Lines)")
-    items = _DECODER.decode(data.decode(encoding_of(member.head, settings)).lstrip("\ufeff"))
+    encoding = encoding_of(member.head, settings)
+    text = valid_utf8(data, member).decode() if encoding == "utf-8" else data.decode(encoding)
+    items = _DECODER.decode(text.lstrip("\ufeff"))
     return [dict(_flat(item)) if isinstance(item, dict) else None for item in items]
 
 

@@ -251,8 +251,9 @@ def check_faults(reading: Reading, settings: TraceSettings) -> None:
         elif why == Reason.BAD_POSITION:
             cause = f"most positions are not decimal numbers, such as {example} in row {row}"
             fix = "Check traces.lon_column and traces.lat_column"
-        elif why == Reason.POSITION_OUT_OF_RANGE:
-            cause = f"most positions are not in {settings.crs}, such as {example} in row {row}"
+        elif why == Reason.POSITION_OUT_OF_RANGE and reading.faults.total() == reading.n_rows:
+            # With some in range, the others are a device's code for having no fix, such as 181 and 91.
+            cause = f"its positions are not in {settings.crs}, such as {example} in row {row}"
             fix = 'If they are projected, set traces.crs to their EPSG code, such as "EPSG:25833"'
         elif why in (Reason.MISSING_TIME, Reason.MISSING_VEHICLE) and count == reading.n_rows > 1:
             role = "time" if why == Reason.MISSING_TIME else "vehicle"

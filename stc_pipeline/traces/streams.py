@@ -18,6 +18,7 @@ from stc_pipeline.traces.sources import is_trace_name
 BLOCK_BYTES = 4 << 20
 FIRST_BLOCK_BYTES = 1 << 20  # small, so that a look at a file is quick
 MAX_NESTING = 3
+MAX_WORKBOOK_GB = 2  # a sheet is read whole
 MAX_LINES_IN_A_FIELD = 20
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -103,8 +104,11 @@ def _unpack(stream: IO[bytes], name: str, budget: _Budget, depth: int) -> Iterat
             yield from _unpack(cast(IO[bytes], _Metered(inner, budget)), name, budget, depth + 1)
     elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with zipfile.ZipFile(stream) as archive:
-            budget.spend(sum(item.file_size for item in archive.infolist()))
+            size = sum(item.file_size for item in archive.infolist())
+            budget.spend(size)
             if "xl/workbook.xml" in archive.namelist():
+                if size > MAX_WORKBOOK_GB * 1e9:
+                    raise InputError(name, f"the workbook unpacks to over {MAX_WORKBOOK_GB} GB", "Save it as CSV")
                 stream.seek(0)
                 yield Member(name, stream, head)
                 return
@@ -158,10 +162,10 @@ def text_blocks(member: Member, settings: TraceSettings) -> Iterator[bytes]:
         end = _end_of_last_record(block)
         rest = block[end:]
         if end:
-            yield _valid_utf8(block[:end], member)
+            yield valid_utf8(block[:end], member)
     # DOS ends files with Ctrl-Z, and a crash can leave zeros.
     if rest := rest.rstrip(b"\x1a\0"):
-        yield _valid_utf8(rest, member)
+        yield valid_utf8(rest, member)
 
 
 def cut_records(block: bytes, size: int) -> Iterator[bytes]:
@@ -213,7 +217,7 @@ def _end_of_last_record(block: bytes) -> int:
     return last
 
 
-def _valid_utf8(block: bytes, member: Member) -> bytes:
+def valid_utf8(block: bytes, member: Member) -> bytes:
     try:
         if not block.isascii():
             block.decode()

@@ -1,5 +1,7 @@
 """Numbers and ids out of columns of any type."""
 
+import unicodedata
+
 import numpy as np
 import numpy.typing as npt
 import polars as pl
@@ -10,7 +12,7 @@ Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.int64]
 Flags = npt.NDArray[np.bool_]
 
-_BLANKS = " \t\n\u00a0\u202f\u200b\ufeff"
+_BLANKS = " \0\t\n\u00a0\u202f\u200b\ufeff"
 _NO_ID = {"NULL", "null", "\\N", "#N/A"}
 _NOTHING = ["", "null", "none", "nan", "na", "n/a", "#n/a", "nat", "\\n", "-"]
 
@@ -27,7 +29,9 @@ def numbers(column: pl.Series, *, has_hemisphere: bool = False) -> Floats:
     if result.null_count() > column.null_count() and column.dtype == pl.String:
         odd = (result.is_null() & (column != "")).arg_true()
         if len(odd):
-            spelled = text(column.gather(odd)).str.replace_many([",", "\u2212", "°"], [".", "-", ""])
+            spelled = (
+                text(column.gather(odd)).str.normalize("NFKC").str.replace_many([",", "\u2212", "°"], [".", "-", ""])
+            )
             if has_hemisphere:
                 spelled = spelled.str.replace(r"^(?:[SW] ?([\d.]+)|([\d.]+) ?[SW])$", "-${1}${2}")
                 spelled = spelled.str.strip_chars("NE ")
@@ -44,14 +48,21 @@ def is_missing(column: pl.Series, among: Flags) -> Flags:
     return missing
 
 
+def _tidy_id(spelling: str) -> str:
+    """Ids that look the same are the same."""
+    if not spelling.isascii():
+        spelling = unicodedata.normalize("NFC", spelling).replace("\u00a0", " ")
+    spelling = spelling.strip(_BLANKS)
+    return "" if spelling in _NO_ID else spelling
+
+
 def ids(column: pl.Series) -> tuple[pl.Series, Column]:
     """The distinct ids in order, as they are spelt, and each row's position among them. "" stands for none."""
     if column.dtype.is_float():  # a gap in a column of integers often makes floats of them
         column = column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     # Tidying each distinct spelling once is far cheaper than tidying every row.
     encoded = column.cast(pl.String).rechunk().to_arrow().dictionary_encode(null_encoding="encode")
-    spellings = [(spelling or "").strip(_BLANKS) for spelling in encoded.dictionary.to_pylist()]
-    spellings = ["" if spelling in _NO_ID else spelling for spelling in spellings]
+    spellings = [_tidy_id(spelling or "") for spelling in encoded.dictionary.to_pylist()]
     positions = {spelling: position for position, spelling in enumerate(sorted(set(spellings)))}
     position = np.array([positions[spelling] for spelling in spellings], dtype=np.int32)
     return pl.Series(list(positions), dtype=pl.String), position[pl.Series(encoded.indices).to_numpy()]

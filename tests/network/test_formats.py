@@ -153,6 +153,15 @@ def test_csv_with_a_title(tmp_path, load, assert_same, separator, encoding):
     assert_same(load(tmp_path / "r.csv"))
 
 
+def test_one_stray_byte_garbles_no_other_name(tmp_path, load):
+    rows = 'id,name,maxspeed,wkt\na,Große,5.5E+01,"LINESTRING (0 0, 0 0.01)"\n'.encode()
+    (tmp_path / "r.csv").write_bytes(rows + 'b,Été,30,"LINESTRING (0 0, 0.01 0)"\n'.encode("cp1252"))
+    network = load(tmp_path / "r.csv", directed=True)
+    assert network.column("name") == {"a": "Große", "b": "Été"}
+    assert network.column("speed_limit_kmh") == {"a": 55, "b": 30}
+    assert "network.encoding" in network.warnings
+
+
 def test_postgis_dump(tmp_path, load, assert_same):
     ewkb = shapely.to_wkb(shapely.set_srid(shapes("EPSG:25833"), 25833), hex=True, include_srid=True)
     pl.DataFrame({**COLUMNS, "the_geom": ewkb.tolist()}).write_csv(tmp_path / "r.csv")

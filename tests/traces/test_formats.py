@@ -74,6 +74,8 @@ FILES = {
     "bom.csv": CSV.encode("utf-8-sig"),
     "utf16.txt": text("\t").encode("utf-16"),
     "utf16-unmarked.csv": CSV.encode("utf-16-be"),
+    "zero-padded.csv": CSV.replace("007", "007\0\0"),
+    "full-width.csv": CSV.replace("13.401", "\uff11\uff13\uff0e401"),
     "windows.csv": CSV.replace("\n", "\r\n"),
     "old-mac.csv": CSV.replace("\n", "\r"),
     "title.csv": "Fleet report, May 2024\nExported 2024-05-07\n\n" + CSV,
@@ -124,6 +126,13 @@ def test_code_pages(read):
     assert western.rows[-1][0] == "Müller"
     assert "traces.encoding" in western.warnings
     assert read(CSV.replace("007", "京A").encode("gbk"), encoding="gbk").rows[-1][0] == "京A"
+
+
+def test_ids_that_look_the_same_are_one_vehicle(read):
+    spellings = ["Bär 2", "Ba\u0308r 2", " Bär\u00a02 "]
+    records = [{"id": name, "time": 1715000000 + n, "lon": 13.4, "lat": 52.5} for n, name in enumerate(spellings)]
+    western = json.dumps([records[0] | {"time": 1715000009}], ensure_ascii=False).encode("cp1252")
+    assert [row[0] for row in read({"a.json": json.dumps(records), "b.json": western}).rows] == ["Bär 2"] * 4
 
 
 def test_columns_by_position(read):
@@ -185,7 +194,7 @@ def test_an_irregular_line_in_a_long_file_costs_one_row(read, bad):
     [
         ("a.csv.gz", gzip.compress(CSV.encode())[:-20], {}, "damaged or cut short"),
         ("a.parquet", parquet(typed())[:-20], {}, "damaged or cut short"),
-        ("a.csv", b"\x89PNG\0\0\0\rIHDR\0\0", {}, "not text"),
+        ("a.csv", b"\x89PNG\0\0\0\rIHDR\0\0\x01", {}, "not text"),
         ("a.csv", "Dear all,\nhere is the export.\n", {}, "found no columns"),
         ("a.gpx", "<kml></kml>", {}, "not GPX"),
         ("a.gpx", '<!DOCTYPE gpx [<!ENTITY a "b">]><gpx/>', {}, "XML entities"),

@@ -58,7 +58,7 @@ def test_order_files_and_chunks_change_nothing(read, groups, random, n_files, ch
 @given(st.text('a1,;"\n\r\t .:-\0', max_size=60))
 def test_any_damage_leaves_the_rows_before_it(read, junk):
     found = read(HEADER + "".join(f"v,{MIDNIGHT + second},13.4,52.5,,\n" for second in range(40)) + junk)
-    assert len(found.rows) == 40 or found.errors.startswith("traces/a.csv: it is not text")
+    assert len(found.rows) == 40
 
 
 DEGREES = st.floats(-180, 180) | st.integers(-(10**8), 10**8).map(lambda whole: whole / 1e6)

@@ -72,6 +72,11 @@ def test_every_refused_row_has_its_reason(read):
     assert [row[2:4] for row in found.rows] == [(13.4, 52.5)] * 4
 
 
+def test_a_device_that_mostly_has_no_fix_is_still_read(read):
+    found = read(f"id,time,lon,lat\nv,{START},181,91\nv,{START + 1},181,91\nv,{START + 2},13,52\n")
+    assert (len(found.rows), found.reasons) == (1, dict.fromkeys([1, 2], "position_out_of_range"))
+
+
 def test_duplicates_across_files(read):
     found = read({"a.csv": drive(1, seconds=[0, 30]), "b.csv": drive(1, seconds=[30, 60])})
     assert (len(found.rows), found.rejected) == (3, [("traces/b.csv", 1, "duplicate")])
