@@ -3,6 +3,7 @@
 from stc_pipeline.project import Project
 from stc_pipeline.settings import Settings
 from stc_pipeline.steps import checks, completing, measuring, reading
+from stc_pipeline.steps.models import model_steps
 from stc_pipeline.steps.step import Need, Step
 from stc_pipeline.steps.work import Work
 from stc_pipeline.store.schemas import TABLES, Table
@@ -76,4 +77,4 @@ def _completion_step(settings: Settings) -> Step:
 
 
 def open_work(project: Project, settle_s: float = 0) -> Work:
-    return Work(project, core_steps(project.settings), settle_s)
+    return Work(project, (*core_steps(project.settings), *model_steps(project.root)), settle_s)
