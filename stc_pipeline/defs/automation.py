@@ -80,7 +80,11 @@ def trace_sensor(project: Project) -> dg.SensorDefinition:
     return rebuild_stale_days
 
 
-def _is_busy(instance: dg.DagsterInstance) -> bool:
+def _is_busy(context: dg.SensorEvaluationContext) -> bool:
+    try:
+        instance = context.instance
+    except dg.DagsterInvariantViolationError:  # called directly, with no instance
+        return False
     fail_dead_runs(instance)
     # A backfill has moments with no run in the queue.
     is_backfilling = any(backfill.status.name == "REQUESTED" for backfill in instance.get_backfills(limit=20))
@@ -88,7 +92,7 @@ def _is_busy(instance: dg.DagsterInstance) -> bool:
 
 
 def _tick(root: Path, context: dg.SensorEvaluationContext) -> dg.SensorResult:
-    if context.instance_ref is not None and _is_busy(context.instance):
+    if _is_busy(context):
         return dg.SensorResult(skip_reason="Waiting for the runs in progress.")
     try:
         project = open_project(root)

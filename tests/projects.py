@@ -1,0 +1,139 @@
+"""Run stc on a project, and see what it stored."""
+
+import io
+import json
+import sys
+import tomllib
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from unittest.mock import patch
+
+import polars as pl
+import pyarrow.parquet as pq
+import tomli_w
+from polars.testing import assert_frame_equal
+
+from stc_pipeline.cli.main import main
+from stc_pipeline.project import open_project
+from stc_pipeline.steps.freshness import Plan, known_days
+from stc_pipeline.steps.pipeline import open_work
+from stc_pipeline.steps.reading import keep_undated_rejects
+from stc_pipeline.steps.running import run_step
+from stc_pipeline.steps.stages import reads_days
+from stc_pipeline.store.schemas import TABLES
+
+DAYS = MONDAY, TUESDAY, WEDNESDAY = date(2024, 5, 6), date(2024, 5, 7), date(2024, 5, 8)
+STC = [sys.executable, "-c", "from stc_pipeline.cli.main import main; main()"]
+
+
+@dataclass(frozen=True)
+class Result:
+    code: int
+    out: str
+    err: str
+
+
+def stc(*arguments):
+    """The command, in this process. An exception that would reach the user as a traceback fails the test."""
+    out, err, code = io.StringIO(), io.StringIO(), 0
+    with patch.object(sys, "argv", ["stc", *map(str, arguments)]), redirect_stdout(out), redirect_stderr(err):
+        try:
+            main()
+        except SystemExit as stop:
+            code = stop.code or 0
+    return Result(code, out.getvalue(), err.getvalue())
+
+
+def run(root, *options):
+    result = stc("run", "--project", root, *options)
+    assert result.code == 0, result.err
+    return result
+
+
+def query(root, sql):
+    result = stc("sql", "--project", root, "--format", "json", sql)
+    assert result.code == 0, result.err
+    return json.loads(result.out)
+
+
+def status(root):
+    """The rows of `stc status` by day; None is the row of the tables without days."""
+    rows = json.loads(stc("status", "--project", root, "--format", "json").out)
+    return {row["day"] and date.fromisoformat(row["day"]): row for row in rows}
+
+
+def build(root, days=None):
+    """The steps that `stc run` runs, without the seconds that Dagster adds to each day."""
+    work = open_work(open_project(root))
+    keep_undated_rejects(work)
+    for step in work.steps:
+        if not reads_days(work, step):
+            run_step(work, step, None)
+    for day in known_days(work) if days is None else days:
+        for step in Plan(work, [day]).stale_steps(day):
+            run_step(work, step, day)
+    for step in Plan(work, []).stale_steps(None):
+        run_step(work, step, None)
+
+
+def stale(root):
+    """The (table, day) of each core step that `stc run` would build."""
+    work = open_work(open_project(root))
+    plan = Plan(work, known_days(work))
+    steps = ((step.name, day) for day in (None, *known_days(work)) for step in plan.stale_steps(day))
+    return {(name, day) for name, day in steps if name in TABLES}
+
+
+def configure(root, **sections):
+    """Change stc.toml: `configure(root, interval_s=600, checks={"min_records": 9})`."""
+    file = root / "stc.toml"
+    values = tomllib.loads(file.read_text())
+    for key, value in sections.items():
+        values[key] = values.get(key, {}) | value if isinstance(value, dict) else value
+    file.write_text(tomli_w.dumps(values))
+
+
+def trace_file(root, day):
+    return root / "inputs" / "traces" / f"{day}.csv"
+
+
+def drop_last_rows(root, day, n=500):
+    file = trace_file(root, day)
+    file.write_text("".join(file.read_text().splitlines(keepends=True)[:-n]))
+
+
+def partition_files(root):
+    data = root / "data"
+    return {file.parent.relative_to(data).as_posix(): file for file in data.glob("[!.]*/**/*.parquet")}
+
+
+def identities(root):
+    """Differs for a partition that has been written again, even with the same rows."""
+    return {name: (file.stat().st_ino, file.stat().st_mtime_ns) for name, file in partition_files(root).items()}
+
+
+def tables(root):
+    frames = {}
+    for name, file in partition_files(root).items():
+        with file.open("rb") as stream:
+            frames[name] = pl.DataFrame(pq.read_table(stream))
+    return frames
+
+
+def difference(name, one, other):
+    """The pipeline's own tables must be identical. DuckDB's threads may reorder a SQL model's rows and sums."""
+    is_core = name.partition("/")[0] in TABLES
+    try:
+        assert_frame_equal(one, other, check_exact=is_core, check_row_order=is_core)
+    except AssertionError as error:
+        return f"{name}: {error}"
+    return None
+
+
+def assert_same_tables(root, other):
+    ours, theirs = tables(root), tables(other)
+    assert ours
+    assert ours.keys() == theirs.keys()
+    assert [found for name in ours if (found := difference(name, ours[name], theirs[name]))] == []
