@@ -3,6 +3,7 @@
 from datetime import date, timedelta
 from enum import StrEnum
 from pathlib import Path
+from shlex import quote
 from shutil import rmtree
 from typing import Annotated, Literal
 
@@ -12,6 +13,7 @@ from stc_pipeline.cli.common import parse_day, say
 from stc_pipeline.errors import InputError
 
 MARKER = ".stc-demo"
+FIRST_QUERY = "select rank, name, to_street, delay_min_per_day, worst_hour from bottlenecks limit 10"
 
 
 class Size(StrEnum):
@@ -27,16 +29,20 @@ def demo(
     ] = None,
 ) -> None:
     """Simulate a city, run everything, and say what to open next."""
+    from stc_pipeline.cli.report import write_report
     from stc_pipeline.cli.run import run_project
     from stc_pipeline.project import open_project
 
     root, days = folder.expanduser().resolve(), 3 if size == Size.small else 1
     create_demo(root, "small" if size == Size.small else "paper", first_day or date.today() - timedelta(days), days)
-    run_project(open_project(root))
+    project = open_project(root)
+    run_project(project)
+    report = write_report(project, title="A simulated city")
     print(
         f"\nThe demo is built (all of it simulated). Next:\n"
-        f'  stc sql --project {folder} "select * from bottlenecks limit 10"\n'
-        f"  stc ui --project {folder}"
+        f'  stc sql --project {quote(str(folder))} "{FIRST_QUERY}"\n'
+        f"  stc ui --project {quote(str(folder))}\n"
+        f"Open the speed map in a browser: {report}"
     )
 
 

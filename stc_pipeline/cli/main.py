@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from stc_pipeline.cli import demo, init, run, sql, status, ui
+from stc_pipeline.cli import demo, export, init, report, run, sql, status, ui
 from stc_pipeline.cli.common import say
 from stc_pipeline.errors import StcError
 
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, init.init, run.run, status.status, ui.ui, sql.sql):
+for command in (demo.demo, init.init, run.run, status.status, ui.ui, sql.sql, report.report, export.export):
     app.command()(command)
 
 

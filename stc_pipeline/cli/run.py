@@ -30,6 +30,7 @@ def run_project(project: "Project", first: date | None = None, last: date | None
     _collect_garbage_rarely()
 
     from stc_pipeline.steps.freshness import Plan, known_days, require_trace_files
+    from stc_pipeline.steps.models import remove_dropped_models
     from stc_pipeline.steps.pipeline import open_work
     from stc_pipeline.steps.reading import keep_undated_rejects
     from stc_pipeline.store.atomic import sweep
@@ -41,6 +42,7 @@ def run_project(project: "Project", first: date | None = None, last: date | None
     for warning in work.staged.warnings:
         warn(warning)
     keep_undated_rejects(work)
+    remove_dropped_models(work)
     refresh_catalog(project.store)
     if undated := work.staged.rows_read(None):
         warn(f"{undated:,} rows belong to no day; see rejected_records where day is null.")

@@ -16,6 +16,7 @@ NOISE_M = 10
 CELL_M = 8
 CELLS = 1024
 LARGEST_OFFSET_M = 1600  # BD-09 is off by up to about 1.4 km
+REACHES_M = (80, 400, LARGEST_OFFSET_M)
 SMALLEST_OFFSET_M = 15  # less is the width of a road
 CLEAR_GAIN = 1.25
 CHINA = (73, 18, 136, 54)
@@ -94,8 +95,10 @@ def _offset_warning(points: Floats, roads: _Roads, is_wgs84: bool) -> str | None
     to_beat = max(CLEAR_GAIN * roads.fit(points), 0.45)
     if to_beat >= 1:
         return None
-    shift_m = _best_shift_m(roads.metres(points), roads.tree)
-    shifted_fit = roads.fit(points + shift_m / roads.scale)
+    shifts_m = _best_shifts_m(roads.metres(points), roads.tree)
+    fits = [roads.fit(points + shift_m / roads.scale) for shift_m in shifts_m]
+    # On a regular grid a shift by whole blocks fits as well, so the smallest of the good ones is taken.
+    shift_m, shifted_fit = next(pair for pair in zip(shifts_m, fits, strict=True) if pair[1] >= 0.85 * max(fits))
     if is_wgs84 and shapely.intersects_xy(shapely.box(*CHINA), *roads.centre):
         for system, name in SYSTEMS.items():
             if roads.fit(np.column_stack(from_chinese(points[:, 0], points[:, 1], system))) > max(
@@ -114,8 +117,8 @@ def _offset_warning(points: Floats, roads: _Roads, is_wgs84: bool) -> str | None
     )
 
 
-def _best_shift_m(points_m: Floats, tree: shapely.STRtree) -> Floats:
-    """The shift that lays most points on roads: the peak of the cross-correlation of a picture of each."""
+def _best_shifts_m(points_m: Floats, tree: shapely.STRtree) -> list[Floats]:
+    """Within each reach, the shift that lays most points on roads: a peak of the two pictures' cross-correlation."""
     half_m = CELLS * CELL_M / 2
     middle = points_m[np.abs(points_m - np.median(points_m, axis=0)).sum(axis=1).argmin()]
 
@@ -130,6 +133,9 @@ def _best_shift_m(points_m: Floats, tree: shapely.STRtree) -> Floats:
     frequency_squared = np.fft.fftfreq(CELLS, CELL_M)[:, None] ** 2 + np.fft.rfftfreq(CELLS, CELL_M) ** 2
     blur = np.exp(-2 * np.pi**2 * NOISE_M**2 * frequency_squared)
     overlap = np.fft.irfft2(spectrum(on_roads, half_m) * spectrum(points_m, half_m - LARGEST_OFFSET_M).conj() * blur)
-    steps = np.arange(-LARGEST_OFFSET_M // CELL_M, LARGEST_OFFSET_M // CELL_M + 1)
-    window = overlap[np.ix_(steps, steps)]
-    return (CELL_M * steps[list(np.unravel_index(window.argmax(), window.shape))]).astype(float)
+    shifts_m = []
+    for reach_m in REACHES_M:
+        steps = np.arange(-reach_m // CELL_M, reach_m // CELL_M + 1)
+        window = overlap[np.ix_(steps, steps)]
+        shifts_m.append((CELL_M * steps[list(np.unravel_index(window.argmax(), window.shape))]).astype(float))
+    return shifts_m

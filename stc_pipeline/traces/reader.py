@@ -12,6 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 import polars as pl
 
+from stc_pipeline.clock import US
 from stc_pipeline.errors import InputError, StcError
 from stc_pipeline.traces import values
 from stc_pipeline.traces.columns import Roles, assign_roles, is_swapped, plain, rank, unit_in_name
@@ -23,7 +24,9 @@ from stc_pipeline.traces.sources import date_in_name, stem
 from stc_pipeline.traces.streams import Member, members
 from stc_pipeline.traces.table import MALFORMED, Table
 from stc_pipeline.traces.times import find_date_order, parse_times, time_column
-from stc_pipeline.traces.zones import order_votes, settle_repeated_hour, to_instants
+from stc_pipeline.traces.zones import count_steps, settle_repeated_hour, to_instants
+
+SNAPSHOT_ROWS, SNAPSHOT_US = 50_000, 180 * US
 
 
 class Unavailable(InputError):
@@ -122,9 +125,11 @@ def _read_table(
 
     if settings.time_format == "auto":
         reading.date_order = find_date_order(time_columns(), settings.date_order, reading.name)
-    repeated_hour, votes, has_odd_ids = [], 0, False
+    repeated_hour, steps, has_odd_ids = [], np.zeros(2, dtype=np.int64), False
     for batch in _filled(table.read(reading.roles)) if is_read_on else chain([first], batches):
         rows, later_us = _normalise(batch, reading, settings, table.is_workbook, rows_before)
+        if settings.vehicle_column is None and reading.vehicle is None:
+            _refuse_row_numbers(rows, reading)
         if member.is_encoding_guessed and "vehicle" in reading.roles and not has_odd_ids:
             has_odd_ids = not "".join(rows.ids).isascii()
             if has_odd_ids:
@@ -132,18 +137,29 @@ def _read_table(
                     "it is not UTF-8, so vehicle ids were read as Windows-1252. If they look wrong, set traces.encoding"
                 )
         if (is_repeated := (later_us > rows["time_us"]) & (rows["reason"] == 0)).any():
-            votes += order_votes(rows.to_frame())
+            steps += count_steps(rows.to_frame())
             repeated_hour.append(rows.replace(later_us=later_us).take(is_repeated).to_frame())
             rows = rows.take(~is_repeated)
         yield rows
     if repeated_hour:
-        rows = from_frame(settle_repeated_hour(pl.concat(repeated_hour), is_newest_first=votes < 0))
+        rows = from_frame(settle_repeated_hour(pl.concat(repeated_hour), *steps.tolist()))
         if unplaced := (rows["reason"] == Reason.AMBIGUOUS_TIME).sum():
             reading.warnings.append(
                 f"{unplaced:,} rows lie in the hour that the clock shows twice, and their order does not tell in "
                 "which pass; they are rejected. Times with an offset, or in UTC, avoid this"
             )
         yield rows
+
+
+def _refuse_row_numbers(rows: Rows, reading: Reading) -> None:
+    """A column called just `id` differs in every row of a snapshot too, but a snapshot's times lie close together."""
+    if plain(reading.column("vehicle")) != "id" or len(rows.ids) < len(rows):
+        return
+    times = rows["time_us"][rows["time_us"] != NO_TIME]
+    if len(times) > SNAPSHOT_ROWS or (len(times) >= 20 and np.ptp(np.percentile(times, [25, 75])) > SNAPSHOT_US):
+        cause = f"the column {reading.column('vehicle')!r} differs in every row, so it may number the rows"
+        fix = 'Set traces.vehicle_column to the column of vehicle ids, or to "" to take the id from the file name'
+        raise InputError(reading.name, cause, fix)
 
 
 def _filled(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -7,9 +7,9 @@ from stc_pipeline.traces.manifest import Motion
 from stc_pipeline.traces.settings import TraceSettings
 
 KMH_PER_UNIT = {"km/h": 1.0, "mph": 1.609344, "knots": 1.852, "m/s": 3.6}
-# Straight-line km/h for each unit of reported speed. Straight lines cut corners, so the ranges reach further down.
-_RANGES = {"km/h": (0.6, 1.2), "mph": (1.2, 1.7), "knots": (1.7, 2.2), "m/s": (2.5, 4.4)}
-_AGREEMENT = (0.66, 1.3)
+# Km/h driven for each unit of reported speed. Real fleets come within a sixth of the true factor.
+_RANGES = {"km/h": (0.6, 1.25), "mph": (1.25, 1.76), "knots": (1.76, 2.3), "m/s": (2.5, 4.6)}
+_AGREEMENT = (0.7, 1.3)
 _FIX = "traces.speed_unit, or traces.speed_units for some files only"
 
 

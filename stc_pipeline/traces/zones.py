@@ -38,22 +38,25 @@ def to_instants(wall_us: Ints, timezone: str) -> tuple[Ints, Ints]:
     return wall_us - offsets[position, 0], wall_us - offsets[position, 1]
 
 
-def order_votes(rows: pl.DataFrame) -> int:
-    """Positive if vehicles' rows mostly run forward in time, negative if the newest come first."""
-    steps = pl.col("time_us").diff().sign().over("vehicle")
-    return int(rows.filter(pl.col("time_us") != NO_TIME).select(steps.sum()).item())
+def count_steps(rows: pl.DataFrame) -> Ints:
+    """How often a vehicle's next row is later, and how often it is earlier."""
+    step = pl.col("time_us").diff().over("vehicle")
+    dated = rows.filter(pl.col("time_us") != NO_TIME)
+    return np.array(dated.select(later=(step > 0).sum(), earlier=(step < 0).sum()).row(0))
 
 
-def settle_repeated_hour(rows: pl.DataFrame, *, is_newest_first: bool) -> pl.DataFrame:
+def settle_repeated_hour(rows: pl.DataFrame, n_later: int, n_earlier: int) -> pl.DataFrame:
     """Place rows of the hour that the clock shows twice, given their second reading as `later_us`.
 
     Where the order of the rows shows the clock stepping back exactly once, in the whole file or for one
-    vehicle, the rows after the step are the later ones. The others cannot be placed and stay rejected.
+    vehicle, the rows after the step are the later ones. The others cannot be placed and stay rejected, as do
+    all in a file whose steps (see `count_steps`) run neither forwards nor backwards.
     """
     kept = [name for name in rows.columns if name != "later_us"]
-    rows = rows.sort("row", descending=is_newest_first)
+    rows = rows.sort("row", descending=n_earlier > n_later)
+    is_ordered = max(n_later, n_earlier) >= 3 * min(n_later, n_earlier)
     night = pl.col("time_us") // (7 * DAY_S * US)
-    steps_back = (pl.col("time_us").diff() < -STEP_BACK_US).fill_null(False)
+    steps_back = (pl.col("time_us").diff() < -STEP_BACK_US).fill_null(False) & is_ordered
     rows = rows.with_columns(
         own=steps_back.over("vehicle", night), shared=steps_back.over(night), night=night
     ).with_columns(

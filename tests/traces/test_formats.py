@@ -162,6 +162,14 @@ def test_a_fleet_without_ids_is_not_one_vehicle(read):
     assert "traces.vehicle_column" in read("".join(["wagen,time,lon,lat\n", *rows])).errors
 
 
+def test_a_row_number_is_not_a_vehicle(read):
+    track = "id,time,lon,lat\n" + "".join(f"{n},{1715000000 + 30 * n},13.4,52.5\n" for n in range(30))
+    assert "may number the rows" in read(track).errors
+    assert {row[0] for row in read({"van.csv": track}, vehicle_column="").rows} == {"van"}
+    snapshot = "id,time,lon,lat\n" + "".join(f"{n},{1715000000 + n},13.4,52.5\n" for n in range(30))
+    assert len({row[0] for row in read(snapshot).rows}) == 30
+
+
 def test_long_ids_keep_their_digits(read):
     record = '{"id": %s, "time": 1715000000, "lon": 13.4, "lat": 52.5}\n'
     ids = ["123456789012345678901", "123456789012345678902", "9007199254740993"]
@@ -194,7 +202,7 @@ def test_an_irregular_line_in_a_long_file_costs_one_row(read, bad):
     [
         ("a.csv.gz", gzip.compress(CSV.encode())[:-20], {}, "damaged or cut short"),
         ("a.parquet", parquet(typed())[:-20], {}, "damaged or cut short"),
-        ("a.csv", b"\x89PNG\0\0\0\rIHDR\0\0\x01", {}, "not text"),
+        ("a.csv", b"\x89PNG\0\0\0\rIHDR\0\0\x01\n", {}, "not text"),
         ("a.csv", "Dear all,\nhere is the export.\n", {}, "found no columns"),
         ("a.gpx", "<kml></kml>", {}, "not GPX"),
         ("a.gpx", '<!DOCTYPE gpx [<!ENTITY a "b">]><gpx/>', {}, "XML entities"),

@@ -74,6 +74,12 @@ def test_the_order_of_rows_places_the_repeated_hour(read, step):
     assert found.frame["recorded_at"].to_list() == true
 
 
+def test_shuffled_rows_do_not_place_the_repeated_hour(read):
+    clocks = ["04:00", "01:00", "02:40", "05:00", "02:10", "03:00", "00:30", "06:00"]
+    found = read(at(*(f"2024-10-27 {clock}:00" for clock in clocks)), BERLIN)
+    assert found.reasons == dict.fromkeys([3, 5], "ambiguous_time")
+
+
 def test_times_that_a_clock_change_leaves_unclear(read):
     autumn = read(at("2024-10-27 01:30:00", "2024-10-27 02:30:00", "2024-10-27 03:30:00"), BERLIN)
     assert instants(autumn) == ["2024-10-26T23:30:00", "2024-10-27T02:30:00"]

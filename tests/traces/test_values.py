@@ -1,5 +1,6 @@
 """Speeds, positions, and the rows that are refused."""
 
+import numpy as np
 import pytest
 
 START = 1_715_000_000
@@ -18,6 +19,23 @@ def test_each_file_has_its_own_unit(read):
     assert [line.split(":")[0] for line in found.warnings.splitlines()] == [
         f"traces/{name}.csv" for name in ("knots", "mph", "mps")
     ]
+
+
+@pytest.mark.parametrize("kmh_per_unit", [1, 1.609344, 3.6])
+def test_sparse_fixes_on_a_winding_route_still_show_the_unit(read, kmh_per_unit):
+    """A turn at random every 300 m, at 36 km/h, and a fix every two minutes."""
+    turns = np.random.default_rng(0).integers(-1, 2, 2400)
+    places = np.cumsum(300 * 1j ** np.cumsum(turns))[::4] / 111_195
+    rows = (f"v,{START + 120 * n},{10 + z.real:.6f},{z.imag:.6f},{36 / kmh_per_unit}\n" for n, z in enumerate(places))
+    assert read("id,time,lon,lat,speed\n" + "".join(rows)).rows[0][4] == pytest.approx(36)
+
+
+def test_false_headings_are_ignored(read):
+    north = drive(1, "heading", seconds=range(0, 6000, 30))
+    assert read(north.replace("36.0000", "5")).rows[0][5] == 5
+    south = read(north.replace("36.0000", "180"))
+    assert south.rows[0][5] is None
+    assert "traces.heading_column" in south.warnings
 
 
 def test_a_setting_wins_but_is_checked(read):

@@ -1,0 +1,44 @@
+"""stc export"""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stc_pipeline.cli.common import ProjectOption, warn
+from stc_pipeline.cli.report import DayOption
+
+SPREADSHEET_ROWS = 1_048_576
+
+
+class Format(StrEnum):
+    geojson = "geojson"
+    geoparquet = "geoparquet"
+    csv = "csv"
+    osrm = "osrm"
+
+
+def export(
+    style: Annotated[Format, typer.Argument(metavar="FORMAT", help="geojson, geoparquet, csv or osrm.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    project: ProjectOption = None,
+    day: DayOption = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="08:30, or a period such as 07:00-09:00. Default: the whole day.")
+    ] = None,
+) -> None:
+    """Write a day's speeds for a GIS, a spreadsheet or the OSRM routing engine."""
+    from stc_pipeline.project import open_project
+    from stc_pipeline.publish.exports import WRITERS
+    from stc_pipeline.publish.loading import load_day
+    from stc_pipeline.publish.output import output_file
+    from stc_pipeline.publish.periods import intervals_of, parse_period
+
+    period, opened = None if at is None else parse_period(at), open_project(project)
+    with output_file(out) as draft:
+        speeds = load_day(opened, day)
+        count = WRITERS[style](speeds, intervals_of(speeds.layout, period), draft)
+    print(f"{out}: {count:,} rows for {speeds.layout.grid.day}" + (f" at {at}" if at else ""))
+    if style == Format.csv and count >= SPREADSHEET_ROWS:
+        warn(f"a spreadsheet holds {SPREADSHEET_ROWS:,} rows. Export fewer hours, as with --at 07:00-10:00.")

@@ -1,0 +1,80 @@
+"""One day's speeds as they may leave the project. The report and every export are made from this alone."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from stc_pipeline.clock import US, DayGrid
+
+# From the best evidence to the least. `pooled` stands in for the estimates when thin cells are withheld.
+SOURCES = ("measured", "traversed", "pooled", "correlated", "history", "default")
+MEASURED, POOLED, DEFAULT = map(SOURCES.index, ("measured", "pooled", "default"))
+# As in the SQL models: a standstill would make a mean travel time infinite.
+SLOWEST_KMH = 1
+
+Speeds = NDArray[np.float32]
+Rows = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The intervals of a day and the segments of the network."""
+
+    grid: DayGrid
+    segments: pl.DataFrame
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.n_intervals, len(self.segments)
+
+    def instant(self, interval: int) -> datetime:
+        """The local start of an interval; one past the last gives the end of the day."""
+        start_us = min(self.grid.start_us + interval * self.grid.interval_us, self.grid.end_us)
+        return datetime.fromtimestamp(start_us // US, ZoneInfo(self.grid.timezone))
+
+    @cached_property
+    def clock_s(self) -> Rows:
+        """Where each interval starts on the local clock."""
+        starts = map(self.instant, range(self.grid.n_intervals))
+        return np.array([start.hour * 3600 + start.minute * 60 + start.second for start in starts])
+
+    @cached_property
+    def hour_starts_us(self) -> Rows:
+        """For each interval, the start of its hour."""
+        return self.grid.starts_us() - self.clock_s % 3600 * US
+
+    def hours(self) -> list[Rows]:
+        """The intervals of each hour."""
+        return [np.flatnonzero(self.hour_starts_us == start) for start in np.unique(self.hour_starts_us)]
+
+
+@dataclass(frozen=True)
+class Day:
+    """Arrays are [interval, segment]."""
+
+    layout: Layout
+    speeds: Speeds
+    source: NDArray[np.uint8]
+    band: tuple[Speeds, Speeds] | None
+    measurements: pl.DataFrame
+    """Columns interval, segment, speed_kmh, n_vehicles."""
+    free_flow_kmh: Speeds
+    min_vehicles: int
+
+
+def mean_speed(speeds: Speeds) -> Speeds:
+    """Over the first axis, by way of travel time. A single interval is left as it is."""
+    if len(speeds) == 1:
+        return speeds[0].astype(np.float32)
+    pace = np.mean(1 / np.maximum(speeds, SLOWEST_KMH), axis=0, dtype=np.float64)
+    return np.asarray(1 / pace, np.float32)
+
+
+def free_flow_of_day(layout: Layout, speeds: Speeds) -> Speeds:
+    hourly = [np.maximum(mean_speed(speeds[rows]), SLOWEST_KMH) for rows in layout.hours()]
+    return np.asarray(np.quantile(hourly, 0.85, axis=0), np.float32)

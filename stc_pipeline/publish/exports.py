@@ -1,0 +1,134 @@
+"""Files for other tools. Each writer takes the intervals to export and returns how many rows it wrote."""
+
+import json
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import shapely
+
+from stc_pipeline.clock import US
+from stc_pipeline.errors import StcError
+from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, Day, Rows, Speeds, mean_speed
+from stc_pipeline.store.partitions import GEO_METADATA
+
+COORDINATE_DECIMALS = 7
+# Where a cell would open with a sign that starts a formula, also in a spreadsheet that splits at semicolons or tabs.
+FORMULA = r"(^|[;\t\r\n])([\s\x22]*[=+\-@\uff1d\uff0b\uff0d\uff20])"
+
+
+def _rounded(values: Speeds, decimals: int = 1) -> pl.Series:
+    return pl.Series(values).cast(pl.Float64).round(decimals)
+
+
+def _measured_share(day: Day, rows: Rows) -> pl.Series:
+    return _rounded(np.mean(day.source[rows] == MEASURED, axis=0), 3)
+
+
+def features(day: Day, rows: Rows) -> pl.DataFrame:
+    """One row per segment, with its mean over the intervals."""
+    layout, speed, nothing = day.layout, mean_speed(day.speeds[rows]), pl.lit(None, pl.Float64)
+    # The band of a mean is not the mean of the bands.
+    low, high = (_rounded(end[rows[0]]) for end in day.band) if day.band and len(rows) == 1 else (nothing, nothing)
+    return layout.segments.select(
+        "segment_id",
+        "name",
+        "road_class",
+        length_m=pl.col("length_m").round(1),
+        speed_limit_kmh=pl.col("speed_limit_kmh").round(1),
+        period_start=pl.lit(layout.instant(int(rows[0])).isoformat()),
+        period_end=pl.lit(layout.instant(int(rows[-1]) + 1).isoformat()),
+        speed_kmh=_rounded(speed),
+        speed_low_kmh=low,
+        speed_high_kmh=high,
+        travel_time_s=(3.6 * pl.col("length_m") / pl.Series(np.maximum(speed, SLOWEST_KMH))).round(1),
+        free_flow_kmh=_rounded(day.free_flow_kmh),
+        free_flow_share=_rounded(speed / day.free_flow_kmh, 3),
+        measured_share=_measured_share(day, rows),
+        source=pl.Series(SOURCES).gather(day.source[rows].min(axis=0)),
+        geometry="geometry",
+    )
+
+
+def write_geojson(day: Day, rows: Rows, file: Path) -> int:
+    table = features(day, rows)
+    lines = shapely.from_wkb(table["geometry"].to_numpy())
+    with file.open("w", encoding="utf-8", newline="\n") as out:
+        out.write('{"type":"FeatureCollection","features":[\n')
+        for number, (line, properties) in enumerate(zip(lines, table.drop("geometry").to_dicts(), strict=True)):
+            points = shapely.get_coordinates(line).round(COORDINATE_DECIMALS).tolist()
+            geometry = {"type": "LineString", "coordinates": points}
+            feature = {"type": "Feature", "properties": properties, "geometry": geometry}
+            out.write(",\n" * bool(number) + json.dumps(feature, ensure_ascii=False, separators=(",", ":")))
+        out.write("\n]}\n")
+    return len(table)
+
+
+def write_geoparquet(day: Day, rows: Rows, file: Path) -> int:
+    table = features(day, rows).to_arrow()
+    # Older readers know neither the large nor the view types that Polars gives.
+    plain = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
+    fields = [(field.name, plain.get(field.type, field.type)) for field in table.schema]
+    with file.open("wb") as out:
+        pq.write_table(table.cast(pa.schema(fields, {"geo": json.dumps(GEO_METADATA)})), out)
+    return len(table)
+
+
+def write_csv(day: Day, rows: Rows, file: Path) -> int:
+    """Every hour that the intervals touch, whole."""
+    layout = day.layout
+    texts = layout.segments.select(pl.col("segment_id", "name", "road_class").str.replace_all(FORMULA, "${1}'${2}"))
+    hours = [hour for hour in layout.hours() if np.isin(hour, rows).any()]
+    with file.open("wb") as out:
+        for number, hour in enumerate(hours):
+            start = datetime.fromtimestamp(layout.hour_starts_us[hour[0]] // US, ZoneInfo(layout.grid.timezone))
+            speeds = day.speeds[hour]
+            table = texts.with_columns(
+                hour_start=pl.lit(start.isoformat()),
+                hour_of_day=pl.lit(start.hour),
+                speed_kmh=_rounded(np.maximum(mean_speed(speeds), SLOWEST_KMH)),
+                min_speed_kmh=_rounded(speeds.min(axis=0)),
+                max_speed_kmh=_rounded(speeds.max(axis=0)),
+                free_flow_kmh=_rounded(day.free_flow_kmh),
+                measured_share=_measured_share(day, hour),
+            )
+            # Without the byte order mark, Excel would not read street names as UTF-8.
+            table.write_csv(out, include_bom=not number, include_header=not number)
+    return len(hours) * len(texts)
+
+
+def write_osrm(day: Day, rows: Rows, file: Path) -> int:
+    """OSRM's --segment-speed-file: whole km/h between adjacent OpenStreetMap nodes."""
+    nodes = pl.col("osm_node_ids")
+    # OSRM closes a road whose speed is 0.
+    speed = pl.Series(np.maximum(np.rint(mean_speed(day.speeds[rows])), 1).astype(np.int64))
+    pairs = (
+        day.layout.segments.select(nodes, speed=speed)
+        .filter(nodes.list.len() >= 2)
+        .select(start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1), speed="speed")
+        .explode("start", "end")
+        # Ways that overlap share a pair, and OSRM takes one speed for it.
+        .group_by("start", "end", maintain_order=True)
+        .min()
+    )
+    if pairs.is_empty():
+        raise StcError(
+            "the network has no OpenStreetMap node ids, by which OSRM knows a road. Set network.path to the "
+            ".osm.pbf that OSRM was built from and `stc run` again, or export geojson."
+        )
+    with file.open("wb") as out:
+        pairs.write_csv(out, include_header=False)
+    return len(pairs)
+
+
+WRITERS: dict[str, Callable[[Day, Rows, Path], int]] = {
+    "geojson": write_geojson,
+    "geoparquet": write_geoparquet,
+    "csv": write_csv,
+    "osrm": write_osrm,
+}

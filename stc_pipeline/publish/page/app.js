@@ -1,0 +1,135 @@
+// The page's state, and what changes it.
+
+const PLAY_DAY_MS = 40000;
+
+function start(data) {
+  const slow = new Map(Object.values(SCALES).map((scale) => [scale, slowShares(data, scale)]));
+  const bySource = sourceShares(data);
+  const peak = peakFrame(data, slow.get(SCALES.share));
+  const look = { frame: peak, scale: SCALES.share, onlyMeasured: false };
+  const map = new RoadMap(data, byId("roads"), byId("marks"), showRuler);
+  const charts = {};
+  let selected = data.bottlenecks?.[0]?.segment ?? map.streets[0]?.segments[0] ?? 0;
+  let playing = null;
+
+  function showFrame(frame) {
+    look.frame = frame;
+    map.colour(look);
+    showClock(data, frame);
+    showCell(data, selected, frame);
+    Object.values(charts).forEach((chart) => chart.moveCursor(frame));
+  }
+
+  function showPanels() {
+    showLegend(look.scale, look.onlyMeasured);
+    charts.timeline = stackedChart(byId("timeline"), data, slow.get(look.scale), COLOURS);
+    charts.coverage = showCoverage(data, bySource);
+    charts.segment = showSegment(data, selected);
+    showFrame(look.frame);
+  }
+
+  function select(segment) {
+    if (segment < 0) return;
+    selected = segment;
+    map.select(segment);
+    showPanels();
+    byId("segment").scrollIntoView({ block: "nearest" });
+  }
+
+  function pause() {
+    cancelAnimationFrame(playing);
+    playing = null;
+    Object.assign(byId("play"), { ariaPressed: false, ariaLabel: "Play" });
+  }
+
+  // By the clock, so that a slow machine skips frames and takes no longer.
+  function play() {
+    const [from, since] = [look.frame, performance.now()];
+    const advance = () => {
+      const frame = (from + Math.floor(((performance.now() - since) / PLAY_DAY_MS) * data.nFrames)) % data.nFrames;
+      if (frame !== look.frame) showFrame(frame);
+      playing = requestAnimationFrame(advance);
+    };
+    advance();
+    Object.assign(byId("play"), { ariaPressed: true, ariaLabel: "Pause" });
+  }
+
+  function jumpTo(frame) {
+    pause();
+    showFrame(frame);
+  }
+
+  function goToBottleneck({ segment, hour }) {
+    map.showSegments([segment]);
+    select(segment);
+    if (hour !== null) jumpTo(frameAt(data, hour * 3600 + 1800));
+  }
+
+  function findStreet(text) {
+    const wanted = text.trim().toLowerCase();
+    const street =
+      map.streets.find(({ name }) => name.toLowerCase() === wanted) ??
+      map.streets.find(({ name }) => name.toLowerCase().includes(wanted));
+    byId("search").setCustomValidity(street || !wanted ? "" : "No street has that name.");
+    if (!byId("search").reportValidity() || !wanted) return;
+    map.showSegments(street.segments, 200);
+    const length = (segment) => data.network.lengthM[segment];
+    select(street.segments.reduce((longest, segment) => (length(segment) > length(longest) ? segment : longest)));
+  }
+
+  function listen() {
+    byId("slider").oninput = ({ target }) => jumpTo(target.valueAsNumber);
+    byId("play").onclick = () => (playing === null ? play() : pause());
+    byId("segment-chart").onclick = (event) => jumpTo(charts.segment.frameUnder(event));
+    byId("coverage").onclick = (event) => jumpTo(charts.coverage.frameUnder(event));
+    byId("opposite").onclick = () => select(oppositeOf(data, selected));
+    byId("search").onchange = ({ target }) => findStreet(target.value);
+    byId("search").oninput = ({ target }) => target.setCustomValidity("");
+    byId("zoom-in").onclick = () => map.view.zoom(1.7);
+    byId("zoom-out").onclick = () => map.view.zoom(1 / 1.7);
+    byId("zoom-all").onclick = () => map.showWhole();
+    for (const input of [...document.getElementsByName("scale"), byId("only-measured")]) {
+      input.checked = input.defaultChecked; // some browsers keep a form's state over a reload
+      input.onchange = () => {
+        look.scale = SCALES[document.querySelector("[name=scale]:checked").value];
+        look.onlyMeasured = byId("only-measured").checked;
+        showPanels();
+      };
+    }
+    map.view.listen({
+      onClick: (x, y) => select(map.pick(x, y)),
+      onHover(x, y) {
+        const segment = x === undefined || map.isSliding ? -1 : map.pick(x, y);
+        byId("roads").classList.toggle("pointing", segment >= 0);
+        showTip(data, segment, look.frame, x, y);
+      },
+    });
+    addEventListener("resize", () => {
+      map.resize();
+      showPanels();
+    });
+  }
+
+  showHeading(data, peak, sum(slow.get(SCALES.share).map((layer) => layer[peak])));
+  showBottlenecks(data, goToBottleneck);
+  showRecords(data);
+  byId("slider").max = data.nFrames - 1;
+  for (const name of map.streets.map((street) => street.name).sort()) byId("streets").append(new Option("", name));
+  // First, since the panels' text decides how much room the map has.
+  showClock(data, peak);
+  showLegend(look.scale, false);
+  map.selected = selected;
+  map.view.measure();
+  map.view.show(map.whole);
+  map.resize();
+  showPanels();
+  listen();
+}
+
+try {
+  start(await loadData());
+  document.body.dataset.state = "ready";
+} catch (error) {
+  byId("notice").textContent = `This browser could not show the report (${error.message}). It needs one from 2023 or later.`;
+  throw error;
+}

@@ -1,0 +1,262 @@
+// The map: roads on one canvas, and what changes less often (names, pins, the selection) on another above it.
+
+const GRADE_WIDTHS = [0.55, 0.85, 1.2, 1.7];
+const MEASURED_WIDER = 1.45;
+// Browsers slow down badly on a path that covers the screen, so roads are stroked a few at a time.
+const SEGMENTS_PER_STROKE = 64;
+// With more segments in sight than this, a gesture moves the last picture and the roads are drawn when it ends.
+const MOST_DRAWN_LIVE = 5000;
+const SETTLE_MS = 120;
+const PICK_PX = 10;
+const ARROWS_FROM_SCALE = 0.45;
+
+function gradeOf(roadClass) {
+  if (/^(motorway|trunk)$/.test(roadClass)) return 3;
+  if (/^(primary|secondary)$|^(motorway|trunk)_/.test(roadClass)) return 2;
+  return /^(residential|service|living_street|unclassified)$/.test(roadClass) ? 0 : 1;
+}
+
+class RoadMap {
+  visible = [];
+  selected = -1;
+
+  constructor(data, roadsCanvas, marksCanvas, onSettled) {
+    this.data = data;
+    this.onSettled = onSettled;
+    [this.roads, this.marks] = [roadsCanvas, marksCanvas].map((canvas) => canvas.getContext("2d"));
+    this.grades = Uint8Array.from(data.network.roadClass, gradeOf);
+    this.streets = listStreets(data.network, this.grades);
+    this.whole = boxOf(data.lines, data.network.id.keys());
+    this.xs = new Float32Array(data.lines.xs.length);
+    this.ys = new Float32Array(data.lines.xs.length);
+    this.picture = document.createElement("canvas");
+    this.view = new View(roadsCanvas, () => this.moved());
+  }
+
+  resize() {
+    this.view.measure();
+    this.view.minScale = this.view.scaleToFit(this.whole) / 2;
+    for (const context of [this.roads, this.marks]) {
+      context.canvas.width = Math.max(Math.round(this.view.width * devicePixelRatio), 1);
+      context.canvas.height = Math.max(Math.round(this.view.height * devicePixelRatio), 1);
+      context.scale(devicePixelRatio, devicePixelRatio);
+      Object.assign(context, { lineJoin: "round", lineCap: "round", textAlign: "center", textBaseline: "middle" });
+    }
+    this.settle();
+  }
+
+  showWhole() {
+    this.view.show(this.whole);
+    this.settle();
+  }
+
+  // With about `aroundM` of their surroundings.
+  showSegments(segments, aroundM = 500) {
+    const box = boxOf(this.data.lines, segments).map((edge, i) => edge + (i < 2 ? -aroundM : aroundM));
+    this.view.show(box, Math.max(this.view.scaleToFit(box), this.view.scaleToFit(this.whole)));
+    this.settle();
+  }
+
+  // `look` has the frame, the scale, and whether to colour measured roads only.
+  colour(look) {
+    this.look = look;
+    if (!this.isSliding) this.drawRoads();
+  }
+
+  select(segment) {
+    this.selected = segment;
+    this.drawMarks();
+  }
+
+  moved() {
+    clearTimeout(this.settling);
+    cancelAnimationFrame(this.drawing);
+    if (this.visible.length <= MOST_DRAWN_LIVE) {
+      this.drawing = requestAnimationFrame(() => this.settle());
+    } else {
+      this.drawing = requestAnimationFrame(() => this.slide());
+      this.settling = setTimeout(() => this.settle(), SETTLE_MS);
+    }
+  }
+
+  slide() {
+    const { view, picture, drawnAt } = this;
+    if (!this.isSliding) {
+      [picture.width, picture.height] = [this.roads.canvas.width, this.roads.canvas.height];
+      for (const { canvas } of [this.roads, this.marks]) picture.getContext("2d").drawImage(canvas, 0, 0);
+      this.marks.clearRect(0, 0, view.width, view.height);
+      this.isSliding = true;
+    }
+    const grown = view.scale / drawnAt.scale;
+    const corner = [view.left - drawnAt.left * grown, view.top - drawnAt.top * grown];
+    this.roads.clearRect(0, 0, view.width, view.height);
+    this.roads.drawImage(picture, ...corner, view.width * grown, view.height * grown);
+  }
+
+  settle() {
+    clearTimeout(this.settling);
+    cancelAnimationFrame(this.drawing);
+    this.isSliding = false;
+    this.drawnAt = { ...this.view };
+    this.project();
+    this.pins = this.placePins();
+    this.labels = placeLabels(this.marks, this.streets, this.data.lines, this.view, this.pins);
+    this.drawRoads();
+    this.drawMarks();
+    this.onSettled(this.view);
+  }
+
+  // Screen positions, each direction of a two-way road moved to its own side.
+  project() {
+    const { starts, xs, ys } = this.data.lines;
+    const { scale, left, top, width, height } = this.view;
+    const unit = Math.min(Math.max(3.4 * Math.sqrt(scale), 0.75), 5);
+    this.widths = GRADE_WIDTHS.map((share) => share * unit);
+    this.visible = [];
+    for (let s = 0; s < this.data.nSegments; s++) {
+      const [first, last] = [starts[s], starts[s + 1] - 1];
+      const gap = this.data.network.isTwoWay[s] ? (this.widths[this.grades[s]] * MEASURED_WIDER) / 2 + unit / 8 : 0;
+      const aside = this.data.keepsLeft ? -gap : gap;
+      let outside = 0b1111;
+      for (let p = first; p <= last; p++) {
+        const [inX, inY] = direction(xs, ys, Math.max(p - 1, first), p);
+        const [outX, outY] = direction(xs, ys, p, Math.min(p + 1, last));
+        const reach = aside / Math.max(1 + inX * outX + inY * outY, 0.5);
+        const x = (this.xs[p] = xs[p] * scale + left - (inY + outY) * reach);
+        const y = (this.ys[p] = ys[p] * scale + top + (inX + outX) * reach);
+        outside &= (x < -9) | ((x > width + 9) << 1) | ((y < -9) << 2) | ((y > height + 9) << 3);
+      }
+      if (!outside) this.visible.push(s);
+    }
+  }
+
+  drawRoads() {
+    if (!this.look) return;
+    const { speed, source, codes, nFrames, network } = this.data;
+    const { frame, scale, onlyMeasured } = this.look;
+    const byGrade = () => GRADE_WIDTHS.map(() => []);
+    const [grey, estimated, measured] = [byGrade(), COLOURS.map(byGrade), COLOURS.map(byGrade)];
+    for (const s of this.visible) {
+      const cell = s * nFrames + frame;
+      const rank = classOf(scale, speed[cell], network.freeFlow[s]);
+      if (source[cell] === codes.measured) measured[rank][this.grades[s]].push(s);
+      else if (onlyMeasured || source[cell] === codes.default) grey[this.grades[s]].push(s);
+      else estimated[rank][this.grades[s]].push(s);
+    }
+    const layer = (grades, colour, factor = 1, extra = 0) =>
+      grades.forEach((segments, grade) => this.stroke(this.roads, segments, colour, this.widths[grade] * factor + extra));
+    // The slowest go last, on top.
+    const ranks = [...COLOURS.keys()].reverse();
+    this.roads.clearRect(0, 0, this.view.width, this.view.height);
+    layer(grey, GREY);
+    ranks.forEach((rank) => layer(estimated[rank], COLOURS[rank]));
+    ranks.forEach((rank) => layer(measured[rank], INK, MEASURED_WIDER, 1.9));
+    ranks.forEach((rank) => layer(measured[rank], COLOURS[rank], MEASURED_WIDER, 0.6));
+  }
+
+  stroke(context, segments, colour, width) {
+    const { starts } = this.data.lines;
+    Object.assign(context, { strokeStyle: colour, lineWidth: width });
+    for (let at = 0; at < segments.length; at += SEGMENTS_PER_STROKE) {
+      context.beginPath();
+      for (const s of segments.slice(at, at + SEGMENTS_PER_STROKE)) {
+        context.moveTo(this.xs[starts[s]], this.ys[starts[s]]);
+        for (let p = starts[s] + 1; p < starts[s + 1]; p++) context.lineTo(this.xs[p], this.ys[p]);
+      }
+      context.stroke();
+    }
+  }
+
+  drawMarks() {
+    const { marks: context, selected } = this;
+    context.clearRect(0, 0, this.view.width, this.view.height);
+    if (selected >= 0) {
+      // A ring with nothing inside, so that the road's own colour shows.
+      const width = this.widths[this.grades[selected]] * MEASURED_WIDER + 2;
+      this.stroke(context, [selected], INK, width + 7);
+      this.stroke(context, [selected], "#fff", width + 3);
+      context.globalCompositeOperation = "destination-out";
+      this.stroke(context, [selected], INK, width);
+      context.globalCompositeOperation = "source-over";
+    }
+    if (this.view.scale >= ARROWS_FROM_SCALE) this.drawArrows();
+    drawLabels(context, this.labels, 7 + 1.5 * this.widths[2]);
+    context.font = `600 ${LABEL_FONT}`;
+    for (const { x, y, foot, rank } of this.pins.toReversed()) {
+      Object.assign(context, { lineWidth: 1.5, strokeStyle: INK, fillStyle: INK });
+      context.stroke(new Path2D(`M${foot}L${x},${y}`));
+      context.strokeStyle = "#fff";
+      context.beginPath();
+      context.arc(x, y, 9.5, 0, 2 * Math.PI);
+      context.fill();
+      context.stroke();
+      context.fillStyle = "#fff";
+      context.fillText(rank, x, y + 0.5);
+    }
+  }
+
+  drawArrows() {
+    const context = this.marks;
+    Object.assign(context, { strokeStyle: INK, lineWidth: 1 });
+    for (const s of this.visible) {
+      if (this.data.network.lengthM[s] * this.view.scale < 36) continue;
+      const { x, y, dx, dy } = this.middleOf(s);
+      const size = 1.5 + this.widths[this.grades[s]] / 4;
+      context.beginPath();
+      context.moveTo(x - size * (dx - dy), y - size * (dy + dx));
+      context.lineTo(x, y);
+      context.lineTo(x - size * (dx + dy), y - size * (dy - dx));
+      context.stroke();
+    }
+  }
+
+  // The numbers of the bottlenecks, each on a stalk that turns until it is clear of the others.
+  placePins() {
+    const pins = [];
+    for (const { segment } of this.data.bottlenecks ?? []) {
+      const { x, y, dx, dy } = this.middleOf(segment);
+      const side = Math.atan2(dx, -dy) + (this.data.keepsLeft ? Math.PI : 0);
+      const spots = [24, 42].flatMap((length) =>
+        [0, 0.8, -0.8, Math.PI, 2.3, -2.3].map((turn) => ({
+          x: x + length * Math.cos(side + turn),
+          y: y + length * Math.sin(side + turn),
+        })),
+      );
+      const spot = spots.find((a) => pins.every((b) => Math.hypot(a.x - b.x, a.y - b.y) > 21)) ?? spots[0];
+      pins.push({ ...spot, foot: [x, y], segment, rank: pins.length + 1 });
+    }
+    return pins;
+  }
+
+  middleOf(segment) {
+    const { xs, ys } = this;
+    const p = (this.data.lines.starts[segment] + this.data.lines.starts[segment + 1]) >> 1;
+    const [dx, dy] = direction(xs, ys, p - 1, p);
+    return { x: (xs[p - 1] + xs[p]) / 2, y: (ys[p - 1] + ys[p]) / 2, dx, dy };
+  }
+
+  // The segment at a point of the screen, or -1.
+  pick(x, y) {
+    const pin = this.pins.find((pin) => Math.hypot(pin.x - x, pin.y - y) <= PICK_PX);
+    if (pin) return pin.segment;
+    const { xs, ys } = this;
+    const { starts } = this.data.lines;
+    let [nearest, least] = [-1, PICK_PX ** 2];
+    for (const s of this.visible) {
+      for (let p = starts[s] + 1; p < starts[s + 1]; p++) {
+        const [dx, dy, toX, toY] = [xs[p] - xs[p - 1], ys[p] - ys[p - 1], x - xs[p - 1], y - ys[p - 1]];
+        const along = Math.min(Math.max((toX * dx + toY * dy) / (dx * dx + dy * dy || 1), 0), 1);
+        const squared = (toX - along * dx) ** 2 + (toY - along * dy) ** 2;
+        if (squared < least) [nearest, least] = [s, squared];
+      }
+    }
+    return nearest;
+  }
+}
+
+// The unit vector from one point to another; zero if they coincide.
+function direction(xs, ys, from, to) {
+  const [dx, dy] = [xs[to] - xs[from], ys[to] - ys[from]];
+  const length = Math.sqrt(dx * dx + dy * dy) || 1;
+  return [dx / length, dy / length];
+}

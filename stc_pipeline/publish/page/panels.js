@@ -1,0 +1,188 @@
+// Everything around the map. What users wrote only ever goes in through `textContent` and `append`.
+
+const byId = (id) => document.getElementById(id);
+
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+const sum = (values) => values.reduce((total, value) => total + value, 0);
+
+// For each slow class and frame, its percentage of the network's length.
+function slowShares(data, scale) {
+  const { speed, source, codes, nFrames, network } = data;
+  const layers = COLOURS.map(() => new Float64Array(nFrames));
+  const total = sum(network.lengthM) || 1;
+  for (let s = 0, cell = 0; s < data.nSegments; s++) {
+    const [freeFlow, share] = [network.freeFlow[s], (100 * network.lengthM[s]) / total];
+    for (let frame = 0; frame < nFrames; frame++, cell++) {
+      if (source[cell] !== codes.default) layers[classOf(scale, speed[cell], freeFlow)][frame] += share;
+    }
+  }
+  return layers.slice(0, N_SLOW_CLASSES);
+}
+
+// For each source and frame, its percentage of the segments.
+function sourceShares({ source, sources, nFrames, nSegments }) {
+  const layers = sources.map(() => new Float64Array(nFrames));
+  for (let s = 0, cell = 0; s < nSegments; s++) {
+    for (let frame = 0; frame < nFrames; frame++, cell++) layers[source[cell]][frame] += 100 / nSegments;
+  }
+  return layers;
+}
+
+// The frame in the middle of the half hour with the most slow road, the slowest classes counting most.
+function peakFrame(data, layers) {
+  const slow = layers[0].map((_, frame) => sum(layers.map((layer, rank) => layer[frame] * (layers.length - rank))));
+  const reach = Math.floor(900 / data.frameS);
+  const around = slow.map((_, frame) => sum(slow.subarray(Math.max(frame - reach, 0), frame + reach + 1)));
+  return around.indexOf(Math.max(...around));
+}
+
+function showHeading(data, peak, slowAtPeak) {
+  byId("title").textContent = data.title;
+  const day = formatDay(data.day, { dateStyle: "full" });
+  const merged = data.frameS > data.intervalS ? ` (means of ${formatSpan(data.intervalS)} intervals)` : "";
+  byId("subtitle").textContent = `Road speeds on ${day} · ${formatSpan(data.frameS)} steps${merged} · ${data.timezone}`;
+  const figures = [
+    [slowAtPeak ? formatClock(data.clockS[peak]) : "None", "worst congestion"],
+    [`${formatCount(sum(data.network.lengthM) / 1000)} km`, "of road, by direction"],
+    [formatCount(data.statuses.matched ?? 0), "GPS records used"],
+    [formatShare(data.measuredShare), "of speeds measured"],
+  ];
+  byId("figures").append(...figures.map(([value, name]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
+  byId("credit").hidden = !data.isFromOsm;
+  byId("key-band").hidden = !data.below;
+  byId("estimates-note").textContent =
+    data.minVehicles > 1
+      ? `Measurements of fewer than ${data.minVehicles} vehicles are withheld. In their place stands the mean of ` +
+        "the segment's hour, of its day, or of its class of road: the first that has that many vehicles."
+      : "The rest are estimated from the same segment at other times and from its neighbours. " +
+        (data.below ? "The band is meant to hold the true speed four times in five." : "This method gives no band.");
+}
+
+function showLegend(scale, onlyMeasured) {
+  byId("legend-title").textContent = scale.title;
+  byId("legend-grey").textContent = onlyMeasured ? "Not measured" : "No evidence";
+  byId("timeline-title").textContent = `Share of road length ${scale.slow}`;
+  const swatches = classLabels(scale).map((text, rank) => element("span", { style: `border-color: ${COLOURS[rank]}` }, text));
+  byId("legend-classes").replaceChildren(...swatches);
+}
+
+function showRuler({ scale }) {
+  const metres = roundUp(60 / scale);
+  byId("ruler").style.width = `${metres * scale}px`;
+  byId("ruler").textContent = metres < 1000 ? `${metres} m` : `${metres / 1000} km`;
+}
+
+function showClock({ clockS, frameS }, frame) {
+  const [start, end] = [clockS[frame], clockS[frame + 1] ?? 86400].map((time) => formatClock(time, frameS % 60));
+  byId("now").textContent = start;
+  byId("until").textContent = `to ${end}`;
+  byId("slider").value = frame;
+  byId("slider").ariaValueText = start;
+}
+
+// A cell in words: its speed, how that compares, and how it is known.
+function describeCell(data, segment, frame) {
+  const cell = segment * data.nFrames + frame;
+  const [speed, vehicles, band] = [data.speed[cell], data.vehicles[cell], bandOf(data, cell)];
+  const freeFlow = data.network.freeFlow[segment];
+  const isMeasured = data.source[cell] === data.codes.measured;
+  const seen = isMeasured && data.frameS === data.intervalS ? ` from ${vehicles} vehicle${vehicles === 1 ? "" : "s"}` : "";
+  return [
+    `${speed} km/h`,
+    `${Math.round((100 * speed) / freeFlow)}% of free flow (${Math.round(freeFlow)} km/h)`,
+    SOURCE_WORDS[data.sources[data.source[cell]]] + seen + (band ? `; likely ${band.join("–")} km/h` : ""),
+  ];
+}
+
+function showCell(data, segment, frame) {
+  const [speed, share, evidence] = describeCell(data, segment, frame);
+  byId("segment-now").replaceChildren(element("b", {}, speed), share, element("span", {}, evidence));
+}
+
+function showTip(data, segment, frame, x, y) {
+  const tip = byId("tip");
+  tip.hidden = segment < 0;
+  if (tip.hidden) return;
+  const [speed, share, evidence] = describeCell(data, segment, frame);
+  tip.replaceChildren(element("b", {}, nameOf(data, segment)), `${speed}, ${share}`, element("p", { className: "note" }, evidence));
+  tip.style.left = `${Math.max(Math.min(x + 14, tip.parentNode.clientWidth - 290), 0)}px`;
+  tip.style.top = `${y > 100 ? y - tip.offsetHeight - 12 : y + 18}px`;
+}
+
+function showSegment(data, segment) {
+  const { network, nFrames } = data;
+  byId("segment-name").textContent = nameOf(data, segment);
+  byId("segment-place").textContent = `${placeOf(data, segment)} · ${formatCount(network.lengthM[segment])} m`;
+  byId("segment-id").textContent = `Segment ${network.id[segment]}. Click the map for another.`;
+  byId("opposite").hidden = oppositeOf(data, segment) < 0;
+  for (const button of byId("bottlenecks").querySelectorAll("button")) button.ariaCurrent = Number(button.value) === segment;
+
+  const first = segment * nFrames;
+  const [speeds, measured, vehicles] = [data.speed, data.measured, data.vehicles].map((plane) => plane.subarray(first, first + nFrames));
+  const [lows, highs] = [0, 1].map((end) => speeds.map((speed, frame) => bandOf(data, first + frame)?.[end] ?? speed));
+  const highest = Math.max(network.freeFlow[segment], ...highs, ...measured, 10);
+  const chart = new DayChart(byId("segment-chart"), data, Math.ceil(highest / 20) * 20);
+  if (data.below) chart.area(lows, highs, { class: "band" });
+  chart.level(network.freeFlow[segment], "free");
+  chart.dots(measured, vehicles);
+  chart.line(speeds, "speed");
+  return chart;
+}
+
+function showBottlenecks(data, onChoose) {
+  const [worst] = data.bottlenecks ?? [];
+  if (!worst) {
+    const why = data.bottlenecks ? "None to show." : "The bottlenecks table has not been built.";
+    byId("bottlenecks-note").textContent = why;
+    return;
+  }
+  const days = [...new Set([worst.firstDay, worst.lastDay])].map((day) => formatDay(day, { dateStyle: "medium" }));
+  byId("bottlenecks-note").textContent = `Time the fleet lost a day against free flow, ${days.join(" to ")}.`;
+  data.bottlenecks.forEach((bottleneck, index) => {
+    const { segment, delayMin, hour, speed } = bottleneck;
+    const place = placeOf(data, segment);
+    const peak = hour === null ? "" : ` Worst from ${formatClock(hour * 3600)}, at ${speed} km/h.`;
+    const button = element(
+      "button",
+      { value: segment, title: `${place}.${peak}`, onclick: () => onChoose(bottleneck) },
+      element("span", { className: "rank" }, index + 1),
+      element("span", { className: "name" }, nameOf(data, segment)),
+      element("span", { className: "delay" }, `${delayMin < 10 ? delayMin.toFixed(1) : formatCount(delayMin)} min`),
+      element("span", { className: "note" }, hour === null ? place : `${formatClock(hour * 3600)} · ${place}`),
+      element("span", { className: "bar", style: `width: ${(100 * delayMin) / worst.delayMin}%` }),
+    );
+    byId("bottlenecks").append(element("li", {}, button));
+  });
+}
+
+function showCoverage(data, bySource) {
+  const kinds = [
+    ["Measured", "#1f5f93", bySource[data.codes.measured]],
+    ["Driven through", "#a3cbe3", bySource[data.codes.traversed]],
+  ].filter(([, , shares], index) => index === 0 || shares.some(Boolean));
+  const keys = kinds.map(([name, colour]) => element("li", {}, element("i", { className: "key", style: `background: ${colour}` }), name));
+  byId("coverage-keys").replaceChildren(...keys);
+  return stackedChart(byId("coverage"), data, kinds.map((kind) => kind[2]), kinds.map((kind) => kind[1]));
+}
+
+function showRecords({ statuses: { matched = 0, parked = 0, ...unmatched }, rejected, undated }) {
+  const groups = [
+    ["Matched to a road", matched, {}],
+    ["Parked", parked, {}],
+    ["Unmatched", sum(Object.values(unmatched)), unmatched],
+    ["Rejected", sum(Object.values(rejected)), rejected],
+  ];
+  const total = sum(groups.map((group) => group[1])) || 1;
+  const row = (className, name, count) =>
+    element("tr", { className }, ...[name, formatCount(count), formatShare(count / total)].map((text) => element("td", {}, text)));
+  for (const [name, count, reasons] of groups) {
+    const details = Object.entries(reasons).map(([reason, n]) => row("reason", reason.replaceAll("_", " "), n));
+    byId("records").append(row("group", name, count), ...details);
+  }
+  if (undated) byId("records-note").textContent = `Rejected rows that belong to no day, in all files: ${formatCount(undated)}.`;
+}

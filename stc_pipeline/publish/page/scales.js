@@ -1,0 +1,69 @@
+// Colours and words.
+
+// Slowest first. Warm against cool, never red against green, and each differs from the next in lightness too.
+const COLOURS = ["#54093f", "#cf2e35", "#f5a033", "#a3cbe3", "#3b82b8"];
+const INK = "#1c2530";
+const GREY = "#d3d7dc";
+const GROUND = "#f7f8f9";
+
+const SCALES = {
+  share: { title: "Speed as a share of free flow, %", breaks: [40, 55, 70, 85], slow: "below 70% of free flow" },
+  speed: { title: "Speed, km/h", breaks: [10, 15, 25, 45], slow: "below 25 km/h" },
+};
+const N_SLOW_CLASSES = 3;
+
+const SOURCE_WORDS = {
+  measured: "Measured",
+  traversed: "Estimated from vehicles that drove through",
+  pooled: "Mean of this segment's hour or day",
+  correlated: "Estimated from nearby times and roads",
+  history: "Estimated from this segment at other times",
+  default: "No evidence here: a default for such roads",
+};
+
+function classOf(scale, speed, freeFlow) {
+  const value = scale === SCALES.share ? (100 * speed) / freeFlow : speed;
+  let rank = 0;
+  while (rank < scale.breaks.length && value >= scale.breaks[rank]) rank++;
+  return rank;
+}
+
+function classLabels({ breaks }) {
+  return [`< ${breaks[0]}`, ...breaks.slice(1).map((end, i) => `${breaks[i]}–${end}`), `${breaks.at(-1)} +`];
+}
+
+function formatCount(value) {
+  return Math.round(value).toLocaleString("en");
+}
+
+function formatShare(share) {
+  return share > 0 && share < 0.0005 ? "< 0.1%" : `${(100 * share).toFixed(1)}%`;
+}
+
+function formatClock(seconds, withSeconds = false) {
+  const parts = [seconds / 3600, (seconds / 60) % 60, ...(withSeconds ? [seconds % 60] : [])];
+  return parts.map((part) => String(Math.floor(part)).padStart(2, "0")).join(":");
+}
+
+function formatDay(day, options = { day: "numeric", month: "long", year: "numeric" }) {
+  return new Date(day).toLocaleDateString("en-GB", { ...options, timeZone: "UTC" });
+}
+
+function formatSpan(seconds) {
+  return seconds % 60 ? `${seconds}-second` : `${seconds / 60}-minute`;
+}
+
+function nameOf({ network }, segment) {
+  const kind = (network.roadClass[segment] ?? "").replace(/_link$/, " ramp").replaceAll("_", " ");
+  return network.name[segment] || `Unnamed ${kind}${/(ramp|street|motorway)$/.test(kind) ? "" : " road"}`;
+}
+
+// Such as "Eastbound, 5th Street to 4th Street".
+function placeOf({ network, lines: { starts, xs, ys } }, segment) {
+  const [first, last] = [starts[segment], starts[segment + 1] - 1];
+  const quarter = Math.round(Math.atan2(xs[last] - xs[first], ys[first] - ys[last]) / (Math.PI / 2));
+  const heading = ["Northbound", "Eastbound", "Southbound", "Westbound"].at(quarter);
+  const [from, to] = [network.fromStreet[segment], network.toStreet[segment]];
+  if (from && to) return `${heading}, ${from} to ${to}`;
+  return heading + (from ? ` from ${from}` : to ? ` to ${to}` : "");
+}

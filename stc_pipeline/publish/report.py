@@ -1,0 +1,116 @@
+"""The report: one HTML file that holds its own data, style and code."""
+
+import html
+import json
+import re
+from datetime import date
+from importlib.resources import files
+from typing import Any
+
+import polars as pl
+
+from stc_pipeline.project import Project
+from stc_pipeline.publish.day import DEFAULT, MEASURED, SOURCES, Day
+from stc_pipeline.publish.loading import read_model
+from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_text
+from stc_pipeline.store.partitions import NO_DAY, Store
+
+PAGE = files("stc_pipeline.publish") / "page"
+SCRIPTS = ("data.js", "scales.js", "view.js", "labels.js", "map.js", "charts.js", "panels.js", "app.js")
+# Beyond either, neighbouring intervals are merged. Mail servers commonly stop at 25 MB.
+MAX_CELLS = 12_000_000
+MAX_BYTES = 24_000_000
+N_BOTTLENECKS = 10
+
+
+def render_report(project: Project, day: Day, title: str | None = None, keeps_left: bool = False) -> str:
+    title, (n_intervals, n_segments) = title or project.root.name, day.layout.shape
+    network = pack_text(json.dumps(_network(project.store, day)))
+    step = min(-(-n_intervals * n_segments // MAX_CELLS), n_intervals)
+    while sum(map(len, (planes := pack_planes(day, step)).values())) + len(network) > MAX_BYTES and step < n_intervals:
+        step = min(2 * step, n_intervals)
+    facts = {"title": title, "keepsLeft": keeps_left, **_facts(project, day, step)}
+    packed = {"facts": pack_text(json.dumps(facts)), "network": network, "planes": planes}
+    parts = {
+        "title": html.escape(f"{title}: road speeds on {day.layout.grid.day}"),
+        "style": _read("report.css"),
+        "data": json.dumps(packed),
+        "script": "\n".join(map(_read, SCRIPTS)),
+    }
+    # In one pass, so that a title cannot name another part.
+    return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], _read("report.html"))
+
+
+def _read(name: str) -> str:
+    return (PAGE / name).read_text(encoding="utf-8")
+
+
+def _network(store: Store, day: Day) -> dict[str, Any]:
+    segments = day.layout.segments
+    crossings = read_model(store, "stg_segments", ["segment_id", "from_street", "to_street"])
+    if crossings is None:
+        crossings = segments.select("segment_id", from_street=pl.lit(None), to_street=pl.lit(None))
+    segments = segments.join(crossings.unique("segment_id"), on="segment_id", how="left", maintain_order="left")
+    ends, opposite = pl.struct(a="from_node", b="to_node"), pl.struct(a="to_node", b="from_node")
+    columns = segments.select(
+        id="segment_id",
+        name="name",
+        fromStreet="from_street",
+        toStreet="to_street",
+        roadClass="road_class",
+        lengthM=pl.col("length_m").round(),
+        freeFlow=pl.Series(day.free_flow_kmh).cast(pl.Float64).round(1),
+        isTwoWay=ends.is_in(opposite.implode()).cast(pl.Int8),
+    )
+    return {**columns.to_dict(as_series=False), "lines": pack_lines(segments["geometry"])}
+
+
+def _facts(project: Project, day: Day, step: int) -> dict[str, Any]:
+    layout, store = day.layout, project.store
+    return {
+        "day": str(layout.grid.day),
+        "timezone": layout.grid.timezone,
+        "intervalS": layout.grid.interval_s,
+        "frameS": layout.grid.interval_s * step,
+        "clockS": layout.clock_s[::step].tolist(),
+        "sources": SOURCES,
+        "measuredShare": float((day.source == MEASURED).mean()),
+        "minVehicles": day.min_vehicles,
+        "isFromOsm": bool(layout.segments["osm_way_id"].is_not_null().any()),
+        "bottlenecks": _bottlenecks(store, day),
+        "statuses": _counts(store, "matched_points", layout.grid.day, "status"),
+        "rejected": _counts(store, "rejected_records", layout.grid.day, "reason"),
+        "undated": sum(_counts(store, "rejected_records", NO_DAY, "reason").values()),
+    }
+
+
+def _counts(store: Store, table: str, day: date | str, column: str) -> dict[str, int]:
+    if store.build(table, day) is None:
+        return {}
+    counts = store.read(table, day, [column])[column].value_counts()
+    return dict(counts.sort("count", column, descending=[True, False]).rows())
+
+
+def _bottlenecks(store: Store, day: Day) -> list[dict[str, Any]] | None:
+    columns = ["rank", "segment_id", "delay_min_per_day", "first_day", "last_day", "worst_hour", "worst_speed_kmh"]
+    if (ranked := read_model(store, "bottlenecks", columns)) is None:
+        return None
+    segments = day.layout.segments.select("segment_id").with_row_index("segment")
+    if day.min_vehicles > 1:
+        # The delay is a sum over the segment's vehicles, so there must be enough. Its worst hour may be one's alone.
+        segments = segments.filter(pl.Series((day.source != DEFAULT).any(axis=0)))
+        ranked = ranked.with_columns(worst_hour=None, worst_speed_kmh=None)
+    return (
+        ranked.join(segments, on="segment_id")
+        .sort("rank")
+        .head(N_BOTTLENECKS)
+        .select(
+            "segment",
+            delayMin=pl.col("delay_min_per_day").cast(pl.Float64).round(1),
+            hour="worst_hour",
+            speed=pl.col("worst_speed_kmh").cast(pl.Float64).round(),
+            firstDay=pl.col("first_day").cast(pl.String),
+            lastDay=pl.col("last_day").cast(pl.String),
+        )
+        .to_dicts()
+    )
