@@ -9,6 +9,9 @@ from scipy.sparse import csr_array
 from stc_pipeline.compiled import Array, leaf
 
 N_FOLDS = 5
+# No speed is taken to be more than this many times free flow.
+TOP_SHARE = 2.0
+ROW_COLUMNS = ("interval", "segment", "delay", "weight", "speed", "count", "folds")
 
 
 @dataclass(frozen=True)
@@ -51,33 +54,30 @@ class Day:
     """Vehicles behind channel 0; infinite for a detector, which sees them all."""
     folds: Array
     """Bit f is set if the row is held out in round f of training."""
-    busy: Array
     lead: int = 0
     """Intervals at the start that replay the end of the day before."""
 
-    def rows(self, keep: Array) -> "Day":
-        columns = ("interval", "segment", "delay", "weight", "speed", "count", "folds", "busy")
-        return replace(self, **{name: np.compress(keep, getattr(self, name), axis=-1) for name in columns})  # type: ignore[arg-type]
+    def rows(self, chosen: Array) -> "Day":
+        return replace(self, **{name: getattr(self, name).take(chosen, axis=-1) for name in ROW_COLUMNS})
 
     def after(self, before: "Day", lead: int) -> "Day":
         """This day, led in by the last intervals of the one before."""
         lead = min(lead, len(before.slots))
         first = len(before.slots) - lead
-        tail = before.rows(before.interval >= first)
-        columns = ("segment", "delay", "weight", "speed", "count", "folds", "busy")
+        tail = before.rows(np.flatnonzero(before.interval >= first))
         return Day(
             np.concatenate([before.slots[first:], self.slots]),
             self.is_weekend,
             np.concatenate([tail.interval - first, self.interval + lead]),
             lead=lead,
-            **{name: np.concatenate([getattr(tail, name), getattr(self, name)], axis=-1) for name in columns},
+            **{name: np.concatenate([getattr(tail, name), getattr(self, name)], axis=-1) for name in ROW_COLUMNS[1:]},
         )
 
 
 def add_rows(day: Day, column: Array, scale: float, sums: Array, without: int = 0) -> None:
     """Add to `sums` [channel, (weight, weight * speed), segment, column] the rows in none of the folds `without`."""
-    for channel in range(len(sums)):
-        _add_rows(day.segment, column, day.weight[channel], day.speed[channel], day.folds, without, scale, sums[channel])
+    for weight, speed, out in zip(day.weight, day.speed, sums, strict=True):
+        _add_rows(day.segment, column, weight, speed, day.folds, without, scale, out)
 
 
 @leaf

@@ -1,22 +1,27 @@
 """What the regressor sees of a cell: recent and following departures here, on linked segments and around."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, kernel, leaf
+from stc_pipeline.compiled import Array, inlined, kernel, leaf
 from stc_pipeline.stc.links import Links, Neighbours
+from stc_pipeline.stc.profile import UNSEEN_SHARE
 from stc_pipeline.stc.scene import Scene
 
-import os
-# Memories of the smoothers, in intervals.
-OWN_SPANS = eval(os.environ.get("OWN", "(1.0, 4.0, 24.0)"))
-LINK_SPANS = eval(os.environ.get("LINK", "(1.0, 6.0)"))
-AREA_SPANS = (6.0,)
+# How far the smoothers remember, in intervals, and what each counts in the plain guess. Span 0 is the interval itself.
+OWN = ((0, 1.0), (1, 1.0), (4, 0.3), (24, 0.0))
+OWN_OTHER_CHANNEL = ((0, 1.0), (1, 1.0), (6, 0.3))
+OWN_SPEED = ((0, 0.0), (1, 0.0), (4, 0.0))
+LINKED = ((0, 0.3), (1, 0.3), (6, 0.09))
+AREA = ((0, 0.0), (6, 0.0))
 # Keeps a smoother's state out of the subnormal numbers, on which processors crawl.
 FLOOR = np.float32(1e-15)
-FAINT = np.float32(float(os.environ.get("FAINT", 0.02)))
+# A mean of less evidence than this fades to nothing.
+FAINT = np.float32(0.02)
 HALF_SURE = np.float32(2.0)
+# Brings departures, which are shares of free flow, to about 1.
 GAIN = np.float32(4.0)
 
 
@@ -27,75 +32,101 @@ class Features:
     values: Array
     n_departures: int
     guess: Array
-    """A plain weighted mean. The regressor learns what to add, so it is the answer until there is data to learn from."""
+    """A plain weighted mean. The regressor learns what to add, so it is the answer until there is data to learn on."""
     here: Array
     recent: Array
     ever: Array
     """Weight of evidence in the cell; lately on it or its neighbours; on the segment at any time."""
 
 
+class _Series(NamedTuple):
+    sums: Array
+    """[(weight, weight * value), interval, segment of the block]"""
+    smoothers: tuple[tuple[int, float], ...]
+    centre: Array
+    """What its means are departures from."""
+
+
 def features(scene: Scene, links: Links, block: Array, horizon: int) -> Features:
     """For the segments `block`. With `horizon` 1, row n holds only what was known when interval n - 1 ended."""
-    n, profile = len(scene.slots), scene.profile
-    shape = (n, len(block))
-
-    def gathered(sums: Array, rows: Array) -> Array:
-        out = np.zeros((len(sums), *shape), np.float32)
-        out[:, horizon:] = sums[:, rows, : n - horizon].transpose(0, 2, 1)
-        return out
-
-    def by_slot(table: Array) -> Array:
-        return np.ascontiguousarray(table[:, block % table.shape[1]].transpose(0, 2, 1)[:, scene.slots])
-
-    def linked(neighbours: Neighbours) -> Array:
-        out = np.zeros((2, *shape), np.float32)
-        _pool(scene.own, neighbours, block, horizon, out)
-        return out
-
-    expected = by_slot(profile.usual) + gathered(scene.level, block)
-    own = [gathered(sums, block) for sums in scene.own]
-    # The speeds themselves as well: a queue stays a queue whatever is usual at that time.
-    plain = own[0].copy()
-    plain[1, horizon:] += own[0][0, horizon:] * expected[0, : n - horizon]
-    groups = [
-        (own[0], OWN_SPANS, None),
-        *((sums, LINK_SPANS, None) for sums in own[1:]),
-        (plain, OWN_SPANS[:2], expected[0]),
-        *((linked(neighbours), LINK_SPANS, None) for neighbours in links),
-        (gathered(scene.tiles, scene.layout.tile[block]), AREA_SPANS, None),
-        (gathered(scene.classes, scene.layout.road_class[block]), AREA_SPANS, None),
+    profile, layout = scene.profile, scene.layout
+    expected = _by_slot(profile.usual, block, scene.slots) + _gathered(scene.level, block, horizon)
+    series = _series(scene, links, block, horizon, expected[0])
+    own = [part.sums[0] for part in series[: len(expected)]]
+    smoothers = [
+        (part, span, vote, direction)
+        for part in series
+        for span, vote in part.smoothers
+        for direction in (((1, -1) if scene.looks_ahead else (1,)) if span else (0,))
     ]
-    directions = (1, -1) if scene.looks_ahead else (1,)
-    n_smooth = sum(1 + len(spans) * len(directions) for _, spans, _ in groups)
-    n_departures = n_smooth + 3 * len(own) - 1
-    values = np.empty((n_departures + n_smooth + 4 + 2 * len(own), *shape), np.float32)
-    zero, row = np.zeros(shape, np.float32), 0
-    pooled = np.zeros((2, *shape), np.float32)
-    for number, (sums, spans, centre) in enumerate(groups):
-        for span, direction in [(0.0, 0), *((span, way) for span in spans for way in directions)]:
-            decay = np.float32(np.exp(-1 / span) if span else 0)
-            share = 0.0 if centre is not None or span > 6 or number >= len(groups) - 2 else 1.0 if number < len(own) else 0.3
-            _smooth(sums, decay, direction, zero if centre is None else centre, np.float32(share * (0.3 if span > 1 else 1)), values[row], values[n_departures + row], pooled)
-            row += 1
-    detail = np.stack([by_slot(part) for part in profile.detail], axis=1).reshape(2, -1, *shape)
-    values[row : row + 2 * len(own)] = detail[0] * GAIN
-    values[row + 2 * len(own) : n_departures] = (expected[1:] - expected[0]) * GAIN
-    seen = own[-1][0].sum(axis=0) if scene.looks_ahead else own[-1][0].cumsum(axis=0)
-    ever = seen + profile.weight[-1, block]
-    values[-4] = (expected[0] - 0.7) * GAIN
-    values[-4 - 2 * len(own) : -4] = detail[1] / (detail[1] + 8)
-    values[-3] = np.log1p(ever) / 4
-    values[-2] = np.log(scene.layout.free_flow[block] / 50)
-    values[-1] = np.log((scene.layout.length_m[block] + 10) / 100)
-    guess = expected[0] + pooled[1] / (pooled[0] + 1)
-    return Features(values, n_departures, guess, sum(sums[0] for sums in own), pooled[0], np.broadcast_to(ever, shape))
+    detail = _by_slot(profile.detail.reshape(-1, *profile.detail.shape[2:]), block, scene.slots)
+    detail = detail.reshape(len(expected), -1, *expected.shape[1:])
+    ever = (own[-1].sum(axis=0) if scene.looks_ahead else own[-1].cumsum(axis=0)) + profile.weight[-1, block]
+    departures = [*detail[:, 0], *detail[:, 1], *(expected[1:] - expected[0])]
+    context = [
+        *(weight / (weight + 8) for weight in (*detail[:, 2], *detail[:, 3])),
+        (expected[0] - UNSEEN_SHARE) * GAIN,
+        np.log1p(ever) / 4,
+        np.log(layout.free_flow[block] / 50),
+        np.log((layout.length_m[block] + 10) / 100),
+    ]
+    n_departures = len(smoothers) + len(departures)
+    values = np.empty((n_departures + len(smoothers) + len(context), *expected.shape[1:]), np.float32)
+    votes = np.zeros((2, *expected.shape[1:]), np.float32)
+    for row, (part, span, vote, direction) in enumerate(smoothers):
+        decay, mean, sureness = np.exp(-1 / span) if span else 0.0, values[row], values[n_departures + row]
+        _smooth(part.sums, part.centre, decay, direction, vote, mean, sureness, votes)
+    for row, departure in enumerate(departures, len(smoothers)):
+        np.multiply(departure, GAIN, out=values[row])
+    for row, value in enumerate(context, -len(context)):
+        values[row] = value
+    guess = expected[0] + votes[1] / (votes[0] + 1)
+    return Features(values, n_departures, guess, np.sum(own, axis=0), votes[0], np.broadcast_to(ever, guess.shape))
+
+
+def _series(scene: Scene, links: Links, block: Array, horizon: int, expected: Array) -> list[_Series]:
+    """The segment's own channels come first."""
+    zero = np.zeros_like(expected)
+    aim, *others = (_gathered(sums, block, horizon) for sums in scene.own)
+    # The speeds themselves as well: a queue stays a queue whatever is usual at that time.
+    speeds = aim.copy()
+    speeds[1, horizon:] += aim[0, horizon:] * expected[: len(expected) - horizon]
+    return [
+        _Series(aim, OWN, zero),
+        *(_Series(sums, OWN_OTHER_CHANNEL, zero) for sums in others),
+        _Series(speeds, OWN_SPEED, expected),
+        *(_Series(_pooled(scene.own, neighbours, block, horizon), LINKED, zero) for neighbours in links),
+        _Series(_gathered(scene.tiles, scene.layout.tile[block], horizon), AREA, zero),
+        _Series(_gathered(scene.classes, scene.layout.road_class[block], horizon), AREA, zero),
+    ]
+
+
+def _gathered(table: Array, rows: Array, horizon: int) -> Array:
+    """From [part, row, interval] to [part, interval, chosen row], `horizon` intervals late."""
+    return _turned(table, rows.astype(np.int64), np.arange(table.shape[2]) - horizon)
+
+
+def _by_slot(table: Array, block: Array, slots: Array) -> Array:
+    """A table without history has one row, which stands for all segments."""
+    return _turned(table, block % table.shape[1], slots)
 
 
 @kernel
-def _pool(own: Array, neighbours: Neighbours, block: Array, horizon: int, out: Array) -> None:
-    """Weighted sums over each segment's neighbours, each shifted by its lag."""
+def _turned(table: Array, rows: Array, columns: Array) -> Array:
+    out = np.zeros((len(table), len(columns), len(rows)), np.float32)
+    for part in range(len(table)):
+        for at, row in enumerate(rows):
+            for interval, column in enumerate(columns):
+                if column >= 0:
+                    out[part, interval, at] = table[part, row, column]
+    return out
+
+
+@kernel
+def _pooled(own: Array, neighbours: Neighbours, block: Array, horizon: int) -> Array:
+    """Weighted sums over each segment's neighbours and their channels, each shifted by its lag."""
     n = own.shape[3]
-    total = np.empty(n, np.float32)
+    out, total = np.empty((2, n, len(block)), np.float32), np.empty(n, np.float32)
     for part in range(2):
         for at, segment in enumerate(block):
             total[:] = 0
@@ -106,34 +137,43 @@ def _pool(own: Array, neighbours: Neighbours, block: Array, horizon: int, out: A
                         _add_scaled(total[lag:], own[channel, part, neighbours.segment[segment, link]], weight)
             for interval in range(n):
                 out[part, interval, at] = total[interval]
+    return out
 
 
-@leaf
-def _add_scaled(total: Array, series: Array, weight: float) -> None:
+@inlined
+def _add_scaled(total: Array, series: Array, weight: np.float32) -> None:
     for at in range(len(total)):
         total[at] += weight * series[at]
 
 
-@kernel
+@leaf
 def _smooth(
-    sums: Array, decay: float, direction: int, centre: Array, share: float, mean: Array, sureness: Array, pooled: Array
+    sums: Array, centre: Array, decay: float, direction: int, vote: float, mean: Array, sureness: Array, votes: Array
 ) -> None:
-    """The fading mean of the intervals before (direction 1) or after (-1) each one, or of that one alone (0)."""
-    n, width = mean.shape
-    weight, total = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    for step in range(n):
-        now = n - 1 - step if direction < 0 else step
-        if step or not direction:
-            for at in range(width):
-                weight[at] = weight[at] * decay + sums[0, now - direction, at] + FLOOR
-            for at in range(width):
-                total[at] = total[at] * decay + sums[1, now - direction, at] + FLOOR
-        for at in range(width):
-            mean[now, at] = GAIN * (total[at] - weight[at] * centre[now, at]) / (weight[at] + FAINT)
-        for at in range(width):
-            sureness[now, at] = np.sqrt(weight[at] / (weight[at] + HALF_SURE))
-        if share:
-            for at in range(width):
-                pooled[0, now, at] += share * weight[at]
-            for at in range(width):
-                pooled[1, now, at] += share * total[at]
+    """The fading mean of the intervals before (direction 1) or after (-1) each one, or of that one alone (0).
+
+    The running sums are built in the outputs and converted in place: flat loops like these are vectorised.
+    """
+    n, fade = len(mean), np.float32(decay)
+    for part, out in ((0, sureness), (1, mean)):
+        for step in range(n):
+            now = n - 1 - step if direction < 0 else step
+            if not direction:
+                _fade(out[now], sums[part, now], sums[part, now], fade)
+            elif step:
+                _fade(out[now], out[now - direction], sums[part, now - direction], fade)
+            else:
+                out[now] = 0
+        if vote:
+            _add_scaled(votes[part].reshape(-1), out.reshape(-1), np.float32(vote))
+    total, weight, expected = mean.reshape(-1), sureness.reshape(-1), centre.reshape(-1)
+    for at in range(len(total)):
+        total[at] = GAIN * (total[at] - weight[at] * expected[at]) / (weight[at] + FAINT)
+    for at in range(len(weight)):
+        weight[at] = np.sqrt(weight[at] / (weight[at] + HALF_SURE))
+
+
+@inlined
+def _fade(out: Array, earlier: Array, new: Array, decay: np.float32) -> None:
+    for at in range(len(out)):
+        out[at] = earlier[at] * decay + new[at] + FLOOR

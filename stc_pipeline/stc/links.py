@@ -20,10 +20,14 @@ class Neighbours(NamedTuple):
 Links = tuple[Neighbours, ...]
 
 
-def strongest(segment: Array, other: Array, lag: Array, weight: Array, n_segments: int, most: int = MOST_NEIGHBOURS) -> Neighbours:
+def strongest(
+    segment: Array, other: Array, lag: Array, weight: Array, n_segments: int, most: int = MOST_NEIGHBOURS
+) -> Neighbours:
     shape = (n_segments, most)
     best = Neighbours(np.zeros(shape, np.int32), np.zeros(shape, np.int32), np.zeros(shape, np.float32))
-    _keep_strongest(segment.astype(np.int32), other.astype(np.int32), lag.astype(np.int32), weight.astype(np.float32), best)
+    _keep_strongest(
+        segment.astype(np.int32), other.astype(np.int32), lag.astype(np.int32), weight.astype(np.float32), best
+    )
     return best
 
 

@@ -5,15 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from stc_pipeline.compiled import Array
-from stc_pipeline.stc.evidence import Day, Layout
+from stc_pipeline.stc.evidence import TOP_SHARE, Day, Layout
 
-import os
-# Seconds of reported speeds that count as one vehicle.
-REPORT_S = 30.0
 # Reports are the aim once they stand for this share of the time driven. They say where a vehicle was slow, whereas
 # a pass shares a delay out among all the segments between two records.
 REPORTED_SHARE = 0.3
-TOP_SHARE = 2.0
+# However long one vehicle stands, it counts for no more than this many that drive through.
 HEAVIEST = 6.0
 
 
@@ -28,24 +25,18 @@ def probe_day(rows: Mapping[str, Array], layout: Layout, slots: Array, is_weeken
         np.minimum(rows[f"{kind}_distance_m"] / np.maximum(rows[f"{kind}_time_s"], 1e-6) / free_ms, TOP_SHARE)
         for kind in ("report", "pass")
     )
-    # Weighing by time makes a mean of speeds the speed that gives the mean travel time.
-    usual_s = 2 * layout.length_m.astype(np.float32)[segment] / free_ms
-    weight = np.where(is_reported, rows["report_time_s"] / REPORT_S, rows["pass_time_s"] / usual_s)
-    count = np.where(is_reported, rows["n_reports"], rows["n_passes"])
-    weight = np.minimum(weight, HEAVIEST * count)
-    g = float(os.environ.get("TG", 1))
-    stake = weight ** g * count ** (1 - g)
-    g = float(os.environ.get("PG", 1))
-    weight = np.where(is_reported, count, weight ** g * count ** (1 - g))
+    # A mean of speeds weighted by time is the speed that gives the mean travel time. Reports need no such weight:
+    # the slower a vehicle, the likelier it is to report from the segment.
+    usual_s = 2 * np.maximum(layout.length_m, 0.1).astype(np.float32)[segment] / free_ms
+    by_time = np.minimum(rows["pass_time_s"] / usual_s, HEAVIEST * rows["n_passes"])
     return Day(
         slots,
         is_weekend,
         interval,
         segment,
         delay,
-        np.stack([weight, rows["n_passes"]]).astype(np.float32),
+        np.stack([np.where(is_reported, rows["n_reports"], by_time), rows["n_passes"]]).astype(np.float32),
         np.stack([np.where(is_reported, reports, passes), passes]).astype(np.float32),
-        np.maximum(count, 1).astype(np.float32),
+        np.maximum(np.where(is_reported, rows["n_reports"], rows["n_passes"]), 1).astype(np.float32),
         (1 << rows["fold"]).astype(np.uint16),
-        stake.astype(np.float32),
     )

@@ -32,7 +32,7 @@ class Profile:
     usual: Array
     """[channel, segment, slot]"""
     detail: Array
-    """[(broad - usual, the slot alone - usual, the slot's weight, the weight near it), segment, slot], channel 0."""
+    """[channel, (broad - usual, the slot alone - usual, the slot's weight, the weight near it), segment, slot]"""
     weight: Array
     """[channel, segment]: all the evidence behind it."""
 
@@ -64,11 +64,15 @@ def build_profile(history: History, layout: Layout) -> Profile:
     n_channels, _, n_segments, n_slots = history.sums.shape
     if not history.n_days:
         usual = np.full((n_channels, 1, n_slots), UNSEEN_SHARE, np.float32)
-        return Profile(usual, np.zeros((n_channels, 4, 1, n_slots), np.float32), np.zeros((n_channels, n_segments), np.float32))
-    usual, detail = np.empty((n_channels, n_segments, n_slots), np.float32), np.empty((n_channels, 4, n_segments, n_slots), np.float32)
+        return Profile(
+            usual, np.zeros((n_channels, 4, 1, n_slots), np.float32), np.zeros((n_channels, n_segments), np.float32)
+        )
+    usual, detail = (
+        np.empty((n_channels, n_segments, n_slots), np.float32),
+        np.empty((n_channels, 4, n_segments, n_slots), np.float32),
+    )
     decays = np.exp(-24 / n_slots / np.array([BROAD_H, NARROW_H]))
-    # Channel 0 comes last, so its detail is the one that stays.
-    for channel in reversed(range(n_channels)):
+    for channel in range(n_channels):
         levels = [history.sums[channel]]
         for parent in layout.parents:
             levels.append(group_sums(levels[-1], parent))
@@ -76,7 +80,14 @@ def build_profile(history: History, layout: Layout) -> Profile:
         for sums, parent in zip(levels[::-1], (np.zeros(1, np.int64), *layout.parents[::-1]), strict=True):
             is_last = sums is levels[0]
             here = usual[channel] if is_last else np.empty(sums.shape[1:], np.float32)
-            _refine(sums, above, parent, decays, here, detail[channel] if is_last else np.empty((4, *here.shape), np.float32))
+            _refine(
+                sums,
+                above,
+                parent,
+                decays,
+                here,
+                detail[channel] if is_last else np.empty((4, *here.shape), np.float32),
+            )
             above = here
     return Profile(usual, detail, history.sums[:, 0].sum(axis=2))
 
@@ -103,7 +114,10 @@ def _refine(sums: Array, above: Array, parent: Array, decays: Array, usual: Arra
             for slot in range(n - 1, -1, -1):
                 change = (before[slot, 1] + surplus) / (before[slot, 0] + near + SHRINK)
                 detail[0, row, slot], detail[3, row, slot] = -change, before[slot, 0] + near
-                near, surplus = (near + weight[slot]) * decay, (surplus + total[slot] - weight[slot] * out[slot]) * decay
+                near, surplus = (
+                    (near + weight[slot]) * decay,
+                    (surplus + total[slot] - weight[slot] * out[slot]) * decay,
+                )
                 out[slot] += change
         for slot in range(n):
             detail[1, row, slot] = (total[slot] - weight[slot] * out[slot]) / (weight[slot] + 1)

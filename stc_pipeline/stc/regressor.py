@@ -4,21 +4,23 @@ It is written on NumPy because it must give the same bits on every run and start
 [feature, cell]. Its outputs are an offset, two log variances, and a gain for each departure.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from stc_pipeline.compiled import Array, leaf
 
-import os
-HIDDEN = eval(os.environ.get("HID", "(48, 32)"))
-BATCH = int(os.environ.get("BATCH", 256))
-RATE = float(os.environ.get("RATE", 4e-3))
-WEIGHT_DECAY = float(os.environ.get("WD", 0.1))
-UNIT = np.float32(0.1)
-GAIN_UNIT = np.float32(0.05)
+HIDDEN = (48, 32)
+BATCH = 256
+RATE = 4e-3
+WARM_UP_STEPS = 30
+WEIGHT_DECAY = np.float32(0.1)
+# What an output of 1 adds, and the spreads that an untrained network states; all are shares of free flow.
+OFFSET_UNIT, GAIN_UNIT = np.float32(0.1), np.float32(0.05)
 STATE_SD, VEHICLE_SD = 0.15, 0.2
+# The variances share the hidden layers with the speed, and must not take them over.
+VARIANCE_WEIGHT = 0.1
 OFFSET, STATE, VEHICLE, GAINS = 0, 1, 2, 3
 
 
@@ -34,16 +36,23 @@ class Samples:
     count: Array
     known: Array
     """The interval in which it became known; negative if on another day."""
+    n_departures: int
 
     def __len__(self) -> int:
         return len(self.error)
 
+    @property
+    def columns(self) -> tuple[Array, Array, Array, Array, Array]:
+        return self.values, self.error, self.weight, self.count, self.known
+
     def take(self, rows: Array) -> "Samples":
-        return Samples(*(column[rows] for column in vars(self).values()))
+        values, error, weight, count, known = (column[rows] for column in self.columns)
+        return Samples(values, error, weight, count, known, self.n_departures)
 
     @staticmethod
     def join(parts: list["Samples"]) -> "Samples":
-        return Samples(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        values, error, weight, count, known = map(np.concatenate, zip(*(part.columns for part in parts), strict=True))
+        return Samples(values, error, weight, count, known, parts[0].n_departures)
 
 
 @dataclass(frozen=True)
@@ -62,11 +71,11 @@ class Regressor:
         return found
 
 
-def untrained(n_features: int, n_departures: int, seed: int = 0) -> Regressor:
+def untrained(n_features: int, n_departures: int) -> Regressor:
     """Its last layer is zero, so it adds nothing to the plain guess."""
     sizes = (n_features, *HIDDEN, GAINS + n_departures)
     model = Regressor(sizes, np.zeros(sum((a + 1) * b for a, b in pairwise(sizes)), np.float32))
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(0)
     for weights, _ in model.layers()[:-1]:
         weights[:] = random.normal(0, weights.shape[1] ** -0.5, weights.shape)
     return model
@@ -82,7 +91,7 @@ def _forward(layers: list[tuple[Array, Array]], values: Array) -> list[Array]:
 
 
 @leaf
-def _activate(stage: Array, biases: Array, least: float) -> None:
+def _activate(stage: Array, biases: Array, least: np.float32) -> None:
     for row in range(len(stage)):
         bias = biases[row, 0]
         for at in range(stage.shape[1]):
@@ -92,7 +101,7 @@ def _activate(stage: Array, biases: Array, least: float) -> None:
 def _read(values: Array, out: Array) -> tuple[Array, Array, Array]:
     gained = np.einsum("fn,fn->n", out[GAINS:], values[: len(out) - GAINS])
     variances = np.exp(np.clip(out[STATE:GAINS], -8, 4))
-    return UNIT * out[OFFSET] + GAIN_UNIT * gained, STATE_SD**2 * variances[0], VEHICLE_SD**2 * variances[1]
+    return OFFSET_UNIT * out[OFFSET] + GAIN_UNIT * gained, STATE_SD**2 * variances[0], VEHICLE_SD**2 * variances[1]
 
 
 def predict(model: Regressor, values: Array) -> tuple[Array, Array, Array]:
@@ -101,15 +110,19 @@ def predict(model: Regressor, values: Array) -> tuple[Array, Array, Array]:
 
 
 def gradient(model: Regressor, batch: Samples, out: Array) -> None:
-    """Of weighted squared error for the speed, and of the Gaussian likelihood for the variances alone."""
+    """Of weighted squared error for the speed, and of the Gaussian likelihood for the variances alone.
+
+    A sample of n vehicles varies by state + vehicle / n, which is what tells the two variances apart.
+    """
     layers = model.layers()
     stages = _forward(layers, np.ascontiguousarray(batch.values.T))
     change, state, vehicle = _read(stages[0], stages[-1])
-    miss, noise = change - batch.error, vehicle / batch.count
-    pull = miss * batch.weight / (len(miss) * UNIT**2)
-    spread = np.maximum(1 - miss**2 / (state + noise), -30) / (state + noise) * batch.weight * np.float32(float(os.environ.get("VW", 0.1)) / len(miss))
+    miss, noise, weight = change - batch.error, vehicle / batch.count, batch.weight / len(batch)
+    pull = miss * weight / OFFSET_UNIT**2
+    # The bound keeps one freak measurement from throwing the weights.
+    spread = np.maximum(1 - miss**2 / (state + noise), -30) / (state + noise) * weight * VARIANCE_WEIGHT
     slope = np.empty_like(stages[-1])
-    slope[OFFSET], slope[STATE], slope[VEHICLE] = UNIT * pull, spread * state, spread * noise
+    slope[OFFSET], slope[STATE], slope[VEHICLE] = OFFSET_UNIT * pull, spread * state, spread * noise
     np.multiply(stages[0][: len(slope) - GAINS], GAIN_UNIT * pull, out=slope[GAINS:])
     for number, (weights, biases) in reversed(list(enumerate(model.layers(out)))):
         np.matmul(slope, stages[number].T, out=weights)
@@ -119,23 +132,26 @@ def gradient(model: Regressor, batch: Samples, out: Array) -> None:
             slope *= stages[number] > 0
 
 
-def train(start: Regressor, samples: Samples, steps: int, seed: int = 0) -> Regressor:
+def train(start: Regressor, samples: Samples, steps: int) -> Regressor:
     """Adam with weight decay, at a rate that rises briefly and then falls to nothing."""
     model = Regressor(start.sizes, start.parameters.copy())
     slope, mean, square = np.zeros((3, len(model.parameters)), np.float32)
-    samples = Samples(**{**vars(samples), "weight": samples.weight / samples.weight.mean()})
-    random = np.random.default_rng(seed)
+    samples = replace(samples, weight=samples.weight / samples.weight.mean())
+    random = np.random.default_rng(0)
     order = np.concatenate([random.permutation(len(samples)) for _ in range(steps * BATCH // len(samples) + 1)])
     for step in range(steps):
         gradient(model, samples.take(order[step * BATCH : (step + 1) * BATCH]), slope)
-        rate = RATE * min((step + 1) / 30, 1) * (1 - step / steps)
-        _adam(model.parameters, slope, mean, square, np.float32(rate), np.float32(1 - 0.99 ** (step + 1)), np.float32(WEIGHT_DECAY))
+        rate = RATE * min((step + 1) / WARM_UP_STEPS, 1) * (1 - step / steps)
+        _adam(model.parameters, slope, mean, square, np.float32(rate), np.float32(1 - 0.99 ** (step + 1)))
     return model
 
 
 @leaf
-def _adam(parameters: Array, slope: Array, mean: Array, square: Array, rate: float, warmed: float, decay: float) -> None:
+def _adam(parameters: Array, slope: Array, mean: Array, square: Array, rate: np.float32, warmed: np.float32) -> None:
+    # Keeps the moments of an unused weight out of the subnormal numbers.
+    floor = np.float32(1e-20)
     for at in range(len(parameters)):
-        mean[at] += np.float32(0.1) * (slope[at] - mean[at]) + np.float32(1e-20)
-        square[at] += np.float32(0.01) * (slope[at] ** 2 - square[at]) + np.float32(1e-20)
-        parameters[at] -= rate * (mean[at] / (np.sqrt(square[at] / warmed) + np.float32(1e-7)) + decay * parameters[at])
+        mean[at] += np.float32(0.1) * (slope[at] - mean[at]) + floor
+        square[at] += np.float32(0.01) * (slope[at] ** 2 - square[at]) + floor
+        step = mean[at] / (np.sqrt(square[at] / warmed) + np.float32(1e-7))
+        parameters[at] -= rate * (step + WEIGHT_DECAY * parameters[at])

@@ -1,18 +1,20 @@
 """The step that fills the gaps and forecasts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 
 from stc_pipeline.compiled import Array
 from stc_pipeline.stc.published import Problem, complete_published, forecast_published
-from stc_pipeline.stc.result import SOURCES, Completion
+from stc_pipeline.stc.result import MEASURED, SOURCES, Completion
+from stc_pipeline.steps.estimating import LINK_DAYS, PlusDay, stored_day
 from stc_pipeline.steps.job import Job
 from stc_pipeline.steps.loading import covered_speeds
 from stc_pipeline.steps.measuring import lags_of_day, speeds_with_lead
 from stc_pipeline.steps.reading import check_cells
 from stc_pipeline.steps.step import Need
 
-LINK_DAYS = 3
 CELLS_PER_WRITE = 500_000
 WARM_UP_WINDOWS = 3
 
@@ -47,9 +49,26 @@ def _published(job: Job) -> tuple[Completion, Array]:
     return Completion(done.speeds[first:], done.source[first:]), forecast[first:]
 
 
+def plus_problem(job: Job) -> PlusDay:
+    network, grid = job.network, job.grid
+    history = set(job.days_read("probe_evidence")[1:])
+    # A day whose lags or correlations failed to build is left out whole.
+    linked = set(job.days_read("lag_tables")) & set(job.days_read("correlation_windows"))
+    days = sorted((day for day in history if day in linked or (grid.day - day).days > LINK_DAYS), reverse=True)
+    return PlusDay(network, grid, stored_day(network, grid), days, job.threads)
+
+
+def _plus(job: Job) -> tuple[Completion, Array]:
+    network, grid, problem = job.network, job.grid, plus_problem(job)
+    done = problem.complete(job.settings.completion.look_ahead)
+    job.report(1, 2)
+    source = np.where(np.isnan(covered_speeds(network, grid)), done.source, np.uint8(MEASURED))
+    return replace(done, source=source), problem.forecast()
+
+
 def build_speeds(job: Job) -> None:
     check_cells(job.settings, len(job.network.roads), job.work.project.network_path)
-    done, forecast = _published(job)
+    done, forecast = _published(job) if job.settings.method == "stc" else _plus(job)
     band = {"speed_low_kmh": done.low, "speed_high_kmh": done.high}
     _write_grid(job, "completed_speeds", {"speed_kmh": done.speeds, **band}, done.source)
     _write_grid(job, "predicted_speeds", {"speed_kmh": forecast})

@@ -1,0 +1,88 @@
+"""Fitting the regressor without truth: evidence is held out, and predicted from the rest."""
+
+from collections.abc import Iterator
+from itertools import islice, pairwise
+
+import numpy as np
+
+from stc_pipeline.compiled import Array, ordered_map
+from stc_pipeline.stc.evidence import Day, scramble
+from stc_pipeline.stc.features import features
+from stc_pipeline.stc.links import Links
+from stc_pipeline.stc.profile import Profile, build_profile, without_day
+from stc_pipeline.stc.regressor import BATCH, Regressor, Samples, train, untrained
+from stc_pipeline.stc.scene import build_scene
+from stc_pipeline.stc.task import Task, blocks
+
+# Without look-ahead the regressor is refitted only between these parts of the day, and when samples have grown.
+PARTS_OF_DAY = 12
+REFIT_GROWTH = 1.3
+FEWEST_SAMPLES, ENOUGH_SAMPLES = 300, 100_000
+EPOCHS, FEWEST_STEPS, MOST_STEPS = 12, 40, 3000
+# What training may look at: cells in one round of holding out, and in all of them.
+ROUND_CELLS, TRAINING_CELLS = 2_000_000, 8_000_000
+
+
+def fit(task: Task, links: Links, looks_ahead: bool, horizon: int) -> list[tuple[slice, Regressor]]:
+    """The regressor for each part of the day. Without look-ahead it has seen only what was known by then."""
+    samples = _gather_samples(task, links, looks_ahead, horizon)
+    edges = np.unique(np.linspace(task.today.lead, len(task.today.slots), PARTS_OF_DAY + 1).astype(int))
+    model, n_fitted, parts = untrained(samples.values.shape[1], samples.n_departures), 0, []
+    for first, end in pairwise(edges):
+        usable = np.flatnonzero(samples.known < (np.inf if looks_ahead else first))
+        if len(usable) >= max(FEWEST_SAMPLES, REFIT_GROWTH * n_fitted):
+            steps = min(EPOCHS * len(usable) // BATCH, MOST_STEPS) // (2 if n_fitted else 1)
+            model, n_fitted = train(model, samples.take(usable), max(steps, FEWEST_STEPS)), len(usable)
+        parts.append((slice(first, end), model))
+    return parts
+
+
+def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -> Samples:
+    cells = len(task.layout) * task.n_slots
+    n_rounds = max(TRAINING_CELLS // cells, 1)
+    today_rounds = min(task.n_folds, max(n_rounds // 2, 1))
+    draws = scramble(np.arange(len(task.layout)))
+    segments = np.flatnonzero(draws <= max(ROUND_CELLS / cells, draws.min()))
+    most = max(ENOUGH_SAMPLES // task.n_slots // today_rounds, 32)
+
+    def sample(day: Day, profile: Profile, fold: int) -> Samples:
+        scene = build_scene(day, task.layout, profile, looks_ahead, 1 << fold)
+        held = _held_out(day, fold, segments, most)
+
+        def of_block(block: Array) -> Samples:
+            rows = slice(np.searchsorted(held.segment, block[0]), np.searchsorted(held.segment, block[-1], "right"))
+            interval, column = held.interval[rows], np.searchsorted(block, held.segment[rows])
+            found = features(scene, links, block, horizon)
+            values, error = found.values[:, interval, column].T, held.speed[0, rows] - found.guess[interval, column]
+            known = interval + held.delay[rows] if day is task.today else np.full(len(interval), -1)
+            return Samples(values, error, held.weight[0, rows], held.count[rows], known, found.n_departures)
+
+        return Samples.join(list(ordered_map(of_block, blocks(segments), task.threads)))
+
+    parts = [sample(task.today, task.profile, fold) for fold in range(today_rounds)]
+    # Without look-ahead, how much today will bring must not decide how many other days are used.
+    first_counted, rounds = 0 if looks_ahead else len(parts), islice(_other_rounds(task), n_rounds)
+    while sum(map(len, parts[first_counted:])) < ENOUGH_SAMPLES and (following := next(rounds, None)):
+        parts.append(sample(*following))
+    return Samples.join(parts)
+
+
+def _other_rounds(task: Task) -> Iterator[tuple[Day, Profile, int]]:
+    """Each fold of the days most like today."""
+    for number in np.argsort(-np.array(task.weights), kind="stable"):
+        if task.weights[number]:
+            day = task.others[number].load()
+            profile = build_profile(without_day(task.history, day, task.weights[number]), task.layout)
+            for fold in range(task.n_folds):
+                yield day, profile, fold
+
+
+def _held_out(day: Day, fold: int, segments: Array, most: int) -> Day:
+    """The fold's rows on `segments`, by segment: at most `most` of those that became known in any one interval."""
+    is_held = (day.folds >> fold & 1 > 0) & (day.weight[0] > 0) & (day.interval >= day.lead)
+    held = day.rows(np.flatnonzero(is_held & np.isin(day.segment, segments, kind="table")))
+    known = held.interval + held.delay
+    order = np.argsort(known + scramble(held.segment, held.interval, fold), kind="stable")
+    rank = np.arange(len(order)) - np.searchsorted(known[order], known[order])
+    chosen = order[rank < most]
+    return held.rows(chosen[np.argsort(held.segment[chosen], kind="stable")])
