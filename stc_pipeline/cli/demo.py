@@ -29,15 +29,15 @@ def demo(
     ] = None,
 ) -> None:
     """Simulate a city, run everything, and say what to open next."""
-    from stc_pipeline.cli.report import write_report
     from stc_pipeline.cli.run import run_project
     from stc_pipeline.project import open_project
+    from stc_pipeline.publish.report import Look, write_report
 
     root, days = folder.expanduser().resolve(), 3 if size == Size.small else 1
     create_demo(root, "small" if size == Size.small else "paper", first_day or date.today() - timedelta(days), days)
     project = open_project(root)
     run_project(project)
-    report = write_report(project, title="A simulated city")
+    report = write_report(project, Look("A simulated city"))
     print(
         f"\nThe demo is built (all of it simulated). Next:\n"
         f'  stc sql --project {quote(str(folder))} "{FIRST_QUERY}"\n'

@@ -36,9 +36,10 @@ def export(
     from stc_pipeline.publish.periods import intervals_of, parse_period
 
     period, opened = None if at is None else parse_period(at), open_project(project)
-    with output_file(out) as draft:
-        speeds = load_day(opened, day)
-        count = WRITERS[style](speeds, intervals_of(speeds.layout, period), draft)
+    speeds = load_day(opened, day)
+    rows = intervals_of(speeds.layout, period)
+    with output_file(opened, out) as draft:
+        count = WRITERS[style](speeds, rows, draft)
     print(f"{out}: {count:,} rows for {speeds.layout.grid.day}" + (f" at {at}" if at else ""))
     if style == Format.csv and count >= SPREADSHEET_ROWS:
         warn(f"a spreadsheet holds {SPREADSHEET_ROWS:,} rows. Export fewer hours, as with --at 07:00-10:00.")

@@ -19,7 +19,7 @@ from stc_pipeline.store.partitions import GEO_METADATA
 
 COORDINATE_DECIMALS = 7
 # Where a cell would open with a sign that starts a formula, also in a spreadsheet that splits at semicolons or tabs.
-FORMULA = r"(^|[;\t\r\n])([\s\x22]*[=+\-@\uff1d\uff0b\uff0d\uff20])"
+FORMULA = r"((?:^|[;\t\r\n])[\s\x22]*)([=+\-@\uff1d\uff0b\uff0d\uff20])"
 
 
 def _rounded(values: Speeds, decimals: int = 1) -> pl.Series:
@@ -79,10 +79,15 @@ def write_geoparquet(day: Day, rows: Rows, file: Path) -> int:
     return len(table)
 
 
+def as_text(cells: pl.Expr) -> pl.Expr:
+    """An apostrophe keeps a spreadsheet from running what follows it."""
+    return cells.str.replace_all(FORMULA, "${1}'${2}").str.replace(r"^([\t\r\n])", "'${1}")
+
+
 def write_csv(day: Day, rows: Rows, file: Path) -> int:
     """Every hour that the intervals touch, whole."""
     layout = day.layout
-    texts = layout.segments.select(pl.col("segment_id", "name", "road_class").str.replace_all(FORMULA, "${1}'${2}"))
+    texts = layout.segments.select(as_text(pl.col("segment_id", "name", "road_class")))
     hours = [hour for hour in layout.hours() if np.isin(hour, rows).any()]
     with file.open("wb") as out:
         for number, hour in enumerate(hours):

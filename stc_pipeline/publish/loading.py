@@ -79,16 +79,18 @@ def _numbered(layout: Layout, rows: pl.DataFrame, instant: pl.Expr) -> pl.DataFr
 def _completed_day(store: Store, layout: Layout, measurements: pl.DataFrame) -> Day:
     # Untouched zeros take no memory, so a method without a band costs none.
     speeds, low, high = (np.zeros(layout.shape, np.float32) for _ in SPEED_COLUMNS)
-    source, has_band = np.zeros(layout.shape, np.uint8), False
+    source, has_band = np.zeros(layout.shape, np.uint8), True
     for batch in store.batches("completed_speeds", layout.grid.day, BATCH_ROWS):
         rows = _numbered(layout, batch, pl.col("interval_start"))
         cells = rows["interval"].to_numpy(), rows["segment"].to_numpy()
         speeds[cells] = rows["speed_kmh"].to_numpy()
         source[cells] = rows["source"].cast(pl.Enum(SOURCES)).to_physical().to_numpy()
-        if not rows["speed_low_kmh"].has_nulls():
-            low[cells], high[cells], has_band = rows["speed_low_kmh"], rows["speed_high_kmh"], True
+        if has_band := has_band and not rows["speed_low_kmh"].has_nulls():
+            low[cells], high[cells] = rows["speed_low_kmh"].to_numpy(), rows["speed_high_kmh"].to_numpy()
     measured = measurements.select("interval", "segment", "speed_kmh", "n_vehicles")
-    return Day(layout, speeds, source, (low, high) if has_band else None, measured, _free_flow(store, layout, speeds), 1)
+    return Day(
+        layout, speeds, source, (low, high) if has_band else None, measured, _free_flow(store, layout, speeds), 1
+    )
 
 
 def _free_flow(store: Store, layout: Layout, speeds: Speeds) -> Speeds:

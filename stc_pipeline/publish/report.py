@@ -3,42 +3,73 @@
 import html
 import json
 import re
+from dataclasses import dataclass
 from datetime import date
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import DEFAULT, MEASURED, SOURCES, Day
-from stc_pipeline.publish.loading import read_model
+from stc_pipeline.publish.loading import load_day, read_model
+from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_text
 from stc_pipeline.store.partitions import NO_DAY, Store
 
 PAGE = files("stc_pipeline.publish") / "page"
 SCRIPTS = ("data.js", "scales.js", "view.js", "labels.js", "map.js", "charts.js", "panels.js", "app.js")
 # Beyond either, neighbouring intervals are merged. Mail servers commonly stop at 25 MB.
-MAX_CELLS = 12_000_000
+MAX_CELLS = 13_000_000
 MAX_BYTES = 24_000_000
 N_BOTTLENECKS = 10
 
 
-def render_report(project: Project, day: Day, title: str | None = None, keeps_left: bool = False) -> str:
-    title, (n_intervals, n_segments) = title or project.root.name, day.layout.shape
+@dataclass(frozen=True)
+class Look:
+    title: str
+    keeps_left: bool = False
+    in_miles: bool = False
+
+
+def write_report(project: Project, look: Look, day: date | None = None, out: Path | None = None) -> Path:
+    file, page = out or project.root / "report.html", render_report(project, load_day(project, day), look)
+    with output_file(project, file) as draft:
+        draft.write_text(page, encoding="utf-8")
+    return file
+
+
+def render_report(project: Project, day: Day, look: Look) -> str:
     network = pack_text(json.dumps(_network(project.store, day)))
-    step = min(-(-n_intervals * n_segments // MAX_CELLS), n_intervals)
-    while sum(map(len, (planes := pack_planes(day, step)).values())) + len(network) > MAX_BYTES and step < n_intervals:
-        step = min(2 * step, n_intervals)
-    facts = {"title": title, "keepsLeft": keeps_left, **_facts(project, day, step)}
+    step, planes = _planes_that_fit(day, MAX_BYTES - len(network))
+    facts = {"title": look.title, "keepsLeft": look.keeps_left, "inMiles": look.in_miles, **_facts(project, day, step)}
     packed = {"facts": pack_text(json.dumps(facts)), "network": network, "planes": planes}
     parts = {
-        "title": html.escape(f"{title}: road speeds on {day.layout.grid.day}"),
+        "title": html.escape(f"{look.title}: road speeds on {day.layout.grid.day}"),
         "style": _read("report.css"),
         "data": json.dumps(packed),
         "script": "\n".join(map(_read, SCRIPTS)),
     }
     # In one pass, so that a title cannot name another part.
     return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], _read("report.html"))
+
+
+def _planes_that_fit(day: Day, room: int) -> tuple[int, dict[str, str]]:
+    """The intervals in a frame, and the planes. If even hourly frames do not fit, the file grows instead."""
+    n_intervals, n_segments = day.layout.shape
+    interval_s = day.layout.grid.interval_s
+    merges = range(2, max(3600 // interval_s, 1) + 1)
+    # Frames of whole minutes are easier to read, where the interval allows any.
+    steps = [1, *([step for step in merges if step * interval_s % 60 == 0] or merges)]
+    least = n_intervals * n_segments / MAX_CELLS
+    while True:
+        step = next((step for step in steps if step >= least), steps[-1])
+        planes = pack_planes(day, step)
+        size = sum(map(len, planes.values()))
+        if size <= room or step == steps[-1]:
+            return step, planes
+        least = step * size / max(room, 1)
 
 
 def _read(name: str) -> str:

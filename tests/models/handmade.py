@@ -48,7 +48,7 @@ class City:
 
     def __init__(self, root, days=(MONDAY,), interval_s=900, zone=ZONE, roads=ROADS):
         self.root, self.days, self.roads, self.zone, self.interval_s = root, days, roads, zone, interval_s
-        self.cells = {}
+        self.cells, self.default = {}, {"speed_kmh": DEFAULT_KMH, "source": "default"}
         self.rows = {name: [] for name in TABLES}
         self.configure()
 
@@ -65,7 +65,7 @@ class City:
         """Consecutive intervals. As under the published method, a measured cell's speed is its measurement."""
         for number, speed in enumerate(speeds):
             start = self.at(clock, day) + timedelta(seconds=number * self.interval_s)
-            ends = {"speed_low_kmh": speed - band, "speed_high_kmh": speed + band} if band else {}
+            ends = {"speed_low_kmh": speed - band, "speed_high_kmh": speed + band} if band is not None else {}
             self.cells[segment, start] = {"speed_kmh": speed, "source": source, **ends}
             if source == "measured":
                 cell = {"segment_id": segment, "interval_start": start, "speed_kmh": speed, "is_covered": True}
@@ -90,10 +90,9 @@ class City:
             return self.roads
         if table != "completed_speeds":
             return [row for its_day, row in self.rows[table] if its_day == day]
-        default = {"speed_kmh": DEFAULT_KMH, "source": "default"}
         starts = [datetime.fromtimestamp(us / 1e6, UTC) for us in self.project.grid(day).starts_us().tolist()]
         keys = [(segment["segment_id"], start) for start in starts for segment in self.roads]
-        return [{"segment_id": key[0], "interval_start": key[1], **self.cells.get(key, default)} for key in keys]
+        return [{"segment_id": key[0], "interval_start": key[1], **self.cells.get(key, self.default)} for key in keys]
 
     def _step(self, table):
         def write(job):

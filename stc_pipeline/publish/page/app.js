@@ -3,18 +3,19 @@
 const PLAY_DAY_MS = 40000;
 
 function start(data) {
-  const slow = new Map(Object.values(SCALES).map((scale) => [scale, slowShares(data, scale)]));
+  const scales = scalesIn(data.units);
+  const slow = new Map(Object.values(scales).map((scale) => [scale, slowShares(data, scale)]));
   const bySource = sourceShares(data);
-  const peak = peakFrame(data, slow.get(SCALES.share));
-  const look = { frame: peak, scale: SCALES.share, onlyMeasured: false };
-  const map = new RoadMap(data, byId("roads"), byId("marks"), showRuler);
+  const peak = peakFrame(data, slow.get(scales.share));
+  const look = { frame: peak, scale: scales.share, onlyMeasured: false };
+  const map = new RoadMap(data, look, byId("roads"), byId("marks"), (view) => showRuler(data, view));
   const charts = {};
   let selected = data.bottlenecks?.[0]?.segment ?? map.streets[0]?.segments[0] ?? 0;
   let playing = null;
 
   function showFrame(frame) {
     look.frame = frame;
-    map.colour(look);
+    map.recolour();
     showClock(data, frame);
     showCell(data, selected, frame);
     Object.values(charts).forEach((chart) => chart.moveCursor(frame));
@@ -31,7 +32,7 @@ function start(data) {
   function select(segment) {
     if (segment < 0) return;
     selected = segment;
-    map.select(segment);
+    map.selected = segment;
     showPanels();
     byId("segment").scrollIntoView({ block: "nearest" });
   }
@@ -91,7 +92,7 @@ function start(data) {
     for (const input of [...document.getElementsByName("scale"), byId("only-measured")]) {
       input.checked = input.defaultChecked; // some browsers keep a form's state over a reload
       input.onchange = () => {
-        look.scale = SCALES[document.querySelector("[name=scale]:checked").value];
+        look.scale = scales[document.querySelector("[name=scale]:checked").value];
         look.onlyMeasured = byId("only-measured").checked;
         showPanels();
       };
@@ -110,7 +111,7 @@ function start(data) {
     });
   }
 
-  showHeading(data, peak, sum(slow.get(SCALES.share).map((layer) => layer[peak])));
+  showHeading(data, peak, sum(slow.get(scales.share).map((layer) => layer[peak])));
   showBottlenecks(data, goToBottleneck);
   showRecords(data);
   byId("slider").max = data.nFrames - 1;
@@ -131,5 +132,6 @@ try {
   document.body.dataset.state = "ready";
 } catch (error) {
   byId("notice").textContent = `This browser could not show the report (${error.message}). It needs one from 2023 or later.`;
+  document.body.dataset.state = "failed";
   throw error;
 }

@@ -9,7 +9,7 @@ function roundUp(value) {
 }
 
 class DayChart {
-  constructor(svg, data, top, unit = "") {
+  constructor(svg, data, top, label) {
     Object.assign(this, { svg, data, top });
     const { width, height } = svg.getBoundingClientRect();
     this.x = (frame) => MARGIN.left + (frame / Math.max(data.nFrames - 1, 1)) * (width - MARGIN.left - MARGIN.right);
@@ -17,8 +17,7 @@ class DayChart {
     svg.replaceChildren();
     for (const value of [0, top / 2, top]) {
       this.level(value, "grid");
-      const text = `${Number(value.toPrecision(3))}${unit}`;
-      this.add("text", { x: MARGIN.left - 5, y: this.y(value) + 3.5, "text-anchor": "end" }, text);
+      this.add("text", { x: MARGIN.left - 5, y: this.y(value) + 3.5, "text-anchor": "end" }, label(value));
     }
     const every = width > 600 ? 2 : width > 250 ? 4 : 6;
     for (let hour = 0; hour < 24; hour += every) {
@@ -78,7 +77,7 @@ class DayChart {
 
 function stackedChart(svg, data, layers, colours) {
   const highest = Math.max(...layers[0].map((_, frame) => layers.reduce((sum, layer) => sum + layer[frame], 0)));
-  const chart = new DayChart(svg, data, Math.min(roundUp(Math.max(highest, 0.1)), 100), "%");
+  const chart = new DayChart(svg, data, Math.min(roundUp(Math.max(highest, 0.1)), 100), (value) => `${Number(value.toPrecision(3))}%`);
   chart.stack(layers, colours);
   return chart;
 }

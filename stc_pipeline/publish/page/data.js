@@ -43,6 +43,7 @@ async function loadData() {
     ...facts,
     ...planes,
     network,
+    units: facts.inMiles ? MILES : METRIC,
     lines: unpackLines(network.lines),
     nSegments: network.id.length,
     nFrames: facts.clockS.length,

@@ -1,6 +1,6 @@
 // Street names. There is no base map, so they are how a reader finds their way.
 
-const LABEL_FONT = '11px system-ui, "Segoe UI", Helvetica, Arial, sans-serif';
+const LABEL_FONT = '11px Inter, system-ui, "Segoe UI", Helvetica, Arial, sans-serif';
 const LABEL_CELL_PX = 26;
 const PIXELS_PER_LABEL = 26000;
 

@@ -1,7 +1,9 @@
-// The map: roads on one canvas, and what changes less often (names, pins, the selection) on another above it.
+// The map: roads on one canvas, and names, pins and the selection on another above it.
 
-const GRADE_WIDTHS = [0.55, 0.85, 1.2, 1.7];
-const MEASURED_WIDER = 1.45;
+// By grade of road. The narrowest measured line is wider than the widest estimated one, and has an outline.
+const ESTIMATED_WIDTHS = [0.6, 0.85, 1.1, 1.3];
+const MEASURED_WIDTHS = [1.8, 1.8, 1.9, 2.1];
+const OUTLINE_PX = 1.3;
 // Browsers slow down badly on a path that covers the screen, so roads are stroked a few at a time.
 const SEGMENTS_PER_STROKE = 64;
 // With more segments in sight than this, a gesture moves the last picture and the roads are drawn when it ends.
@@ -20,15 +22,14 @@ class RoadMap {
   visible = [];
   selected = -1;
 
-  constructor(data, roadsCanvas, marksCanvas, onSettled) {
-    this.data = data;
-    this.onSettled = onSettled;
+  // `look` has the frame, the scale, and whether to colour measured roads only. Its owner calls `recolour` on a change.
+  constructor(data, look, roadsCanvas, marksCanvas, onSettled) {
+    Object.assign(this, { data, look, onSettled });
     [this.roads, this.marks] = [roadsCanvas, marksCanvas].map((canvas) => canvas.getContext("2d"));
     this.grades = Uint8Array.from(data.network.roadClass, gradeOf);
     this.streets = listStreets(data.network, this.grades);
     this.whole = boxOf(data.lines, data.network.id.keys());
-    this.xs = new Float32Array(data.lines.xs.length);
-    this.ys = new Float32Array(data.lines.xs.length);
+    this.sides = sidesOf(data);
     this.picture = document.createElement("canvas");
     this.view = new View(roadsCanvas, () => this.moved());
   }
@@ -57,14 +58,9 @@ class RoadMap {
     this.settle();
   }
 
-  // `look` has the frame, the scale, and whether to colour measured roads only.
-  colour(look) {
-    this.look = look;
-    if (!this.isSliding) this.drawRoads();
-  }
-
-  select(segment) {
-    this.selected = segment;
+  recolour() {
+    if (this.isSliding) return;
+    this.drawRoads();
     this.drawMarks();
   }
 
@@ -98,7 +94,7 @@ class RoadMap {
     cancelAnimationFrame(this.drawing);
     this.isSliding = false;
     this.drawnAt = { ...this.view };
-    this.project();
+    this.findVisible();
     this.pins = this.placePins();
     this.labels = placeLabels(this.marks, this.streets, this.data.lines, this.view, this.pins);
     this.drawRoads();
@@ -106,35 +102,50 @@ class RoadMap {
     this.onSettled(this.view);
   }
 
-  // Screen positions, each direction of a two-way road moved to its own side.
-  project() {
+  findVisible() {
     const { starts, xs, ys } = this.data.lines;
     const { scale, left, top, width, height } = this.view;
-    const unit = Math.min(Math.max(3.4 * Math.sqrt(scale), 0.75), 5);
-    this.widths = GRADE_WIDTHS.map((share) => share * unit);
+    this.unit = Math.min(Math.max(3.6 * Math.sqrt(scale), 0.75), 5);
     this.visible = [];
     for (let s = 0; s < this.data.nSegments; s++) {
-      const [first, last] = [starts[s], starts[s + 1] - 1];
-      const gap = this.data.network.isTwoWay[s] ? (this.widths[this.grades[s]] * MEASURED_WIDER) / 2 + unit / 8 : 0;
-      const aside = this.data.keepsLeft ? -gap : gap;
       let outside = 0b1111;
-      for (let p = first; p <= last; p++) {
-        const [inX, inY] = direction(xs, ys, Math.max(p - 1, first), p);
-        const [outX, outY] = direction(xs, ys, p, Math.min(p + 1, last));
-        const reach = aside / Math.max(1 + inX * outX + inY * outY, 0.5);
-        const x = (this.xs[p] = xs[p] * scale + left - (inY + outY) * reach);
-        const y = (this.ys[p] = ys[p] * scale + top + (inX + outX) * reach);
+      for (let p = starts[s]; p < starts[s + 1]; p++) {
+        const x = xs[p] * scale + left;
+        const y = ys[p] * scale + top;
         outside &= (x < -9) | ((x > width + 9) << 1) | ((y < -9) << 2) | ((y > height + 9) << 3);
       }
       if (!outside) this.visible.push(s);
     }
   }
 
+  // How far from its centre line a two-way road of this width is drawn, which leaves a gap between the directions.
+  asideFor(width) {
+    return width / 2 + this.unit / 5;
+  }
+
+  measuredWidth(grade) {
+    return MEASURED_WIDTHS[grade] * this.unit + OUTLINE_PX;
+  }
+
+  // A segment's width in the frame on show.
+  widthOf(segment) {
+    const { source, codes, nFrames } = this.data;
+    const isMeasured = source[segment * nFrames + this.look.frame] === codes.measured;
+    return isMeasured ? this.measuredWidth(this.grades[segment]) : ESTIMATED_WIDTHS[this.grades[segment]] * this.unit;
+  }
+
+  xOf(p, aside) {
+    return this.data.lines.xs[p] * this.drawnAt.scale + this.drawnAt.left + this.sides.xs[p] * aside;
+  }
+
+  yOf(p, aside) {
+    return this.data.lines.ys[p] * this.drawnAt.scale + this.drawnAt.top + this.sides.ys[p] * aside;
+  }
+
   drawRoads() {
-    if (!this.look) return;
     const { speed, source, codes, nFrames, network } = this.data;
     const { frame, scale, onlyMeasured } = this.look;
-    const byGrade = () => GRADE_WIDTHS.map(() => []);
+    const byGrade = () => MEASURED_WIDTHS.map(() => []);
     const [grey, estimated, measured] = [byGrade(), COLOURS.map(byGrade), COLOURS.map(byGrade)];
     for (const s of this.visible) {
       const cell = s * nFrames + frame;
@@ -143,25 +154,28 @@ class RoadMap {
       else if (onlyMeasured || source[cell] === codes.default) grey[this.grades[s]].push(s);
       else estimated[rank][this.grades[s]].push(s);
     }
-    const layer = (grades, colour, factor = 1, extra = 0) =>
-      grades.forEach((segments, grade) => this.stroke(this.roads, segments, colour, this.widths[grade] * factor + extra));
+    const layer = (grades, colour, inset = 0) =>
+      grades.forEach((segments) => segments.length && this.stroke(this.roads, segments, colour, -inset));
     // The slowest go last, on top.
     const ranks = [...COLOURS.keys()].reverse();
     this.roads.clearRect(0, 0, this.view.width, this.view.height);
     layer(grey, GREY);
     ranks.forEach((rank) => layer(estimated[rank], COLOURS[rank]));
-    ranks.forEach((rank) => layer(measured[rank], INK, MEASURED_WIDER, 1.9));
-    ranks.forEach((rank) => layer(measured[rank], COLOURS[rank], MEASURED_WIDER, 0.6));
+    ranks.forEach((rank) => layer(measured[rank], INK));
+    ranks.forEach((rank) => layer(measured[rank], COLOURS[rank], OUTLINE_PX));
   }
 
-  stroke(context, segments, colour, width) {
+  // Segments that share a width, drawn `extra` pixels wider.
+  stroke(context, segments, colour, extra) {
     const { starts } = this.data.lines;
-    Object.assign(context, { strokeStyle: colour, lineWidth: width });
+    const width = this.widthOf(segments[0]);
+    const aside = this.asideFor(width);
+    Object.assign(context, { strokeStyle: colour, lineWidth: width + extra });
     for (let at = 0; at < segments.length; at += SEGMENTS_PER_STROKE) {
       context.beginPath();
       for (const s of segments.slice(at, at + SEGMENTS_PER_STROKE)) {
-        context.moveTo(this.xs[starts[s]], this.ys[starts[s]]);
-        for (let p = starts[s] + 1; p < starts[s + 1]; p++) context.lineTo(this.xs[p], this.ys[p]);
+        context.moveTo(this.xOf(starts[s], aside), this.yOf(starts[s], aside));
+        for (let p = starts[s] + 1; p < starts[s + 1]; p++) context.lineTo(this.xOf(p, aside), this.yOf(p, aside));
       }
       context.stroke();
     }
@@ -172,15 +186,14 @@ class RoadMap {
     context.clearRect(0, 0, this.view.width, this.view.height);
     if (selected >= 0) {
       // A ring with nothing inside, so that the road's own colour shows.
-      const width = this.widths[this.grades[selected]] * MEASURED_WIDER + 2;
-      this.stroke(context, [selected], INK, width + 7);
-      this.stroke(context, [selected], "#fff", width + 3);
+      this.stroke(context, [selected], INK, 8);
+      this.stroke(context, [selected], "#fff", 4);
       context.globalCompositeOperation = "destination-out";
-      this.stroke(context, [selected], INK, width);
+      this.stroke(context, [selected], INK, 0);
       context.globalCompositeOperation = "source-over";
     }
     if (this.view.scale >= ARROWS_FROM_SCALE) this.drawArrows();
-    drawLabels(context, this.labels, 7 + 1.5 * this.widths[2]);
+    drawLabels(context, this.labels, 8 + 2 * this.unit);
     context.font = `600 ${LABEL_FONT}`;
     for (const { x, y, foot, rank } of this.pins.toReversed()) {
       Object.assign(context, { lineWidth: 1.5, strokeStyle: INK, fillStyle: INK });
@@ -201,7 +214,7 @@ class RoadMap {
     for (const s of this.visible) {
       if (this.data.network.lengthM[s] * this.view.scale < 36) continue;
       const { x, y, dx, dy } = this.middleOf(s);
-      const size = 1.5 + this.widths[this.grades[s]] / 4;
+      const size = 1.5 + this.widthOf(s) / 4;
       context.beginPath();
       context.moveTo(x - size * (dx - dy), y - size * (dy + dx));
       context.lineTo(x, y);
@@ -229,22 +242,24 @@ class RoadMap {
   }
 
   middleOf(segment) {
-    const { xs, ys } = this;
-    const p = (this.data.lines.starts[segment] + this.data.lines.starts[segment + 1]) >> 1;
+    const { starts, xs, ys } = this.data.lines;
+    const [p, aside] = [(starts[segment] + starts[segment + 1]) >> 1, this.asideFor(this.widthOf(segment))];
     const [dx, dy] = direction(xs, ys, p - 1, p);
-    return { x: (xs[p - 1] + xs[p]) / 2, y: (ys[p - 1] + ys[p]) / 2, dx, dy };
+    const [x, y] = [this.xOf(p - 1, aside) + this.xOf(p, aside), this.yOf(p - 1, aside) + this.yOf(p, aside)];
+    return { x: x / 2, y: y / 2, dx, dy };
   }
 
   // The segment at a point of the screen, or -1.
   pick(x, y) {
     const pin = this.pins.find((pin) => Math.hypot(pin.x - x, pin.y - y) <= PICK_PX);
     if (pin) return pin.segment;
-    const { xs, ys } = this;
     const { starts } = this.data.lines;
     let [nearest, least] = [-1, PICK_PX ** 2];
     for (const s of this.visible) {
+      const aside = this.asideFor(this.widthOf(s));
       for (let p = starts[s] + 1; p < starts[s + 1]; p++) {
-        const [dx, dy, toX, toY] = [xs[p] - xs[p - 1], ys[p] - ys[p - 1], x - xs[p - 1], y - ys[p - 1]];
+        const [fromX, fromY] = [this.xOf(p - 1, aside), this.yOf(p - 1, aside)];
+        const [dx, dy, toX, toY] = [this.xOf(p, aside) - fromX, this.yOf(p, aside) - fromY, x - fromX, y - fromY];
         const along = Math.min(Math.max((toX * dx + toY * dy) / (dx * dx + dy * dy || 1), 0), 1);
         const squared = (toX - along * dx) ** 2 + (toY - along * dy) ** 2;
         if (squared < least) [nearest, least] = [s, squared];
@@ -252,6 +267,22 @@ class RoadMap {
     }
     return nearest;
   }
+}
+
+// For each point of a two-way road, the step that moves its line one pixel towards the side that it is driven on.
+function sidesOf({ lines: { starts, xs, ys }, network, keepsLeft }) {
+  const sides = { xs: new Float32Array(xs.length), ys: new Float32Array(xs.length) };
+  network.isTwoWay.forEach((isTwoWay, s) => {
+    const [first, last] = [starts[s], starts[s + 1] - 1];
+    for (let p = first; isTwoWay && p <= last; p++) {
+      const [inX, inY] = direction(xs, ys, Math.max(p - 1, first), p);
+      const [outX, outY] = direction(xs, ys, p, Math.min(p + 1, last));
+      const reach = (keepsLeft ? -1 : 1) / Math.max(1 + inX * outX + inY * outY, 0.5);
+      sides.xs[p] = -(inY + outY) * reach;
+      sides.ys[p] = (inX + outX) * reach;
+    }
+  });
+  return sides;
 }
 
 // The unit vector from one point to another; zero if they coincide.

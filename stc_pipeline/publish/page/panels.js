@@ -33,22 +33,25 @@ function sourceShares({ source, sources, nFrames, nSegments }) {
   return layers;
 }
 
-// The frame in the middle of the half hour with the most slow road, the slowest classes counting most.
+// The worst frame of the half hour with the most slow road, the slowest classes counting most.
 function peakFrame(data, layers) {
   const slow = layers[0].map((_, frame) => sum(layers.map((layer, rank) => layer[frame] * (layers.length - rank))));
   const reach = Math.floor(900 / data.frameS);
-  const around = slow.map((_, frame) => sum(slow.subarray(Math.max(frame - reach, 0), frame + reach + 1)));
-  return around.indexOf(Math.max(...around));
+  const from = (frame) => Math.max(frame - reach, 0);
+  const around = (frame) => slow.subarray(from(frame), frame + reach + 1);
+  const highestOf = (values) => values.indexOf(Math.max(...values));
+  const middle = highestOf(slow.map((_, frame) => sum(around(frame))));
+  return from(middle) + highestOf(around(middle));
 }
 
 function showHeading(data, peak, slowAtPeak) {
   byId("title").textContent = data.title;
-  const day = formatDay(data.day, { dateStyle: "full" });
+  const day = formatDays(data.day, data.day, "full");
   const merged = data.frameS > data.intervalS ? ` (means of ${formatSpan(data.intervalS)} intervals)` : "";
   byId("subtitle").textContent = `Road speeds on ${day} · ${formatSpan(data.frameS)} steps${merged} · ${data.timezone}`;
   const figures = [
     [slowAtPeak ? formatClock(data.clockS[peak]) : "None", "worst congestion"],
-    [`${formatCount(sum(data.network.lengthM) / 1000)} km`, "of road, by direction"],
+    [formatLength(data.units.long, sum(data.network.lengthM)), "of road, by direction"],
     [formatCount(data.statuses.matched ?? 0), "GPS records used"],
     [formatShare(data.measuredShare), "of speeds measured"],
   ];
@@ -71,10 +74,12 @@ function showLegend(scale, onlyMeasured) {
   byId("legend-classes").replaceChildren(...swatches);
 }
 
-function showRuler({ scale }) {
-  const metres = roundUp(60 / scale);
+function showRuler({ units }, { scale }) {
+  const least = 60 / scale;
+  const unit = least > 0.8 * units.long.metres ? units.long : units.short;
+  const metres = roundUp(least / unit.metres) * unit.metres;
   byId("ruler").style.width = `${metres * scale}px`;
-  byId("ruler").textContent = metres < 1000 ? `${metres} m` : `${metres / 1000} km`;
+  byId("ruler").textContent = formatLength(unit, metres);
 }
 
 function showClock({ clockS, frameS }, frame) {
@@ -93,9 +98,9 @@ function describeCell(data, segment, frame) {
   const isMeasured = data.source[cell] === data.codes.measured;
   const seen = isMeasured && data.frameS === data.intervalS ? ` from ${vehicles} vehicle${vehicles === 1 ? "" : "s"}` : "";
   return [
-    `${speed} km/h`,
-    `${Math.round((100 * speed) / freeFlow)}% of free flow (${Math.round(freeFlow)} km/h)`,
-    SOURCE_WORDS[data.sources[data.source[cell]]] + seen + (band ? `; likely ${band.join("–")} km/h` : ""),
+    formatSpeed(data.units, speed),
+    `${Math.round((100 * speed) / freeFlow)}% of free flow (${formatSpeed(data.units, freeFlow)})`,
+    SOURCE_WORDS[data.sources[data.source[cell]]] + seen + (band ? `; likely ${formatSpeed(data.units, ...band)}` : ""),
   ];
 }
 
@@ -117,8 +122,8 @@ function showTip(data, segment, frame, x, y) {
 function showSegment(data, segment) {
   const { network, nFrames } = data;
   byId("segment-name").textContent = nameOf(data, segment);
-  byId("segment-place").textContent = `${placeOf(data, segment)} · ${formatCount(network.lengthM[segment])} m`;
-  byId("segment-id").textContent = `Segment ${network.id[segment]}. Click the map for another.`;
+  byId("segment-place").textContent = placeOf(data, segment);
+  byId("segment-id").textContent = `${formatLength(data.units.short, network.lengthM[segment])} · segment ${network.id[segment]}`;
   byId("opposite").hidden = oppositeOf(data, segment) < 0;
   for (const button of byId("bottlenecks").querySelectorAll("button")) button.ariaCurrent = Number(button.value) === segment;
 
@@ -126,7 +131,8 @@ function showSegment(data, segment) {
   const [speeds, measured, vehicles] = [data.speed, data.measured, data.vehicles].map((plane) => plane.subarray(first, first + nFrames));
   const [lows, highs] = [0, 1].map((end) => speeds.map((speed, frame) => bandOf(data, first + frame)?.[end] ?? speed));
   const highest = Math.max(network.freeFlow[segment], ...highs, ...measured, 10);
-  const chart = new DayChart(byId("segment-chart"), data, Math.ceil(highest / 20) * 20);
+  const { kmh } = data.units.speed;
+  const chart = new DayChart(byId("segment-chart"), data, Math.ceil(highest / kmh / 10) * 10 * kmh, (value) => Math.round(value / kmh));
   if (data.below) chart.area(lows, highs, { class: "band" });
   chart.level(network.freeFlow[segment], "free");
   chart.dots(measured, vehicles);
@@ -141,12 +147,12 @@ function showBottlenecks(data, onChoose) {
     byId("bottlenecks-note").textContent = why;
     return;
   }
-  const days = [...new Set([worst.firstDay, worst.lastDay])].map((day) => formatDay(day, { dateStyle: "medium" }));
-  byId("bottlenecks-note").textContent = `Time the fleet lost a day against free flow, ${days.join(" to ")}.`;
+  const days = formatDays(worst.firstDay, worst.lastDay, "medium");
+  byId("bottlenecks-note").textContent = `Time the fleet lost a day against free flow, ${days}.`;
   data.bottlenecks.forEach((bottleneck, index) => {
     const { segment, delayMin, hour, speed } = bottleneck;
     const place = placeOf(data, segment);
-    const peak = hour === null ? "" : ` Worst from ${formatClock(hour * 3600)}, at ${speed} km/h.`;
+    const peak = hour === null ? "" : ` Worst from ${formatClock(hour * 3600)}, at ${formatSpeed(data.units, speed)}.`;
     const button = element(
       "button",
       { value: segment, title: `${place}.${peak}`, onclick: () => onChoose(bottleneck) },

@@ -6,11 +6,25 @@ const INK = "#1c2530";
 const GREY = "#d3d7dc";
 const GROUND = "#f7f8f9";
 
-const SCALES = {
-  share: { title: "Speed as a share of free flow, %", breaks: [40, 55, 70, 85], slow: "below 70% of free flow" },
-  speed: { title: "Speed, km/h", breaks: [10, 15, 25, 45], slow: "below 25 km/h" },
+// The data are in km/h and metres whatever is shown. `kmh` and `metres` give the size of a unit.
+const METRIC = {
+  speed: { name: "km/h", kmh: 1, breaks: [10, 15, 25, 45] },
+  short: { name: "m", metres: 1 },
+  long: { name: "km", metres: 1000 },
+};
+const MILES = {
+  speed: { name: "mph", kmh: 1.609344, breaks: [6, 10, 15, 30] },
+  short: { name: "ft", metres: 0.3048 },
+  long: { name: "mi", metres: 1609.344 },
 };
 const N_SLOW_CLASSES = 3;
+
+function scalesIn({ speed: { name, kmh, breaks } }) {
+  return {
+    share: { title: "Speed as a share of free flow, %", breaks: [40, 55, 70, 85], slow: "below 70% of free flow" },
+    speed: { title: `Speed, ${name}`, breaks, slow: `below ${breaks[N_SLOW_CLASSES - 1]} ${name}`, kmh },
+  };
+}
 
 const SOURCE_WORDS = {
   measured: "Measured",
@@ -22,7 +36,7 @@ const SOURCE_WORDS = {
 };
 
 function classOf(scale, speed, freeFlow) {
-  const value = scale === SCALES.share ? (100 * speed) / freeFlow : speed;
+  const value = scale.kmh ? speed / scale.kmh : (100 * speed) / freeFlow;
   let rank = 0;
   while (rank < scale.breaks.length && value >= scale.breaks[rank]) rank++;
   return rank;
@@ -36,6 +50,15 @@ function formatCount(value) {
   return Math.round(value).toLocaleString("en");
 }
 
+function formatSpeed({ speed }, ...kmh) {
+  return `${kmh.map((value) => Math.round(value / speed.kmh)).join("–")} ${speed.name}`;
+}
+
+// With a space that does not break.
+function formatLength(unit, metres) {
+  return `${formatCount(metres / unit.metres)}\u00a0${unit.name}`;
+}
+
 function formatShare(share) {
   return share > 0 && share < 0.0005 ? "< 0.1%" : `${(100 * share).toFixed(1)}%`;
 }
@@ -45,8 +68,8 @@ function formatClock(seconds, withSeconds = false) {
   return parts.map((part) => String(Math.floor(part)).padStart(2, "0")).join(":");
 }
 
-function formatDay(day, options = { day: "numeric", month: "long", year: "numeric" }) {
-  return new Date(day).toLocaleDateString("en-GB", { ...options, timeZone: "UTC" });
+function formatDays(first, last, dateStyle) {
+  return new Intl.DateTimeFormat("en-GB", { dateStyle, timeZone: "UTC" }).formatRange(new Date(first), new Date(last));
 }
 
 function formatSpan(seconds) {

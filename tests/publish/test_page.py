@@ -1,0 +1,201 @@
+"""The report in headless Chromium, opened from disk and used as a reader would."""
+
+import pytest
+
+from tests.models.handmade import City, road
+from tests.operations.browser import browser_page, screenshot
+from tests.projects import WEDNESDAY, query
+from tests.publish.files import report
+
+pytestmark = pytest.mark.slow
+
+SLOWEST, SLOW, FASTEST, GREY = "#54093f", "#f5a033", "#3b82b8", "#d3d7dc"
+# The solid colours on a line from top to bottom through the middle of the map, each with its rows.
+CROSS_SECTION = """() => {
+  const canvas = document.getElementById("roads"), found = {};
+  const { data } = canvas.getContext("2d").getImageData(canvas.width >> 1, 0, 1, canvas.height);
+  for (let y = 0; y < canvas.height; y++) {
+    const colour = "#" + [...data.slice(4 * y, 4 * y + 3)].map((c) => c.toString(16).padStart(2, "0")).join("");
+    if (data[4 * y + 3] === 255) (found[colour] ??= []).push(y);
+  }
+  return found;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with browser_page() as page:
+        yield page.context.browser
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Opens a project's report. Any error, dialog or request for another file fails the test."""
+    page, faults = browser.new_page(viewport={"width": 1400, "height": 900}, offline=True), []
+    page.set_default_timeout(120_000)
+    file = tmp_path / "report.html"
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    page.on("request", lambda request: request.url != file.as_uri() and faults.append(request.url))
+
+    def open_report(root, *options):
+        page.goto(report(root, file, *options).as_uri())
+        page.wait_for_selector("[data-state=ready], [data-state=failed]")
+        assert page.get_attribute("body", "data-state") == "ready", page.text_content("#notice")
+        return page
+
+    yield open_report
+    page.close()
+    assert faults == []
+
+
+def text(page, selector):
+    return " ".join(page.inner_text(selector).split())
+
+
+def go_to(page, clock):
+    hour, minute = map(int, clock.split(":"))
+    page.fill("#slider", str(4 * hour + minute // 15))
+
+
+def click_map(page, y):
+    page.click("#roads", position={"x": page.locator("#roads").bounding_box()["width"] / 2, "y": y})
+
+
+def test_it_opens_on_the_worst_time_and_the_worst_bottleneck(morning, show):
+    page = show(morning.root)
+    assert page.title() == "Newtown: road speeds on 2024-05-06"
+    assert (text(page, "#now"), text(page, "#segment-name")) == ("08:15", "High Street")
+    assert text(page, "#segment-place") == "Eastbound to Mill Lane"
+    assert (
+        text(page, "#segment-now")
+        == "20 km/h33% of free flow (60 km/h) Measured from 5 vehicles; likely 16\u201324 km/h"
+    )
+    assert page.locator("#bottlenecks .name").all_inner_texts() == ["High Street", "Mill Lane"]
+    assert page.locator("#bottlenecks .delay").all_inner_texts() == ["5.0 min", "0.5 min"]
+    assert page.locator("#segment-chart .band").count() == 1
+    assert page.get_attribute("#segment-chart .dots", "d").count("M") == 4
+
+
+def test_records_are_counted_by_reason(morning, show):
+    assert [" ".join(row.split()) for row in show(morning.root).locator("#records tr").all_inner_texts()] == [
+        "Matched to a road 12 60.0%",
+        "Parked 2 10.0%",
+        "Unmatched 4 20.0%",
+        "off network 3 15.0%",
+        "outlier 1 5.0%",
+        "Rejected 2 10.0%",
+        "bad time 2 10.0%",
+    ]
+
+
+@pytest.mark.parametrize("options", [[], ["--drive-on-left"]])
+def test_each_direction_has_its_own_side_colour_and_click(morning, show, options):
+    page = show(morning.root, *options)
+    go_to(page, "08:00")
+    rows = page.evaluate(CROSS_SECTION)
+    eastbound, westbound = rows[SLOWEST], rows[FASTEST]
+    # Keeping right, eastbound traffic is on the south side.
+    assert (min(eastbound) > max(westbound)) == (not options)
+    assert len(eastbound) > len(westbound), "measured is wider than estimated"
+    click_map(page, westbound[0])
+    assert text(page, "#segment-place") == "Westbound from Mill Lane"
+    assert "45 km/h" in text(page, "#segment-now")
+    assert "Estimated from vehicles that drove through" in text(page, "#segment-now")
+    page.click("#opposite")
+    assert text(page, "#segment-id") == "1,000 m · segment ab"
+
+
+def test_the_colours_follow_the_time_and_the_switches(morning, show):
+    page = show(morning.root)
+
+    def colours():
+        return page.evaluate(CROSS_SECTION).keys() & {SLOWEST, SLOW, FASTEST, GREY}
+
+    go_to(page, "03:00")
+    assert colours() == {GREY}
+    go_to(page, "08:15")
+    assert colours() == {SLOWEST}
+    page.get_by_role("radiogroup").get_by_text("Speed").click()
+    assert (colours(), text(page, "#legend-title")) == ({SLOW, SLOWEST}, "Speed, km/h")
+    page.check("#only-measured")
+    assert colours() == {SLOW, GREY}
+
+
+def test_play_moves_the_clock_until_it_is_paused(morning, show):
+    page = show(morning.root)
+    page.clock.install()
+    page.clock.pause_at("2100-01-01")
+    go_to(page, "00:00")
+    page.click("#play")
+    # The day plays in 40 s.
+    page.clock.fast_forward(10_200)
+    assert text(page, "#now") == "06:00"
+    page.click("#play")
+    page.clock.fast_forward(10_000)
+    assert text(page, "#now") == "06:00"
+
+
+def test_a_street_is_found_and_a_bottleneck_leads_to_its_hour(morning, show):
+    page = show(morning.root)
+    page.fill("#search", "mill")
+    page.press("#search", "Enter")
+    assert (text(page, "#segment-name"), page.is_visible("#opposite")) == ("Mill Lane", False)
+    page.click("#bottlenecks button")
+    assert (text(page, "#segment-name"), text(page, "#now")) == ("High Street", "08:30")
+
+
+def test_miles(morning, show):
+    page = show(morning.root, "--mph")
+    assert text(page, "#segment-now").startswith("12 mph33% of free flow (37 mph)")
+    assert text(page, "#segment-id").startswith("3,281 ft")
+    assert "km" not in text(page, "body")
+
+
+def test_hostile_names_stay_text(tmp_path, show):
+    hostile = "</script><img src=x onerror=alert(1)><!-- \"' &amp; {{script}} \\1 ${alert(2)} 中山路"
+    city = City(
+        tmp_path / "city", roads=[road(hostile, "a", "b", hostile, None), road("x", "b", "c", f"<b>{hostile}", None)]
+    )
+    city.speeds(hostile, "08:00", [10])
+    city.speeds(hostile, "09:00", [50] * 8)
+    city.drive("cab1", hostile, "08:00", 360)
+    city.build()
+    page = show(city.root, "--title", f"</title>{hostile}")
+    assert page.title().startswith(f"</title>{hostile}")
+    assert (text(page, "h1"), text(page, "#segment-place")) == (f"</title>{hostile}", f"Eastbound to <b>{hostile}")
+    page.hover("#roads", position={"x": 500, "y": page.evaluate(CROSS_SECTION)[SLOWEST][0]})
+    assert [text(page, place) for place in ("#segment-name", "#bottlenecks .name", "#tip b")] == [hostile] * 3
+    assert (page.locator("img").count(), page.locator("script").count()) == (0, 1)
+
+
+@pytest.mark.parametrize("settings", ["", "[publish]\nmin_vehicles = 3\n"])
+def test_a_day_without_any_evidence_says_so(tmp_path, show, settings):
+    city = City(tmp_path / "city", roads=[road("ab", "a", "b", None, None, road_class=None)])
+    city.configure(settings)
+    city.build()
+    page = show(city.root)
+    assert (text(page, "#segment-name"), text(page, "#bottlenecks-note")) == ("Unnamed road", "None to show.")
+    assert "No evidence here" in text(page, "#segment-now")
+    assert ("fewer than 3 vehicles are withheld" in text(page, "#estimates-note")) == bool(settings)
+    assert "NaN" not in page.inner_html("aside") + page.inner_html("main") + page.inner_html("header")
+
+
+def test_a_simulated_town_agrees_with_its_tables_and_fits_a_phone(built_town, show):
+    page = show(built_town)
+    screenshot(page, "report")
+    names = [row["name"] for row in query(built_town, "select name from bottlenecks order by rank limit 10")]
+    assert page.locator("#bottlenecks .name").all_inner_texts() == names
+    [matched] = query(
+        built_town, f"select count(*) as n from matched_points where day = '{WEDNESDAY}' and status = 'matched'"
+    )
+    assert f"{matched['n']:,}" in text(page, "#figures")
+    ruler = text(page, "#ruler")
+    page.hover("#roads")
+    page.mouse.wheel(0, -800)
+    page.wait_for_function(
+        "ruler => document.getElementById('ruler').innerText.replace('\\xa0', ' ') !== ruler", arg=ruler
+    )
+    page.set_viewport_size({"width": 390, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
