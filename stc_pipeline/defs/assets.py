@@ -10,6 +10,7 @@ import dagster as dg
 from stc_pipeline.defs.instance import OWNER_TAG, process_name
 from stc_pipeline.errors import StcError
 from stc_pipeline.project import open_project
+from stc_pipeline.steps.freshness import fingerprint
 from stc_pipeline.steps.pipeline import open_work
 from stc_pipeline.steps.running import Outcome, explain, is_disk_full, run_step
 from stc_pipeline.steps.step import Need, Step
@@ -53,13 +54,15 @@ def _materialisation(work: Work, table: str, day: date | None, outcome: Outcome)
     assert built is not None
     metadata = {
         "dagster/partition_row_count" if day else "dagster/row_count": built.rows,
-        **built.stats,
+        **{name: round(value, 5) if isinstance(value, float) else value for name, value in built.stats.items()},
         "seconds": round(outcome.seconds, 2),
         "was_fresh": not outcome.was_built,
     }
     if outcome.warnings:
         metadata["warnings"] = "\n".join(outcome.warnings)
-    return dg.MaterializeResult(asset_key=table, metadata=metadata)
+    # Without it, passing over a fresh table would make the UI show everything after it as out of date.
+    version = dg.DataVersion(fingerprint(built.inputs))
+    return dg.MaterializeResult(asset_key=table, metadata=metadata, data_version=version)
 
 
 @lru_cache(maxsize=1)

@@ -1,7 +1,8 @@
 """Dagster's Dask executor. Imported only if execution.dask_scheduler is set."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
+from threading import Lock
 from typing import Any
 
 import dagster as dg
@@ -15,6 +16,9 @@ except ImportError:
     raise StcError('execution.dask_scheduler needs the dask extra: pip install ".[dask]" in the checkout.') from None
 
 CONNECT_TIMEOUT_S = 10
+# Dagster is not thread-safe: a run that starts while another logs an event deadlocks on the locks of `logging`.
+# So runs in one process take turns, and give theirs up only while they wait for Dask.
+_TURN = Lock()
 
 
 class _ExecutorWithTasksByRun(DaskExecutor):  # type: ignore[misc]
@@ -27,7 +31,26 @@ class _ExecutorWithTasksByRun(DaskExecutor):  # type: ignore[misc]
         renamed = copy(plan_context)
         name = f"{plan_context.job_name}-{plan_context.run_id}"
         renamed.__class__ = type("RunContext", (type(plan_context),), {"job_name": name})
-        yield from super().execute(renamed, execution_plan)
+        events = super().execute(renamed, execution_plan)
+        while (event := _wait_for_next(events)) is not None:
+            yield event
+
+
+def _wait_for_next(events: Iterator[dg.DagsterEvent]) -> dg.DagsterEvent | None:
+    if not _TURN.locked():  # launched by the daemon, in a process of its own
+        return next(events, None)
+    _TURN.release()
+    try:
+        return next(events, None)
+    finally:
+        _TURN.acquire()
+
+
+def execute_on_cluster(root: str, days: list[str], options: dict[str, Any]) -> Sequence[dg.DagsterEvent]:
+    """One run, with its steps on the workers. Several threads may call this at once."""
+    with _TURN:
+        job = dg.build_reconstructable_job("stc_pipeline.defs.build", "build_job", None, {"root": root, "days": days})
+        return dg.execute_job(job, **options).all_events
 
 
 def dask_executor(address: str) -> dg.ExecutorDefinition:

@@ -12,7 +12,7 @@ import dagster as dg
 from stc_pipeline.compiled import ordered_map
 from stc_pipeline.defs.assets import COMMAND_TAG
 from stc_pipeline.defs.automation import JOB
-from stc_pipeline.defs.build import build_definitions, build_job
+from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.instance import OWNER_TAG, open_instance, process_name
 from stc_pipeline.defs.sqlite_tuning import databases_held_open
 from stc_pipeline.errors import StcError
@@ -100,9 +100,9 @@ def _build(
         with databases_held_open():
             events = job.execute_in_process(raise_on_error=False, **options).all_events
     else:
-        arguments = {"root": str(work.project.root), "days": [str(day)] if day else []}
-        remote = dg.build_reconstructable_job(build_job.__module__, build_job.__name__, None, arguments)
-        events = dg.execute_job(remote, **options).all_events
+        from stc_pipeline.defs.cluster import execute_on_cluster
+
+        events = execute_on_cluster(str(work.project.root), [str(day)] if day else [], options)
     refresh_catalog(work.store)
     _add_events(report, work, events)
     return report

@@ -19,6 +19,7 @@ from stc_pipeline.project import Project
 
 OWNER_TAG = "stc/process"
 SENSOR = "rebuild_stale_days"
+PATIENCE_S = 900
 RUN_MEMORY_BYTES = 4 * 2**30
 CONTAINER_MEMORY = Path("/sys/fs/cgroup/memory.max")
 RUNNING = [dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING]
@@ -54,11 +55,15 @@ def dagster_home(project: Project) -> Path:
     config = {
         "telemetry": {"enabled": False},
         "nux": {"enabled": False},
+        # Keeps each event of each run off the terminal; the history has them all the same.
+        "python_logs": {"python_log_level": "INFO"},
+        # The server starts slowly on a busy machine, or if it has trace files to read first.
+        "code_servers": {"local_startup_timeout": PATIENCE_S, "reload_timeout": PATIENCE_S},
         "concurrency": {
             "runs": {"max_concurrent_runs": concurrent_runs(project), "tag_concurrency_limits": [in_order]}
         },
         # Frees the place of a run that hangs while starting or being cancelled.
-        "run_monitoring": {"enabled": True, "start_timeout_seconds": 600},
+        "run_monitoring": {"enabled": True, "start_timeout_seconds": PATIENCE_S},
         "retention": {"sensor": {"purge_after_days": {"skipped": 1}}},
     }
     location = {"python_file": {"relative_path": "definitions.py", "location_name": "stc_pipeline"}}

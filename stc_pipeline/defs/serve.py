@@ -8,7 +8,15 @@ from typing import NoReturn
 import dagster as dg
 
 from stc_pipeline.defs.build import build_definitions
-from stc_pipeline.defs.instance import OWNER_TAG, RUNNING, dagster_home, is_dead, open_instance, process_name
+from stc_pipeline.defs.instance import (
+    OWNER_TAG,
+    PATIENCE_S,
+    RUNNING,
+    dagster_home,
+    is_dead,
+    open_instance,
+    process_name,
+)
 from stc_pipeline.errors import StcError
 from stc_pipeline.project import Project
 
@@ -35,6 +43,7 @@ def serve(project: Project, port: int) -> NoReturn:
     project.store.write_text(owner, process_name())
     environment = {
         "DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS": str(SENSOR_TIMEOUT_S),
+        "DAGSTER_GRPC_TIMEOUT_SECONDS": str(PATIENCE_S),
         **os.environ,
         "DAGSTER_HOME": str(home),
     }
