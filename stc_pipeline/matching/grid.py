@@ -84,10 +84,10 @@ def _list_pieces(grid: Grid, cursor: Array) -> None:
 def nearby(grid: Grid, x: float, y: float, places: Array) -> int:
     """Fill `places` with the closest point of each segment within the radius; returns how many there are.
 
-    A hairpin or a loop that passes the fix twice gives a place for each pass.
+    A hairpin or a loop that passes the fix twice gives a place for each pass. If `places` is full, the nearest stay.
     """
     bucket = _bucket(grid, math.floor(x / grid.cell_m), math.floor(y / grid.cell_m))
-    count = 0
+    count, last = 0, 0
     for at in range(grid.start[bucket], grid.start[bucket + 1]):
         piece = grid.pieces[grid.listed[at]]
         along, squared = _nearest(piece, x, y)
@@ -95,15 +95,19 @@ def nearby(grid: Grid, x: float, y: float, places: Array) -> int:
             continue
         segment, distance = grid.piece_segment[grid.listed[at]], math.sqrt(squared)
         offset = piece[_OFFSET] + along * piece[_SCALE]
-        place = places[max(count - 1, 0)]
+        place = places[last]
         if count and place[SEGMENT] == segment and offset - place[OFFSET] < 1.5 * (distance + place[DISTANCE]) + 5:
             if distance >= place[DISTANCE]:
                 continue
         elif count < len(places):
-            place = places[count]
-            count += 1
-        elif distance >= place[DISTANCE]:
-            continue
+            last, count = count, count + 1
+        else:
+            for other in range(count):
+                if places[other, DISTANCE] > places[last, DISTANCE]:
+                    last = other
+            if distance >= places[last, DISTANCE]:
+                continue
+        place = places[last]
         place[SEGMENT], place[OFFSET], place[DISTANCE] = segment, offset, distance
         place[X], place[Y] = piece[_X] + along * piece[_EAST], piece[_Y] + along * piece[_NORTH]
         place[EAST], place[NORTH] = piece[_EAST], piece[_NORTH]

@@ -32,6 +32,8 @@ MAX_LIVE = 16
 BEAM = 11.0
 SKIP_COST = 9.0
 NEW_TRIP_COST = 14.0
+# Less than a skip, or a vehicle that seldom reports would lose every other record.
+TRIP_AFTER_SILENCE_COST = 5.0
 U_TURN_COST = 4.0
 WRONG_HEADING_COST = 6.0
 TRACKED_BONUS = 3.0
@@ -129,6 +131,18 @@ def _step_cost(rules: Rules, metres: float, straight_m: float, seconds: float, l
 
 
 @inlined
+def _new_trip(work: _Work, now: int, n_live: int, woke: int, all_skipped: float) -> tuple[float, int]:
+    """The cheapest way to begin a trip here, and the state before it. Row `woke` ended the last long silence."""
+    best, back = all_skipped, -1
+    for slot in range(n_live):
+        at = work.live[now, slot]
+        cost = work.score[now, slot] + (TRIP_AFTER_SILENCE_COST if work.states[at, _ROW] < woke else NEW_TRIP_COST)
+        if cost < best:
+            best, back = cost, at
+    return best, back
+
+
+@inlined
 def _reach(
     graph: Graph,
     router: Router,
@@ -138,13 +152,12 @@ def _reach(
     now: int,
     n_live: int,
     at: int,
+    best: float,
     ceiling: float,
 ) -> float:
-    """Link state `at` to the live state that reaches it most cheaply, if any does below `ceiling`."""
+    """Link state `at` to the live state that reaches it most cheaply, if any does below `best` and `ceiling`."""
     state = work.states[at]
     row = int(state[_ROW])
-    best = work.score[now, 0] + NEW_TRIP_COST if n_live else 0.0
-    state[_BACK], state[_STEP], state[_ALONG] = work.live[now, 0] if n_live else -1, np.nan, 0
     for slot in range(n_live):
         if work.score[now, slot] >= min(best, ceiling):
             break
@@ -172,28 +185,36 @@ def _reach(
 def _match(graph: Graph, grid: Grid, router: Router, rules: Rules, fixes: Fixes, work: _Work, out: Matches) -> None:
     for vehicle in range(len(fixes.start) - 1):
         now, n_live, n_states = np.int64(0), np.int64(0), np.int64(0)
-        first = fixes.start[vehicle]
+        first = woke = fixes.start[vehicle]
+        all_skipped = 0.0
         for row in range(first, fixes.start[vehicle + 1]):
+            gap = fixes.time_s[row] - fixes.time_s[row - 1] if row > first else INDEPENDENT_AFTER_S
+            woke = row if gap > rules.max_gap_s else woke
             found = nearby(grid, fixes.x[row], fixes.y[row], work.places)
             if not found:
                 out.status[row] = OFF_NETWORK
                 continue
             last = int(work.states[work.live[now, 0], _SEGMENT]) if n_live else -1
-            gap = fixes.time_s[row] - fixes.time_s[row - 1] if row > first else INDEPENDENT_AFTER_S
             weight = min(gap / INDEPENDENT_AFTER_S, 1.0)
+            skip = SKIP_COST * max(weight, 0.5)
+            afresh, back = _new_trip(work, now, n_live, woke, all_skipped)
+            may_skip_all = not n_live or fixes.time_s[row] - fixes.time_s[first] < BURST_S
+            all_skipped += skip if may_skip_all else np.inf
             live, score, n_next, lowest = work.live[1 - now], work.score[1 - now], np.int64(0), np.inf
             for candidate in range(_choose_candidates(graph, rules, fixes, row, work, found, last)):
                 place, state = work.places[work.order[candidate]], work.states[n_states]
                 state[_ROW], state[_SEGMENT], state[_OFFSET] = row, place[SEGMENT], place[OFFSET]
                 state[_ERROR], state[_X], state[_Y] = place[DISTANCE], place[X], place[Y]
+                state[_BACK], state[_STEP], state[_ALONG] = back, np.nan, 0
                 fit = weight * work.fit[work.order[candidate]]
-                cost = fit + _reach(graph, router, rules, fixes, work, now, n_live, n_states, lowest + BEAM - fit)
+                ceiling = lowest + BEAM - fit
+                cost = fit + _reach(graph, router, rules, fixes, work, now, n_live, n_states, afresh, ceiling)
                 if cost < lowest + BEAM:
                     lowest = min(lowest, cost)
                     n_next = _insert(live, score, n_next, n_states, cost)
                     n_states += 1
             for slot in range(n_live):
-                cost = work.score[now, slot] + SKIP_COST * max(weight, 0.5)
+                cost = work.score[now, slot] + skip
                 before = int(work.states[work.live[now, slot], _ROW])
                 if row - before == 1 or fixes.time_s[row] - fixes.time_s[before] < BURST_S:
                     n_next = _insert(live, score, n_next, work.live[now, slot], cost)

@@ -1,7 +1,8 @@
 """Match a day's records, a chunk of vehicles at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,9 @@ from stc_pipeline.network.graph import KMH_PER_MS, Roads
 from stc_pipeline.network.labels import Labels, build_labels
 from stc_pipeline.network.routing import new_router
 
+# Small enough that a day of one chunk keeps every thread busy, large enough that Python's share is slight.
+PIECE_ROWS = 40_000
+
 
 @dataclass(frozen=True)
 class Matcher:
@@ -35,32 +39,42 @@ def prepare(roads: Roads, settings: MatchingSettings, labels: Labels | None = No
 
 
 def match_day(
-    matcher: Matcher,
-    chunks: Iterable[pl.DataFrame],
-    scratch: Path,
-    threads: int = 0,
-    on_progress: Callable[[int], None] = lambda rows: None,
+    matcher: Matcher, chunks: Iterable[pl.DataFrame], scratch: Path, threads: int = 0
 ) -> Iterator[pl.DataFrame]:
     """Rows of matched_points (with segments as row numbers) for chunks of raw_traces that split no vehicle.
 
     Whether a stop is parking depends on every other vehicle, so chunks wait in `scratch` until all are matched.
     """
-    stops, flowing = [], [np.empty(0, np.int64)]
-    matched = ordered_map(lambda records: _match_chunk(matcher, records), chunks, threads)
-    for number, (points, chunk_stops, chunk_flowing) in enumerate(matched):
-        points.write_ipc(scratch / f"{number}.arrow", compression="uncompressed")
-        stops.append(chunk_stops.with_columns(chunk=number))
-        flowing.append(chunk_flowing)
+    pieces = ((number, piece) for number, chunk in enumerate(chunks) for piece in _pieces(chunk))
+    matched = ordered_map(lambda item: (item[0], *_match_piece(matcher, item[1])), pieces, threads)
+    stops: list[pl.DataFrame] = []
+    flowing, chunk_of = [np.empty(0, np.int64)], []
+    for piece, (chunk, points, its_stops, its_flowing) in enumerate(matched):
+        points.write_ipc(scratch / f"{piece}.arrow", compression="uncompressed")
+        chunk_of.append(chunk)
+        stops.append(its_stops)
+        flowing.append(its_flowing)
         if sum(map(len, flowing)) > 3 * len(flowing[0]):
             flowing = [parking.distinct(np.concatenate(flowing))]
-        on_progress(len(points))
     if not stops:
         return
-    found, keys = pl.concat(stops), parking.distinct(np.concatenate(flowing))
-    parked = found.filter(parking.parked_stops(matcher.roads.graph, found, keys, matcher.settings.parked_after_s))
-    for number in range(len(stops)):
-        with (scratch / f"{number}.arrow").open("rb") as file:
-            yield _finish(pl.read_ipc(file), parked.filter(chunk=number))
+    keys, parked_after_s = parking.distinct(np.concatenate(flowing)), matcher.settings.parked_after_s
+    is_parked = parking.parked_stops(matcher.roads.graph, pl.concat(stops), keys, parked_after_s)
+    is_parked_by_piece = np.split(is_parked, np.cumsum([len(found) for found in stops]))
+
+    def finish(piece: int) -> pl.DataFrame:
+        with (scratch / f"{piece}.arrow").open("rb") as file:
+            return _finish(pl.read_ipc(file), stops[piece].filter(is_parked_by_piece[piece]))
+
+    by_chunk = (list(its_pieces) for _, its_pieces in groupby(range(len(stops)), chunk_of.__getitem__))
+    yield from ordered_map(lambda its_pieces: pl.concat(map(finish, its_pieces), rechunk=True), by_chunk, threads)
+
+
+def _pieces(records: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    """Whole vehicles, about PIECE_ROWS records at a time."""
+    ends = np.cumsum(records["vehicle_id"].rle().struct.field("len").to_numpy(), dtype=np.int64)
+    cuts = ends[np.diff(ends // PIECE_ROWS, prepend=0) > 0]
+    return (records[first:end] for first, end in pairwise(sorted({0, *cuts.tolist(), len(records)})))
 
 
 def _fixes(roads: Roads, records: pl.DataFrame) -> Fixes:
@@ -78,7 +92,7 @@ def _fixes(roads: Roads, records: pl.DataFrame) -> Fixes:
     )
 
 
-def _match_chunk(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
+def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
     graph, settings, n = matcher.roads.graph, matcher.settings, len(records)
     rules = Rules(float(settings.gps_noise_m), float(settings.max_gap_s), settings.max_speed_kmh / KMH_PER_MS)
     fixes, matches = _fixes(matcher.roads, records), unmatched(n)

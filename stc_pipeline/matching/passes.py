@@ -42,7 +42,8 @@ def find_passes(graph: Graph, labels: Labels, steps: Steps) -> pl.DataFrame:
     passes = _passes(graph, new_router(labels), steps)
     columns = {"row": _ROW, "segment": _SEGMENT, "entered_us": _ENTERED, "left_us": _LEFT, "known_us": _KNOWN}
     frame = pl.DataFrame({name: passes[:, column].astype(np.int64) for name, column in columns.items()})
-    return frame.with_columns(distance_m=passes[:, _DISTANCE]).filter(pl.col("left_us") > pl.col("entered_us"))
+    frame = frame.with_columns(pl.col("segment").cast(pl.Int32), distance_m=passes[:, _DISTANCE])
+    return frame.filter(pl.col("left_us") > pl.col("entered_us"))
 
 
 def traversals(graph: Graph, labels: Labels, points: pl.DataFrame) -> pl.DataFrame:

@@ -4,15 +4,27 @@ import zlib
 from collections.abc import Iterable
 from itertools import chain
 
+import numpy as np
 import polars as pl
 
 from stc_pipeline.clock import US, DayGrid
-from stc_pipeline.measure.sums import add_up, exact, inexact, interval_of
+from stc_pipeline.compiled import ordered_map
+from stc_pipeline.measure.sums import (
+    INTERVAL_BITS,
+    SEGMENT_BITS,
+    add_up,
+    exact,
+    inexact,
+    interval_of,
+    pack,
+    sum_by_key,
+    unpack,
+)
 from stc_pipeline.network.graph import KMH_PER_MS
 from stc_pipeline.stc.evidence import N_FOLDS
 
 POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "status", "speed_kmh", "step_s"]
-KEYS = ["interval", "segment", "fold", "delay_intervals"]
+KEYS = {"interval": INTERVAL_BITS, "segment": SEGMENT_BITS, "fold": 4, "delay_intervals": INTERVAL_BITS}
 REPORT_SUMS = ["n_reports", "report_time_s", "report_distance_m"]
 PASS_SUMS = ["n_passes", "pass_time_s", "pass_distance_m"]
 # A report stands for the time since the one before it, so feeds that report by distance do not favour the fast.
@@ -22,20 +34,37 @@ FIRST_REPORT_S = 10.0
 
 def fleet_fold(vehicle_ids: pl.Series) -> pl.Series:
     """By a hash that is the same on every machine and in every release."""
-    runs = vehicle_ids.rle().struct.field("value")
-    folds = pl.Series([zlib.crc32(name.encode()) % N_FOLDS for name in runs], dtype=pl.Int8)
-    return folds.gather(vehicle_ids.rle_id())
+    runs = vehicle_ids.rle().struct.unnest()
+    folds = np.array([zlib.crc32(name.encode()) % N_FOLDS for name in runs["value"]], np.int8)
+    return pl.Series(np.repeat(folds, runs["len"].to_numpy()))
 
 
-def probe_evidence(points: Iterable[pl.DataFrame], passes: Iterable[pl.DataFrame], grid: DayGrid) -> pl.DataFrame:
-    """From chunks of matched_points and of traversals; there must be at least one chunk, which may be empty."""
-    parts = chain((_reports(chunk, grid) for chunk in points), (_passes(chunk, grid) for chunk in passes))
-    return add_up(parts, KEYS).with_columns(inexact(*REPORT_SUMS, *PASS_SUMS).cast(pl.Float32))
+def probe_evidence(
+    points: Iterable[pl.DataFrame], passes: Iterable[pl.DataFrame], grid: DayGrid, threads: int = 0
+) -> pl.DataFrame:
+    """From chunks of matched_points and of traversals."""
+    reported = _total(ordered_map(lambda chunk: _reports(chunk, grid), points, threads), REPORT_SUMS)
+    passed = _total(ordered_map(lambda chunk: _passes(chunk, grid), passes, threads), PASS_SUMS)
+    keys = np.concatenate([reported["key"].to_numpy(), passed["key"].to_numpy()])
+    keys.sort(kind="stable")
+    keys = keys[np.diff(keys, prepend=keys[:1] - 1) != 0]
+    sums = pl.DataFrame({"key": keys}).select(unpack(KEYS)).cast({"fold": pl.Int8})
+    for part in (reported, passed):
+        rows = np.searchsorted(keys, part["key"].to_numpy())
+        for column in part.drop("key"):
+            values = np.zeros(len(keys), np.float32)
+            values[rows] = column.to_numpy()
+            sums = sums.with_columns(pl.Series(column.name, values))
+    return sums
+
+
+def _total(parts: Iterable[pl.DataFrame], names: list[str]) -> pl.DataFrame:
+    none = pl.DataFrame(schema=dict.fromkeys(["key", *names], pl.Int64))
+    return add_up(chain([none], parts)).with_columns(inexact(*names).cast(pl.Float32))
 
 
 def _sum_by_cell(rows: pl.LazyFrame, sums: dict[str, pl.Expr]) -> pl.DataFrame:
-    columns = [sums.get(name, pl.lit(0, pl.Int64)).alias(name) for name in REPORT_SUMS + PASS_SUMS]
-    return rows.select(*KEYS, *columns).group_by(KEYS).sum().collect()
+    return sum_by_key(rows.select(pack(KEYS), **sums).collect())
 
 
 def _reports(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:

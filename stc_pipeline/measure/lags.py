@@ -7,7 +7,7 @@ import polars as pl
 
 from stc_pipeline.clock import US, DayGrid
 from stc_pipeline.compiled import Array, inlined, kernel, ordered_map
-from stc_pipeline.measure.sums import add_up
+from stc_pipeline.measure.sums import add_up, sum_by_key
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.upstream import Pairs, find_pair
 
@@ -40,11 +40,11 @@ def track_lags(
         step_m = points["step_m"].cast(pl.Float64).to_numpy().copy()
         tracks = _tracks(graph, pairs, farthest, vehicle, time_us.copy(), windows, segment, from_centre, step_m)
         found = pl.DataFrame({"key": tracks[:, 0].copy(), "total_us": tracks[:, 1].copy()})
-        return found.group_by("key").agg(pl.col("total_us").sum(), n_vehicles=pl.len())
+        return sum_by_key(found.with_columns(n_vehicles=1))
 
-    travel_time_s = pl.col("total_us") / (pl.col("n_vehicles").cast(pl.Int64) * US)
-    return add_up(ordered_map(sums, chunks, threads), ["key"]).select(
-        "n_vehicles",
+    travel_time_s = pl.col("total_us") / (pl.col("n_vehicles") * US)
+    return add_up(ordered_map(sums, chunks, threads)).select(
+        pl.col("n_vehicles").cast(pl.UInt32),
         pair=pl.col("key") % max(len(pairs.upstream), 1),
         window=pl.col("key") // max(len(pairs.upstream), 1),
         travel_time_s=travel_time_s,

@@ -5,23 +5,33 @@ from collections.abc import Iterable
 import polars as pl
 
 from stc_pipeline.clock import DayGrid
-from stc_pipeline.measure.sums import add_up, exact, inexact, interval_of
+from stc_pipeline.compiled import ordered_map
+from stc_pipeline.measure.sums import (
+    INTERVAL_BITS,
+    SEGMENT_BITS,
+    add_up,
+    exact,
+    inexact,
+    interval_of,
+    pack,
+    sum_by_key,
+    unpack,
+)
 from stc_pipeline.network.graph import KMH_PER_MS
 
 COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "status", "speed_kmh", "step_m", "step_s"]
-CELL = ["segment", "interval"]
+CELL = {"segment": SEGMENT_BITS, "interval": INTERVAL_BITS}
 
 
-def interval_speeds(chunks: Iterable[pl.DataFrame], grid: DayGrid, min_records: int) -> pl.DataFrame:
+def interval_speeds(chunks: Iterable[pl.DataFrame], grid: DayGrid, min_records: int, threads: int = 0) -> pl.DataFrame:
     """Each record gives its instant speed and its mean speed since the vehicle's last record; all count equally.
 
     `chunks` are rows of matched_points that split no vehicle; there must be at least one, which may be empty.
     """
-    cells = add_up((_sums(points, grid) for points in chunks), CELL)
+    cells = add_up(ordered_map(lambda points: _sums(points, grid), chunks, threads))
     return cells.select(
-        *CELL,
-        "n_records",
-        "n_vehicles",
+        *unpack(CELL),
+        pl.col("n_records", "n_vehicles").cast(pl.UInt32),
         speed_kmh=inexact("total") / pl.col("n_speeds"),
         is_covered=pl.col("n_records") >= min_records,
     )
@@ -29,7 +39,7 @@ def interval_speeds(chunks: Iterable[pl.DataFrame], grid: DayGrid, min_records: 
 
 def _sums(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     instant, between = pl.col("speed_kmh").cast(pl.Float64), pl.col("step_m") / pl.col("step_s") * KMH_PER_MS
-    return (
+    rows = (
         points.lazy()
         .select(
             "segment",
@@ -40,7 +50,10 @@ def _sums(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
             n_speeds=instant.is_not_null().cast(pl.Int32) + between.is_not_null().cast(pl.Int32),
         )
         .filter(pl.col("status") == "matched", pl.col("n_speeds") > 0)
-        .group_by(CELL)
-        .agg(pl.col("total", "n_speeds").sum(), n_records=pl.len(), n_vehicles=pl.col("vehicle").n_unique())
+        .select(pack(CELL), "vehicle", "total", "n_speeds")
         .collect()
     )
+    # Rows come by vehicle, so a stable sort puts a vehicle's records in a cell next to each other.
+    rows = rows.sort("key", maintain_order=True)
+    is_new = pl.any_horizontal(pl.col(name).ne_missing(pl.col(name).shift()) for name in ("key", "vehicle"))
+    return sum_by_key(rows.select("key", "total", "n_speeds", n_records=1, n_vehicles=is_new), are_sorted=True)

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import polars as pl
 
 from stc_pipeline.clock import DayGrid
 
 UNITS = 1_000_000
 SMALLEST_MERGE_ROWS = 2_000_000
+# Room in a key: a day has at most 9,000 intervals.
+INTERVAL_BITS, SEGMENT_BITS = 15, 28
 
 
 def exact(value: pl.Expr) -> pl.Expr:
@@ -22,15 +25,45 @@ def interval_of(instant_us: pl.Expr, grid: DayGrid) -> pl.Expr:
     return ((instant_us - grid.start_us) // grid.interval_us).cast(pl.Int32)
 
 
-def add_up(parts: Iterable[pl.DataFrame], keys: list[str]) -> pl.DataFrame:
-    """Sum all other columns by `keys`, sorted. Merging as it goes keeps memory near the size of the result."""
+def pack(bits: dict[str, int]) -> pl.Expr:
+    """The named columns as one integer, `key`, which sorts as they would. None but the first may be negative."""
+    key = pl.lit(0, pl.Int64)
+    for name, width in bits.items():
+        key = key * (1 << width) + pl.col(name).cast(pl.Int64)
+    return key.alias("key")
+
+
+def unpack(bits: dict[str, int]) -> list[pl.Expr]:
+    columns, rest = [], pl.col("key")
+    first, *others = bits
+    for name in reversed(others):
+        columns.append((rest % (1 << bits[name])).cast(pl.Int32).alias(name))
+        rest = rest // (1 << bits[name])
+    return [rest.cast(pl.Int32).alias(first), *reversed(columns)]
+
+
+def sum_by_key(*parts: pl.DataFrame, are_sorted: bool = False) -> pl.DataFrame:
+    """The sums of the other columns for each `key`, in its order.
+
+    Sorting beats hashing here: there are nearly as many keys as rows, and the stable sort merges sorted parts.
+    """
+    keys = np.concatenate([part["key"].to_numpy() for part in parts])
+    order = np.argsort(keys, kind="stable" if are_sorted else "quicksort")
+    keys = keys[order]
+    last = np.flatnonzero(np.diff(keys, append=keys[-1:] + 1))
+    sums = {"key": keys[last]}
+    for name in parts[0].drop("key").columns:
+        running = np.concatenate([part[name].to_numpy() for part in parts], dtype=np.int64)[order]
+        # A running total may wrap around; its differences are right all the same.
+        sums[name] = np.diff(np.cumsum(running, out=running)[last], prepend=0)
+    return pl.DataFrame(sums)
+
+
+def add_up(parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """Merge results of `sum_by_key`, at least one. Merging as it goes keeps memory near the size of the result."""
     held: list[pl.DataFrame] = []
     for part in parts:
         held.append(part)
-        if sum(map(len, held[1:])) > max(len(held[0]) // 2, SMALLEST_MERGE_ROWS):
-            held = [_merge(held, keys)]
-    return _merge(held, keys).sort(keys)
-
-
-def _merge(parts: list[pl.DataFrame], keys: list[str]) -> pl.DataFrame:
-    return pl.concat(parts).group_by(keys).sum()
+        if sum(map(len, held[1:])) > max(len(held[0]), SMALLEST_MERGE_ROWS):
+            held = [sum_by_key(*held, are_sorted=True)]
+    return sum_by_key(*held, are_sorted=True) if len(held) > 1 else held[0]

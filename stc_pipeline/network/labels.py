@@ -23,6 +23,7 @@ REFERENCE_SPEED_MS = 50 / 3.6
 SAMPLED_NODES_PER_ROUND = 4
 ROUND_GROWTH = 1.35
 FIRST_ROOM = 32
+FIRST_POOL_ROWS_PER_NODE = 256
 
 
 class Labels(NamedTuple):
@@ -79,7 +80,7 @@ def build_labels(graph: Graph) -> Labels:
     draft = _Draft(*np.zeros((3, 2 * n), np.int64), used=np.zeros(1, np.int64))
     best, via, length, away, kept, touched, hub_cost = np.full((7, n), FAR)
     search = _Search(best, via, length, away, kept, touched, hub_cost, np.empty(len(graph.tail) + 1, np.int64))
-    pool = np.empty((8 * FIRST_ROOM * n, 5), np.int32)
+    pool = np.empty((FIRST_POOL_ROWS_PER_NODE * n, 5), np.int32)
     rng = np.random.default_rng(0)
     waiting = np.ones(n, dtype=bool)
     rank, batch = 0, 2.0

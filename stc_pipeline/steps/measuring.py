@@ -27,7 +27,7 @@ def build_matched_points(job: Job) -> None:
     is_today = pl.col("recorded_at") >= datetime.fromtimestamp(job.grid.start_us / 1e6, UTC)
     counts: Counter[str] = Counter()
     with job.store.scratch() as scratch, job.writer("matched_points") as out:
-        for points in match_day(matcher, (chunk for chunk in chunks if len(chunk)), scratch, job.threads):
+        for points in match_day(matcher, chunks, scratch, job.threads):
             today = points.filter(is_today)
             counts.update(dict(today["status"].value_counts().rows()))
             out.write(network.with_ids(today))
@@ -51,7 +51,7 @@ def build_interval_speeds(job: Job) -> None:
     n_segments = len(job.network.roads)
     check_cells(job.settings, n_segments, job.work.project.network_path)
     chunks = job.chunks("matched_points", speeds.COLUMNS)
-    cells = speeds.interval_speeds(chunks, job.grid, job.settings.completion.min_records)
+    cells = speeds.interval_speeds(chunks, job.grid, job.settings.completion.min_records, job.threads)
     with job.writer("interval_speeds") as out:
         out.write(job.network.with_ids(cells).with_columns(interval_start=instant_of(pl.col("interval"), job.grid)))
         out.stats["covered_share"] = cells["is_covered"].sum() / (n_segments * job.grid.n_intervals)
@@ -59,7 +59,7 @@ def build_interval_speeds(job: Job) -> None:
 
 def build_probe_evidence(job: Job) -> None:
     points, passes = job.chunks("matched_points", evidence.POINT_COLUMNS), job.chunks("traversals")
-    sums = evidence.probe_evidence(points, passes, job.grid)
+    sums = evidence.probe_evidence(points, passes, job.grid, job.threads)
     with job.writer("probe_evidence") as out:
         for part in sums.iter_slices(1_000_000):
             out.write(job.network.with_ids(part).with_columns(interval_start=instant_of(pl.col("interval"), job.grid)))
