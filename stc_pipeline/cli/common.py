@@ -1,5 +1,7 @@
 """What the commands share. They import the rest when called, so that `stc sql` does not wait for Dagster."""
 
+import atexit
+import gc
 import sys
 from datetime import date
 from pathlib import Path
@@ -18,6 +20,12 @@ def parse_day(text: str) -> date:
         return date.fromisoformat(text)
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not a day; write it as 2024-05-31") from None
+
+
+def collect_garbage_rarely() -> None:
+    """Dagster, Numba and SQLAlchemy load millions of lasting objects; walking them again and again takes a second."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def say(message: str) -> None:

@@ -4,11 +4,12 @@ import os
 import re
 import tomllib
 from pathlib import Path
+from shlex import quote
 from typing import Annotated, Any
 
 import typer
 
-from stc_pipeline.cli.common import warn
+from stc_pipeline.cli.common import collect_garbage_rarely, warn
 from stc_pipeline.errors import InputError, StcError
 
 
@@ -26,6 +27,7 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace an existing stc.toml.")] = False,
 ) -> None:
     """Look at the inputs, say what was understood, and write a commented stc.toml."""
+    collect_garbage_rarely()
     root = folder.expanduser().resolve()
     given = {"timezone": timezone, "interval_s": interval, "method": method}
     values: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
@@ -42,7 +44,7 @@ def init(
         raise StcError(f"{error} Give settings to `stc init` as --set KEY=VALUE.") from error
     if "timezone" not in values:
         warn("no --timezone was given, so days run from midnight UTC and times without an offset are read as UTC.")
-    print(f"Next: stc run --project {folder}")
+    print(f"Next: stc run --project {quote(str(folder))}")
 
 
 def _from_project(root: Path, path: str) -> str:
@@ -66,9 +68,8 @@ def _apply(values: dict[str, Any], override: str) -> None:
 def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     import shapely
 
-    from stc_pipeline.network.read import read_network
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
-    from stc_pipeline.steps.reading import check_cells
+    from stc_pipeline.steps.reading import check_cells, hand_over_network, read_project_network
     from stc_pipeline.traces.inspect import inspect_traces
 
     file = root / SETTINGS_FILE
@@ -77,7 +78,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     settings = parse_settings(values, "stc init")
     project = Project(root, settings)
     project.store.check_format()
-    roads = read_network(project.network_path, settings.network)
+    roads, key = read_project_network(project)
     _describe(f"Network {settings.network.path}", roads.notes, roads.warnings)
     check_cells(settings, len(roads.segments), project.network_path)
     lines = shapely.from_wkb(roads.segments["geometry"].to_numpy())
@@ -85,6 +86,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     _describe("Traces", found.notes, found.warnings)
     text = render_settings(settings.model_copy(update={"traces": found.settings}))
     project.store.write_text(file, _with_notes(_with_notes(text, "network", roads.notes), "traces", found.notes))
+    hand_over_network(project, roads, key)
     print(f"Wrote {file}: method {settings.method}, {settings.interval_s} s intervals, days in {settings.timezone}.")
 
 

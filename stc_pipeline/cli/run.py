@@ -1,13 +1,11 @@
 """stc run"""
 
-import atexit
-import gc
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption, parse_day, say, warn
+from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, parse_day, say, warn
 from stc_pipeline.errors import StcError
 
 if TYPE_CHECKING:
@@ -27,7 +25,7 @@ def run(
 
 
 def run_project(project: "Project", first: date | None = None, last: date | None = None) -> None:
-    _collect_garbage_rarely()
+    collect_garbage_rarely()
 
     from stc_pipeline.steps.freshness import Plan, known_days, require_trace_files
     from stc_pipeline.steps.models import remove_dropped_models
@@ -59,12 +57,6 @@ def run_project(project: "Project", first: date | None = None, last: date | None
             say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
     if failed:
         raise StcError(f"failed: {', '.join(failed)}. Everything else was built.")
-
-
-def _collect_garbage_rarely() -> None:
-    """Dagster, Numba and SQLAlchemy load millions of lasting objects; walking them again and again takes a second."""
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
 
 
 def _build(work: "Work", days: list[date]) -> list[str]:

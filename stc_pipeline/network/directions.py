@@ -4,10 +4,9 @@ import numpy as np
 import polars as pl
 import shapely
 
-from stc_pipeline.compiled import Array
 from stc_pipeline.network.columns import find_column, named
 from stc_pipeline.network.geometry import on_globe
-from stc_pipeline.network.roads import Findings, lines_of, listed
+from stc_pipeline.network.roads import Array, Findings, lines_of, listed
 from stc_pipeline.network.settings import NetworkSettings
 from stc_pipeline.network.text import to_numbers
 
@@ -64,7 +63,10 @@ def settle_directions(roads: pl.DataFrame, settings: NetworkSettings, findings: 
                 "Set network.directed to true if each row is one direction, else to false",
             )
         if not directed:
-            problem = "read as two-way though another row runs the opposite way (see network.directed)"
+            problem = (
+                "taken as two-way though another row runs the opposite way "
+                "(if each row is one direction, set network.directed)"
+            )
             findings.warn_about(candidates["label"].filter(has_twin), problem)
         if is_silent and not directed:
             findings.warnings.append(

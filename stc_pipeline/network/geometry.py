@@ -7,8 +7,7 @@ import polars as pl
 import pyproj
 import shapely
 
-from stc_pipeline.compiled import Array
-from stc_pipeline.network.roads import Findings, wkb_of
+from stc_pipeline.network.roads import Array, Findings, wkb_of
 
 EARTH_RADIUS_M = 6_371_008.8
 GEOD = pyproj.Geod(ellps="WGS84")

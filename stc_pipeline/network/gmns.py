@@ -6,11 +6,10 @@ import numpy as np
 import polars as pl
 import shapely
 
-from stc_pipeline.compiled import Array
 from stc_pipeline.network.columns import named
 from stc_pipeline.network.files import sibling
 from stc_pipeline.network.layers import Layer, parse_shapes, straight_lines
-from stc_pipeline.network.roads import Findings, counted, listed
+from stc_pipeline.network.roads import Array, Findings, counted, listed
 from stc_pipeline.network.settings import NetworkSettings
 from stc_pipeline.network.text import read_csv, to_numbers
 
@@ -60,7 +59,11 @@ def _link_shapes(
     links: pl.DataFrame, geometries: pl.DataFrame, starts: Array, ends: Array, findings: Findings
 ) -> Array:
     """A link's own line, else the one in geometry.csv, else a straight one; each from start node to end node."""
-    text = links[column] if (column := named(links, "geometry", "wkt")) else pl.Series([None] * links.height, dtype=str)
+    text = (
+        links[column]
+        if (column := named(links, "geometry", "wkt"))
+        else pl.Series([None] * links.height, dtype=pl.String)
+    )
     if (key := named(links, "geometryid")) and not geometries.is_empty():
         keys, lines = (_required(geometries, "geometry.csv", name, findings) for name in ("geometry_id", "geometry"))
         text = text.fill_null(links[key].replace_strict(dict(zip(keys, lines, strict=True)), default=None))

@@ -12,12 +12,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
-from stc_pipeline.compiled import Array
 from stc_pipeline.network.columns import find_column
 from stc_pipeline.network.files import sibling
-from stc_pipeline.network.roads import Findings, listed
+from stc_pipeline.network.roads import Array, Findings, listed
 from stc_pipeline.network.settings import NetworkSettings
-from stc_pipeline.network.text import decode, read_csv, to_numbers
+from stc_pipeline.network.text import decode, read_csv, to_numbers, trimmed
 
 # GDAL picks its driver by content, and some drivers follow links to other files and servers.
 SIGNATURES = {"shapefile": b"\x00\x00\x27\x0a", "GeoPackage": b"SQLite format 3\x00", "FlatGeobuf": b"fgb\x03fgb"}
@@ -137,6 +136,8 @@ def _with_shapes(
     table: pl.DataFrame, column: str | None, crs: str | None, settings: NetworkSettings, findings: Findings
 ) -> Layer:
     """A plain table, whose lines stand in a column or run straight between pgRouting's x1, y1, x2, y2."""
+    if table.is_empty():
+        raise findings.error("it has no rows", EXPORT_AGAIN)
     if column not in table.columns:
         column = find_column(table, "geometry", settings, findings)
     if column:
@@ -187,7 +188,7 @@ def _tidy(column: pl.Series) -> pl.Series:
         return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     if column.dtype.is_decimal():
         return column.cast(pl.String).str.replace(r"\.0+$", "")
-    return column.cast(pl.String, strict=False).str.strip_chars().replace("", None)
+    return trimmed(column.cast(pl.String, strict=False)).replace("", None)
 
 
 def _read_geojson(file: Path, settings: NetworkSettings, findings: Findings) -> Layer:

@@ -5,11 +5,9 @@ import polars as pl
 import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
-from stc_pipeline.compiled import Array
 from stc_pipeline.network.geometry import end_points, in_pieces, lengths_m, on_globe
-from stc_pipeline.network.roads import Findings, counted, lines_of, wkb_of
+from stc_pipeline.network.roads import Array, Findings, counted, lines_of, wkb_of
 from stc_pipeline.network.settings import NetworkSettings
 
 NODE_RADIUS_M = 40.0  # some tools end their lines at the edge of a junction, not at its centre
@@ -86,6 +84,8 @@ def join_by_end_points(roads: pl.DataFrame, snap_m: float) -> pl.DataFrame:
     nodes = pl.concat([roads["from_node"], roads["to_node"]])
     if not nodes.has_nulls():
         return roads
+    from scipy.spatial import KDTree  # slow to load, and files with node columns do without it
+
     points = end_points(lines_of(roads))
     _, first, place = np.unique(_places(points), return_index=True, return_inverse=True)
     pairs = KDTree(on_globe(points[first])).query_pairs(snap_m, output_type="ndarray")

@@ -36,7 +36,8 @@ def read_osm(file: Path, settings: NetworkSettings, findings: Findings) -> pl.Da
     try:
         ways, points, junctions = _read_ways(file, settings, findings)
     except (RuntimeError, ValueError, osmium.InvalidLocationError) as error:
-        raise findings.error(f"it cannot be read as OpenStreetMap data ({error})", "Download it again") from error
+        fix = "Save it as UTF-8" if "encoding" in str(error) else "Download it again"
+        raise findings.error(f"it cannot be read as OpenStreetMap data ({error})", fix) from error
     findings.notes.insert(0, f"Format: OpenStreetMap, {counted(len(ways), 'drivable way')}")
     # An extract keeps whole ways but only the nodes inside it. No line is drawn across a gap.
     runs = [(way, list(run)) for way in ways for is_in, run in groupby(way.nodes, points.__contains__) if is_in]

@@ -1,6 +1,5 @@
 """Read a road network, in any supported format, as directed segments."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
@@ -9,17 +8,10 @@ from stc_pipeline.network.files import format_of, unpacked
 from stc_pipeline.network.gmns import read_gmns
 from stc_pipeline.network.layers import read_layer
 from stc_pipeline.network.osm import read_osm
-from stc_pipeline.network.roads import Findings, counted
+from stc_pipeline.network.roads import Findings, RoadNetwork, counted
 from stc_pipeline.network.segments import describe_connectivity, directed_segments
 from stc_pipeline.network.settings import NetworkSettings
 from stc_pipeline.network.vector import roads_from_layer
-
-
-@dataclass(frozen=True)
-class RoadNetwork:
-    segments: pl.DataFrame  # the rows of `road_segments`, sorted by id
-    notes: list[str]  # how the file was understood
-    warnings: list[str]  # what was skipped, mended or guessed
 
 
 def read_network(path: Path, settings: NetworkSettings) -> RoadNetwork:

@@ -3,13 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import polars as pl
 import shapely
 
-from stc_pipeline.compiled import Array
 from stc_pipeline.errors import InputError
+
+Array = npt.NDArray[Any]  # not the one in `compiled`, which would make `stc init` wait for Numba
 
 ROAD_SCHEMA: dict[str, pl.DataType] = {
     "label": pl.String(),  # how messages name the row
@@ -26,6 +29,13 @@ ROAD_SCHEMA: dict[str, pl.DataType] = {
     "geometry": pl.Binary(),
 }
 MAX_NAMED = 10
+
+
+@dataclass(frozen=True)
+class RoadNetwork:
+    segments: pl.DataFrame  # the rows of `road_segments`, sorted by id
+    notes: list[str]  # how the file was understood
+    warnings: list[str]  # what was skipped, mended or guessed
 
 
 @dataclass

@@ -54,7 +54,7 @@ def describe_connectivity(segments: pl.DataFrame, findings: Findings) -> None:
     )
     findings.notes.append(
         f"Connected: {np.floor(share * 1000) / 10:g}% of segments can all be reached from each other; "
-        f"the network is in {counted(n_pieces, 'piece')}"
+        + ("it is all one piece" if n_pieces == 1 else f"there are {n_pieces:,} separate pieces")
     )
     if share < WELL_CONNECTED_SHARE:
         findings.warnings.append(

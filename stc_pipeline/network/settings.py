@@ -29,7 +29,7 @@ class NetworkSettings(Section):
     class_column: str | None = Field(default=None, description="Column with the class of road.")
     speed_column: str | None = Field(default=None, description="Column with the speed limit.")
     speed_unit: Literal["kmh", "mph"] | None = Field(
-        default=None, description="Unit of limits that do not name their own."
+        default=None, description="Unit of limits that do not name their own: kmh or mph."
     )
     geometry_column: str | None = Field(
         default=None, description="Column of a CSV or Parquet file with WKT or WKB lines."
@@ -59,6 +59,11 @@ class NetworkSettings(Section):
     )
     max_segments: int = Field(default=1_000_000, ge=1, description="Refuse a network with more directed segments.")
     max_unpacked_mb: int = Field(default=500, ge=1, description="Refuse a network file that is larger once unpacked.")
+
+    @field_validator("speed_unit", mode="before")
+    @classmethod
+    def _spell_unit(cls, value: object) -> object:
+        return "kmh" if value in ("km/h", "kph") else value  # the spellings that traces.speed_unit takes
 
     @field_validator("bbox")
     @classmethod

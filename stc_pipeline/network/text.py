@@ -17,7 +17,7 @@ HEADER_WORDS = {name for names in ALIASES.values() for name in names}
 HEADER_WORDS |= {"x1", "y1", "nodeid", "xcoord", "ycoord", "geometryid", "crs", "datasetname"}
 MAX_TITLE_LINES = 20
 MAX_CELL_CHARS = 10_000_000
-NULLS = ["", "NULL", "\\N", "nan", "NaN", "#N/A"]
+NULLS = ["", "NULL", "\\N", "nan", "NaN", "n/a", "N/A", "#N/A", "#DIV/0!", "#REF!", "#VALUE!"]
 
 
 def decode(data: bytes, settings: NetworkSettings, findings: Findings) -> str:
@@ -63,9 +63,12 @@ def read_csv(file: Path, settings: NetworkSettings, findings: Findings) -> pl.Da
         raise findings.error(f"{file.name} has several columns named {listed(sorted(repeated))}", "Keep one of each")
     table = pl.DataFrame({n: pl.Series([row[i] for row in rows], dtype=pl.String) for i, n in enumerate(header) if n})
     # pandas writes whole numbers as 7.0 in a column with gaps.
-    return table.select(
-        pl.all().str.strip_chars("\0").str.strip_chars().str.replace(r"^(-?\d+)\.0$", "$1").replace(NULLS, None)
-    )
+    return pl.DataFrame([trimmed(column).str.replace(r"^(-?\d+)\.0$", "$1").replace(NULLS, None) for column in table])
+
+
+def trimmed(column: pl.Series) -> pl.Series:
+    """Without padding, and with one spelling of each accent, so that names that look the same are the same."""
+    return column.str.strip_chars("\0").str.strip_chars().str.normalize("NFC")
 
 
 def to_numbers(column: pl.Series) -> pl.Series:

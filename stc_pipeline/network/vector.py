@@ -11,6 +11,7 @@ from stc_pipeline.network.nodes import check_nodes, join_by_end_points, split_at
 from stc_pipeline.network.roads import Findings, as_roads, listed
 from stc_pipeline.network.settings import NetworkSettings
 
+ROLE_WORDS = {"speed": "speed limit", "from": "from node", "to": "to node"}
 ROUNDED_NUMBER = r"^-?\d(\.\d+)?[eE]\+?\d+$"
 
 
@@ -41,7 +42,7 @@ def _is_directed_by_layout(table: pl.DataFrame, settings: NetworkSettings, findi
 def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:
     found = {role: find_column(table, role, settings, findings) for role in ("id", "name", "class", "speed")}
     found["from"], found["to"] = find_node_columns(table, settings, findings) or (None, None)
-    if used := [f"{role} = {column}" for role, column in found.items() if column]:
+    if used := [f"{ROLE_WORDS.get(role, role)} = {column!r}" for role, column in found.items() if column]:
         findings.notes.append("Columns: " + ", ".join(used))
     for role in ("id", "from", "to"):
         _refuse_rounded_ids(table, role, found[role], findings)

@@ -102,11 +102,19 @@ class Store:
             self.write_text(self.root / "format.json", json.dumps({"format_version": FORMAT_VERSION}))
         schema = schema or TABLES[table].arrow_schema
         # Dictionaries help only where values repeat; trying them on measurements doubles the time to write.
-        repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+        # The times of records rise in small steps, which deltas store in less time and space.
+        deltas = {name: "DELTA_BINARY_PACKED" for name in schema.names if name == "recorded_at" and table in TABLES}
+        repeating = [field.name for field in schema if not (pa.types.is_floating(field.type) or field.name in deltas)]
         with (
             self.replacing(self.path(table, day)) as draft,
             pq.ParquetWriter(
-                draft, schema, compression="zstd", compression_level=1, use_dictionary=repeating, store_schema=False
+                draft,
+                schema,
+                compression="zstd",
+                compression_level=1,
+                use_dictionary=repeating,
+                column_encoding=deltas,
+                store_schema=False,
             ) as file,
         ):
             writer = PartitionWriter(file, schema, {})

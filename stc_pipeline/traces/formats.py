@@ -1,5 +1,6 @@
 """Telling formats apart, by content rather than by name."""
 
+import re
 from collections.abc import Iterator
 
 from stc_pipeline.errors import InputError
@@ -11,6 +12,8 @@ from stc_pipeline.traces.settings import TraceSettings
 from stc_pipeline.traces.streams import Member, encoding_of
 from stc_pipeline.traces.table import Table
 from stc_pipeline.traces.workbook import open_workbook
+
+_COLLECTION = re.compile(r'"features"\s*:\s*\[\s*(\{\s*"(type|id|geometry|properties)"|\]\s*\}\s*$)')
 
 
 def open_tables(member: Member, settings: TraceSettings) -> Iterator[Table]:
@@ -27,5 +30,5 @@ def open_tables(member: Member, settings: TraceSettings) -> Iterator[Table]:
     if start.startswith("<"):
         return open_gpx(member)
     if "".join(start.split()).startswith(("{", "[{", "[]")):
-        return open_json(member, settings, is_array=start.startswith("["))
+        return open_json(member, settings, is_array=start.startswith("[") or bool(_COLLECTION.search(start)))
     return open_delimited(member, settings)

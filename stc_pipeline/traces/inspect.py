@@ -33,6 +33,7 @@ ROWS_IN_ALL = 150_000
 TABLES_A_FILE = 20
 SAMPLED_FILES = 24
 FILES_FOR_DATES = 400
+UNUSED_SHOWN = 12
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -99,7 +100,8 @@ def _passed_over(root: Path, settings: TraceSettings, files: list[Path]) -> list
     taken = set(files)
     beside = (path for entry in settings.paths if (root / entry).is_dir() for path in sorted((root / entry).iterdir()))
     names = [source_name(root, path) for path in beside if path not in taken and path.name[0] != "." and path.is_file()]
-    return [summarise(names, "passed over, by its name; a file listed in traces.paths is always read")] if names else []
+    why = "passed over, as the name is not that of a trace file. To read it, list it in traces.paths"
+    return [summarise(names, why)] if names else []
 
 
 def _spread(files: list[Path]) -> Iterator[Path]:
@@ -169,7 +171,7 @@ def _describe_samples(
     alike: dict[tuple[str, ...], list[Reading]] = defaultdict(list)
     concerns: dict[str, list[str]] = defaultdict(list)
     for reading, _, motion in samples:
-        speeds, found = "none; they will come from the positions", list(reading.warnings)
+        speeds, found = "not in the file; they will be worked out from the positions", list(reading.warnings)
         if reading.n_speeds:
             evidence = motion if motion.tells_unit else pooled
             unit, warning = choose_unit(reading.name, reading.named_unit, evidence, settings)
@@ -185,6 +187,8 @@ def _describe_samples(
     for (kind, columns, _, speeds), readings in alike.items():
         first = readings[0]
         notes += [summarise([reading.name for reading in readings], kind).removesuffix("."), f"  Columns: {columns}"]
+        if unused := _unused_columns(first):
+            notes.append(f"  Not used: {unused}")
         if first.vehicle is not None:
             notes.append(f"  Vehicle: from the file's name, such as {first.vehicle!r} (see traces.vehicle_pattern)")
         notes += [*_describe_times(first, timezone), f"  Speeds: {speeds}"]
@@ -192,10 +196,18 @@ def _describe_samples(
 
 
 def _describe_columns(reading: Reading) -> str:
-    return ", ".join(
-        f"{role} = {reading.column(role)!r}" if reading.has_header else f"{role} = {index + 1}"
-        for role, index in reading.roles.items()
-    )
+    return ", ".join(f"{role} = {_column_label(reading, index)}" for role, index in reading.roles.items())
+
+
+def _unused_columns(reading: Reading) -> str:
+    """Shown so that a speed or heading under an unusual name does not go unnoticed."""
+    used = reading.roles.values()
+    labels = [_column_label(reading, index) for index, name in enumerate(reading.names) if name and index not in used]
+    return ", ".join(labels[:UNUSED_SHOWN]) + " ..." * (len(labels) > UNUSED_SHOWN)
+
+
+def _column_label(reading: Reading, index: int) -> str:
+    return repr(reading.names[index]) if reading.has_header else f"column {index + 1}"
 
 
 def _describe_times(reading: Reading, timezone: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""JSON Lines, and JSON files that are one list of records."""
+"""JSON Lines, and JSON files that are one list of records or one GeoJSON collection of points."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -42,7 +42,13 @@ def _whole_list(member: Member, settings: TraceSettings) -> list[Record | None]:
         raise InputError(member.name, "it is one JSON list of over 100 MB", "Write one record a line (JSON Lines)")
     encoding = encoding_of(member.head, settings)
     text = valid_utf8(data, member).decode() if encoding == "utf-8" else data.decode(encoding)
-    items = _DECODER.decode(text.lstrip("\ufeff"))
+    try:
+        items = _DECODER.decode(text.lstrip("\ufeff"))
+    except json.JSONDecodeError as error:
+        fix = "It is not UTF-8: set traces.encoding" if member.is_encoding_guessed else "Correct or export it again"
+        raise InputError(member.name, f"it is not valid JSON ({error})", fix) from error
+    if isinstance(items, dict):
+        items = items["features"]
     return [dict(_flat(item)) if isinstance(item, dict) else None for item in items]
 
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-FORMAT = 3  # raise it whenever parsing or cleaning changes, so that caches and days are rebuilt
+FORMAT = 4  # raise it whenever parsing or cleaning changes, so that caches and days are rebuilt
 UNDATED = "none"
 
 

@@ -19,7 +19,9 @@ def open_parquet(member: Member) -> Iterator[Table]:
         for batch in file.iter_batches(BATCH_ROWS, columns=sorted({names[index] for index in roles.values()})):
             table = _flat(pa.Table.from_batches([batch]))
             frame = pl.DataFrame({role: pl.Series(table[names[index]]) for role, index in roles.items()})
-            yield frame.with_columns(pl.selectors.by_dtype(pl.Categorical, pl.Binary).cast(pl.String))
+            # Old writers store text as bytes, but a position in bytes is WKB.
+            text = pl.selectors.by_dtype(pl.Categorical, pl.Binary) - pl.selectors.by_name("lon", "lat")
+            yield frame.with_columns(text.cast(pl.String))
 
     if file.metadata.num_rows:
         yield Table("Parquet", names, read)

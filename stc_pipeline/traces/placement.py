@@ -131,7 +131,7 @@ def _best_shifts_m(points_m: Floats, tree: shapely.STRtree) -> list[Floats]:
     lines = tree.geometries[tree.query(shapely.box(*(middle - half_m), *(middle + half_m)))]
     on_roads = shapely.get_coordinates(shapely.segmentize(lines, CELL_M))
     frequency_squared = np.fft.fftfreq(CELLS, CELL_M)[:, None] ** 2 + np.fft.rfftfreq(CELLS, CELL_M) ** 2
-    blur = np.exp(-2 * np.pi**2 * NOISE_M**2 * frequency_squared)
+    blur = np.exp(-2 * np.pi**2 * NOISE_M**2 * frequency_squared, dtype=np.float32)
     overlap = np.fft.irfft2(spectrum(on_roads, half_m) * spectrum(points_m, half_m - LARGEST_OFFSET_M).conj() * blur)
     shifts_m = []
     for reach_m in REACHES_M:

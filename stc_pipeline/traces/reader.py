@@ -18,6 +18,7 @@ from stc_pipeline.traces import values
 from stc_pipeline.traces.columns import Roles, assign_roles, is_swapped, plain, rank, unit_in_name
 from stc_pipeline.traces.coordinates import to_wgs84
 from stc_pipeline.traces.formats import open_tables
+from stc_pipeline.traces.points import with_point_columns
 from stc_pipeline.traces.rows import NO_TIME, Reason, Rows, from_frame
 from stc_pipeline.traces.settings import TraceSettings
 from stc_pipeline.traces.sources import date_in_name, stem
@@ -27,6 +28,8 @@ from stc_pipeline.traces.times import find_date_order, parse_times, time_column
 from stc_pipeline.traces.zones import count_steps, settle_repeated_hour, to_instants
 
 SNAPSHOT_ROWS, SNAPSHOT_US = 50_000, 180 * US
+ROUNDING_ROWS = 20_000
+ROUNDED_NUMBER = re.compile(r"\d[.,]\d+[eE]\+\d\d")
 
 
 class Unavailable(InputError):
@@ -70,6 +73,7 @@ def read_source(
     try:
         for member in members(path, name, settings):
             for table in open_tables(member, settings):
+                table = with_point_columns(table, settings)
                 reading = _describe(member.name, table, settings, timezone)
                 for rows in _read_table(member, table, reading, settings, n_rows):
                     yield reading, rows
@@ -125,16 +129,20 @@ def _read_table(
 
     if settings.time_format == "auto":
         reading.date_order = find_date_order(time_columns(), settings.date_order, reading.name)
-    repeated_hour, steps, has_odd_ids = [], np.zeros(2, dtype=np.int64), False
+    repeated_hour, steps, is_garbled = [], np.zeros(2, dtype=np.int64), False
     for batch in _filled(table.read(reading.roles)) if is_read_on else chain([first], batches):
         rows, later_us = _normalise(batch, reading, settings, table.is_workbook, rows_before)
+        if reading.n_rows == len(rows):
+            _check_for_rounding(rows, reading)
         if settings.vehicle_column is None and reading.vehicle is None:
             _refuse_row_numbers(rows, reading)
-        if member.is_encoding_guessed and "vehicle" in reading.roles and not has_odd_ids:
-            has_odd_ids = not "".join(rows.ids).isascii()
-            if has_odd_ids:
+        if member.is_encoding_guessed and "vehicle" in reading.roles and not is_garbled:
+            # The second byte of an East Asian letter can be a backslash or a bar, which breaks its row.
+            is_garbled = not "".join(rows.ids).isascii() or Reason.MALFORMED_ROW in reading.faults
+            if is_garbled:
                 reading.warnings.append(
-                    "it is not UTF-8, so vehicle ids were read as Windows-1252. If they look wrong, set traces.encoding"
+                    "it is not UTF-8 and was read as Windows-1252. If vehicle ids look wrong or rows are rejected as "
+                    "malformed, set traces.encoding"
                 )
         if (is_repeated := (later_us > rows["time_us"]) & (rows["reason"] == 0)).any():
             steps += count_steps(rows.to_frame())
@@ -149,6 +157,21 @@ def _read_table(
                 "which pass; they are rejected. Times with an offset, or in UTC, avoid this"
             )
         yield rows
+
+
+def _check_for_rounding(rows: Rows, reading: Reading) -> None:
+    """A spreadsheet saves what it shows: long numbers to six digits, and times to the minute."""
+    if rounded := next(filter(ROUNDED_NUMBER.fullmatch, rows.ids.to_list()), None):
+        cause = f"its vehicle ids were rounded as numbers, such as {rounded}, which merges vehicles"
+        raise InputError(reading.name, cause, "Export it again with the ids as text")
+    good = np.flatnonzero(rows["reason"] == 0)[:ROUNDING_ROWS]
+    if len(good) >= 20 and np.gcd.reduce(rows["time_us"][good]) >= 60 * US:
+        fixes = rows.take(good).to_frame().unique(["vehicle", "time_us", "lon", "lat"])
+        if fixes.n_unique(["vehicle", "time_us"]) < 0.8 * fixes.height:
+            reading.warnings.append(
+                "its times are rounded to a minute or more, so a vehicle is in several places at once, and all but "
+                "one of those rows are rejected as duplicates. Export it again with the seconds"
+            )
 
 
 def _refuse_row_numbers(rows: Rows, reading: Reading) -> None:
@@ -263,7 +286,10 @@ def check_faults(reading: Reading, settings: TraceSettings) -> None:
             cause = (
                 f"most times in the column {reading.column('time')!r} cannot be read, such as {example} in row {row}"
             )
-            fix = 'Set traces.time_format (such as "%d/%m/%Y %H:%M:%S" or "epoch_s"), traces.time_column or date_column'
+            fix = (
+                'Set traces.time_format (such as "%d/%m/%Y %H:%M:%S", "epoch_s", or "excel" for a spreadsheet\'s day '
+                "numbers), traces.time_column or traces.date_column"
+            )
         elif why == Reason.BAD_POSITION:
             cause = f"most positions are not decimal numbers, such as {example} in row {row}"
             fix = "Check traces.lon_column and traces.lat_column"

@@ -53,6 +53,8 @@ def _tidy_id(spelling: str) -> str:
     if not spelling.isascii():
         spelling = unicodedata.normalize("NFC", spelling).replace("\u00a0", " ")
     spelling = spelling.strip(_BLANKS)
+    if spelling.startswith('="') and spelling.endswith('"'):  # how exports make Excel keep leading zeros
+        spelling = spelling[2:-1]
     return "" if spelling in _NO_ID else spelling
 
 

@@ -202,6 +202,24 @@ def test_unusable_files_are_named(tmp_path, load, name, content, message):
     assert refusal.value.file == str(tmp_path / name)
 
 
+def test_names_that_look_the_same_are_the_same(load_rows):
+    names = ["Bärweg", "Ba\u0308rweg", " Bärweg\0\0"]
+    found = load_rows([([(13 + n / 100, 52), (13.01 + n / 100, 52)], {"name": name}) for n, name in enumerate(names)])
+    assert set(found.column("name").values()) == {"Bärweg"}
+
+
+def test_a_spreadsheet_error_is_not_a_node(tmp_path, load):
+    rows = ['a,1,2,"LINESTRING (13 52, 13.01 52)"', 'b,#REF!,3,"LINESTRING (13.01 52, 13.02 52)"']
+    (tmp_path / "roads.csv").write_text("\n".join(["id,source,target,wkt", *rows]))
+    assert load(tmp_path / "roads.csv", directed=True).arcs == {"a": ("1", "2"), "b": ("2", "3")}
+
+
+def test_a_header_alone_is_named_as_such(tmp_path, load):
+    (tmp_path / "roads.csv").write_text("id,geometry\n")
+    with pytest.raises(InputError, match="it has no rows"):
+        load(tmp_path / "roads.csv")
+
+
 def test_missing_file(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         network_files(tmp_path / "r.shp")

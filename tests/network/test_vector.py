@@ -105,7 +105,7 @@ def test_ends_are_joined_within_the_tolerance(load_rows):
     assert arcs["a"][1] == arcs["b"][0] == "13.0100000,52.0000000"
     apart = load_rows(rows, snap_m=0.1)
     assert apart.arcs["a"][1] != apart.arcs["b"][0]
-    assert "2 pieces" in apart.notes
+    assert "2 separate pieces" in apart.notes
     assert "poorly connected" in apart.warnings
 
 
@@ -175,7 +175,7 @@ def test_columns_that_are_not_nodes_are_refused(load_rows):
     rows = [road(k, [(13 + k / 100, 52), (13 + (k + 1) / 100, 52)], "survey", "2030") for k in range(20)]
     with pytest.raises(InputError, match=r"network\.from_column"):
         load_rows(rows)
-    assert "1 piece" in load_rows(rows, from_column="").notes
+    assert "all one piece" in load_rows(rows, from_column="").notes
 
 
 def test_rows_without_a_line_are_named(load_rows):

@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 
 import polars as pl
 import pytest
+import shapely
 import xlsxwriter
 
 HEADER = ["vehicle_id", "timestamp", "lon", "lat", "speed_kmh", "heading"]
@@ -42,6 +43,11 @@ def typed():
     return frame.with_columns(pl.col("timestamp").str.to_datetime("%FT%TZ").dt.replace_time_zone("UTC"))
 
 
+def with_points(spell):
+    points = shapely.points(typed().select("lon", "lat").to_numpy())
+    return typed().drop("lon", "lat").with_columns(geometry=pl.Series([spell(point) for point in points]))
+
+
 def parquet(frame):
     data = io.BytesIO()
     frame.write_parquet(data)
@@ -64,6 +70,15 @@ OBJECTS = typed().with_columns(pl.col("timestamp").dt.epoch("ms")).to_dicts()
 NESTED = typed().select(
     "timestamp", "speed_kmh", "heading", vehicle=pl.struct(id="vehicle_id"), gps=pl.struct("lon", "lat")
 )
+POINTS = [
+    {
+        "type": "Feature",
+        "id": number,
+        "properties": {key: value for key, value in item.items() if key not in ("lon", "lat")},
+        "geometry": {"type": "Point", "coordinates": [item["lon"], item["lat"]]},
+    }
+    for number, item in enumerate(OBJECTS)
+]
 FILES = {
     "plain.csv": CSV,
     "tabs.tsv": text("\t"),
@@ -101,6 +116,14 @@ FILES = {
     "a.jsonl": "".join(json.dumps(item) + "\n" for item in OBJECTS),
     "nested.jsonl": NESTED.write_ndjson(),
     "list.json": json.dumps(OBJECTS, indent=2),
+    "points.json": json.dumps({"type": "FeatureCollection", "features": POINTS}, indent=2),
+    "points.jsonl": "".join(json.dumps(point) + "\n" for point in POINTS),
+    "geo.parquet": parquet(with_points(shapely.to_wkb)),
+    "wkt.csv": with_points(shapely.to_wkt).write_csv(),
+    "postgis.csv": with_points(
+        lambda point: shapely.to_wkb(shapely.set_srid(point, 4326), True, include_srid=True)
+    ).write_csv(),
+    "excel-text.csv": CSV.replace("007", '="007"'),
     "a.xlsx": workbook(),
 }
 
@@ -126,6 +149,16 @@ def test_code_pages(read):
     assert western.rows[-1][0] == "Müller"
     assert "traces.encoding" in western.warnings
     assert read(CSV.replace("007", "京A").encode("gbk"), encoding="gbk").rows[-1][0] == "京A"
+
+
+def test_a_code_page_that_breaks_json_is_named(read):
+    records = [OBJECTS[0] | {"name": "表"}, *OBJECTS[1:]]  # its second byte is a backslash
+    lines = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in records).encode("cp932")
+    whole = json.dumps(records, ensure_ascii=False).encode("cp932")
+    assert "traces.encoding" in read({"a.jsonl": lines}).warnings
+    assert "traces.encoding" in read({"a.json": whole}).errors
+    for content in (lines, whole):
+        assert read({"a.json": content}, encoding="cp932").rows == EXPECTED
 
 
 def test_ids_that_look_the_same_are_one_vehicle(read):
@@ -168,6 +201,34 @@ def test_a_row_number_is_not_a_vehicle(read):
     assert {row[0] for row in read({"van.csv": track}, vehicle_column="").rows} == {"van"}
     snapshot = "id,time,lon,lat\n" + "".join(f"{n},{1715000000 + n},13.4,52.5\n" for n in range(30))
     assert len({row[0] for row in read(snapshot).rows}) == 30
+
+
+def test_a_row_without_a_point_is_rejected(read):
+    points = ["POINT (13.4 52.5)", "SRID=4326;POINT Z (13.4 52.5 30)", "POINT (13.4 52.5)", "", "POINT EMPTY", "PO"]
+    found = read("id,time,geom\n" + "".join(f"v,{1715000000 + n},{point}\n" for n, point in enumerate(points)))
+    assert [row[2:4] for row in found.rows] == [(13.4, 52.5)] * 3
+    assert found.reasons == dict.fromkeys([4, 5, 6], "missing_position")
+
+
+def test_swapped_points_and_their_cure(read):
+    text = "id,time,geom\nv,1715000000,POINT (37.7 -122.4)\n"
+    assert "traces.lon_column to 'geom.lat' and traces.lat_column to 'geom.lon'" in read(text).errors
+    assert read(text, lon_column="geom.lat", lat_column="geom.lon").rows[0][2:4] == (-122.4, 37.7)
+
+
+def test_ids_rounded_by_a_spreadsheet_are_refused(read):
+    assert "rounded as numbers, such as 8.61235E+14" in read(CSV.replace("007", "8.61235E+14")).errors
+    assert read(CSV.replace("007", "12E45")).rows[0][0] == "12E45"
+
+
+@pytest.mark.parametrize(
+    ("time", "is_rounded"),
+    [("2024-05-06 07:0{tens}", True), ("1.7150{tens}E+09", True), ("2024-05-06 07:{n:02}", False)],
+)
+def test_times_rounded_by_a_spreadsheet_are_named(read, time, is_rounded):
+    rows = [f"v,{time.format(n=n, tens=n // 10)},13.40{n:02},52.5\n" for n in range(30)]
+    found = read("".join(["vehicle,time,lon,lat\n", *rows]))
+    assert (len(found.rows), "times are rounded" in found.warnings) == (3 if is_rounded else 30, is_rounded)
 
 
 def test_long_ids_keep_their_digits(read):

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,7 +11,11 @@ import shapely
 
 from stc_pipeline.cli.init import init
 from stc_pipeline.errors import InputError, StcError
+from stc_pipeline.network.read import read_network
 from stc_pipeline.project import open_project
+from stc_pipeline.steps.job import Job
+from stc_pipeline.steps.reading import HANDOVER_FILE, build_road_segments
+from stc_pipeline.steps.work import Work
 from stc_pipeline.traces.coordinates import METRES_PER_DEGREE, to_chinese
 from stc_pipeline.traces.inspect import inspect_traces
 from stc_pipeline.traces.settings import TraceSettings
@@ -52,6 +57,12 @@ def test_traces_on_the_network(look, place):
     assert found.warnings == []
     assert "  Columns: vehicle = 'id', time = 'time', lon = 'lon', lat = 'lat'" in found.notes
     assert found.notes[-1] == "100% of them lie within 50 m of a road"
+
+
+def test_columns_that_go_unused_are_listed(look):
+    text = as_text(town(BERLIN)[1]).replace("\n", ",30\n").replace("lat,30", "lat,tempo")
+    assert "  Not used: 'tempo'" in look(text).notes
+    assert not any("Not used" in note for note in look(text, speed_column="tempo").notes)
 
 
 def test_swapped_coordinates(look):
@@ -115,7 +126,7 @@ def test_what_init_writes_suits_later_files_of_another_shape(tmp_path, network, 
     init(tmp_path, network, [str(tmp_path / "traces")], timezone="UTC")
     text = (tmp_path / "stc.toml").read_text()
     assert tomllib.loads(text)["traces"] == {"paths": ["traces"], "near": [13.42, 52.51]}
-    assert "Columns: vehicle = 1, time = 2, lon = 4, lat = 3" in text
+    assert "Columns: vehicle = column 1, time = column 2, lon = column 4, lat = column 3" in text
     later = {"b.txt": "13.42000 52.52000 1715000000\n", "c.csv": "Lat;Lng;Time;Speed mph\n52,53;13,43;1715000000;25\n"}
     write_files(tmp_path, later)
     found = tables(stage(tmp_path, open_project(tmp_path).settings.traces, "UTC", tmp_path / "cache"))
@@ -124,6 +135,45 @@ def test_what_init_writes_suits_later_files_of_another_shape(tmp_path, network, 
         (13.43, 52.53, pytest.approx(40.2336)),
         (13.41, 52.51, None),
     ]
+
+
+def test_init_refuses_too_many_cells(tmp_path, network):
+    with pytest.raises(StcError, match=r"56 segments at 80 s make 60,480 cells a day.*execution\.max_cells_per_day"):
+        init(tmp_path, network, [str(tmp_path)], overrides=["execution.max_cells_per_day=60000"])
+    assert not (tmp_path / "stc.toml").exists()
+
+
+def build_roads(root):
+    project = open_project(root)
+    job = Job(Work(project, ()), None, {}, lambda done, total: None)
+    build_road_segments(job)
+    return project.store.read("road_segments"), job.warnings
+
+
+def test_the_first_run_takes_the_network_from_init(tmp_path, network):
+    (tmp_path / "traces").mkdir()
+    init(tmp_path, network, [str(tmp_path / "traces")])
+    with patch("stc_pipeline.network.read.read_network", wraps=read_network) as reader:
+        first, warnings = build_roads(tmp_path)
+        assert reader.call_count == 0
+        second, later_warnings = build_roads(tmp_path)
+        assert reader.call_count == 1
+    assert first.equals(second)
+    assert warnings == later_warnings != []
+
+
+@pytest.mark.parametrize("change", ["file", "setting", "damage"])
+def test_a_network_left_by_init_is_never_used_stale(tmp_path, network, change):
+    (tmp_path / "traces").mkdir()
+    init(tmp_path, network, [str(tmp_path / "traces")])
+    if change == "file":
+        network.write_text("".join(network.read_text().splitlines(keepends=True)[:-1]))
+    elif change == "setting":
+        file = tmp_path / "stc.toml"
+        file.write_text(file.read_text().replace("# directed = ...", "directed = true"))
+    else:
+        (tmp_path / "data/.cache" / HANDOVER_FILE).write_bytes(b"PAR1")
+    assert len(build_roads(tmp_path)[0]) == {"file": 54, "setting": 28, "damage": 56}[change]
 
 
 def test_init_says_how_to_give_a_setting(tmp_path, network, write_files):
