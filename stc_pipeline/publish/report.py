@@ -12,7 +12,7 @@ from typing import Any
 import polars as pl
 
 from stc_pipeline.project import Project
-from stc_pipeline.publish.day import DEFAULT, MEASURED, SOURCES, Day
+from stc_pipeline.publish.day import DEFAULT, MEASURED, POOLED, SOURCES, Day
 from stc_pipeline.publish.loading import load_day, read_model
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_text
@@ -106,6 +106,7 @@ def _facts(project: Project, day: Day, step: int) -> dict[str, Any]:
         "clockS": layout.clock_s[::step].tolist(),
         "sources": SOURCES,
         "measuredShare": float((day.source == MEASURED).mean()),
+        "drivenShare": _driven_share(day),
         "minVehicles": day.min_vehicles,
         "isFromOsm": bool(layout.segments["osm_way_id"].is_not_null().any()),
         "bottlenecks": _bottlenecks(store, day),
@@ -113,6 +114,12 @@ def _facts(project: Project, day: Day, step: int) -> dict[str, Any]:
         "rejected": _counts(store, "rejected_records", layout.grid.day, "reason"),
         "undated": sum(_counts(store, "rejected_records", NO_DAY, "reason").values()),
     }
+
+
+def _driven_share(day: Day) -> float:
+    """Of the network's length, on which some speed of the day rests on the fleet's own driving."""
+    lengths = day.layout.segments["length_m"].to_numpy()
+    return float(lengths[day.source.min(axis=0) <= POOLED].sum() / lengths.sum())
 
 
 def _counts(store: Store, table: str, day: date | str, column: str) -> dict[str, int]:

@@ -70,7 +70,7 @@ def test_it_opens_on_the_worst_time_and_the_worst_bottleneck(morning, show):
     assert text(page, "#segment-place") == "Eastbound to Mill Lane"
     assert (
         text(page, "#segment-now")
-        == "20 km/h33% of free flow (60 km/h) Measured from 5 vehicles; likely 16\u201324 km/h"
+        == "20 km/h likely 16\u201324 km/h · 33% of free flow Measured from 5 vehicles"
     )
     assert page.locator("#bottlenecks .name").all_inner_texts() == ["High Street", "Mill Lane"]
     assert page.locator("#bottlenecks .delay").all_inner_texts() == ["5.0 min", "0.5 min"]
@@ -148,7 +148,8 @@ def test_a_street_is_found_and_a_bottleneck_leads_to_its_hour(morning, show):
 
 def test_miles(morning, show):
     page = show(morning.root, "--mph")
-    assert text(page, "#segment-now").startswith("12 mph33% of free flow (37 mph)")
+    assert text(page, "#segment-now").startswith("12 mph likely 10\u201315 mph · 33% of free flow")
+    assert text(page, "#segment-free") == "Free flow, 37 mph"
     assert text(page, "#segment-id").startswith("3,281 ft")
     assert "km" not in text(page, "body")
 

@@ -32,7 +32,7 @@ def test_the_page_holds_each_cell(morning, tmp_path):
     }
     assert [facts["sources"][code] for code in planes["source"][:, 32]] == ["measured", "traversed", "default"]
     assert (network["isTwoWay"], network["freeFlow"]) == ([1, 1, 0], [60, 50, 50])
-    assert facts["measuredShare"] == 4 / 288
+    assert (facts["measuredShare"], facts["drivenShare"]) == (4 / 288, 2000 / 2500)
 
 
 def test_a_simulated_towns_speeds_arrive_on_the_right_segments(built_town, tmp_path):

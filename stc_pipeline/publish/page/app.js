@@ -1,6 +1,7 @@
 // The page's state, and what changes it.
 
 const PLAY_DAY_MS = 40000;
+const OPENS_WHOLE_UP_TO = 5000; // segments
 
 function start(data) {
   const scales = scalesIn(data.units);
@@ -121,7 +122,7 @@ function start(data) {
   showLegend(look.scale, false);
   map.selected = selected;
   map.view.measure();
-  map.view.show(map.whole);
+  map.view.show(data.nSegments > OPENS_WHOLE_UP_TO ? coreBoxOf(data.lines) : map.whole);
   map.resize();
   showPanels();
   listen();

@@ -38,7 +38,9 @@ function placeLabels(context, streets, { starts, xs, ys }, view, pins) {
     spots.sort((a, b) => away(a) - away(b));
     // A name much longer than its street would seem to belong to another.
     if (2 * away(spots.at(-1)) + spots[0].length < 0.8 * width) continue;
-    const spot = spots.find((spot) => pointsUnder(spot, width).every(isFree));
+    // A short piece, such as a link at a junction, may run across the street's true direction.
+    const usual = Float64Array.from(spots, ({ length }) => length).sort()[spots.length >> 1];
+    const spot = spots.find((spot) => spot.length >= 0.8 * usual && pointsUnder(spot, width).every(isFree));
     if (!spot) continue;
     pointsUnder(spot, width).forEach((point) => take(...point));
     labels.push({ name, ...spot });

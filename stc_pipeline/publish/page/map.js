@@ -1,8 +1,8 @@
 // The map: roads on one canvas, and names, pins and the selection on another above it.
 
 // By grade of road. The narrowest measured line is wider than the widest estimated one, and has an outline.
-const ESTIMATED_WIDTHS = [0.6, 0.85, 1.1, 1.3];
-const MEASURED_WIDTHS = [1.8, 1.8, 1.9, 2.1];
+const ESTIMATED_WIDTHS = [0.55, 0.85, 1.2, 1.5];
+const MEASURED_WIDTHS = [1.8, 1.8, 2, 2.2];
 const OUTLINE_PX = 1.3;
 // Browsers slow down badly on a path that covers the screen, so roads are stroked a few at a time.
 const SEGMENTS_PER_STROKE = 64;

@@ -51,8 +51,8 @@ function showHeading(data, peak, slowAtPeak) {
   byId("subtitle").textContent = `Road speeds on ${day} · ${formatSpan(data.frameS)} steps${merged} · ${data.timezone}`;
   const figures = [
     [slowAtPeak ? formatClock(data.clockS[peak]) : "None", "worst congestion"],
-    [formatLength(data.units.long, sum(data.network.lengthM)), "of road, by direction"],
     [formatCount(data.statuses.matched ?? 0), "GPS records used"],
+    [formatShare(data.drivenShare), `of ${formatLength(data.units.long, sum(data.network.lengthM))} driven`],
     [formatShare(data.measuredShare), "of speeds measured"],
   ];
   byId("figures").append(...figures.map(([value, name]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
@@ -76,8 +76,8 @@ function showLegend(scale, onlyMeasured) {
 
 function showRuler({ units }, { scale }) {
   const least = 60 / scale;
-  const unit = least > 0.8 * units.long.metres ? units.long : units.short;
-  const metres = roundUp(least / unit.metres) * unit.metres;
+  const unit = least > 0.6 * units.long.metres ? units.long : units.short;
+  const metres = roundUp(Math.max(least / unit.metres, 1)) * unit.metres;
   byId("ruler").style.width = `${metres * scale}px`;
   byId("ruler").textContent = formatLength(unit, metres);
 }
@@ -99,14 +99,14 @@ function describeCell(data, segment, frame) {
   const seen = isMeasured && data.frameS === data.intervalS ? ` from ${vehicles} vehicle${vehicles === 1 ? "" : "s"}` : "";
   return [
     formatSpeed(data.units, speed),
-    `${Math.round((100 * speed) / freeFlow)}% of free flow (${formatSpeed(data.units, freeFlow)})`,
-    SOURCE_WORDS[data.sources[data.source[cell]]] + seen + (band ? `; likely ${formatSpeed(data.units, ...band)}` : ""),
+    `${band ? `likely ${formatSpeed(data.units, ...band)} · ` : ""}${Math.round((100 * speed) / freeFlow)}% of free flow`,
+    SOURCE_WORDS[data.sources[data.source[cell]]] + seen,
   ];
 }
 
 function showCell(data, segment, frame) {
   const [speed, share, evidence] = describeCell(data, segment, frame);
-  byId("segment-now").replaceChildren(element("b", {}, speed), share, element("span", {}, evidence));
+  byId("segment-now").replaceChildren(element("b", {}, speed), ` ${share}`, element("span", {}, evidence));
 }
 
 function showTip(data, segment, frame, x, y) {
@@ -124,13 +124,16 @@ function showSegment(data, segment) {
   byId("segment-name").textContent = nameOf(data, segment);
   byId("segment-place").textContent = placeOf(data, segment);
   byId("segment-id").textContent = `${formatLength(data.units.short, network.lengthM[segment])} · segment ${network.id[segment]}`;
+  byId("segment-free").textContent = `Free flow, ${formatSpeed(data.units, network.freeFlow[segment])}`;
   byId("opposite").hidden = oppositeOf(data, segment) < 0;
   for (const button of byId("bottlenecks").querySelectorAll("button")) button.ariaCurrent = Number(button.value) === segment;
 
   const first = segment * nFrames;
   const [speeds, measured, vehicles] = [data.speed, data.measured, data.vehicles].map((plane) => plane.subarray(first, first + nFrames));
   const [lows, highs] = [0, 1].map((end) => speeds.map((speed, frame) => bandOf(data, first + frame)?.[end] ?? speed));
-  const highest = Math.max(network.freeFlow[segment], ...highs, ...measured, 10);
+  // A few wild measurements would flatten the rest, so they sit on the top edge.
+  const seen = measured.filter((_, frame) => vehicles[frame]).sort();
+  const highest = Math.max(network.freeFlow[segment], ...highs, seen[Math.floor(0.97 * seen.length)] ?? 0, 10);
   const { kmh } = data.units.speed;
   const chart = new DayChart(byId("segment-chart"), data, Math.ceil(highest / kmh / 10) * 10 * kmh, (value) => Math.round(value / kmh));
   if (data.below) chart.area(lows, highs, { class: "band" });

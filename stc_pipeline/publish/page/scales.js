@@ -26,6 +26,9 @@ function scalesIn({ speed: { name, kmh, breaks } }) {
   };
 }
 
+const COMPASS = ["North", "Northeast", "East", "Southeast", "South", "Southwest", "West", "Northwest"];
+const NEAR_M = 300;
+
 const SOURCE_WORDS = {
   measured: "Measured",
   traversed: "Estimated from vehicles that drove through",
@@ -82,11 +85,25 @@ function nameOf({ network }, segment) {
 }
 
 // Such as "Eastbound, 5th Street to 4th Street".
-function placeOf({ network, lines: { starts, xs, ys } }, segment) {
+function placeOf(data, segment) {
+  const { network, lines: { starts, xs, ys } } = data;
   const [first, last] = [starts[segment], starts[segment + 1] - 1];
-  const quarter = Math.round(Math.atan2(xs[last] - xs[first], ys[first] - ys[last]) / (Math.PI / 2));
-  const heading = ["Northbound", "Eastbound", "Southbound", "Westbound"].at(quarter);
+  const eighth = Math.round(Math.atan2(xs[last] - xs[first], ys[first] - ys[last]) / (Math.PI / 4));
+  const heading = `${COMPASS.at(eighth)}bound`;
   const [from, to] = [network.fromStreet[segment], network.toStreet[segment]];
   if (from && to) return `${heading}, ${from} to ${to}`;
-  return heading + (from ? ` from ${from}` : to ? ` to ${to}` : "");
+  if (from || to) return from ? `${heading} from ${from}` : `${heading} to ${to}`;
+  const near = streetNear(data, segment);
+  return near ? `${heading}, near ${near}` : heading;
+}
+
+// For a motorway, which meets no street: the nearest with another name, if there is one within NEAR_M.
+function streetNear({ network: { name }, lines: { starts, xs, ys } }, segment) {
+  const middle = (starts[segment] + starts[segment + 1]) >> 1;
+  let [nearest, least] = [null, NEAR_M];
+  name.forEach((other, s) => {
+    const metres = Math.hypot(xs[starts[s]] - xs[middle], ys[starts[s]] - ys[middle]);
+    if (metres < least && other && other !== name[segment]) [nearest, least] = [other, metres];
+  });
+  return nearest;
 }
