@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from stc_pipeline.cli import demo, export, init, report, run, sql, status, ui
+from stc_pipeline.cli import demo, evaluate, export, init, report, run, sql, status, tune, ui
 from stc_pipeline.cli.common import say
 from stc_pipeline.errors import StcError
 
@@ -18,6 +18,8 @@ app = typer.Typer(
 )
 for command in (demo.demo, init.init, run.run, status.status, ui.ui, sql.sql, report.report, export.export):
     app.command()(command)
+for experiment in (evaluate.evaluate, tune.tune):
+    app.command()(experiment)
 
 
 def main() -> None:

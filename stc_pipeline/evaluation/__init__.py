@@ -1,1 +1,1 @@
-"""The paper's experiments: masks, baselines and scores."""
+"""The experiments' masks, baselines, scores and plots: frames and arrays in and out."""

@@ -1,0 +1,130 @@
+"""stc evaluate"""
+
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, parse_day, say, warn
+from stc_pipeline.cli.tables import Format, print_rows
+from stc_pipeline.errors import StcError
+from stc_pipeline.evaluation.options import Experiment, Options, Pattern, require_libraries
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from stc_pipeline.steps.trial import Trial
+
+DEFAULT = Options()
+DaysOption = Annotated[
+    list[date] | None,
+    typer.Option("--day", parser=parse_day, metavar="DAY", help="May be repeated. Default: the latest full day."),
+]
+HistoryOption = Annotated[
+    int | None, typer.Option(min=0, max=56, metavar="N", help="Earlier days to learn from. Default: as in stc.toml.")
+]
+TripsOption = Annotated[int, typer.Option(min=1, metavar="N", help="Most held-out trips to score on each day.")]
+SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Decides what is hidden, held out and sampled.")]
+
+
+def parse_ratio(text: str) -> float:
+    try:
+        ratio = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        ratio = 0
+    if not 0 < ratio < 1:
+        raise typer.BadParameter(f"{text!r} is not a share between 0 and 1; write it as 0.2 or 20%")
+    return ratio
+
+
+def evaluate(
+    project: ProjectOption = None,
+    days: DaysOption = None,
+    experiments: Annotated[
+        list[Experiment] | None, typer.Option("--experiment", help="May be repeated. Default: all.")
+    ] = None,
+    patterns: Annotated[
+        list[Pattern] | None, typer.Option("--pattern", help="How cells are hidden. May be repeated. Default: all.")
+    ] = None,
+    ratios: Annotated[
+        list[float] | None,
+        typer.Option(
+            "--ratio",
+            parser=parse_ratio,
+            metavar="SHARE",
+            help=f"Of covered cells to hide. May be repeated. Default: {', '.join(map(str, DEFAULT.ratios))}.",
+        ),
+    ] = None,
+    cells: Annotated[int, typer.Option(min=1, metavar="N", help="Most cells to score in a trial.")] = DEFAULT.n_cells,
+    trips: TripsOption = DEFAULT.n_trips,
+    history_days: HistoryOption = None,
+    seed: SeedOption = DEFAULT.seed,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: evaluation/ in the project.")] = None,
+) -> None:
+    """Score the speeds against baselines on this project's own data, and write tables and plots."""
+    options = Options(
+        tuple(each for each in Experiment if each in (experiments or Experiment)),
+        tuple(each for each in Pattern if each in (patterns or Pattern)),
+        tuple(sorted(set(ratios or DEFAULT.ratios))),
+        cells,
+        trips,
+        seed,
+    )
+    require_libraries(options.experiments)
+    collect_garbage_rarely()
+
+    from stc_pipeline.evaluation.plots import PLOTS, plot
+    from stc_pipeline.evaluation.summary import HEADLINE_NOTE, headline, render_page
+    from stc_pipeline.project import open_project
+    from stc_pipeline.steps.evaluating import NOTHING_TO_SCORE, run_experiment
+    from stc_pipeline.steps.score_files import prepare_folder, write_file, write_tables
+    from stc_pipeline.steps.trial_days import open_trial
+
+    opened = open_project(project)
+    trial, chosen = open_trial(opened, days or [], history_days)
+    folder = prepare_folder(opened, out or opened.root / "evaluation")
+    results, pictures, notes = {}, {}, []
+    for experiment in options.experiments:
+        if tables := run_experiment(experiment, trial, chosen, options, say):
+            # At once, so that an interrupted run keeps the experiments it finished.
+            results[experiment] = write_tables(opened, folder, tables)
+        else:
+            notes.append(f"The {experiment} experiment has nothing to score: {NOTHING_TO_SCORE[experiment]}.")
+            warn(notes[-1])
+        for name in filter(PLOTS.__contains__, tables):
+            pictures[name] = plot(name, tables[name])
+            write_file(opened, folder / f"{name}.png", pictures[name])
+    if not results:
+        raise StcError("No experiment had anything to score, so nothing was written.")
+    facts = describe(trial, chosen, seed)
+    page = render_page(f"Evaluation of {opened.root.name}", facts, results, pictures, notes)
+    write_file(opened, folder / "index.html", page.encode(errors="replace"))
+    print(facts)
+    if (errors := headline({name: table for found in results.values() for name, table in found.items()})) is not None:
+        print_scores(errors)
+        print(HEADLINE_NOTE)
+    print(f"Tables and plots: {folder / 'index.html'}")
+
+
+def describe(trial: "Trial", days: list[date], seed: int) -> str:
+    from stc_pipeline.steps.contenders import history
+
+    settings, earlier = trial.settings, sorted({len(history(trial, day)) for day in days})
+    span = f"{earlier[0]} to {earlier[-1]}" if len(earlier) > 1 else str(earlier[0])
+    return (
+        f"{', '.join(map(str, days))}; days of history: {span}; {len(trial.network.roads):,} segments; "
+        f"T = {settings.interval_s} s, w = {settings.completion.window}, N_thr = {settings.completion.min_records}; "
+        f"seed {seed}"
+    )
+
+
+def print_scores(table: "pl.DataFrame", decimals: int = 3) -> None:
+    def text(value: object, name: str) -> str:
+        if isinstance(value, str):
+            return value
+        return ("" if value is None else f"{value:.{decimals}f}" if isinstance(value, float) else str(value)).rjust(
+            len(name)
+        )
+
+    print_rows(table.columns, [list(map(text, row, table.columns)) for row in table.rows()], Format.table)

@@ -1,0 +1,74 @@
+"""stc tune"""
+
+from typing import Annotated
+
+import typer
+
+from stc_pipeline.cli.common import ProjectOption, say, warn
+from stc_pipeline.cli.evaluate import (
+    DEFAULT,
+    DaysOption,
+    HistoryOption,
+    SeedOption,
+    TripsOption,
+    describe,
+    print_scores,
+)
+from stc_pipeline.errors import InputError
+from stc_pipeline.evaluation.options import Options
+
+
+def tune(
+    project: ProjectOption = None,
+    days: DaysOption = None,
+    intervals: Annotated[
+        list[int] | None,
+        typer.Option("--interval", min=10, max=3600, metavar="SECONDS", help="A T to try. May be repeated."),
+    ] = None,
+    windows: Annotated[
+        list[int] | None, typer.Option("--window", min=3, max=288, metavar="N", help="A w to try. May be repeated.")
+    ] = None,
+    is_grid: Annotated[bool, typer.Option("--grid", help="Try every pair, not T first and then w.")] = False,
+    trips: TripsOption = DEFAULT.n_trips,
+    history_days: HistoryOption = None,
+    seed: SeedOption = DEFAULT.seed,
+) -> None:
+    """Search the interval T and the window w by held-out vehicles' trip times, and print the settings to adopt."""
+    from stc_pipeline.evaluation import search
+    from stc_pipeline.project import SETTINGS_FILE, open_project
+    from stc_pipeline.steps import tuning
+    from stc_pipeline.steps.reading import check_cells
+    from stc_pipeline.steps.trial import with_settings
+    from stc_pipeline.steps.trial_days import open_trial
+
+    opened = open_project(project)
+    trial, chosen = open_trial(opened, days or [], history_days)
+    current = search.Setting(trial.settings.interval_s, trial.settings.completion.window)
+    feasible = []
+    for interval_s in sorted(set(intervals or [current.interval_s, *search.default_intervals(current.interval_s)])):
+        try:
+            check_cells(with_settings(trial.settings, interval_s), len(trial.network.roads), opened.network_path)
+            feasible.append(interval_s)
+        except InputError as error:
+            if intervals:
+                raise
+            warn(f"not trying interval_s = {interval_s}: {error.cause}.")
+    sizes = sorted(set(windows or [current.window, *search.WINDOWS]))
+    tried = tuning.tune(trial, chosen, feasible, sizes, is_grid, Options(n_trips=trips, seed=seed), say)
+
+    print(describe(trial, chosen, seed))
+    print_scores(search.compare(tried, current), decimals=4)
+    print(
+        f"Error of {tuning.tuned_method(trial.settings)} on {len(tried[current]):,} held-out trips. "
+        "`change` is against the current settings, give or take `margin`.\n"
+    )
+    if (choice := search.adopt(tried, current)) == current:
+        print("Keep the current settings; none that was tried is clearly better:\n")
+    else:
+        print(f"Put these in {opened.root / SETTINGS_FILE}, then `stc run`:\n")
+    print(f"interval_s = {choice.interval_s}\n\n[completion]\nwindow = {choice.window}")
+    for option, value, start, others in zip(
+        ("--interval", "--window"), choice, current, zip(*tried, strict=True), strict=True
+    ):
+        if value != start and value in (min(others), max(others)):
+            warn(f"{value} is at the end of the range tried; {option} can try values beyond it.")

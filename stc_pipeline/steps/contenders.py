@@ -1,0 +1,75 @@
+"""What each method of an experiment makes of a trial's day."""
+
+from collections.abc import Iterator
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.compiled import Array
+from stc_pipeline.evaluation.profile import day_weights, historical_profile
+from stc_pipeline.network.graph import KMH_PER_MS
+from stc_pipeline.stc.published import complete_published, forecast_published
+from stc_pipeline.steps.completing import plus_problem, published_problem
+from stc_pipeline.steps.loading import covered_speeds, number_of
+from stc_pipeline.steps.trial import Trial
+
+# What a broader mean weighs in a profile: about one covered cell, or one pass.
+PRIOR_RECORDS = 2.0
+PRIOR_S = 30.0
+
+
+def completions(trial: Trial, day: date, methods: tuple[str, ...]) -> Iterator[tuple[str, Array]]:
+    """[interval, segment] by those of `stc`, `stc_plus` and `stc_plus_causal` that are asked for, one at a time."""
+    if "stc" in methods:
+        job = trial.completion_job(day, "stc")
+        problem, first = published_problem(job)
+        yield "stc", complete_published(problem, job.threads).speeds[first:]
+    if plus := [method for method in methods if method != "stc"]:
+        today = plus_problem(trial.completion_job(day, "stc_plus"))
+        for method in plus:
+            yield method, today.complete(method == "stc_plus").speeds
+
+
+def forecasts(trial: Trial, day: date) -> Iterator[tuple[str, Array]]:
+    job = trial.completion_job(day, "stc")
+    problem, first = published_problem(job)
+    yield "stc", forecast_published(problem, complete_published(problem, job.threads).speeds, job.threads)[first:]
+    yield "stc_plus_causal", plus_problem(trial.completion_job(day, "stc_plus")).forecast()
+
+
+def history(trial: Trial, day: date) -> list[date]:
+    """The earlier days that the pipeline learns from, newest first. Baselines get the same."""
+    return trial.completion_job(day, "stc").days_read("interval_speeds")[1:]
+
+
+def speeds_since_yesterday(trial: Trial, day: date) -> tuple[Array, int]:
+    """Covered speeds [interval, segment] of the day before, if it is history, and the day; and the day's first row."""
+    days = [other for other in history(trial, day) if other == day - timedelta(days=1)]
+    parts = [covered_speeds(trial.network, trial.work.project.grid(other)) for other in (*days, day)]
+    return np.concatenate(parts), sum(map(len, parts[:-1]))
+
+
+def speed_profile(trial: Trial, day: date) -> Array | None:
+    """[interval, segment] from every measured cell of the history, covered or not."""
+    return _profile(trial, day, "interval_speeds", pl.col("speed_kmh"), pl.col("n_records"), PRIOR_RECORDS)
+
+
+def travel_time_profile(trial: Trial, day: date) -> Array | None:
+    """From the history's passes. Weighing by time gives the speed that yields the mean travel time."""
+    speed = pl.col("pass_distance_m") / pl.col("pass_time_s") * KMH_PER_MS
+    return _profile(trial, day, "probe_evidence", speed, pl.col("pass_time_s"), PRIOR_S)
+
+
+def _profile(trial: Trial, day: date, table: str, speed: pl.Expr, weight: pl.Expr, prior: float) -> Array | None:
+    network, project = trial.network, trial.work.project
+    days = trial.completion_job(day, "stc" if table == "interval_speeds" else "stc_plus").days_read(table)[1:]
+
+    def rows(other: date, share: float) -> pl.DataFrame:
+        grid, cells = project.grid(other), network.with_rows(network.store.read(table, other).filter(weight > 0))
+        slot = pl.lit(pl.Series(grid.clock_slots())).gather(number_of("interval_start", grid))
+        return cells.select("segment", slot=slot, speed_kmh=speed, weight=weight * share)
+
+    roads, parts = network.roads, map(rows, days, day_weights(day, days))
+    usual = historical_profile(parts, roads.limit_kmh, roads.road_class, trial.settings.interval_s, prior)
+    return None if usual is None else usual[project.grid(day).clock_slots()]
