@@ -25,9 +25,9 @@ means as (
         min(speeds.speed_kmh) as min_speed_kmh,
         max(speeds.speed_kmh) as max_speed_kmh,
         count(*) as n_intervals,
-        count(case when speeds.source = 'measured' then 1 end) as n_measured,
-        count(case when speeds.source = 'traversed' then 1 end) as n_traversed,
-        count(case when speeds.source = 'default' then 1 end) as n_default
+        count_if(speeds.source = 'measured') as n_measured,
+        count_if(speeds.source = 'traversed') as n_traversed,
+        count_if(speeds.source = 'default') as n_default
     from speeds
     inner join intervals using (interval_start)
     group by all

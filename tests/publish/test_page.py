@@ -68,10 +68,7 @@ def test_it_opens_on_the_worst_time_and_the_worst_bottleneck(morning, show):
     assert page.title() == "Newtown: road speeds on 2024-05-06"
     assert (text(page, "#now"), text(page, "#segment-name")) == ("08:15", "High Street")
     assert text(page, "#segment-place") == "Eastbound to Mill Lane"
-    assert (
-        text(page, "#segment-now")
-        == "20 km/h likely 16\u201324 km/h · 33% of free flow Measured from 5 vehicles"
-    )
+    assert text(page, "#segment-now") == "20 km/h likely 16\u201324 km/h · 33% of free flow Measured from 5 vehicles"
     assert page.locator("#bottlenecks .name").all_inner_texts() == ["High Street", "Mill Lane"]
     assert page.locator("#bottlenecks .delay").all_inner_texts() == ["5.0 min", "0.5 min"]
     assert page.locator("#segment-chart .band").count() == 1
