@@ -17,7 +17,7 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project folder to create.")],
     network: Annotated[Path, typer.Option(metavar="FILE", help="The road network.")],
     traces: Annotated[list[str], typer.Option(metavar="PATH...", help="Trace files, folders or globs.")],
-    more_traces: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_traces: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="PATH")] = None,
     timezone: Annotated[str | None, typer.Option(metavar="TZ", help="IANA time zone. Default: UTC.")] = None,
     interval: Annotated[int | None, typer.Option(metavar="SECONDS", help="Interval length. Default: 80.")] = None,
     method: Annotated[str | None, typer.Option(metavar="NAME", help="stc_plus (default) or stc.")] = None,

@@ -99,7 +99,8 @@ def _passed_over(root: Path, settings: TraceSettings, files: list[Path]) -> list
     """A folder's other files, in case traces with an unusual name are among them."""
     taken = set(files)
     beside = (path for entry in settings.paths if (root / entry).is_dir() for path in sorted((root / entry).iterdir()))
-    names = [source_name(root, path) for path in beside if path not in taken and path.name[0] != "." and path.is_file()]
+    others = (path for path in beside if path not in taken and path.name[0] != "." and path.is_file())
+    names = [source_name(root, path) for path in others if ".osm" not in path.suffixes]
     why = "passed over, as the name is not that of a trace file. To read it, list it in traces.paths"
     return [summarise(names, why)] if names else []
 
