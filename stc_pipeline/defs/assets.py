@@ -12,14 +12,16 @@ from stc_pipeline.errors import StcError
 from stc_pipeline.project import open_project
 from stc_pipeline.steps.freshness import fingerprint
 from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.running import Outcome, explain, is_disk_full, run_step
-from stc_pipeline.steps.step import Need, Step
+from stc_pipeline.steps.running import Outcome, catch_up, explain, is_disk_full, run_step
+from stc_pipeline.steps.step import Step
 from stc_pipeline.steps.work import Work
 from stc_pipeline.store.catalog import refresh_catalog
 from stc_pipeline.store.schemas import DAY, Table
 
 SETTLED_TAG = "stc/settled_files_only"
 COMMAND_TAG = "stc/command"
+BACKFILL_TAG = "dagster/backfill"
+PARTITION_TAG = "dagster/partition"
 
 
 class BuildConfig(dg.Config):
@@ -28,18 +30,13 @@ class BuildConfig(dg.Config):
     force: bool = False
 
 
-def _dependency(need: Need) -> dg.AssetDep:
-    if not need.days_before:
-        return dg.AssetDep(need.table)
-    window = dg.TimeWindowPartitionMapping(start_offset=-need.days_before, allow_nonexistent_upstream_partitions=True)
-    return dg.AssetDep(need.table, partition_mapping=window)
-
-
 def _spec(step: Step, table: Table, days: dg.DailyPartitionsDefinition | None) -> dg.AssetSpec:
     columns = [dg.TableColumn(c.name, c.type, c.description) for c in (*table.columns, *[DAY] * table.is_daily)]
     return dg.AssetSpec(
         table.name,
-        deps=[_dependency(need) for need in step.needs],
+        # Earlier days are not declared. A backfill would spread to the days after its range, take a run for every
+        # step, and give up on each day that follows a failed one. `_join_backfill` keeps the order instead.
+        deps=[need.table for need in step.needs],
         description=table.description,
         group_name=table.group,
         kinds={"parquet"},
@@ -72,6 +69,17 @@ def _work_of_run(root: Path, run_id: str, settled_only: bool) -> Work:
     return open_work(project, project.settings.schedule.settle_s if settled_only else 0)
 
 
+def _join_backfill(context: dg.AssetExecutionContext, work: Work, step: Step, day: date) -> None:
+    """A backfill's days run side by side, so the history of one may not be there yet."""
+    if BACKFILL_TAG not in context.run.tags or not any(need.days_before for need in step.needs):
+        return
+    runs = context.instance.get_runs(dg.RunsFilter(tags={BACKFILL_TAG: context.run.tags[BACKFILL_TAG]}))
+    runs = [run for run in runs if PARTITION_TAG in run.tags and not run.is_failure_or_canceled]
+    everything = [dg.AssetKey(table) for table in work.step_of]
+    tables = {key.path[-1] for run in runs for key in run.asset_selection or everything}
+    catch_up(work, step, day, {date.fromisoformat(run.tags[PARTITION_TAG]) for run in runs}, tables)
+
+
 def asset_of(root: Path, step: Step, all_days: dg.DailyPartitionsDefinition) -> dg.AssetsDefinition:
     days = all_days if step.is_daily else None
 
@@ -94,6 +102,8 @@ def asset_of(root: Path, step: Step, all_days: dg.DailyPartitionsDefinition) -> 
             if (current := work.step_of.get(step.name)) is None:
                 raise StcError(f"{step.name} is no longer a table of this project. Reload the definitions.")
             if tables := [t.name for t in step.outputs if dg.AssetKey(t.name) in context.selected_asset_keys]:
+                if day:
+                    _join_backfill(context, work, current, day)
                 outcome = run_step(work, current, day, config.force)
                 # A command refreshes it once, when the run ends.
                 if COMMAND_TAG not in run.tags:

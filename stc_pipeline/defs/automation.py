@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import dagster as dg
 
-from stc_pipeline.defs.assets import SETTLED_TAG
+from stc_pipeline.defs.assets import PARTITION_TAG, SETTLED_TAG
 from stc_pipeline.defs.instance import SENSOR, UNFINISHED, fail_dead_runs
 from stc_pipeline.errors import StcError
 from stc_pipeline.project import Project, open_project
@@ -135,4 +135,4 @@ def _request(context: dg.SensorEvaluationContext, day: str) -> dg.RunRequest:
     if days is None or days.has_partition_key(day):
         return dg.RunRequest(partition_key=day, tags=tags)
     # A day before the first that these definitions know. The run loads them afresh, and then it exists.
-    return dg.RunRequest(tags={**tags, "dagster/partition": day})
+    return dg.RunRequest(tags={**tags, PARTITION_TAG: day})

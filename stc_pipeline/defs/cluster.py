@@ -1,7 +1,9 @@
 """Dagster's Dask executor. Imported only if execution.dask_scheduler is set."""
 
+import pickle
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import dataclass
 from threading import Lock
 from typing import Any
 
@@ -21,17 +23,31 @@ CONNECT_TIMEOUT_S = 10
 _TURN = Lock()
 
 
-class _ExecutorWithTasksByRun(DaskExecutor):  # type: ignore[misc]
-    """dagster-dask names a task after its job and step alone, and Dask computes each name once.
+@dataclass(frozen=True)
+class _Sealed:
+    """Arrives as `value`. Dask looks inside every tuple that it is given, which Dagster's records refuse."""
 
-    Of two days running at once, the second would be handed the first one's results and never be built.
-    """
+    value: object
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (pickle.dumps(self.value),)
+
+
+class _Executor(DaskExecutor):  # type: ignore[misc]
+    """Mends what dagster-dask hands to Dask."""
 
     def execute(self, plan_context: Any, execution_plan: Any) -> Iterator[dg.DagsterEvent]:
-        renamed = copy(plan_context)
-        name = f"{plan_context.job_name}-{plan_context.run_id}"
-        renamed.__class__ = type("RunContext", (type(plan_context),), {"job_name": name})
-        events = super().execute(renamed, execution_plan)
+        replaced = {
+            # A task is named after its job and step alone, and Dask computes each name once: of two days running
+            # together, the second would be handed the results of the first.
+            "job_name": f"{plan_context.job_name}-{plan_context.run_id}",
+            "dagster_run": _Sealed(plan_context.dagster_run),
+            "reconstructable_job": _Sealed(plan_context.reconstructable_job),
+            "run_config": plan_context.run_config,
+        }
+        mended = copy(plan_context)
+        mended.__class__ = type("RunContext", (type(plan_context),), replaced)
+        events = super().execute(mended, execution_plan)
         while (event := _wait_for_next(events)) is not None:
             yield event
 
@@ -56,7 +72,7 @@ def execute_on_cluster(root: str, days: list[str], options: dict[str, Any]) -> S
 def dask_executor(address: str) -> dg.ExecutorDefinition:
     @dg.executor(name="dask", requirements=dg.multiple_process_executor_requirements())
     def executor(_context: dg.InitExecutorContext) -> dg.Executor:
-        return _ExecutorWithTasksByRun("existing", {"address": address})
+        return _Executor("existing", {"address": address})
 
     return executor
 

@@ -10,7 +10,7 @@ from typing import Any
 import dagster as dg
 
 from stc_pipeline.compiled import ordered_map
-from stc_pipeline.defs.assets import COMMAND_TAG
+from stc_pipeline.defs.assets import COMMAND_TAG, PARTITION_TAG
 from stc_pipeline.defs.automation import JOB
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.instance import OWNER_TAG, open_instance, process_name
@@ -93,7 +93,7 @@ def _build(
     options: dict[str, Any] = {
         "instance": instance,
         "asset_selection": [dg.AssetKey(table.name) for step in stale for table in step.outputs],
-        "tags": {OWNER_TAG: process_name(), COMMAND_TAG: "run"} | ({"dagster/partition": str(day)} if day else {}),
+        "tags": {OWNER_TAG: process_name(), COMMAND_TAG: "run"} | ({PARTITION_TAG: str(day)} if day else {}),
         "run_config": QUIET,
     }
     if work.project.settings.execution.dask_scheduler is None:

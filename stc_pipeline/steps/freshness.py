@@ -42,7 +42,7 @@ class Plan:
         if (step.name, day) not in self._inputs:
             inputs = {**self._basis(step), **step.sources(self.work, day)}
             for need in step.needs:
-                for other in self._days_read(need, day):
+                for other in self.days_read(need, day):
                     if built := self._will_be(need.table, other, is_history=day not in (None, other)):
                         inputs[partition_name(need.table, other)] = fingerprint(built)
             self._inputs[step.name, day] = inputs
@@ -72,7 +72,7 @@ class Plan:
                 basis[need.table] = fingerprint(built)
         return basis
 
-    def _days_read(self, need: Need, day: date | None) -> list[date]:
+    def days_read(self, need: Need, day: date | None) -> list[date]:
         if not self.work.step_of[need.table].is_daily:
             return []
         if day is None:

@@ -47,6 +47,28 @@ def run_step(work: Work, step: Step, day: date | None, force: bool = False) -> O
     return Outcome(is_due, time.perf_counter() - started, warnings)
 
 
+def catch_up(work: Work, step: Step, day: date, days: set[date], tables: set[str]) -> None:
+    """Build, or wait for, those of `tables` on `days` that the step reads. Other runs are about to build them.
+
+    Going on without them would leave this day stale. Each is still built once: the later run finds it fresh.
+    """
+    plan, seen = Plan(work, days), set()
+
+    def visit(reader: Step, its_day: date) -> None:
+        for need in reader.needs:
+            upstream = work.step_of[need.table]
+            for other in reversed(plan.days_read(need, its_day)):
+                if need.table in tables and other in days and (upstream.name, other) not in seen:
+                    seen.add((upstream.name, other))
+                    if plan.changes(upstream, other):
+                        visit(upstream, other)
+                        # That day's own run reports the failure, and this day goes on without it.
+                        with suppress(Exception):
+                            run_step(work, upstream, other)
+
+    visit(step, day)
+
+
 def _require_upstream(plan: Plan, step: Step, day: date | None) -> None:
     """Dagster runs an asset whether or not the partitions it reads exist, or agree on the network."""
     for need in step.needs:

@@ -1,11 +1,15 @@
 """Start servers on loopback, wait for them, and leave none behind."""
 
+import json
 import socket
 import subprocess
 import time
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPConnection
 
 import psutil
+
+from tests.projects import STC
 
 PATIENCE_S = 900
 
@@ -20,13 +24,23 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def ask_dagster(port, field):
+    """One field of the web server's GraphQL API."""
+    with closing(HTTPConnection("127.0.0.1", port, timeout=PATIENCE_S)) as connection:
+        query = json.dumps({"query": f"{{ answer: {field} }}"})
+        connection.request("POST", "/graphql", query, {"Content-Type": "application/json"})
+        reply = json.load(connection.getresponse())
+    assert "errors" not in reply, reply
+    return reply["data"]["answer"]
+
+
 def wait_for(condition, what, *processes):
     """Gives up at once if one of `processes` has ended."""
     deadline = time.monotonic() + PATIENCE_S
     while not (found := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         assert all(process.poll() is None for process in processes), f"a process ended before {what}"
-        time.sleep(0.5)
+        time.sleep(1)
     return found
 
 
@@ -50,3 +64,23 @@ def started(command, log, **options):
     finally:
         if process.poll() is None:
             kill_tree(process)
+
+
+@contextmanager
+def served(root, port):
+    """`stc ui`, which must stop cleanly when told to."""
+    with started([*STC, "ui", "--project", root, "--port", port], root.parent / "ui.log") as server:
+        wait_for(lambda: is_listening(port), "the web server", server)
+        yield server
+        server.terminate()
+        assert server.wait(PATIENCE_S) == 0
+
+
+def finished_runs(port, tag, value):
+    """The status of each, by its day."""
+    only = f'{{tags: [{{key: "{tag}", value: "{value}"}}], statuses: [SUCCESS, FAILURE, CANCELED]}}'
+    found = ask_dagster(
+        port, f"runsOrError(filter: {only}) {{ ... on Runs {{ results {{ status tags {{ key value }} }} }} }}"
+    )
+    days = (next(t["value"] for t in run["tags"] if t["key"] == "dagster/partition") for run in found["results"])
+    return {day: run["status"] for day, run in zip(days, found["results"], strict=True)}

@@ -2,12 +2,22 @@
 
 import sys
 from contextlib import ExitStack
+from shutil import rmtree
 from types import SimpleNamespace
 
 import pytest
 
-from tests.operations.servers import PATIENCE_S, free_port, is_listening, kill_tree, started, wait_for
-from tests.projects import STC, assert_same_tables, configure, partition_files, stale, stc
+from tests.operations.servers import (
+    PATIENCE_S,
+    finished_runs,
+    free_port,
+    is_listening,
+    kill_tree,
+    served,
+    started,
+    wait_for,
+)
+from tests.projects import STC, WEDNESDAY, assert_same_tables, configure, partition_files, stale, stc
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
@@ -55,6 +65,17 @@ def test_days_run_side_by_side_and_a_killed_worker_loses_nothing(built_town, unb
     assert stale(unbuilt_town) == set()
     assert_same_tables(unbuilt_town, built_town)
     assert "Traceback" not in log.read_text()
+
+
+def test_the_daemons_runs_go_to_the_workers_too(built_town, town, cluster):
+    configure(town, execution={"dask_scheduler": cluster.address}, schedule={"settle_s": 0, "last_day": WEDNESDAY})
+    rmtree(town / "data" / "completed_speeds" / f"day={WEDNESDAY}")
+    port = free_port()
+    with served(town, port) as server:
+        runs = wait_for(lambda: finished_runs(port, "dagster/sensor_name", "rebuild_stale_days"), "a run", server)
+    assert runs == {str(WEDNESDAY): "SUCCESS"}
+    assert sum(cluster.client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    assert_same_tables(town, built_town)
 
 
 def test_a_failing_day_on_a_worker_gives_one_message(town, cluster):

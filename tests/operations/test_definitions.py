@@ -10,11 +10,13 @@ import pytest
 import yaml
 
 from stc_pipeline.defs import instance as instance_module
+from stc_pipeline.defs.assets import BACKFILL_TAG, PARTITION_TAG
 from stc_pipeline.defs.build import build_definitions
+from stc_pipeline.defs.execute import QUIET
 from stc_pipeline.defs.instance import concurrent_runs, dagster_home, open_instance
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
-from tests.projects import DAYS, MONDAY, WEDNESDAY, configure, identities, query
+from tests.projects import DAYS, MONDAY, TUESDAY, WEDNESDAY, configure, identities, query, stale, tables
 
 
 def partition_keys(root):
@@ -70,6 +72,19 @@ def test_a_run_from_the_command_line_is_in_the_history(town):
 def test_an_asset_refuses_to_run_before_what_it_reads(unbuilt_town):
     (failure,) = materialise(unbuilt_town, "traversals").get_step_failure_events()
     assert "road_segments, which has not been built" in failure.step_failure_data.user_failure_data.description
+
+
+def test_a_day_of_a_backfill_does_not_overtake_its_history(built_town, unbuilt_town):
+    """The last day's run goes first, while the others are still in the queue."""
+    job, backfill = build_definitions(open_project(unbuilt_town)).resolve_job_def("build_day"), {BACKFILL_TAG: "one"}
+    with dg.DagsterInstance.ephemeral() as instance:
+        for day in (MONDAY, TUESDAY):
+            instance.add_run(dg.DagsterRun("build_day", tags={**backfill, PARTITION_TAG: str(day)}))
+        job.execute_in_process(instance=instance, partition_key=str(WEDNESDAY), tags=backfill, run_config=QUIET)
+
+    assert stale(unbuilt_town) == {("completed_speeds", MONDAY), ("completed_speeds", TUESDAY)}
+    last = f"completed_speeds/day={WEDNESDAY}"
+    assert tables(unbuilt_town)[last].equals(tables(built_town)[last])
 
 
 @pytest.mark.parametrize("force", [False, True])
