@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import numpy.typing as npt
 from numba.extending import register_jitable
 
@@ -14,6 +15,8 @@ Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 R = TypeVar("R")
+# Numba compiles a function anew for each literal and each width of integer passed to it; this makes them one type.
+int64 = cast(Callable[[Any], int], np.int64)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, inlined, leaf
+from stc_pipeline.compiled import Array, inlined, int64, leaf
 from stc_pipeline.matching.grid import (
     DISTANCE,
     EAST,
@@ -94,7 +94,7 @@ def _choose_candidates(graph: Graph, rules: Rules, fixes: Fixes, row: int, work:
     east, north = (math.sin(heading), math.cos(heading)) if has_heading else (0.0, 0.0)
     # A standing receiver's heading is its last one at best.
     trust = 0.5 if math.isnan(speed) else min(0.2 + speed / 4, 1.0)
-    count = np.int64(0)
+    count = int64(0)
     for at in range(found):
         place = work.places[at]
         segment = int(place[SEGMENT])
@@ -112,7 +112,7 @@ def _choose_candidates(graph: Graph, rules: Rules, fixes: Fixes, row: int, work:
         if found > MAX_CANDIDATES and last >= 0 and tracking_class(graph, last, segment) < 3:
             cost -= TRACKED_BONUS
         count = _insert(work.order, work.rank, count, at, cost)
-    return int(count)
+    return count
 
 
 @inlined
@@ -184,7 +184,7 @@ def _reach(
 @leaf
 def _match(graph: Graph, grid: Grid, router: Router, rules: Rules, fixes: Fixes, work: _Work, out: Matches) -> None:
     for vehicle in range(len(fixes.start) - 1):
-        now, n_live, n_states = np.int64(0), np.int64(0), np.int64(0)
+        now, n_live, n_states = int64(0), int64(0), int64(0)
         first = woke = fixes.start[vehicle]
         all_skipped = 0.0
         for row in range(first, fixes.start[vehicle + 1]):
@@ -200,7 +200,7 @@ def _match(graph: Graph, grid: Grid, router: Router, rules: Rules, fixes: Fixes,
             afresh, back = _new_trip(work, now, n_live, woke, all_skipped)
             may_skip_all = not n_live or fixes.time_s[row] - fixes.time_s[first] < BURST_S
             all_skipped += skip if may_skip_all else np.inf
-            live, score, n_next, lowest = work.live[1 - now], work.score[1 - now], np.int64(0), np.inf
+            live, score, n_next, lowest = work.live[1 - now], work.score[1 - now], int64(0), np.inf
             for candidate in range(_choose_candidates(graph, rules, fixes, row, work, found, last)):
                 place, state = work.places[work.order[candidate]], work.states[n_states]
                 state[_ROW], state[_SEGMENT], state[_OFFSET] = row, place[SEGMENT], place[OFFSET]

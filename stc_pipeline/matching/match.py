@@ -132,8 +132,8 @@ def _finish(points: pl.DataFrame, parked: pl.DataFrame) -> pl.DataFrame:
     edges[parked["last"].to_numpy() + 1] -= 1
     is_matched = points["segment"].to_numpy() >= 0
     is_parked = (np.cumsum(edges[:-1]) > 0) & is_matched
-    previous = points["previous"].to_numpy()
-    previous = pl.Series(previous).set(pl.Series((previous < 0) | is_parked | is_parked[previous]), None)
+    before = points["previous"].to_numpy()
+    previous = pl.Series(before).set(pl.Series((before < 0) | is_parked | is_parked[before]), None)
     time_us = points["recorded_at"].dt.epoch("us")
     return points.select(
         "vehicle_id",

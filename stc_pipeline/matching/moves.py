@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, inlined, leaf
+from stc_pipeline.compiled import Array, inlined, int64, leaf
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.labels import REFERENCE_SPEED_MS
 from stc_pipeline.network.routing import Router, route
@@ -69,7 +69,7 @@ def move(
     metres, limit = length - start_m + end_m, max(limit, graph.limit_ms[target])
     if graph.head[source] == graph.tail[target]:
         return metres, limit, 0, False
-    between, cost, first, last = route(router, np.int64(graph.head[source]), np.int64(graph.tail[target]))
+    between, cost, first, last = route(router, int64(graph.head[source]), int64(graph.tail[target]))
     if first < 0:
         return np.inf, limit, 0, False
     u_turns = int(first == graph.twin[source]) + int(last == graph.twin[target])

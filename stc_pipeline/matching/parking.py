@@ -89,7 +89,7 @@ def flowing_minutes(graph: Graph, passes: pl.DataFrame) -> Array:
 
 def distinct(keys: Array) -> Array:
     keys = np.sort(keys)
-    return keys[np.diff(keys, prepend=keys[:1] - 1) != 0]
+    return np.asarray(keys[np.diff(keys, prepend=keys[:1] - 1) != 0])
 
 
 def parked_stops(graph: Graph, stops: pl.DataFrame, flowing: Array, parked_after_s: float) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.clock import US
-from stc_pipeline.compiled import Array, inlined, kernel
+from stc_pipeline.compiled import Array, inlined, int64, kernel
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
 from stc_pipeline.network.labels import Labels
 from stc_pipeline.network.routing import Router, new_router, route_segments
@@ -85,7 +85,7 @@ def _route(graph: Graph, router: Router, steps: Steps, row: int, path: Array, me
         ahead = graph.length_m[source] * (1 - end_m / graph.length_m[target]) - start_m
         path[1], metres[0], metres[1] = target, max(ahead, 0.0), max(-ahead, 0.0)
         return 2
-    count = route_segments(graph, router, np.int64(graph.head[source]), np.int64(graph.tail[target]), path, np.int64(1))
+    count = route_segments(graph, router, int64(graph.head[source]), int64(graph.tail[target]), path, int64(1))
     for at in range(1, count):
         metres[at] = graph.length_m[path[at]]
     path[count], metres[0], metres[count] = target, max(graph.length_m[source] - start_m, 0.0), end_m

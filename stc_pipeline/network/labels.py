@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, inlined, leaf
+from stc_pipeline.compiled import Array, inlined, int64, leaf
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.heap import pop, push
 
@@ -77,7 +77,8 @@ def build_labels(graph: Graph) -> Labels:
         np.maximum(np.rint(segment_costs(graph) * DM_PER_M), 1).astype(np.int64),
         np.rint(graph.length_m * CM_PER_M).astype(np.int64),
     )
-    draft = _Draft(*np.zeros((3, 2 * n), np.int64), used=np.zeros(1, np.int64))
+    first, size, room = np.zeros((3, 2 * n), np.int64)
+    draft = _Draft(first, size, room, used=np.zeros(1, np.int64))
     best, via, length, away, kept, touched, hub_cost = np.full((7, n), FAR)
     search = _Search(best, via, length, away, kept, touched, hub_cost, np.empty(len(graph.tail) + 1, np.int64))
     pool = np.empty((FIRST_POOL_ROWS_PER_NODE * n, 5), np.int32)
@@ -137,7 +138,7 @@ def _explore(sides: _Sides, draft: _Draft, pool: Array, search: _Search, root: i
         search.hub_cost[pool[at, HUB]] = pool[at, COST]
     search.best[root], search.length[root], search.via[root], search.away[root] = 0, 0, -1, -1
     search.touched[0], n_touched, n_kept = root, 1, 0
-    size = push(search.heap, np.int64(0), np.int64(0), root)
+    size = push(search.heap, int64(0), int64(0), root)
     while size:
         cost, node, size = pop(search.heap, size)
         if cost > search.best[node]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, inlined
+from stc_pipeline.compiled import Array, inlined, int64
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.labels import AWAY, CM_PER_M, COST, DM_PER_M, HUB, LENGTH, NEAR, Labels
 
@@ -108,7 +108,7 @@ def route_segments(graph: Graph, router: Router, source: int, target: int, out: 
     while segment >= 0:
         out[count] = segment
         count += 1
-        segment = _towards(router, np.int64(graph.head[segment]), hub)
+        segment = _towards(router, int64(graph.head[segment]), hub)
     turn = count
     segment = _towards(router, len(router.spread) + target, hub)
     while segment >= 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array, inlined, kernel
+from stc_pipeline.compiled import Array, inlined, int64, kernel
 from stc_pipeline.network.graph import Graph, group_rows
 from stc_pipeline.network.heap import pop, push
 
@@ -65,9 +65,9 @@ def _search(
     touched = np.empty(len(best), np.int64)
     n_found = 0
     for segment in range(first, last):
-        origin = np.int64(graph.tail[segment])
+        origin = int64(graph.tail[segment])
         best[origin], hops[origin], touched[0], n_touched = 0, 1, origin, 1
-        size = push(heap, np.int64(0), np.int64(0), origin)
+        size = push(heap, int64(0), int64(0), origin)
         horizon = 0
         while size:
             reached, node, size = pop(heap, size)
@@ -84,7 +84,7 @@ def _search(
                     row = found[n_found]
                     row[0], row[1], row[2], row[3] = upstream, segment, doubled, hops[node]
                     n_found += 1
-                before, further = np.int64(graph.tail[upstream]), reached + length_mm[upstream]
+                before, further = int64(graph.tail[upstream]), reached + length_mm[upstream]
                 if further < best[before] or (further == best[before] and hops[node] + 1 < hops[before]):
                     if best[before] == UNSEEN:
                         touched[n_touched] = before

@@ -1,0 +1,33 @@
+"""The roads and records of a project, as the pipeline's own readers give them to its matcher."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import polars as pl
+
+from benchmarks.usage import stc
+from stc_pipeline.matching.match import Matcher, match_day
+from stc_pipeline.project import open_project
+from stc_pipeline.steps.freshness import known_days
+from stc_pipeline.steps.pipeline import open_work
+from stc_pipeline.steps.running import run_step
+from stc_pipeline.store.partitions import Store
+
+
+@contextmanager
+def read_inputs(network: Path, traces: Path, timezone: str) -> Iterator[Store]:
+    """A temporary store with road_segments and raw_traces."""
+    with tempfile.TemporaryDirectory() as root:
+        stc("init", root, "--network", network, "--traces", traces, "--timezone", timezone)
+        work = open_work(open_project(Path(root)))
+        run_step(work, work.step_of["road_segments"], None)
+        for day in known_days(work):
+            run_step(work, work.step_of["raw_traces"], day)
+        yield work.store
+
+
+def match(matcher: Matcher, chunks: Iterable[pl.DataFrame], threads: int = 1) -> pl.DataFrame:
+    with tempfile.TemporaryDirectory() as scratch:
+        return pl.concat(match_day(matcher, chunks, Path(scratch), threads))

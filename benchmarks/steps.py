@@ -1,0 +1,41 @@
+"""Build a project's steps again, one at a time and without Dagster, and print what each costs."""
+
+import argparse
+import resource
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.usage import MAXRSS_PER_GB, print_table
+from stc_pipeline.project import open_project
+from stc_pipeline.steps.freshness import known_days
+from stc_pipeline.steps.pipeline import open_work
+from stc_pipeline.steps.running import run_step
+
+
+def profile(root: Path, names: list[str]) -> Iterator[dict[str, object]]:
+    """Of the project's last day."""
+    work = open_work(open_project(root))
+    last = known_days(work)[-1]
+    for step in [work.step_of[name] for name in names] or work.steps:
+        day, started = last if step.is_daily else None, time.process_time()
+        outcome = run_step(work, step, day, force=True)
+        yield {
+            "step": step.name,
+            "rows": work.store.build(step.name, day).rows,
+            "wall s": outcome.seconds,
+            "CPU s": time.process_time() - started,
+            "peak GB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / MAXRSS_PER_GB,
+        }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("project", type=Path)
+    parser.add_argument("steps", nargs="*", help="default: all")
+    args = parser.parse_args()
+    print_table(profile(args.project, args.steps))
+
+
+if __name__ == "__main__":
+    main()
