@@ -23,13 +23,15 @@ def main() -> None:
     parser.add_argument("traces", type=Path, help="the traces of one day")
     parser.add_argument("--timezone", default="America/Los_Angeles")
     parser.add_argument("--interval", type=int, default=300)
+    parser.add_argument("--max-route-m", type=float, default=2000, help="for fastmm; 2,000 is a minute at 120 km/h")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         # An empty cache, so that the first run compiles every kernel and the second none.
         os.environ["NUMBA_CACHE_DIR"] = str(Path(scratch, "kernels"))
         root = Path(scratch, "compiled")
         first, later = init_and_run(Path(scratch, "compiling"), args), init_and_run(root, args)
-        peer, one, two = run_side("fastmm", root), run_side("stc", root), run_side("stc", root, threads=2)
+        peer = run_side("fastmm", root, max_route_m=args.max_route_m)
+        one, two = run_side("stc", root), run_side("stc", root, threads=2)
     sides = {"fastmm": peer, "stc, one thread": one, "stc, two threads": two}
     print_table({f"matching {peer.records:,} records": name, **side.columns()} for name, side in sides.items())
     whole = peer.preparation + peer.matching

@@ -23,7 +23,8 @@ class Side:
         }
 
 
-def run_side(side: str, project: Path, threads: int = 1, max_route_m: float = 3000) -> Side:
+def run_side(side: str, project: Path, threads: int = 1, max_route_m: float = 0) -> Side:
+    """`max_route_m` is for fastmm, which must be told the longest route between two records."""
     options = ("--threads", threads, "--max-route-m", max_route_m)
     process = script("sides", side, project, *options, POLARS_MAX_THREADS=str(threads))
     found = json.loads(process.output)

@@ -41,7 +41,7 @@ def main() -> None:
     parser.add_argument("side", choices=["stc", "fastmm"])
     parser.add_argument("project", type=Path)
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--max-route-m", type=float, default=3000)
+    parser.add_argument("--max-route-m", type=float, default=2000, help="for fastmm")
     args = parser.parse_args()
     store = open_project(args.project).store
     day, roads = store.days("raw_traces")[-1], load_network(store).roads
