@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.clock import US, DayGrid
-from stc_pipeline.compiled import ordered_map
+from stc_pipeline.compiled import Array, ordered_map
 from stc_pipeline.measure.sums import (
     INTERVAL_BITS,
     SEGMENT_BITS,
@@ -23,13 +23,14 @@ from stc_pipeline.measure.sums import (
 from stc_pipeline.network.graph import KMH_PER_MS
 from stc_pipeline.stc.evidence import N_FOLDS
 
-POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "status", "speed_kmh", "step_s"]
+POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "offset_m", "status", "speed_kmh", "step_s"]
 KEYS = {"interval": INTERVAL_BITS, "segment": SEGMENT_BITS, "fold": 4, "delay_intervals": INTERVAL_BITS}
 REPORT_SUMS = ["n_reports", "report_time_s", "report_distance_m"]
 PASS_SUMS = ["n_passes", "pass_time_s", "pass_distance_m"]
 # A report stands for the time since the one before it, so feeds that report by distance do not favour the fast.
 LONGEST_REPORT_S = 60.0
 FIRST_REPORT_S = 10.0
+AT_END_M = 0.01
 
 
 def fleet_fold(vehicle_ids: pl.Series) -> pl.Series:
@@ -37,6 +38,13 @@ def fleet_fold(vehicle_ids: pl.Series) -> pl.Series:
     runs = vehicle_ids.rle().struct.unnest()
     folds = np.array([zlib.crc32(name.encode()) % N_FOLDS for name in runs["value"]], np.int8)
     return pl.Series(np.repeat(folds, runs["len"].to_numpy()))
+
+
+def between_junctions(points: pl.DataFrame, length_m: Array) -> pl.DataFrame:
+    """Blank the reported speed of a record at or past its segment's end: it may be turning, or on the next road."""
+    length = pl.Series(length_m, dtype=pl.Float32).gather(points["segment"])
+    is_inside = pl.col("offset_m").is_between(AT_END_M, length - AT_END_M)
+    return points.with_columns(speed_kmh=pl.when(is_inside).then("speed_kmh"))
 
 
 def probe_evidence(

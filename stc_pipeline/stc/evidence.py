@@ -43,7 +43,11 @@ class Day:
 
     slots: Array
     """For each interval, its place in a 24-hour day."""
+    aims_at_passes: Array
+    """For each interval, whether channel 0 is made of passes rather than of speeds measured on the spot."""
     is_weekend: bool
+    is_fleet: bool
+    """Whether the rows are samples of traffic. A detector's are all of it."""
     interval: Array
     segment: Array
     delay: Array
@@ -67,7 +71,9 @@ class Day:
         tail = before.rows(np.flatnonzero(before.interval >= first))
         return Day(
             np.concatenate([before.slots[first:], self.slots]),
+            np.concatenate([before.aims_at_passes[first:], self.aims_at_passes]),
             self.is_weekend,
+            self.is_fleet,
             np.concatenate([tail.interval - first, self.interval + lead]),
             lead=lead,
             **{name: np.concatenate([getattr(tail, name), getattr(self, name)], axis=-1) for name in ROW_COLUMNS[1:]},

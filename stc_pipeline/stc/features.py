@@ -13,9 +13,10 @@ from stc_pipeline.stc.scene import Scene
 # How far the smoothers remember, in intervals, and what each counts in the plain guess. Span 0 is the interval itself.
 OWN = ((0, 1.0), (1, 1.0), (4, 0.3), (24, 0.0))
 OWN_OTHER_CHANNEL = ((0, 1.0), (1, 1.0), (6, 0.3))
-OWN_SPEED = ((0, 0.0), (1, 0.0), (4, 0.0))
-LINKED = ((0, 0.3), (1, 0.3), (6, 0.09))
+OWN_SPEED = ((0, 0.0), (0.5, 0.0), (2, 0.0), (6, 0.0))
+LINKED = ((0, 0.3), (0.5, 0.3), (3, 0.09))
 AREA = ((0, 0.0), (6, 0.0))
+ROUGHNESS_SPANS = (4, 100)
 # Keeps a smoother's state out of the subnormal numbers, on which processors crawl.
 FLOOR = np.float32(1e-15)
 # A mean of less evidence than this fades to nothing.
@@ -42,7 +43,7 @@ class Features:
 class _Series(NamedTuple):
     sums: Array
     """[(weight, weight * value), interval, segment of the block]"""
-    smoothers: tuple[tuple[int, float], ...]
+    smoothers: tuple[tuple[float, float], ...]
     centre: Array
     """What its means are departures from."""
 
@@ -65,6 +66,7 @@ def features(scene: Scene, links: Links, block: Array, horizon: int) -> Features
     departures = [*detail[:, 0], *detail[:, 1], *(expected[1:] - expected[0])]
     context = [
         *(weight / (weight + 8) for weight in (*detail[:, 2], *detail[:, 3])),
+        *(() if scene.is_fleet else _roughness(series[len(expected)].sums)),
         (expected[0] - UNSEEN_SHARE) * GAIN,
         np.log1p(ever) / 4,
         np.log(layout.free_flow[block] / 50),
@@ -74,8 +76,7 @@ def features(scene: Scene, links: Links, block: Array, horizon: int) -> Features
     values = np.empty((n_departures + len(smoothers) + len(context), *expected.shape[1:]), np.float32)
     votes = np.zeros((2, *expected.shape[1:]), np.float32)
     for row, (part, span, vote, direction) in enumerate(smoothers):
-        decay, mean, sureness = np.exp(-1 / span) if span else 0.0, values[row], values[n_departures + row]
-        _smooth(part.sums, part.centre, decay, direction, vote, mean, sureness, votes)
+        _smooth(part.sums, part.centre, _decay(span), direction, vote, values[row], values[n_departures + row], votes)
     for row, departure in enumerate(departures, len(smoothers)):
         np.multiply(departure, GAIN, out=values[row])
     for row, value in enumerate(context, -len(context)):
@@ -99,6 +100,27 @@ def _series(scene: Scene, links: Links, block: Array, horizon: int, expected: Ar
         _Series(_gathered(scene.tiles, scene.layout.tile[block], horizon), AREA, zero),
         _Series(_gathered(scene.classes, scene.layout.road_class[block], horizon), AREA, zero),
     ]
+
+
+def _roughness(speeds: Array) -> list[Array]:
+    """How much a detector has jumped from one reading to the next, which says how far to trust its last one.
+
+    A fleet's readings jump with the vehicle that made them, so they get no such feature.
+    """
+
+    def smoothed(sums: Array, span: float) -> Array:
+        out = np.zeros((3, *sums.shape[1:]), np.float32)
+        _smooth(sums, out[2], _decay(span), 1 if span else 0, 0.0, out[0], out[1], sums)
+        return out
+
+    now, before = smoothed(speeds, 0), smoothed(speeds, 0.5)
+    weight = speeds[0] * np.minimum(before[1] * 6, 1)
+    jumps = np.stack([weight, weight * np.abs(now[0] - before[0]) / GAIN])
+    return [np.log(np.maximum(smoothed(jumps, span)[0], 0) + 0.05) + 1.5 for span in ROUGHNESS_SPANS]
+
+
+def _decay(span: float) -> float:
+    return float(np.exp(-1 / span)) if span else 0.0
 
 
 def _gathered(table: Array, rows: Array, horizon: int) -> Array:

@@ -79,7 +79,8 @@ def _as_day(shares: Array, number: int, on_weekend: bool) -> Day:
     interval, segment = (axis.astype(np.int32) for axis in np.nonzero(~is_vacant))
     ones = np.ones((1, len(interval)), np.float32)
     evidence = (ones, shares[interval, segment][None], ones[0] * np.inf, _folds(is_vacant, interval, segment, number))
-    return Day(np.arange(len(shares)), on_weekend, interval, segment, np.zeros_like(interval), *evidence)
+    slots, never = np.arange(len(shares)), np.zeros(len(shares), bool)
+    return Day(slots, never, on_weekend, False, interval, segment, np.zeros_like(interval), *evidence)
 
 
 def _folds(is_vacant: Array, interval: Array, segment: Array, number: int) -> Array:

@@ -22,8 +22,9 @@ BAND_SDS = 1.2816
 LOWEST_SHARE = 0.01
 # The weight of nearby evidence from which a speed counts as correlated rather than taken from history.
 NOTICEABLE = 0.1
-CORR = 0.0
-DEBUG = None
+# Passes between distant records smooth over what happens on one segment, so their state variance is too small. The
+# band then also allows for a cell being the mean of only this many vehicles.
+VEHICLES_IN_CELL = 4
 
 
 def estimate(task: Task, links: Links, looks_ahead: bool, horizon: int = 0) -> Completion:
@@ -41,10 +42,12 @@ def estimate(task: Task, links: Links, looks_ahead: bool, horizon: int = 0) -> C
             found, columns = features(scene, links, block, horizon), slice(block[0], block[-1] + 1)
             outputs = [predict(model, found.values[:, rows].reshape(len(found.values), -1)) for rows, model in parts]
             change, state, vehicle = np.concatenate(outputs, axis=1).reshape(3, -1, len(block))
-            share, spread = found.guess[day] + change, BAND_SDS * np.sqrt(state)
-            share += CORR * state * share.clip(0) / (share**2 + state)
-            if DEBUG is not None:
-                DEBUG.append((block, state, vehicle, found.guess[day]))
+            share = found.guess[day] + change
+            if today.is_fleet:
+                # Vehicles linger where traffic is slow, so their mean is low by about this much. It also keeps an
+                # uncertain speed off zero, where a small error is a huge one in travel time.
+                share = np.sqrt(np.maximum(share, 0) ** 2 + state)
+            spread = BAND_SDS * np.sqrt(state + vehicle * today.aims_at_passes[day, None] / VEHICLES_IN_CELL)
             for out, values in ((speeds, share), (low, share - spread), (high, share + spread)):
                 out[:, columns] = np.clip(values, LOWEST_SHARE, TOP_SHARE) * layout.free_flow[block]
             has_evidence = [found.here[day] > 0, found.recent[day] > NOTICEABLE, found.ever[day] > 0]

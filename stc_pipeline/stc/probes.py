@@ -18,8 +18,11 @@ def probe_day(rows: Mapping[str, Array], layout: Layout, slots: Array, is_weeken
     """From the columns of probe_evidence, with `interval` and `segment` as numbers."""
     interval, segment, delay = (rows[name].astype(np.int32) for name in ("interval", "segment", "delay_intervals"))
     known = interval + delay
-    reported, driven = (np.bincount(known, rows[name]).cumsum() for name in ("report_time_s", "pass_time_s"))
-    is_reported = (reported > REPORTED_SHARE * driven)[known]
+    reported, driven = (
+        np.bincount(known, rows[name], len(slots)).cumsum() for name in ("report_time_s", "pass_time_s")
+    )
+    has_reports = reported > REPORTED_SHARE * driven
+    is_reported = has_reports[known]
     free_ms = (layout.free_flow / 3.6).astype(np.float32)[segment]
     reports, passes = (
         np.minimum(rows[f"{kind}_distance_m"] / np.maximum(rows[f"{kind}_time_s"], 1e-6) / free_ms, TOP_SHARE)
@@ -31,7 +34,9 @@ def probe_day(rows: Mapping[str, Array], layout: Layout, slots: Array, is_weeken
     by_time = np.minimum(rows["pass_time_s"] / usual_s, HEAVIEST * rows["n_passes"])
     return Day(
         slots,
+        ~has_reports[: len(slots)],
         is_weekend,
+        True,
         interval,
         segment,
         delay,

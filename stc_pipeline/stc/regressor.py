@@ -5,6 +5,7 @@ It is written on NumPy because it must give the same bits on every run and start
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -60,9 +61,10 @@ class Regressor:
     sizes: tuple[int, ...]
     parameters: Array
 
-    def layers(self, flat: Array | None = None) -> list[tuple[Array, Array]]:
-        """Each layer's weights and biases, as views of `flat`."""
-        flat = self.parameters if flat is None else flat
+    @cached_property
+    def layers(self) -> list[tuple[Array, Array]]:
+        """Each layer's weights and biases, as views of `parameters`."""
+        flat = self.parameters
         found, at = [], 0
         for inputs, outputs in pairwise(self.sizes):
             end = at + inputs * outputs
@@ -76,7 +78,7 @@ def untrained(n_features: int, n_departures: int) -> Regressor:
     sizes = (n_features, *HIDDEN, GAINS + n_departures)
     model = Regressor(sizes, np.zeros(sum((a + 1) * b for a, b in pairwise(sizes)), np.float32))
     random = np.random.default_rng(0)
-    for weights, _ in model.layers()[:-1]:
+    for weights, _ in model.layers[:-1]:
         weights[:] = random.normal(0, weights.shape[1] ** -0.5, weights.shape)
     return model
 
@@ -106,15 +108,15 @@ def _read(values: Array, out: Array) -> tuple[Array, Array, Array]:
 
 def predict(model: Regressor, values: Array) -> tuple[Array, Array, Array]:
     """What to add to the plain guess; the variance of traffic's speed about that; of one vehicle about traffic."""
-    return _read(values, _forward(model.layers(), values)[-1])
+    return _read(values, _forward(model.layers, values)[-1])
 
 
-def gradient(model: Regressor, batch: Samples, out: Array) -> None:
+def gradient(model: Regressor, batch: Samples, out: Regressor) -> None:
     """Of weighted squared error for the speed, and of the Gaussian likelihood for the variances alone.
 
     A sample of n vehicles varies by state + vehicle / n, which is what tells the two variances apart.
     """
-    layers = model.layers()
+    layers = model.layers
     stages = _forward(layers, np.ascontiguousarray(batch.values.T))
     change, state, vehicle = _read(stages[0], stages[-1])
     miss, noise, weight = change - batch.error, vehicle / batch.count, batch.weight / len(batch)
@@ -124,7 +126,7 @@ def gradient(model: Regressor, batch: Samples, out: Array) -> None:
     slope = np.empty_like(stages[-1])
     slope[OFFSET], slope[STATE], slope[VEHICLE] = OFFSET_UNIT * pull, spread * state, spread * noise
     np.multiply(stages[0][: len(slope) - GAINS], GAIN_UNIT * pull, out=slope[GAINS:])
-    for number, (weights, biases) in reversed(list(enumerate(model.layers(out)))):
+    for number, (weights, biases) in reversed(list(enumerate(out.layers))):
         np.matmul(slope, stages[number].T, out=weights)
         slope.sum(axis=1, keepdims=True, out=biases)
         if number:
@@ -135,14 +137,15 @@ def gradient(model: Regressor, batch: Samples, out: Array) -> None:
 def train(start: Regressor, samples: Samples, steps: int) -> Regressor:
     """Adam with weight decay, at a rate that rises briefly and then falls to nothing."""
     model = Regressor(start.sizes, start.parameters.copy())
-    slope, mean, square = np.zeros((3, len(model.parameters)), np.float32)
+    slope = Regressor(start.sizes, np.zeros_like(start.parameters))
+    mean, square = np.zeros((2, len(model.parameters)), np.float32)
     samples = replace(samples, weight=samples.weight / samples.weight.mean())
     random = np.random.default_rng(0)
     order = np.concatenate([random.permutation(len(samples)) for _ in range(steps * BATCH // len(samples) + 1)])
     for step in range(steps):
         gradient(model, samples.take(order[step * BATCH : (step + 1) * BATCH]), slope)
         rate = RATE * min((step + 1) / WARM_UP_STEPS, 1) * (1 - step / steps)
-        _adam(model.parameters, slope, mean, square, np.float32(rate), np.float32(1 - 0.99 ** (step + 1)))
+        _adam(model.parameters, slope.parameters, mean, square, np.float32(rate), np.float32(1 - 0.99 ** (step + 1)))
     return model
 
 

@@ -14,6 +14,7 @@ class Scene:
     layout: Layout
     profile: Profile
     slots: Array
+    is_fleet: bool
     looks_ahead: bool
     own: Array
     """[channel, (weight, weight * departure), segment, interval]"""
@@ -35,7 +36,7 @@ def build_scene(day: Day, layout: Layout, profile: Profile, looks_ahead: bool, w
         for weight, total, shift in zip(*(np.array_split(part, 16) for part in (*sums, out)), strict=True):
             total -= weight * shift
     tiles, classes = (group_sums(own[-1], group) for group in (layout.tile, layout.road_class))
-    return Scene(layout, profile, day.slots, looks_ahead, own, level, tiles, classes)
+    return Scene(layout, profile, day.slots, day.is_fleet, looks_ahead, own, level, tiles, classes)
 
 
 @kernel

@@ -58,8 +58,9 @@ def build_interval_speeds(job: Job) -> None:
 
 
 def build_probe_evidence(job: Job) -> None:
-    points, passes = job.chunks("matched_points", evidence.POINT_COLUMNS), job.chunks("traversals")
-    sums = evidence.probe_evidence(points, passes, job.grid, job.threads)
+    chunks, length_m = job.chunks("matched_points", evidence.POINT_COLUMNS), job.network.roads.graph.length_m
+    points = (evidence.between_junctions(chunk, length_m) for chunk in chunks)
+    sums = evidence.probe_evidence(points, job.chunks("traversals"), job.grid, job.threads)
     with job.writer("probe_evidence") as out:
         for part in sums.iter_slices(1_000_000):
             out.write(job.network.with_ids(part).with_columns(interval_start=instant_of(pl.col("interval"), job.grid)))
