@@ -30,12 +30,14 @@ def export(
 ) -> None:
     """Write a day's speeds for a GIS, a spreadsheet or the OSRM routing engine."""
     from stc_pipeline.project import open_project
-    from stc_pipeline.publish.exports import WRITERS
+    from stc_pipeline.publish.exports import WRITERS, require_osm_nodes
     from stc_pipeline.publish.loading import load_day
     from stc_pipeline.publish.output import output_file
     from stc_pipeline.publish.periods import intervals_of, parse_period
 
     period, opened = None if at is None else parse_period(at), open_project(project)
+    if style == Format.osrm:
+        require_osm_nodes(opened)
     speeds = load_day(opened, day)
     rows = intervals_of(speeds.layout, period)
     with output_file(opened, out) as draft:

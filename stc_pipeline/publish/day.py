@@ -70,7 +70,7 @@ class Day:
 def mean_speed(speeds: Speeds) -> Speeds:
     """Over the first axis, by way of travel time. A single interval is left as it is."""
     if len(speeds) == 1:
-        return speeds[0].astype(np.float32)
+        return np.asarray(speeds[0], np.float32)
     pace = np.mean(1 / np.maximum(speeds, SLOWEST_KMH), axis=0, dtype=np.float64)
     return np.asarray(1 / pace, np.float32)
 

@@ -13,7 +13,8 @@ import pyarrow.parquet as pq
 import shapely
 
 from stc_pipeline.clock import US
-from stc_pipeline.errors import StcError
+from stc_pipeline.errors import InputError
+from stc_pipeline.project import Project
 from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, Day, Rows, Speeds, mean_speed
 from stc_pipeline.store.partitions import GEO_METADATA
 
@@ -107,6 +108,16 @@ def write_csv(day: Day, rows: Rows, file: Path) -> int:
     return len(hours) * len(texts)
 
 
+def require_osm_nodes(project: Project) -> None:
+    """Asked before a day is loaded, which takes seconds. A network that is not built yet is the loader's to report."""
+    if project.store.build("road_segments") is None:
+        return
+    if not (project.store.read("road_segments", columns=["osm_node_ids"])["osm_node_ids"].list.len() >= 2).any():
+        cause = "this network has no OpenStreetMap node ids, by which OSRM knows a road"
+        fix = "Set network.path to the .osm.pbf that OSRM was built from and `stc run` again, or export geojson"
+        raise InputError(project.network_path, cause, fix)
+
+
 def write_osrm(day: Day, rows: Rows, file: Path) -> int:
     """OSRM's --segment-speed-file: whole km/h between adjacent OpenStreetMap nodes."""
     nodes = pl.col("osm_node_ids")
@@ -121,11 +132,6 @@ def write_osrm(day: Day, rows: Rows, file: Path) -> int:
         .group_by("start", "end", maintain_order=True)
         .min()
     )
-    if pairs.is_empty():
-        raise StcError(
-            "the network has no OpenStreetMap node ids, by which OSRM knows a road. Set network.path to the "
-            ".osm.pbf that OSRM was built from and `stc run` again, or export geojson."
-        )
     with file.open("wb") as out:
         pairs.write_csv(out, include_header=False)
     return len(pairs)

@@ -73,7 +73,7 @@ def pack_lines(geometry: pl.Series) -> dict[str, object]:
     def flatten(points: NDArray[np.float64]) -> NDArray[np.float64]:
         # Measured from one of the network's own points, so that it may lie across the 180th meridian.
         east = ((points[:, 0] - west + 180) % 360 - 180) * np.cos(np.radians(middle))
-        return np.column_stack([east, middle - points[:, 1]]) * METRES_PER_DEGREE
+        return np.column_stack([east * METRES_PER_DEGREE, (middle - points[:, 1]) * METRES_PER_DEGREE])
 
     flat = shapely.simplify(shapely.transform(lines, flatten), SIMPLIFY_M)
     points = np.rint(shapely.get_coordinates(flat) * UNITS_PER_METRE).astype(np.int64)

@@ -23,7 +23,8 @@ CROSS_SECTION = """() => {
 
 
 @pytest.fixture(scope="module")
-def browser():
+def browser(built_town):
+    """After the town, since Dagster cannot close its event loop while Playwright's is running."""
     with browser_page() as page:
         yield page.context.browser
 
@@ -175,7 +176,7 @@ def test_a_day_without_any_evidence_says_so(tmp_path, show, settings):
     city.build()
     page = show(city.root)
     assert (text(page, "#segment-name"), text(page, "#bottlenecks-note")) == ("Unnamed road", "None to show.")
-    assert "No evidence here" in text(page, "#segment-now")
+    assert "Too little evidence" in text(page, "#segment-now")
     assert ("fewer than 3 vehicles are withheld" in text(page, "#estimates-note")) == bool(settings)
     assert "NaN" not in page.inner_html("aside") + page.inner_html("main") + page.inner_html("header")
 

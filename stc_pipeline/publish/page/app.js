@@ -23,7 +23,7 @@ function start(data) {
   }
 
   function showPanels() {
-    showLegend(look.scale, look.onlyMeasured);
+    showLegend(data, look);
     charts.timeline = stackedChart(byId("timeline"), data, slow.get(look.scale), COLOURS);
     charts.coverage = showCoverage(data, bySource);
     charts.segment = showSegment(data, selected);
@@ -119,7 +119,7 @@ function start(data) {
   for (const name of map.streets.map((street) => street.name).sort()) byId("streets").append(new Option("", name));
   // First, since the panels' text decides how much room the map has.
   showClock(data, peak);
-  showLegend(look.scale, false);
+  showLegend(data, look);
   map.selected = selected;
   map.view.measure();
   map.view.show(data.nSegments > OPENS_WHOLE_UP_TO ? coreBoxOf(data.lines) : map.whole);
@@ -132,7 +132,8 @@ try {
   start(await loadData());
   document.body.dataset.state = "ready";
 } catch (error) {
-  byId("notice").textContent = `This browser could not show the report (${error.message}). It needs one from 2023 or later.`;
+  byId("notice").textContent =
+    `This browser could not show the report (${error.message}). It needs one from 2023 or later.`;
   document.body.dataset.state = "failed";
   throw error;
 }

@@ -39,7 +39,13 @@ class DayChart {
   }
 
   level(value, style) {
-    this.add("line", { class: style, x1: this.x(0), x2: this.x(this.data.nFrames - 1), y1: this.y(value), y2: this.y(value) });
+    this.add("line", {
+      class: style,
+      x1: this.x(0),
+      x2: this.x(this.data.nFrames - 1),
+      y1: this.y(value),
+      y2: this.y(value),
+    });
   }
 
   line(values, style) {
@@ -77,7 +83,12 @@ class DayChart {
 
 function stackedChart(svg, data, layers, colours) {
   const highest = Math.max(...layers[0].map((_, frame) => layers.reduce((sum, layer) => sum + layer[frame], 0)));
-  const chart = new DayChart(svg, data, Math.min(roundUp(Math.max(highest, 0.1)), 100), (value) => `${Number(value.toPrecision(3))}%`);
+  const chart = new DayChart(
+    svg,
+    data,
+    Math.min(roundUp(Math.max(highest, 0.1)), 100),
+    (value) => `${Number(value.toPrecision(3))}%`,
+  );
   chart.stack(layers, colours);
   return chart;
 }

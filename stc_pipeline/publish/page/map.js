@@ -195,10 +195,10 @@ class RoadMap {
     if (this.view.scale >= ARROWS_FROM_SCALE) this.drawArrows();
     drawLabels(context, this.labels, 8 + 2 * this.unit);
     context.font = `600 ${LABEL_FONT}`;
-    for (const { x, y, foot, rank } of this.pins.toReversed()) {
-      Object.assign(context, { lineWidth: 1.5, strokeStyle: INK, fillStyle: INK });
-      context.stroke(new Path2D(`M${foot}L${x},${y}`));
-      context.strokeStyle = "#fff";
+    Object.assign(context, { lineWidth: 1.5, strokeStyle: INK });
+    for (const { x, y, foot } of this.pins) context.stroke(new Path2D(`M${foot}L${x},${y}`));
+    for (const { x, y, rank } of this.pins.toReversed()) {
+      Object.assign(context, { strokeStyle: "#fff", fillStyle: INK });
       context.beginPath();
       context.arc(x, y, 9.5, 0, 2 * Math.PI);
       context.fill();

@@ -49,13 +49,16 @@ function showHeading(data, peak, slowAtPeak) {
   const day = formatDays(data.day, data.day, "full");
   const merged = data.frameS > data.intervalS ? ` (means of ${formatSpan(data.intervalS)} intervals)` : "";
   byId("subtitle").textContent = `Road speeds on ${day} · ${formatSpan(data.frameS)} steps${merged} · ${data.timezone}`;
+  const byEnough = data.minVehicles > 1 ? ` by ${data.minVehicles} or more` : "";
   const figures = [
     [slowAtPeak ? formatClock(data.clockS[peak]) : "None", "worst congestion"],
     [formatCount(data.statuses.matched ?? 0), "GPS records used"],
-    [formatShare(data.drivenShare), `of ${formatLength(data.units.long, sum(data.network.lengthM))} driven`],
+    [formatShare(data.drivenShare), `of ${formatLength(data.units.long, sum(data.network.lengthM))} driven${byEnough}`],
     [formatShare(data.measuredShare), "of speeds measured"],
   ];
-  byId("figures").append(...figures.map(([value, name]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
+  byId("figures").append(
+    ...figures.map(([value, name]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))),
+  );
   byId("credit").hidden = !data.isFromOsm;
   byId("key-band").hidden = !data.below;
   byId("estimates-note").textContent =
@@ -66,11 +69,17 @@ function showHeading(data, peak, slowAtPeak) {
         (data.below ? "The band is meant to hold the true speed four times in five." : "This method gives no band.");
 }
 
-function showLegend(scale, onlyMeasured) {
+function showLegend({ minVehicles }, { scale, onlyMeasured }) {
   byId("legend-title").textContent = scale.title;
-  byId("legend-grey").textContent = onlyMeasured ? "Not measured" : "No evidence";
+  byId("legend-grey").textContent = onlyMeasured
+    ? "Not measured"
+    : minVehicles > 1
+      ? "Too few vehicles"
+      : "No evidence";
   byId("timeline-title").textContent = `Share of road length ${scale.slow}`;
-  const swatches = classLabels(scale).map((text, rank) => element("span", { style: `border-color: ${COLOURS[rank]}` }, text));
+  const swatches = classLabels(scale).map((text, rank) =>
+    element("span", { style: `border-color: ${COLOURS[rank]}` }, text),
+  );
   byId("legend-classes").replaceChildren(...swatches);
 }
 
@@ -96,7 +105,8 @@ function describeCell(data, segment, frame) {
   const [speed, vehicles, band] = [data.speed[cell], data.vehicles[cell], bandOf(data, cell)];
   const freeFlow = data.network.freeFlow[segment];
   const isMeasured = data.source[cell] === data.codes.measured;
-  const seen = isMeasured && data.frameS === data.intervalS ? ` from ${vehicles} vehicle${vehicles === 1 ? "" : "s"}` : "";
+  const seen =
+    isMeasured && data.frameS === data.intervalS ? ` from ${vehicles} vehicle${vehicles === 1 ? "" : "s"}` : "";
   return [
     formatSpeed(data.units, speed),
     `${band ? `likely ${formatSpeed(data.units, ...band)} · ` : ""}${Math.round((100 * speed) / freeFlow)}% of free flow`,
@@ -114,7 +124,11 @@ function showTip(data, segment, frame, x, y) {
   tip.hidden = segment < 0;
   if (tip.hidden) return;
   const [speed, share, evidence] = describeCell(data, segment, frame);
-  tip.replaceChildren(element("b", {}, nameOf(data, segment)), `${speed}, ${share}`, element("p", { className: "note" }, evidence));
+  tip.replaceChildren(
+    element("b", {}, nameOf(data, segment)),
+    `${speed}, ${share}`,
+    element("p", { className: "note" }, evidence),
+  );
   tip.style.left = `${Math.max(Math.min(x + 14, tip.parentNode.clientWidth - 290), 0)}px`;
   tip.style.top = `${y > 100 ? y - tip.offsetHeight - 12 : y + 18}px`;
 }
@@ -123,19 +137,25 @@ function showSegment(data, segment) {
   const { network, nFrames } = data;
   byId("segment-name").textContent = nameOf(data, segment);
   byId("segment-place").textContent = placeOf(data, segment);
-  byId("segment-id").textContent = `${formatLength(data.units.short, network.lengthM[segment])} · segment ${network.id[segment]}`;
+  byId("segment-id").textContent =
+    `${formatLength(data.units.short, network.lengthM[segment])} · segment ${network.id[segment]}`;
   byId("segment-free").textContent = `Free flow, ${formatSpeed(data.units, network.freeFlow[segment])}`;
   byId("opposite").hidden = oppositeOf(data, segment) < 0;
-  for (const button of byId("bottlenecks").querySelectorAll("button")) button.ariaCurrent = Number(button.value) === segment;
+  for (const button of byId("bottlenecks").querySelectorAll("button"))
+    button.ariaCurrent = Number(button.value) === segment;
 
   const first = segment * nFrames;
-  const [speeds, measured, vehicles] = [data.speed, data.measured, data.vehicles].map((plane) => plane.subarray(first, first + nFrames));
+  const [speeds, measured, vehicles] = [data.speed, data.measured, data.vehicles].map((plane) =>
+    plane.subarray(first, first + nFrames),
+  );
   const [lows, highs] = [0, 1].map((end) => speeds.map((speed, frame) => bandOf(data, first + frame)?.[end] ?? speed));
   // A few wild measurements would flatten the rest, so they sit on the top edge.
   const seen = measured.filter((_, frame) => vehicles[frame]).sort();
   const highest = Math.max(network.freeFlow[segment], ...highs, seen[Math.floor(0.97 * seen.length)] ?? 0, 10);
   const { kmh } = data.units.speed;
-  const chart = new DayChart(byId("segment-chart"), data, Math.ceil(highest / kmh / 10) * 10 * kmh, (value) => Math.round(value / kmh));
+  const chart = new DayChart(byId("segment-chart"), data, Math.ceil(highest / kmh / 10) * 10 * kmh, (value) =>
+    Math.round(value / kmh),
+  );
   if (data.below) chart.area(lows, highs, { class: "band" });
   chart.level(network.freeFlow[segment], "free");
   chart.dots(measured, vehicles);
@@ -174,9 +194,16 @@ function showCoverage(data, bySource) {
     ["Measured", "#1f5f93", bySource[data.codes.measured]],
     ["Driven through", "#a3cbe3", bySource[data.codes.traversed]],
   ].filter(([, , shares], index) => index === 0 || shares.some(Boolean));
-  const keys = kinds.map(([name, colour]) => element("li", {}, element("i", { className: "key", style: `background: ${colour}` }), name));
+  const keys = kinds.map(([name, colour]) =>
+    element("li", {}, element("i", { className: "key", style: `background: ${colour}` }), name),
+  );
   byId("coverage-keys").replaceChildren(...keys);
-  return stackedChart(byId("coverage"), data, kinds.map((kind) => kind[2]), kinds.map((kind) => kind[1]));
+  return stackedChart(
+    byId("coverage"),
+    data,
+    kinds.map((kind) => kind[2]),
+    kinds.map((kind) => kind[1]),
+  );
 }
 
 function showRecords({ statuses: { matched = 0, parked = 0, ...unmatched }, rejected, undated }) {
@@ -188,10 +215,15 @@ function showRecords({ statuses: { matched = 0, parked = 0, ...unmatched }, reje
   ];
   const total = sum(groups.map((group) => group[1])) || 1;
   const row = (className, name, count) =>
-    element("tr", { className }, ...[name, formatCount(count), formatShare(count / total)].map((text) => element("td", {}, text)));
+    element(
+      "tr",
+      { className },
+      ...[name, formatCount(count), formatShare(count / total)].map((text) => element("td", {}, text)),
+    );
   for (const [name, count, reasons] of groups) {
     const details = Object.entries(reasons).map(([reason, n]) => row("reason", reason.replaceAll("_", " "), n));
     byId("records").append(row("group", name, count), ...details);
   }
-  if (undated) byId("records-note").textContent = `Rejected rows that belong to no day, in all files: ${formatCount(undated)}.`;
+  if (undated)
+    byId("records-note").textContent = `Rejected rows that belong to no day, in all files: ${formatCount(undated)}.`;
 }

@@ -35,7 +35,7 @@ const SOURCE_WORDS = {
   pooled: "Mean of this segment's hour or day",
   correlated: "Estimated from nearby times and roads",
   history: "Estimated from this segment at other times",
-  default: "No evidence here: a default for such roads",
+  default: "Too little evidence: a default for such roads",
 };
 
 function classOf(scale, speed, freeFlow) {
@@ -86,7 +86,10 @@ function nameOf({ network }, segment) {
 
 // Such as "Eastbound, 5th Street to 4th Street".
 function placeOf(data, segment) {
-  const { network, lines: { starts, xs, ys } } = data;
+  const {
+    network,
+    lines: { starts, xs, ys },
+  } = data;
   const [first, last] = [starts[segment], starts[segment + 1] - 1];
   const eighth = Math.round(Math.atan2(xs[last] - xs[first], ys[first] - ys[last]) / (Math.PI / 4));
   const heading = `${COMPASS.at(eighth)}bound`;

@@ -93,7 +93,9 @@ class View {
 // Like the box of all segments, but without the odd long road out of town.
 function coreBoxOf({ starts, xs, ys }) {
   const spare = Math.floor(starts.length / 1000);
-  const [east, south] = [xs, ys].map((values) => Float64Array.from(starts.subarray(1), (end) => values[end - 1]).sort());
+  const [east, south] = [xs, ys].map((values) =>
+    Float64Array.from(starts.subarray(1), (end) => values[end - 1]).sort(),
+  );
   return [east[spare], south[spare], east.at(-1 - spare), south.at(-1 - spare)];
 }
 
