@@ -14,8 +14,8 @@ from stc_pipeline.evaluation.lags import CHOICES
 from stc_pipeline.evaluation.methods import METHODS, label
 
 PATTERN_TITLES = {"random": "Cells at random", "runs": "Runs of two hours", "segments": "Whole segments"}
-# An hour with fewer cases than this shows chance, not the methods.
-FEWEST_IN_HOUR = 10
+# A figure from fewer cases than this shows chance, not the methods.
+FEWEST_CASES = 20
 SHOWN_THRESHOLDS = (1, 2, 3, 5, 10)
 LOOK_AHEAD_NOTE = "* looks ahead"
 
@@ -67,7 +67,7 @@ def _by_ratio(figure: Figure, table: pl.DataFrame) -> None:
 
 
 def _by_hour(figure: Figure, table: pl.DataFrame) -> None:
-    is_shown = pl.col("n") >= pl.col("n").max().clip(upper_bound=FEWEST_IN_HOUR)
+    is_shown = pl.col("n") >= pl.col("n").max().clip(upper_bound=FEWEST_CASES)
     keys = [name for name in ("pattern", "method", "looks_ahead") if name in table.columns]
     # Every hour gets a row, so that a line breaks where there is nothing to show.
     hours = (
@@ -119,7 +119,8 @@ def _coverage_over_day(figure: Figure, table: pl.DataFrame) -> None:
 
 
 def _lags(figure: Figure, table: pl.DataFrame) -> None:
-    panels = table.partition_by("tracked_lag")[:4]
+    is_shown = (pl.col("tracked_lag") == "all") | (pl.col("n") >= FEWEST_CASES)
+    panels = table.filter(is_shown).partition_by("tracked_lag")[:4]
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, rows in zip(row, panels, strict=True):
         colours = ["#0b3d91" if lag == CHOICES[0] else "#a9b4c2" for lag in rows["lag"]]

@@ -43,7 +43,7 @@ def kriging(speeds: Array, centres: Array, cells: Cells) -> Array:
             estimates[rows] = speeds[interval, nearest].mean(axis=1)
         else:
             estimates[rows] = krige(centres[known], speeds[interval, known], centres[cells.segment[rows]], variogram)
-    return np.maximum(estimates, 0)
+    return estimates.clip(min=0)
 
 
 def krige(known: Array, values: Array, wanted: Array, variogram: dict[str, float]) -> Array:

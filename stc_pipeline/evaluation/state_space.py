@@ -1,4 +1,4 @@
-"""ARIMA and the Kalman filter, by statsmodels. Both predict a cell from the segment's earlier speeds alone.
+"""ARIMA and the Kalman filter, fitted by statsmodels. Both predict a cell from the segment's earlier speeds alone.
 
 A segment has too few speeds to fit a model of its own: a dozen noisy values give wild parameters. So parameters are
 fitted by maximum likelihood to many segments' past at once, and each segment is then filtered with them.
@@ -47,11 +47,22 @@ def build_model(series: Array, order: Order | None) -> Any:
 
 
 def one_step_ahead(series: Array, order: Order | None, parameters: Array) -> Array:
-    """[interval, column]: each value as predicted from those before it in its column."""
+    """[interval, column]: each value as predicted from those before it in its column.
+
+    This is statsmodels' filter with statsmodels' matrices, on all columns at once; a call for each is far slower.
+    """
+    model = build_model(np.zeros(2), order)
+    start = model.filter(parameters, return_ssm=True)
+    design, transition, noise = model["design"][0], model["transition"], model["obs_cov"][0, 0]
+    drift = model["selection"] @ model["state_cov"] @ model["selection"].T
+    state = np.tile(start.initial_state, (series.shape[1], 1))
+    doubt = np.tile(start.initial_state_cov, (series.shape[1], 1, 1))
     predicted = np.empty(series.shape)
-    for column in range(series.shape[1]):
-        model = build_model(np.ascontiguousarray(series[:, column]), order)
-        predicted[:, column] = model.filter(parameters, return_ssm=True).forecasts[0]
+    for interval, values in enumerate(series):
+        predicted[interval], shared = state @ design, doubt @ design
+        gain = shared * (~np.isnan(values) / (shared @ design + noise))[:, None]
+        state = (state + gain * np.nan_to_num(values - predicted[interval])[:, None]) @ transition.T
+        doubt = transition @ (doubt - gain[:, :, None] * shared[:, None, :]) @ transition.T + drift
     return predicted
 
 

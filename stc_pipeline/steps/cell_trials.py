@@ -12,7 +12,7 @@ from stc_pipeline.evaluation.masks import Cells, choose_hidden, sample_cells, wi
 from stc_pipeline.evaluation.options import Options, Pattern
 from stc_pipeline.evaluation.spatial import knn, kriging
 from stc_pipeline.evaluation.temporal import last_value, linear, usual_so_far
-from stc_pipeline.steps.contenders import completions, forecasts, speed_profile, speeds_since_yesterday
+from stc_pipeline.steps.contenders import completions, covered_profile, forecasts, speeds_since_yesterday
 from stc_pipeline.steps.loading import covered_speeds, instant_of
 from stc_pipeline.steps.trial import Trial
 
@@ -31,7 +31,7 @@ def hiding(trial: Trial, day: date, is_hidden: Array) -> Iterator[Trial]:
 def hidden_cells(trial: Trial, day: date, options: Options, say: Callable[[str], None]) -> Iterator[pl.DataFrame]:
     """For each pattern and ratio, every method's estimates of the same hidden cells."""
     grid = trial.work.project.grid(day)
-    reference, profile = covered_speeds(trial.network, grid), speed_profile(trial, day)
+    reference, profile = covered_speeds(trial.network, grid), covered_profile(trial, day)
     is_covered = ~np.isnan(reference)
     for pattern in options.patterns if is_covered.any() else ():
         for ratio in options.ratios:
@@ -63,7 +63,7 @@ def forecast_cells(trial: Trial, day: date, options: Options, say: Callable[[str
     cells = sample_cells(~np.isnan(reference), options.n_cells, np.random.default_rng([options.seed, day.toordinal()]))
     if len(cells.segment):
         say(f"{day}: forecasting")
-        yield _rows(trial, day, cells, reference, speed_profile(trial, day), predictions(trial, day, cells))
+        yield _rows(trial, day, cells, reference, covered_profile(trial, day), predictions(trial, day, cells))
 
 
 def predictions(trial: Trial, day: date, cells: Cells) -> Iterator[tuple[str, Array]]:

@@ -14,8 +14,8 @@ from stc_pipeline.steps.completing import plus_problem, published_problem
 from stc_pipeline.steps.loading import covered_speeds, number_of
 from stc_pipeline.steps.trial import Trial
 
-# What a broader mean weighs in a profile: about one covered cell, or one pass.
-PRIOR_RECORDS = 2.0
+# What a broader mean weighs in a profile: about two of whatever is averaged.
+PRIOR_CELLS = PRIOR_RECORDS = 2.0
 PRIOR_S = 30.0
 
 
@@ -50,8 +50,14 @@ def speeds_since_yesterday(trial: Trial, day: date) -> tuple[Array, int]:
     return np.concatenate(parts), sum(map(len, parts[:-1]))
 
 
+def covered_profile(trial: Trial, day: date) -> Array | None:
+    """[interval, segment] from the history's covered cells, for scoring on such cells: they are slower than others."""
+    weight = pl.col("is_covered").cast(pl.Float64)
+    return _profile(trial, day, "interval_speeds", pl.col("speed_kmh"), weight, PRIOR_CELLS)
+
+
 def speed_profile(trial: Trial, day: date) -> Array | None:
-    """[interval, segment] from every measured cell of the history, covered or not."""
+    """From all the history's records, for trips, which do not keep to covered cells."""
     return _profile(trial, day, "interval_speeds", pl.col("speed_kmh"), pl.col("n_records"), PRIOR_RECORDS)
 
 

@@ -5,7 +5,7 @@ score the code that `stc run` runs, and nothing derived from a removed record ca
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
@@ -40,10 +40,12 @@ class _Layer(Store):
         own = super().path(table, day)
         return own if own.exists() else self.under.path(table, day)
 
+    @contextmanager
     def writer(
         self, table: str, day: date | str | None, inputs: dict[str, str], schema: pa.Schema | None = None
-    ) -> AbstractContextManager[PartitionWriter]:
-        return Store(self.root).writer(table, day, inputs, schema)
+    ) -> Iterator[PartitionWriter]:
+        with Store(self.root).writer(table, day, inputs, schema) as writer:
+            yield writer
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from stc_pipeline.evaluation.masks import Cells
 from stc_pipeline.evaluation.profile import day_weights, historical_profile
 from stc_pipeline.evaluation.spatial import fit_variogram, knn, krige, kriging
-from stc_pipeline.evaluation.state_space import arima, kalman, one_step_ahead
+from stc_pipeline.evaluation.state_space import arima, build_model, kalman, one_step_ahead
 from stc_pipeline.evaluation.temporal import last_value, linear, usual_so_far
 
 _ = np.nan
@@ -110,6 +110,17 @@ def test_the_kalman_filter_follows_the_textbook_recursion():
             gain = variance / (variance + 4)
             level, variance = level + gain * (value - level), (1 - gain) * variance
     assert_allclose(one_step_ahead(series[:, None], None, np.array([4.0, 1.0]))[1:, 0], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("order", "parameters"),
+    [(None, [9, 0.5]), ((1, 0, 1), [0.9, -0.6, 20]), ((0, 1, 1), [-0.7, 20]), ((2, 0, 1), [0.8, 0.1, -0.5, 20])],
+)
+def test_filtering_all_columns_at_once_equals_statsmodels_on_each(order, parameters):
+    rng = np.random.default_rng(0)
+    series = np.where(rng.random((60, 3)) < 0.6, _, rng.normal(0, 5, (60, 3)))
+    expected = [build_model(column.copy(), order).filter(parameters).fittedvalues for column in series.T]
+    assert_allclose(one_step_ahead(series, order, np.array(parameters, float)).T, expected, atol=1e-6)
 
 
 @pytest.fixture(scope="module")
