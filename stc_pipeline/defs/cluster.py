@@ -9,6 +9,7 @@ from typing import Any
 
 import dagster as dg
 
+from stc_pipeline.defs.instance import OWNER_TAG, process_name
 from stc_pipeline.errors import StcError
 
 try:
@@ -37,6 +38,7 @@ class _Executor(DaskExecutor):  # type: ignore[misc]
     """Mends what dagster-dask hands to Dask."""
 
     def execute(self, plan_context: Any, execution_plan: Any) -> Iterator[dg.DagsterEvent]:
+        plan_context.instance.add_run_tags(plan_context.run_id, {OWNER_TAG: process_name()})
         replaced = {
             # A task is named after its job and step alone, and Dask computes each name once: of two days running
             # together, the second would be handed the results of the first.

@@ -14,7 +14,7 @@ from stc_pipeline.defs.assets import COMMAND_TAG, PARTITION_TAG
 from stc_pipeline.defs.automation import JOB
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.instance import OWNER_TAG, open_instance, process_name
-from stc_pipeline.defs.sqlite_tuning import databases_held_open
+from stc_pipeline.defs.sqlite_tuning import databases_held_open, engines_reused
 from stc_pipeline.errors import StcError
 from stc_pipeline.steps.freshness import Plan
 from stc_pipeline.steps.stages import daily_stages, reads_days
@@ -97,7 +97,7 @@ def _build(
         "run_config": QUIET,
     }
     if work.project.settings.execution.dask_scheduler is None:
-        with databases_held_open():
+        with databases_held_open(), engines_reused():
             events = job.execute_in_process(raise_on_error=False, **options).all_events
     else:
         from stc_pipeline.defs.cluster import execute_on_cluster

@@ -12,6 +12,7 @@ import psutil
 import yaml
 from filelock import FileLock
 
+from stc_pipeline.clock import DAY_S
 from stc_pipeline.compiled import available_cores
 from stc_pipeline.defs.sqlite_tuning import databases_held_open
 from stc_pipeline.errors import InputError
@@ -62,8 +63,8 @@ def dagster_home(project: Project) -> Path:
         "concurrency": {
             "runs": {"max_concurrent_runs": concurrent_runs(project), "tag_concurrency_limits": [in_order]}
         },
-        # Frees the place of a run that hangs while starting or being cancelled.
-        "run_monitoring": {"enabled": True, "start_timeout_seconds": PATIENCE_S},
+        # Frees the place of a run that hangs, or that died where `fail_dead_runs` cannot see.
+        "run_monitoring": {"enabled": True, "start_timeout_seconds": PATIENCE_S, "max_runtime_seconds": DAY_S},
         "retention": {"sensor": {"purge_after_days": {"skipped": 1}}},
     }
     location = {"python_file": {"relative_path": "definitions.py", "location_name": "stc_pipeline"}}
@@ -115,8 +116,11 @@ def is_dead(owner: str, elsewhere: bool = False) -> bool:
         return True
 
 
-def fail_dead_runs(instance: dg.DagsterInstance) -> None:
-    """A killed run stays 'started' for ever, and would hold one of the few places in the queue."""
+def fail_dead_runs(instance: dg.DagsterInstance, is_restart: bool = False) -> None:
+    """A killed run stays 'started' for ever, and would hold one of the few places in the queue.
+
+    When the server restarts, runs that cannot be seen count as dead: a new container has a new host name.
+    """
     for run in instance.get_runs(dg.RunsFilter(statuses=RUNNING)):
-        if OWNER_TAG in run.tags and is_dead(run.tags[OWNER_TAG]):
+        if is_dead(run.tags[OWNER_TAG], elsewhere=is_restart) if OWNER_TAG in run.tags else is_restart:
             instance.report_run_failed(run, "Its process has gone. Stored tables are intact; run the day again.")

@@ -5,18 +5,8 @@ import socket
 import sys
 from typing import NoReturn
 
-import dagster as dg
-
 from stc_pipeline.defs.build import build_definitions
-from stc_pipeline.defs.instance import (
-    OWNER_TAG,
-    PATIENCE_S,
-    RUNNING,
-    dagster_home,
-    is_dead,
-    open_instance,
-    process_name,
-)
+from stc_pipeline.defs.instance import PATIENCE_S, dagster_home, fail_dead_runs, is_dead, open_instance, process_name
 from stc_pipeline.errors import StcError
 from stc_pipeline.project import Project
 
@@ -39,7 +29,8 @@ def serve(project: Project, port: int) -> NoReturn:
             raise StcError(f"port {port} cannot be used ({error.strerror}). Choose another with --port.") from None
     # A mistake in the project is explained here, not in a traceback in the server's log.
     build_definitions(project)
-    _fail_runs_of_the_last_server(project)
+    with open_instance(project) as instance:
+        fail_dead_runs(instance, is_restart=True)
     project.store.write_text(owner, process_name())
     environment = {
         "DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS": str(SENSOR_TIMEOUT_S),
@@ -51,10 +42,3 @@ def serve(project: Project, port: int) -> NoReturn:
     print(f"Starting Dagster at http://{HOST}:{port} (Ctrl-C stops it)", file=sys.stderr, flush=True)
     os.chdir(home)
     os.execve(sys.executable, [*command, "--workspace", "workspace.yaml"], environment)
-
-
-def _fail_runs_of_the_last_server(project: Project) -> None:
-    with open_instance(project) as instance:
-        for run in instance.get_runs(dg.RunsFilter(statuses=RUNNING)):
-            if OWNER_TAG not in run.tags:
-                instance.report_run_failed(run, "The server that launched it was stopped. Stored tables are intact.")

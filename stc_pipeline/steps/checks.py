@@ -1,19 +1,25 @@
 """Checks on a day's tables. The thresholds are the [checks] section of stc.toml."""
 
+from collections.abc import Iterator
 from datetime import date, timedelta
 from functools import partial
+from pathlib import Path
 from statistics import median
 
+import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
+from stc_pipeline.compiled import Array
 from stc_pipeline.errors import StcError
 from stc_pipeline.steps.loading import load_network
 from stc_pipeline.steps.step import Check, Verdict
 from stc_pipeline.steps.work import Work
-from stc_pipeline.store.partitions import Build
+from stc_pipeline.store.partitions import ROW_GROUP_ROWS, Build
 
 USUAL_DAYS = 7
-BATCH_ROWS = 2_000_000
 
 
 def _built(work: Work, table: str, day: date | None) -> Build:
@@ -48,19 +54,27 @@ def _share_at_least(table: str, stat: str, work: Work, day: date | None) -> Verd
     return Verdict(share >= least, f"{stat.replace('_', ' ')} is {share:.2%}; checks.min_{stat} is {least:.2%}")
 
 
+def _cells_with_speeds(file: Path, ids: pa.Array, starts_us: pa.Array) -> Iterator[Array]:
+    """Cells of the grid by number, leaving out rows that are none of them. Each id is looked up once a batch."""
+    with pq.ParquetFile(file, read_dictionary=["segment_id"]) as parquet:
+        for batch in parquet.iter_batches(ROW_GROUP_ROWS, columns=["segment_id", "interval_start", "speed_kmh"]):
+            names, instants, speeds = batch.columns
+            segment = pc.index_in(names.dictionary, ids).take(names.indices)
+            interval = pc.index_in(instants.view(pa.int64()), starts_us)
+            cell = pc.add(pc.multiply(interval, len(ids)), segment)
+            yield cell.filter(pc.is_finite(speeds)).drop_null().to_numpy()
+
+
 def complete_grid(table: str, work: Work, day: date | None) -> Verdict:
     assert day is not None
-    rows, grid, ids = _built(work, table, day).rows, work.project.grid(day), load_network(work.store).roads.ids
-    elapsed = pl.col("interval_start").dt.epoch("us") - grid.start_us
-    segment = pl.col("segment_id").cast(pl.Enum(ids), strict=False).to_physical().cast(pl.Int64)
-    is_cell = (elapsed % grid.interval_us == 0) & elapsed.is_between(0, grid.end_us - grid.start_us - 1)
-    cell = (elapsed // grid.interval_us * len(ids) + segment).filter(is_cell & pl.col("speed_kmh").is_finite())
-    seen = pl.zeros(grid.n_intervals * len(ids), pl.UInt8, eager=True).to_numpy().copy()
-    for batch in work.store.batches(table, day, BATCH_ROWS, ["segment_id", "interval_start", "speed_kmh"]):
-        seen[batch.select(cell.drop_nulls()).to_series().to_numpy()] = 1
-    filled = int(seen.sum())
-    message = f"{filled:,} of {len(seen):,} cells have a speed; {rows - filled:,} rows are duplicates or strays"
-    return Verdict(filled == len(seen) == rows, message)
+    rows, starts_us = _built(work, table, day).rows, pa.array(work.project.grid(day).starts_us())
+    ids = load_network(work.store).roads.ids.to_arrow().cast(pa.string())
+    seen = np.zeros(len(starts_us) * len(ids), bool)
+    for cells in _cells_with_speeds(work.store.path(table, day), ids, starts_us):
+        seen[cells] = True
+    filled = int(np.count_nonzero(seen))
+    message = f"{filled:,} of {seen.size:,} cells have a speed; {rows - filled:,} rows are duplicates or strays"
+    return Verdict(filled == seen.size == rows, message)
 
 
 def plausible_speeds(table: str, work: Work, day: date | None) -> Verdict:

@@ -17,7 +17,8 @@ from stc_pipeline.steps.step import Step
 from stc_pipeline.steps.work import Work
 from stc_pipeline.store.atomic import sweep
 
-DISK_FULL = ("No space left", "Disk quota", "File too large", "disk is full")
+# The last is what SQLite says when it meets a quota, or cannot grow the index of its log.
+DISK_FULL = ("No space left", "Disk quota", "File too large", "disk is full", "disk I/O error")
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def explain(error: BaseException) -> str:
     if isinstance(error, StcError):
         return str(error)
     if is_disk_full(error):
-        return "The disk is full. Stored tables are intact: free some space and run again."
+        return "The disk is full or cannot be written. Stored tables are intact: free some space and run again."
     return f"{type(error).__name__}: {error}"
 
 

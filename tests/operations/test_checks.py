@@ -8,6 +8,8 @@ from stc_pipeline.steps.pipeline import open_work
 from stc_pipeline.store.schemas import TABLES
 from tests.projects import DAYS, WEDNESDAY, build, configure, run, status, trace_file
 
+SECOND = pl.duration(seconds=1)
+
 
 def red(root, day=WEDNESDAY):
     work = open_work(open_project(root))
@@ -77,6 +79,8 @@ def test_a_feed_that_moves_off_the_map_is_red_in_dagster_and_warns(town):
         ("completed_speeds", lambda rows: pl.concat([rows[1:], rows[-1:]]), "complete_grid"),
         ("predicted_speeds", lambda rows: pl.concat([rows, rows[-1:]]), "complete_grid"),
         ("predicted_speeds", lambda rows: rows.with_columns(pl.col("speed_kmh").shift()), "complete_grid"),
+        ("completed_speeds", lambda rows: rows.with_columns(pl.col("segment_id") + "x"), "complete_grid"),
+        ("completed_speeds", lambda rows: rows.with_columns(pl.col("interval_start") + SECOND), "complete_grid"),
         ("completed_speeds", lambda rows: rows.with_columns(pl.col("speed_kmh") * 10), "plausible_speeds"),
         ("predicted_speeds", lambda rows: rows.with_columns(pl.col("speed_kmh") / 100), "plausible_speeds"),
     ],

@@ -13,7 +13,14 @@ from stc_pipeline.defs import instance as instance_module
 from stc_pipeline.defs.assets import BACKFILL_TAG, PARTITION_TAG
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.execute import QUIET
-from stc_pipeline.defs.instance import concurrent_runs, dagster_home, open_instance
+from stc_pipeline.defs.instance import (
+    OWNER_TAG,
+    concurrent_runs,
+    dagster_home,
+    fail_dead_runs,
+    open_instance,
+    process_name,
+)
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
 from tests.projects import DAYS, MONDAY, TUESDAY, WEDNESDAY, configure, identities, query, stale, tables
@@ -104,6 +111,17 @@ def test_concurrency_suits_cores_and_memory(built_town, tmp_path, monkeypatch, c
     monkeypatch.setattr(instance_module, "available_cores", lambda: cores)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=machine_gb * 2**30))
     assert concurrent_runs(open_project(built_town)) == runs
+
+
+@pytest.mark.parametrize(("is_restart", "failed"), [(False, [False, False, False]), (True, [False, True, True])])
+def test_a_restart_ends_the_runs_that_nobody_can_vouch_for(is_restart, failed):
+    owners = [{OWNER_TAG: process_name()}, {OWNER_TAG: "an-earlier-container:7:0"}, {}]
+    runs = [dg.DagsterRun("build_day", status=dg.DagsterRunStatus.STARTED, tags=tags) for tags in owners]
+    with dg.DagsterInstance.ephemeral() as instance:
+        for run in runs:
+            instance.add_run(run)
+        fail_dead_runs(instance, is_restart)
+        assert [instance.get_run_by_id(run.run_id).is_failure for run in runs] == failed
 
 
 def test_dagster_yaml_follows_the_settings_until_the_user_takes_it_over(town):

@@ -45,7 +45,7 @@ def click_through_a_backfill(page, port, days):
     (backfill,) = wait_for(ended, "the backfill to end")
     assert backfill["status"] == "COMPLETED_SUCCESS"
     page.goto(f"http://127.0.0.1:{port}/runs/b/{backfill['id']}")
-    page.get_by_text(re.compile("^(Completed|Success)$")).first.wait_for()
+    page.get_by_text(re.compile(r"Status\s*Succeeded")).first.wait_for()
     screenshot(page, "backfill")
 
 
@@ -66,8 +66,9 @@ def look_at_an_asset(page, port, root, day):
 
 def test_a_backfill_by_clicks_then_the_sensor_and_the_schedule_after_a_restart(tmp_path):
     root, port, now = tmp_path / "town", free_port(), datetime.now(ZONE)
-    *days, late_day = (now.date() - timedelta(days=back) for back in (6, 5, 4, 3))
-    create_demo(root, "tiny", days[0], len(days) + 1)
+    # The late file is the hard kind: from before the first partition, and history to every other day.
+    late_day, *days = (now.date() - timedelta(days=back) for back in (6, 5, 4, 3))
+    create_demo(root, "tiny", late_day, len(days) + 1)
     late_file = trace_file(root, late_day).rename(tmp_path / "late.csv")
     # The sensor looks once and the schedule is hours away, so that only the backfill can build anything.
     configure(root, schedule={"sensor_interval_s": 86_400, "delay_minutes": (now.hour + 12) % 24 * 60})
@@ -99,11 +100,12 @@ def test_a_backfill_by_clicks_then_the_sensor_and_the_schedule_after_a_restart(t
         assert scheduled == {yesterday: "SUCCESS"}
         wait_for(lambda: not stale(root), "every day to be fresh", server)
         page.goto(f"http://127.0.0.1:{port}/automation")
-        page.get_by_text("build_yesterday").wait_for()
+        for name in ("build_yesterday", "rebuild_stale_days"):
+            page.get_by_text(name).wait_for()
         screenshot(page, "automation")
 
         # Yesterday the feed was silent.
         page.goto(f"http://127.0.0.1:{port}/assets/raw_traces?view=checks&checkDetail=enough_records")
-        page.get_by_text("0 records; at least").wait_for()
+        page.get_by_text("Execution history").click()
         page.get_by_text("Failed", exact=True).first.wait_for()
         screenshot(page, "red-check")
