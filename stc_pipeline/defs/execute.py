@@ -104,8 +104,16 @@ def _build(
 
         events = execute_on_cluster(str(work.project.root), [str(day)] if day else [], options)
     refresh_catalog(work.store)
+    # Dagster takes Ctrl-C for the end of one run, and the next day would start.
+    if any(map(_is_interruption, events)):
+        raise KeyboardInterrupt
     _add_events(report, work, events)
     return report
+
+
+def _is_interruption(event: dg.DagsterEvent) -> bool:
+    error = getattr(event.event_specific_data, "error", None)
+    return error is not None and error.cls_name in ("DagsterExecutionInterruptedError", "KeyboardInterrupt")
 
 
 def _add_events(report: RunReport, work: Work, events: Sequence[dg.DagsterEvent]) -> None:

@@ -218,6 +218,14 @@ def test_a_failing_day_does_not_stop_the_others(town):
     assert {row["state"] for row in status(town).values()} == {"built"}
 
 
+def test_ctrl_c_stops_the_command_and_not_just_one_day(town, monkeypatch):
+    drop_last_rows(town, TUESDAY)
+    monkeypatch.setattr("stc_pipeline.steps.measuring.prepare", lambda *_: signal.raise_signal(signal.SIGINT))
+    result = stc("run", "--project", town)
+    assert (result.code, result.out) == (130, f"{MONDAY}: fresh\n")
+    assert [status(town)[day]["state"] for day in (TUESDAY, WEDNESDAY)] == ["stale", "stale"]
+
+
 def test_a_fault_in_the_code_fails_its_day_and_is_named(changed_town, monkeypatch):
     monkeypatch.setattr("stc_pipeline.steps.measuring.traversals", lambda *_: 1 / 0)
     result = stc("run", "--project", changed_town)
