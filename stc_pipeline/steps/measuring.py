@@ -1,6 +1,7 @@
 """The steps from accepted records to what they measure."""
 
 from collections import Counter
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -20,10 +21,18 @@ from stc_pipeline.steps.reading import check_cells
 TRACKING_LEAD_S = 1800
 
 
+def _phase(job: Job, first_percent: int, last_percent: int) -> Job:
+    """The same job, whose progress fills only this part of the bar."""
+    span = last_percent - first_percent
+    return replace(job, report=lambda done, total: job.report(first_percent * total + span * done, 100 * total))
+
+
 def build_matched_points(job: Job) -> None:
     network, settings = job.network, job.settings.matching
     matcher = prepare(network.roads, settings, network.labels)
-    chunks = job.chunks("raw_traces", lead_s=max(TUNNEL_MAX_GAPS * settings.max_gap_s, TRACKING_LEAD_S))
+    lead_s = max(TUNNEL_MAX_GAPS * settings.max_gap_s, TRACKING_LEAD_S)
+    chunks, writing = _phase(job, 0, 70).chunks("raw_traces", lead_s=lead_s), _phase(job, 70, 100)
+    raw = job.store.build("raw_traces", job.grid.day)
     is_today = pl.col("recorded_at") >= datetime.fromtimestamp(job.grid.start_us / 1e6, UTC)
     counts: Counter[str] = Counter()
     with job.store.scratch() as scratch, job.writer("matched_points") as out:
@@ -31,6 +40,7 @@ def build_matched_points(job: Job) -> None:
             today = points.filter(is_today)
             counts.update(dict(today["status"].value_counts().rows()))
             out.write(network.with_ids(today))
+            writing.report(counts.total(), raw.rows if raw else 0)
         out.stats.update({status: counts[status] for status in STATUSES})
         out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(counts.total(), 1)
 
@@ -58,9 +68,9 @@ def build_interval_speeds(job: Job) -> None:
 
 
 def build_probe_evidence(job: Job) -> None:
-    chunks, length_m = job.chunks("matched_points", evidence.POINT_COLUMNS), job.network.roads.graph.length_m
-    points = (evidence.between_junctions(chunk, length_m) for chunk in chunks)
-    sums = evidence.probe_evidence(points, job.chunks("traversals"), job.grid, job.threads)
+    chunks = _phase(job, 0, 50).chunks("matched_points", evidence.POINT_COLUMNS)
+    points = (evidence.between_junctions(chunk, job.network.roads.graph.length_m) for chunk in chunks)
+    sums = evidence.probe_evidence(points, _phase(job, 50, 100).chunks("traversals"), job.grid, job.threads)
     with job.writer("probe_evidence") as out:
         for part in sums.iter_slices(1_000_000):
             out.write(job.network.with_ids(part).with_columns(interval_start=instant_of(pl.col("interval"), job.grid)))
