@@ -77,6 +77,7 @@ def evaluate(
     from stc_pipeline.evaluation.plots import PLOTS, plot
     from stc_pipeline.evaluation.summary import HEADLINE_NOTE, headline, render_page
     from stc_pipeline.project import open_project
+    from stc_pipeline.steps.contenders import history
     from stc_pipeline.steps.evaluating import NOTHING_TO_SCORE, run_experiment
     from stc_pipeline.steps.score_files import prepare_folder, write_file, write_tables
     from stc_pipeline.steps.trial_days import open_trial
@@ -85,6 +86,9 @@ def evaluate(
     trial, chosen = open_trial(opened, days or [], history_days)
     folder = prepare_folder(opened, out or opened.root / "evaluation")
     results, pictures, notes = {}, {}, []
+    if first_days := [str(day) for day in chosen if not history(trial, day)]:
+        notes.append(f"No history for {', '.join(first_days)}, so the profiles' scores there are their fallback's.")
+        warn(notes[-1])
     for experiment in options.experiments:
         if tables := run_experiment(experiment, trial, chosen, options, say):
             # At once, so that an interrupted run keeps the experiments it finished.
@@ -120,11 +124,12 @@ def describe(trial: "Trial", days: list[date], seed: int) -> str:
 
 
 def print_scores(table: "pl.DataFrame", decimals: int = 3) -> None:
-    def text(value: object, name: str) -> str:
-        if isinstance(value, str):
-            return value
-        return ("" if value is None else f"{value:.{decimals}f}" if isinstance(value, float) else str(value)).rjust(
-            len(name)
-        )
+    def text(value: object) -> str:
+        return "" if value is None else f"{value:.{decimals}f}" if isinstance(value, float) else str(value)
 
-    print_rows(table.columns, [list(map(text, row, table.columns)) for row in table.rows()], Format.table)
+    columns = []
+    for column in table:
+        texts = list(map(text, column))
+        width = max(map(len, [column.name, *texts])) if column.dtype.is_numeric() else 0
+        columns.append([each.rjust(width) for each in texts])
+    print_rows(table.columns, zip(*columns, strict=True), Format.table)

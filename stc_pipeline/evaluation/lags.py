@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.compiled import Array
+from stc_pipeline.evaluation.scores import Z_95
 from stc_pipeline.measure.correlations import correlation_windows
 from stc_pipeline.network.upstream import Pairs
 
@@ -33,8 +34,14 @@ def compare_lags(correlations: pl.DataFrame) -> pl.DataFrame:
     groups = {"all": correlations}
     groups |= {str(lag): correlations.filter(tracked_lag=lag) for lag in FIXED_LAGS}
     groups[f"over {longest}"] = correlations.filter(pl.col("tracked_lag") > longest)
-    return pl.DataFrame(
-        {"tracked_lag": name, "lag": lag, "n": len(rows), "mean_correlation": rows[lag].to_numpy().mean()}
+    return pl.concat(
+        rows.select(
+            tracked_lag=pl.lit(name),
+            lag=pl.lit(lag),
+            n=pl.len(),
+            mean_correlation=pl.col(lag).mean(),
+            margin=Z_95 * pl.col(lag).std() / pl.len().sqrt(),
+        )
         for name, rows in groups.items()
         for lag in CHOICES
         if len(rows)

@@ -124,13 +124,14 @@ def _lags(figure: Figure, table: pl.DataFrame) -> None:
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, rows in zip(row, panels, strict=True):
         colours = ["#0b3d91" if lag == CHOICES[0] else "#a9b4c2" for lag in rows["lag"]]
-        axes.bar(range(len(rows)), rows["mean_correlation"].to_numpy(), color=colours)
+        means, margins = rows["mean_correlation"].to_numpy(), rows["margin"].fill_null(0).to_numpy()
+        axes.bar(range(len(rows)), means, yerr=margins, color=colours)
         axes.set_xticks(range(len(rows)), ["own", *CHOICES[1:]])
         axes.axhline(0, color="black", linewidth=0.6)
         group = rows["tracked_lag"][0]
         title = "All tracked pairs" if group == "all" else f"Tracked lag {group}"
         axes.set_title(f"{title}\n{rows['n'][0]:,} windows", fontsize=10)
-    row[0].set_ylabel("Mean correlation")
+    row[0].set_ylabel("Mean correlation, with its 95% interval")
     figure.supxlabel("Lag in intervals: the pair's own tracked lag, or a fixed one", fontsize=10)
 
 

@@ -1,6 +1,6 @@
 """Errors of estimates against their references."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -40,22 +40,31 @@ def margin(estimate: Array, reference: Array, group: Array, rival: Array | None 
 
 def score(estimates: pl.DataFrame, by: Sequence[str], group: str, unit: str) -> pl.DataFrame:
     """A row for each method and value of `by`, from columns method, estimate, reference and is_fallback."""
-    rows = []
-    for (*keys, method), part in estimates.partition_by([*by, "method"], as_dict=True).items():
-        estimate, reference = part["estimate"].to_numpy(), part["reference"].to_numpy()
-        error = estimate - reference
-        rows.append(
-            {
-                **dict(zip(by, keys, strict=True)),
-                "method": method,
-                "looks_ahead": METHODS[method].looks_ahead,
-                "n": len(part),
-                "relative_error": relative_error(estimate, reference),
-                "margin": margin(estimate, reference, part[group].rank("dense").to_numpy()),
-                f"mae_{unit}": np.abs(error).mean(),
-                f"rmse_{unit}": np.sqrt(np.mean(error**2)),
-                f"bias_{unit}": error.mean(),
-                "fallback_share": part["is_fallback"].mean(),
-            }
-        )
+    parts = estimates.partition_by(by, as_dict=True) if by else {(): estimates}
+    rows = [
+        dict(zip(by, keys, strict=True)) | row for keys, part in parts.items() for row in _compare(part, group, unit)
+    ]
     return pl.DataFrame(rows).fill_nan(None).sort(*by, pl.col("method").cast(pl.Enum(list(METHODS))))
+
+
+def _compare(estimates: pl.DataFrame, group: str, unit: str) -> Iterator[dict[str, object]]:
+    """Every method has the same cases, in the same order."""
+    methods = {method: part for (method,), part in estimates.partition_by("method", as_dict=True).items()}
+    errors = {name: relative_error(*part["estimate", "reference"].to_numpy().T) for name, part in methods.items()}
+    best = min(errors, key=errors.__getitem__)
+    for method, part in methods.items():
+        estimate, reference = part["estimate"].to_numpy(), part["reference"].to_numpy()
+        error, groups, rival = estimate - reference, part[group].rank("dense").to_numpy(), methods[best]["estimate"]
+        yield {
+            "method": method,
+            "looks_ahead": METHODS[method].looks_ahead,
+            "n": len(part),
+            "relative_error": errors[method],
+            "margin": margin(estimate, reference, groups),
+            "gap": errors[method] - errors[best],
+            "gap_margin": margin(estimate, reference, groups, rival.to_numpy()),
+            f"mae_{unit}": np.abs(error).mean(),
+            f"rmse_{unit}": np.sqrt(np.mean(error**2)),
+            f"bias_{unit}": error.mean(),
+            "fallback_share": part["is_fallback"].mean(),
+        }

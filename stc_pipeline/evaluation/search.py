@@ -55,13 +55,16 @@ def best(tried: Tried) -> Setting:
 
 def adopt(tried: Tried, current: Setting) -> Setting:
     """The best, changing only as much as the trips justify: a gain within its margin may be chance."""
-    winner = best(tried)
-    for simpler in (current, winner._replace(window=current.window)):
-        if simpler in tried:
-            change, doubt = _change(tried[simpler], tried[winner])
-            if not change > doubt:
-                return simpler
-    return winner
+
+    def beats(setting: Setting, rival: Setting) -> bool:
+        change, doubt = _change(tried[setting], tried[rival])
+        return change < -doubt
+
+    if not (better := {setting: trips for setting, trips in tried.items() if beats(setting, current)}):
+        return current
+    winner = best(better)
+    simpler = winner._replace(window=current.window)
+    return simpler if simpler in better and not beats(winner, simpler) else winner
 
 
 def compare(tried: Tried, current: Setting) -> pl.DataFrame:

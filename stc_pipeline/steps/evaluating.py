@@ -65,9 +65,9 @@ def _forecast_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
 
 def _vehicle_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
     return {
-        "vehicles": score(rows, [], "vehicle_id", "s").drop("fallback_share"),
-        "vehicles_by_day": score(rows, ["day"], "vehicle_id", "s").drop("fallback_share"),
-        "vehicles_by_hour": score(rows, ["hour"], "vehicle_id", "s").drop("fallback_share"),
+        "vehicles": score(rows, [], "vehicle_id", "s"),
+        "vehicles_by_day": score(rows, ["day"], "vehicle_id", "s"),
+        "vehicles_by_hour": score(rows, ["hour"], "vehicle_id", "s"),
         "vehicle_trips": _cases(rows, ["day", "vehicle_id", "started_at", "distance_m"], "s"),
     }
 

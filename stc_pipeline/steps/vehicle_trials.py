@@ -34,19 +34,20 @@ def holding_out(trial: Trial, day: date, options: Options) -> Iterator[tuple[Tri
 
 
 def held_out_trips(trial: Trial, day: date, options: Options, say: Callable[[str], None]) -> Iterator[pl.DataFrame]:
-    """Every method's time for the same trips. Without history there are no profiles."""
+    """Every method's time for the same trips. Without history, the profiles fall back on the scaled limits."""
     say(f"{day}: holding out a fifth of the fleet")
     grid, limits = trial.work.project.grid(day), trial.network.roads.limit_kmh
     with holding_out(trial, day, options) as (branch, trips):
         if trips is None:
             return
-        times = {method: implied_times(trips, speeds, grid) for method, speeds in completions(branch, day, OURS)}
-        for method, profile in (("profile", speed_profile), ("travel_time_profile", travel_time_profile)):
-            if (speeds := profile(branch, day)) is not None:
-                times[method] = implied_times(trips, speeds, grid)
-    times["scaled_limits"] = best_scaled(implied_times(trips, limits[None], grid), trips.rows["time_s"].to_numpy())
-    for method, seconds in times.items():
-        yield trip_rows(trial, day, trips, method, seconds)
+        for method, speeds in completions(branch, day, OURS):
+            yield trip_rows(trial, day, trips, method, implied_times(trips, speeds, grid))
+    by_limits = best_scaled(implied_times(trips, limits[None], grid), trips.rows["time_s"].to_numpy())
+    yield trip_rows(trial, day, trips, "scaled_limits", by_limits)
+    for method, profile in (("profile", speed_profile), ("travel_time_profile", travel_time_profile)):
+        usual = profile(trial, day)
+        seconds = by_limits if usual is None else implied_times(trips, usual, grid)
+        yield trip_rows(trial, day, trips, method, seconds).with_columns(is_fallback=usual is None)
 
 
 def trip_rows(trial: Trial, day: date, trips: Trips, method: str, seconds: Array) -> pl.DataFrame:

@@ -75,11 +75,19 @@ def test_the_seed_alone_decides_the_result(evaluated, built_town, tmp_path):
 
 def test_a_first_day_has_no_profile_and_says_so(built_town, tmp_path):
     chosen = ("--experiment", "forecast", "--experiment", "vehicles", "--day", MONDAY)
-    assert stc("evaluate", "--project", built_town, "--out", tmp_path, *chosen).code == 0
+    assert f"No history for {MONDAY}" in stc("evaluate", "--project", built_town, "--out", tmp_path, *chosen).err
     forecast = pl.read_csv(tmp_path / "forecast.csv")
     assert forecast.filter(method="profile")["fallback_share"].item() == 1
     assert forecast["relative_error"].is_between(0, 1).all()
-    assert "profile" not in pl.read_csv(tmp_path / "vehicles.csv")["method"]
+    assert pl.read_csv(tmp_path / "vehicles.csv").filter(method="profile")["fallback_share"].item() == 1
+
+
+def test_several_days_are_pooled_and_history_can_be_cut(built_town, tmp_path):
+    chosen = ("--experiment", "vehicles", "--experiment", "coverage", "--day", WEDNESDAY, "--day", MONDAY)
+    result = stc("evaluate", "--project", built_town, "--out", tmp_path, "--history-days", 1, "--trips", 20, *chosen)
+    assert result.out.startswith(f"{MONDAY}, {WEDNESDAY}; days of history: 0 to 1;")
+    assert pl.read_csv(tmp_path / "vehicles.csv").filter(method="profile")["n", "fallback_share"].row(0) == (40, 0.5)
+    assert pl.read_csv(tmp_path / "vehicles_by_day.csv")["n"].to_list() == [20] * 12
 
 
 def test_ids_stay_text_and_single_vehicles_can_be_withheld(unbuilt_town):

@@ -23,7 +23,16 @@ def test_scores_equal_those_worked_on_paper():
     perfect, linear = score(rows, [], "road", "kmh").rows(named=True)
     assert (perfect["method"], perfect["looks_ahead"], perfect["relative_error"]) == ("stc", False, 0)
     expected = {"relative_error": 5 / 50, "mae_kmh": 3.5, "rmse_kmh": 12.5**0.5, "bias_kmh": -0.5, "margin": 0}
+    expected |= {"gap": 0.1, "gap_margin": 0}
     assert linear == pytest.approx({"method": "linear", "looks_ahead": True, "n": 2, "fallback_share": 0.5, **expected})
+
+
+def test_the_gap_to_the_best_is_judged_on_paired_cases():
+    estimate = np.array([51.0, 60, 45, 70])
+    rows = pl.DataFrame({"method": ["stc"] * 4 + ["knn"] * 4, "road": list("abcd") * 2, "estimate": [*estimate] * 2})
+    scores = score(rows.with_columns(reference=50.0, is_fallback=False), [], "road", "kmh")
+    assert scores["margin"].min() > 0.1
+    assert scores["gap", "gap_margin"].rows() == [(0, 0), (0, 0)]
 
 
 def test_scores_that_are_undefined_are_missing():
@@ -50,7 +59,7 @@ def test_the_tracked_lag_wins_where_traffic_carries_speeds_downstream():
     pairs = Pairs(np.array([0, 0, 1, 2]), np.array([0, 0], np.int32), np.array([1, 2], np.int32), np.array([1.0, 2.0]))
     tracked = pl.DataFrame({"pair": [0, 1, 1], "window": [0, 0, 1], "lag_intervals": [1, 3, 3]})
     found = correlations_by_lag(speeds, 8, pairs, tracked, np.array([[1, 3], [1, 3]], np.int8), 12, 1)
-    table = {row[:2]: row[2:] for row in compare_lags(found).rows()}
+    table = {row[:2]: row[2:4] for row in compare_lags(found).rows()}
     assert table["all", "tracked"] == pytest.approx((3, 1))
     assert table["3", "3"] == pytest.approx((2, 1))
     assert table["1", "4"] == pytest.approx((1, np.corrcoef(leader[4:16], speeds[8:20, 1])[0, 1]), abs=1e-6)
@@ -83,6 +92,8 @@ def test_a_gain_that_may_be_chance_changes_no_setting():
     current = Setting(60, 12)
     tried = {current: trips_with_error(10), Setting(120, 12): trips_with_error(9.9, seed=1)}
     assert adopt(tried, current) == current
+    # A smaller gain on the very same errors is no chance.
+    assert adopt(tried | {Setting(30, 12): trips_with_error(9.95)}, current) == (30, 12)
     tried |= {Setting(300, 12): trips_with_error(5, seed=2), Setting(300, 6): trips_with_error(4.95, seed=3)}
     assert adopt(tried, current) == (300, 12)
 
