@@ -105,6 +105,8 @@ class Store:
         # The times of records rise in small steps, which deltas store in less time and space.
         deltas = {name: "DELTA_BINARY_PACKED" for name in schema.names if name == "recorded_at" and table in TABLES}
         repeating = [field.name for field in schema if not (pa.types.is_floating(field.type) or field.name in deltas)]
+        # Minima and maxima let a reader skip row groups only on the columns that rows are ordered by.
+        ordered = [field.name for field in schema if pa.types.is_timestamp(field.type) or field.name == "vehicle_id"]
         with (
             self.replacing(self.path(table, day)) as draft,
             pq.ParquetWriter(
@@ -114,6 +116,7 @@ class Store:
                 compression_level=1,
                 use_dictionary=repeating,
                 column_encoding=deltas,
+                write_statistics=ordered,
                 store_schema=False,
             ) as file,
         ):
