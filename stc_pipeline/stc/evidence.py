@@ -33,6 +33,11 @@ class Layout:
         zones, zone = np.unique(self.tile.astype(np.int64) * n_classes + self.road_class, return_inverse=True)
         return zone, zones % n_classes, np.zeros(n_classes, np.int64)
 
+    @property
+    def parents_downwards(self) -> tuple[Array, ...]:
+        """The parents of the city (a single row of defaults), of classes, of zones and of segments."""
+        return (np.zeros(1, np.int64), *self.parents[::-1])
+
 
 @dataclass(frozen=True)
 class Day:
@@ -80,18 +85,16 @@ class Day:
         )
 
 
-def add_rows(day: Day, column: Array, scale: float, sums: Array, without: int = 0) -> None:
-    """Add to `sums` [channel, (weight, weight * speed), segment, column] the rows in none of the folds `without`."""
+def add_rows(day: Day, column: Array, scale: float, sums: Array) -> None:
+    """Add to `sums` [channel, (weight, weight * speed), segment, column] each row at its `column`."""
     for weight, speed, out in zip(day.weight, day.speed, sums, strict=True):
-        _add_rows(day.segment, column, weight, speed, day.folds, without, scale, out)
+        _add_rows(day.segment, column, weight, speed, scale, out)
 
 
 @leaf
-def _add_rows(
-    segment: Array, column: Array, weight: Array, speed: Array, folds: Array, without: int, scale: float, sums: Array
-) -> None:
+def _add_rows(segment: Array, column: Array, weight: Array, speed: Array, scale: float, sums: Array) -> None:
     for row in range(len(segment)):
-        if weight[row] > 0 and not folds[row] & without and column[row] < sums.shape[2]:
+        if weight[row] > 0 and column[row] < sums.shape[2]:
             sums[0, segment[row], column[row]] += scale * weight[row]
             sums[1, segment[row], column[row]] += scale * weight[row] * speed[row]
 

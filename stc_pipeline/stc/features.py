@@ -7,7 +7,7 @@ import numpy as np
 
 from stc_pipeline.compiled import Array, inlined, kernel, leaf
 from stc_pipeline.stc.links import Links, Neighbours
-from stc_pipeline.stc.profile import UNSEEN_SHARE
+from stc_pipeline.stc.profile import SHRINK, UNSEEN_SHARE
 from stc_pipeline.stc.scene import Scene
 
 # How far the smoothers remember, in intervals, and what each counts in the plain guess. Span 0 is the interval itself.
@@ -15,6 +15,7 @@ OWN = ((0, 1.0), (1, 1.0), (4, 0.3), (24, 0.0))
 OWN_OTHER_CHANNEL = ((0, 1.0), (1, 1.0), (6, 0.3))
 OWN_SPEED = ((0, 0.0), (0.5, 0.0), (2, 0.0), (6, 0.0))
 LINKED = ((0, 0.3), (0.5, 0.3), (3, 0.09))
+LINKED_SPEED = ((0, 0.0),)
 AREA = ((0, 0.0), (6, 0.0))
 ROUGHNESS_SPANS = (4, 100)
 # Keeps a smoother's state out of the subnormal numbers, on which processors crawl.
@@ -71,6 +72,7 @@ def features(scene: Scene, links: Links, block: Array, horizon: int) -> Features
         np.log1p(ever) / 4,
         np.log(layout.free_flow[block] / 50),
         np.log((layout.length_m[block] + 10) / 100),
+        SHRINK / (ever + SHRINK),
     ]
     n_departures = len(smoothers) + len(departures)
     values = np.empty((n_departures + len(smoothers) + len(context), *expected.shape[1:]), np.float32)
@@ -99,6 +101,7 @@ def _series(scene: Scene, links: Links, block: Array, horizon: int, expected: Ar
         *(_Series(_pooled(scene.own, neighbours, block, horizon), LINKED, zero) for neighbours in links),
         _Series(_gathered(scene.tiles, scene.layout.tile[block], horizon), AREA, zero),
         _Series(_gathered(scene.classes, scene.layout.road_class[block], horizon), AREA, zero),
+        *(_Series(_pooled(scene.known, neighbours, block, horizon), LINKED_SPEED, expected) for neighbours in links),
     ]
 
 

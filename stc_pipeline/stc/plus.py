@@ -17,8 +17,8 @@ from stc_pipeline.stc.scene import build_scene
 from stc_pipeline.stc.task import Task, blocks
 from stc_pipeline.stc.training import fit
 
-# Standard deviations either side that hold 80% of a normal distribution.
-BAND_SDS = 1.2816
+# Standard deviations either side that hold 80% of a logistic distribution: errors have longer tails than normal ones.
+BAND_SDS = 1.2114
 LOWEST_SHARE = 0.01
 # The weight of nearby evidence from which a speed counts as correlated rather than taken from history.
 NOTICEABLE = 0.1
@@ -41,7 +41,7 @@ def estimate(task: Task, links: Links, looks_ahead: bool, horizon: int = 0) -> C
         def fill(block: Array) -> None:
             found, columns = features(scene, links, block, horizon), slice(block[0], block[-1] + 1)
             outputs = [predict(model, found.values[:, rows].reshape(len(found.values), -1)) for rows, model in parts]
-            change, state, vehicle = np.concatenate(outputs, axis=1).reshape(3, -1, len(block))
+            change, state, vehicle = (np.concatenate(p).reshape(-1, len(block)) for p in zip(*outputs, strict=True))
             share = found.guess[day] + change
             if today.is_fleet:
                 # Vehicles linger where traffic is slow, so their mean is low by about this much. It also keeps an

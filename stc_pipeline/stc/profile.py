@@ -16,6 +16,8 @@ from stc_pipeline.stc.evidence import Day, Layout, add_rows, group_sums
 UNSEEN_SHARE = 0.7
 # The evidence, in vehicles, at which a departure is believed by half.
 SHRINK = 4.0
+# The most that one segment counts in its zone, in vehicles.
+MOST_SAY = 20.0
 BROAD_H, NARROW_H = 1.0, 1 / 6
 
 
@@ -51,13 +53,45 @@ def add_up_days(days: Iterable[tuple[Day, float]], shape: tuple[int, int, int]) 
     return History(sums, n_days)
 
 
-def without_day(history: History, day: Day, weight: float) -> History:
-    """A day that is trained on must not find itself in its profile."""
+def without(history: History, day: Day, weight: float, segments: Array) -> History:
+    """What is trained on must not find itself in its profile: `day`, which counted `weight`, and `segments`."""
+    if not history.n_days:
+        return history
     sums = history.sums.copy()
-    add_rows(day, day.slots[day.interval], -weight, sums)
-    # What rounding leaves of an emptied cell.
-    sums *= sums[:, :1] > 1e-3
-    return History(sums, history.n_days - 1)
+    if weight:
+        add_rows(day, day.slots[day.interval], -weight, sums)
+        # What rounding leaves of an emptied cell.
+        sums *= sums[:, :1] > 1e-3
+    sums[:, :, segments] = 0
+    return History(sums, history.n_days - bool(weight))
+
+
+def up_the_hierarchy(sums: Array, layout: Layout, looks_ahead: bool = True) -> list[Array]:
+    """`sums` [(weight, weight * speed), segment, column], then the same for zones, classes and the city."""
+    zone, *parents = layout.parents
+    levels = [sums, _zone_sums(sums, zone, len(parents[0]), looks_ahead)]
+    for parent in parents:
+        levels.append(group_sums(levels[-1], parent))
+    return levels
+
+
+@kernel
+def _zone_sums(sums: Array, zone: Array, n_zones: int, looks_ahead: bool) -> Array:
+    """A zone stands for its typical segment, so a busy or jammed one gets little more say than a quiet one."""
+    out = np.zeros((2, n_zones, sums.shape[2]), np.float32)
+    for segment in range(len(zone)):
+        weight, seen = sums[0, segment], 0.0
+        if looks_ahead:
+            for value in weight:
+                if value > 0:
+                    seen += value / (1 + value)
+        for column, value in enumerate(weight):
+            if value > 0:
+                seen += 0.0 if looks_ahead else value / (1 + value)
+                say = MOST_SAY / (MOST_SAY + seen) / (1 + value)
+                out[0, zone[segment], column] += say * value
+                out[1, zone[segment], column] += say * sums[1, segment, column]
+    return out
 
 
 def build_profile(history: History, layout: Layout) -> Profile:
@@ -73,11 +107,9 @@ def build_profile(history: History, layout: Layout) -> Profile:
     )
     decays = np.exp(-24 / n_slots / np.array([BROAD_H, NARROW_H]))
     for channel in range(n_channels):
-        levels = [history.sums[channel]]
-        for parent in layout.parents:
-            levels.append(group_sums(levels[-1], parent))
+        levels = up_the_hierarchy(history.sums[channel], layout)
         above = np.full((1, n_slots), UNSEEN_SHARE, np.float32)
-        for sums, parent in zip(levels[::-1], (np.zeros(1, np.int64), *layout.parents[::-1]), strict=True):
+        for sums, parent in zip(levels[::-1], layout.parents_downwards, strict=True):
             is_last = sums is levels[0]
             here = usual[channel] if is_last else np.empty(sums.shape[1:], np.float32)
             _refine(

@@ -1,15 +1,16 @@
 """Fitting the regressor without truth: evidence is held out, and predicted from the rest."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import numpy as np
 
 from stc_pipeline.compiled import Array, ordered_map
-from stc_pipeline.stc.evidence import Day, scramble
+from stc_pipeline.stc.evidence import Day, add_rows, scramble
 from stc_pipeline.stc.features import features
 from stc_pipeline.stc.links import Links
-from stc_pipeline.stc.profile import Profile, build_profile, without_day
+from stc_pipeline.stc.profile import build_profile, without
 from stc_pipeline.stc.regressor import BATCH, Regressor, Samples, train, untrained
 from stc_pipeline.stc.scene import build_scene
 from stc_pipeline.stc.task import Task, blocks
@@ -17,6 +18,11 @@ from stc_pipeline.stc.task import Task, blocks
 # Without look-ahead the regressor is refitted only between these parts of the day, and when samples have grown.
 PARTS_OF_DAY = 12
 REFIT_GROWTH = 1.3
+# The segments that a round hides altogether, history included, to learn about those that no vehicle visits.
+BLIND_SHARE = 0.05
+# A fleet's rows pile up in queues. So that every cell counts about alike, a row's stake in training is halved when
+# this much evidence has come in on its segment over the last few intervals.
+HALF_STAKE, CROWDING_INTERVALS = 2.0, 4
 FEWEST_SAMPLES, ENOUGH_SAMPLES = 300, 100_000
 EPOCHS, FEWEST_STEPS, MOST_STEPS = 12, 40, 3000
 # What training may look at: cells in one round of holding out, and in all of them.
@@ -45,9 +51,13 @@ def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -
     segments = np.flatnonzero(draws <= max(ROUND_CELLS / cells, draws.min()))
     most = max(ENOUGH_SAMPLES // task.n_slots // today_rounds, 32)
 
-    def sample(day: Day, profile: Profile, fold: int) -> Samples:
-        scene = build_scene(day, task.layout, profile, looks_ahead, 1 << fold)
+    def sample(number: int, day: Day, weight: float, fold: int) -> Samples:
+        is_blind = scramble(np.arange(len(task.layout)), number, fold) < BLIND_SHARE
+        profile = build_profile(without(task.history, day, weight, is_blind), task.layout)
+        seen = day.rows(np.flatnonzero((day.folds >> fold & 1 == 0) & ~is_blind[day.segment]))
+        scene = build_scene(seen, task.layout, profile, looks_ahead)
         held = _held_out(day, fold, segments, most)
+        stake = held.weight[0] / (1 + _crowding(day, held, len(task.layout)) / HALF_STAKE)
 
         def of_block(block: Array) -> Samples:
             rows = slice(np.searchsorted(held.segment, block[0]), np.searchsorted(held.segment, block[-1], "right"))
@@ -55,11 +65,11 @@ def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -
             found = features(scene, links, block, horizon)
             values, error = found.values[:, interval, column].T, held.speed[0, rows] - found.guess[interval, column]
             known = interval + held.delay[rows] if day is task.today else np.full(len(interval), -1)
-            return Samples(values, error, held.weight[0, rows], held.count[rows], known, found.n_departures)
+            return Samples(values, error, stake[rows], held.count[rows], known, found.n_departures)
 
         return Samples.join(list(ordered_map(of_block, blocks(segments), task.threads)))
 
-    parts = [sample(task.today, task.profile, fold) for fold in range(today_rounds)]
+    parts = [sample(0, task.today, 0.0, fold) for fold in range(today_rounds)]
     # Without look-ahead, how much today will bring must not decide how many other days are used.
     first_counted, rounds = 0 if looks_ahead else len(parts), islice(_other_rounds(task), n_rounds)
     while sum(map(len, parts[first_counted:])) < ENOUGH_SAMPLES and (following := next(rounds, None)):
@@ -67,14 +77,23 @@ def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -
     return Samples.join(parts)
 
 
-def _other_rounds(task: Task) -> Iterator[tuple[Day, Profile, int]]:
+def _other_rounds(task: Task) -> Iterator[tuple[int, Day, float, int]]:
     """Each fold of the days most like today."""
     for number in np.argsort(-np.array(task.weights), kind="stable"):
         if task.weights[number]:
             day = task.others[number].load()
-            profile = build_profile(without_day(task.history, day, task.weights[number]), task.layout)
             for fold in range(task.n_folds):
-                yield day, profile, fold
+                yield int(number) + 1, day, task.weights[number], fold
+
+
+def _crowding(day: Day, held: Day, n_segments: int) -> Array:
+    """For each held row, the weight that became known on its segment in the intervals just before its own."""
+    if not day.is_fleet:
+        return np.zeros_like(held.count)
+    sums = np.zeros((1, 2, n_segments, len(day.slots)), np.float32)
+    add_rows(replace(day, weight=day.weight[:1], speed=day.speed[:1]), day.interval + day.delay, 1.0, sums)
+    earlier = held.interval - np.arange(1, CROWDING_INTERVALS + 1)[:, None]
+    return np.asarray((sums[0, 0, held.segment, np.maximum(earlier, 0)] * (earlier >= 0)).sum(axis=0))
 
 
 def _held_out(day: Day, fold: int, segments: Array, most: int) -> Day:
