@@ -7,7 +7,6 @@ import tomllib
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from datetime import date
-from pathlib import Path
 from unittest.mock import patch
 
 import polars as pl

@@ -19,7 +19,8 @@ from stc_pipeline.stc.training import fit
 
 # Standard deviations either side that hold 80% of a logistic distribution: errors have longer tails than normal ones.
 BAND_SDS = 1.2114
-LOWEST_SHARE = 0.01
+# Near zero a small error in speed is a huge one in travel time, so only a sure estimate may go there.
+LOWEST_SHARE, LOWEST_SDS = 0.01, 1 / 3
 # The weight of nearby evidence from which a speed counts as correlated rather than taken from history.
 NOTICEABLE = 0.1
 # Passes between distant records smooth over what happens on one segment, so their state variance is too small. The
@@ -42,11 +43,7 @@ def estimate(task: Task, links: Links, looks_ahead: bool, horizon: int = 0) -> C
             found, columns = features(scene, links, block, horizon), slice(block[0], block[-1] + 1)
             outputs = [predict(model, found.values[:, rows].reshape(len(found.values), -1)) for rows, model in parts]
             change, state, vehicle = (np.concatenate(p).reshape(-1, len(block)) for p in zip(*outputs, strict=True))
-            share = found.guess[day] + change
-            if today.is_fleet:
-                # Vehicles linger where traffic is slow, so their mean is low by about this much. It also keeps an
-                # uncertain speed off zero, where a small error is a huge one in travel time.
-                share = np.sqrt(np.maximum(share, 0) ** 2 + state)
+            share = np.maximum(found.guess[day] + change, LOWEST_SDS * np.sqrt(state))
             spread = BAND_SDS * np.sqrt(state + vehicle * today.aims_at_passes[day, None] / VEHICLES_IN_CELL)
             for out, values in ((speeds, share), (low, share - spread), (high, share + spread)):
                 out[:, columns] = np.clip(values, LOWEST_SHARE, TOP_SHARE) * layout.free_flow[block]

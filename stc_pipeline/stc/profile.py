@@ -108,7 +108,7 @@ def build_profile(history: History, layout: Layout) -> Profile:
     decays = np.exp(-24 / n_slots / np.array([BROAD_H, NARROW_H]))
     for channel in range(n_channels):
         levels = up_the_hierarchy(history.sums[channel], layout)
-        above = np.full((1, n_slots), UNSEEN_SHARE, np.float32)
+        above: Array = np.full((1, n_slots), UNSEEN_SHARE, np.float32)
         for sums, parent in zip(levels[::-1], layout.parents_downwards, strict=True):
             is_last = sums is levels[0]
             here = usual[channel] if is_last else np.empty(sums.shape[1:], np.float32)

@@ -23,8 +23,8 @@ BLIND_SHARE = 0.05
 # A fleet's rows pile up in queues. So that every cell counts about alike, a row's stake in training is halved when
 # this much evidence has come in on its segment over the last few intervals.
 HALF_STAKE, CROWDING_INTERVALS = 2.0, 4
-FEWEST_SAMPLES, ENOUGH_SAMPLES = 300, 100_000
-EPOCHS, FEWEST_STEPS, MOST_STEPS = 12, 40, 3000
+FEWEST_SAMPLES, ENOUGH_SAMPLES = 300, 200_000
+EPOCHS, FEWEST_STEPS, MOST_STEPS = 12, 40, 6000
 # What training may look at: cells in one round of holding out, and in all of them.
 ROUND_CELLS, TRAINING_CELLS = 2_000_000, 8_000_000
 
@@ -37,10 +37,15 @@ def fit(task: Task, links: Links, looks_ahead: bool, horizon: int) -> list[tuple
     for first, end in pairwise(edges):
         usable = np.flatnonzero(samples.known < (np.inf if looks_ahead else first))
         if len(usable) >= max(FEWEST_SAMPLES, REFIT_GROWTH * n_fitted):
-            steps = min(EPOCHS * len(usable) // BATCH, MOST_STEPS) // (2 if n_fitted else 1)
+            steps = min(EPOCHS * len(usable) // BATCH, MOST_STEPS // _thrift(task)) // (2 if n_fitted else 1)
             model, n_fitted = train(model, samples.take(usable), max(steps, FEWEST_STEPS)), len(usable)
         parts.append((slice(first, end), model))
     return parts
+
+
+def _thrift(task: Task) -> int:
+    """On a large grid, where time is short, training is cut to this part. The last of it gains under 1%."""
+    return 3 if len(task.layout) * task.n_slots > ROUND_CELLS else 1
 
 
 def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -> Samples:
@@ -49,7 +54,8 @@ def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -
     today_rounds = min(task.n_folds, max(n_rounds // 2, 1))
     draws = scramble(np.arange(len(task.layout)))
     segments = np.flatnonzero(draws <= max(ROUND_CELLS / cells, draws.min()))
-    most = max(ENOUGH_SAMPLES // task.n_slots // today_rounds, 32)
+    enough = ENOUGH_SAMPLES // _thrift(task)
+    most = max(enough // task.n_slots // today_rounds, 32)
 
     def sample(number: int, day: Day, weight: float, fold: int) -> Samples:
         is_blind = scramble(np.arange(len(task.layout)), number, fold) < BLIND_SHARE
@@ -72,7 +78,7 @@ def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -
     parts = [sample(0, task.today, 0.0, fold) for fold in range(today_rounds)]
     # Without look-ahead, how much today will bring must not decide how many other days are used.
     first_counted, rounds = 0 if looks_ahead else len(parts), islice(_other_rounds(task), n_rounds)
-    while sum(map(len, parts[first_counted:])) < ENOUGH_SAMPLES and (following := next(rounds, None)):
+    while sum(map(len, parts[first_counted:])) < enough and (following := next(rounds, None)):
         parts.append(sample(*following))
     return Samples.join(parts)
 

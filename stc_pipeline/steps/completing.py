@@ -1,11 +1,13 @@
 """The step that fills the gaps and forecasts."""
 
 from dataclasses import replace
+from functools import partial
+from operator import call
 
 import numpy as np
 import pyarrow as pa
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.compiled import Array, ordered_map
 from stc_pipeline.stc.published import Problem, complete_published, forecast_published
 from stc_pipeline.stc.result import MEASURED, SOURCES, Completion
 from stc_pipeline.steps.estimating import LINK_DAYS, PlusDay, stored_day
@@ -70,8 +72,11 @@ def build_speeds(job: Job) -> None:
     check_cells(job.settings, len(job.network.roads), job.work.project.network_path)
     done, forecast = _published(job) if job.settings.method == "stc" else _plus(job)
     band = {"speed_low_kmh": done.low, "speed_high_kmh": done.high}
-    _write_grid(job, "completed_speeds", {"speed_kmh": done.speeds, **band}, done.source)
-    _write_grid(job, "predicted_speeds", {"speed_kmh": forecast})
+    writes = (
+        partial(_write_grid, job, "completed_speeds", {"speed_kmh": done.speeds, **band}, done.source),
+        partial(_write_grid, job, "predicted_speeds", {"speed_kmh": forecast}),
+    )
+    list(ordered_map(call, writes, job.threads))
 
 
 def _write_grid(job: Job, table: str, speeds: dict[str, Array | None], source: Array | None = None) -> None:
