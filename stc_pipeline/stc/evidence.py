@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 from stc_pipeline.compiled import Array, leaf
 
 N_FOLDS = 5
-# No speed is taken to be more than this many times free flow.
-TOP_SHARE = 2.0
+# No speed is taken to be more than this many times free flow. It is generous, since many networks guess their limits.
+TOP_SHARE = 3.0
 ROW_COLUMNS = ("interval", "segment", "delay", "weight", "speed", "count", "folds")
 
 

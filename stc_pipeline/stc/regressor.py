@@ -12,7 +12,6 @@ import numpy as np
 
 from stc_pipeline.compiled import Array, leaf
 
-HIDDEN = (48, 32)
 BATCH = 256
 RATE = 4e-3
 WARM_UP_STEPS = 30
@@ -73,9 +72,9 @@ class Regressor:
         return found
 
 
-def untrained(n_features: int, n_departures: int) -> Regressor:
+def untrained(n_features: int, n_departures: int, hidden: tuple[int, ...]) -> Regressor:
     """Its last layer is zero, so it adds nothing to the plain guess."""
-    sizes = (n_features, *HIDDEN, GAINS + n_departures)
+    sizes = (n_features, *hidden, GAINS + n_departures)
     model = Regressor(sizes, np.zeros(sum((a + 1) * b for a, b in pairwise(sizes)), np.float32))
     random = np.random.default_rng(0)
     for weights, _ in model.layers[:-1]:

@@ -11,7 +11,7 @@ from stc_pipeline.stc.profile import History, Profile, add_up_days, build_profil
 # How much of the day before is replayed to warm the smoothers up.
 LEAD_SHARE = 1 / 12
 # Segments whose features are in memory at once. It is fixed, so that the threads cannot change a result.
-BLOCK_SEGMENTS = 32
+BLOCK_SEGMENTS = 64
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,29 +24,38 @@ BLIND_SHARE = 0.05
 # A fleet's rows pile up in queues. So that every cell counts about alike, a row's stake in training is halved when
 # this much evidence has come in on its segment over the last few intervals.
 HALF_STAKE, CROWDING_INTERVALS = 2.0, 4
-FEWEST_SAMPLES, ENOUGH_SAMPLES = 300, 200_000
-EPOCHS, FEWEST_STEPS, MOST_STEPS = 12, 40, 6000
+FEWEST_SAMPLES, EPOCHS, FEWEST_STEPS = 300, 12, 40
 # What training may look at: cells in one round of holding out, and in all of them.
 ROUND_CELLS, TRAINING_CELLS = 2_000_000, 8_000_000
+
+
+class Effort(NamedTuple):
+    samples: int
+    steps: int
+    hidden: tuple[int, ...]
+
+
+# A large grid, where time is short, gets the lean one. It costs about 1% in error.
+FULL, LEAN = Effort(200_000, 6000, (48, 32)), Effort(70_000, 2000, (32, 24))
 
 
 def fit(task: Task, links: Links, looks_ahead: bool, horizon: int) -> list[tuple[slice, Regressor]]:
     """The regressor for each part of the day. Without look-ahead it has seen only what was known by then."""
     samples = _gather_samples(task, links, looks_ahead, horizon)
     edges = np.unique(np.linspace(task.today.lead, len(task.today.slots), PARTS_OF_DAY + 1).astype(int))
-    model, n_fitted, parts = untrained(samples.values.shape[1], samples.n_departures), 0, []
+    model = untrained(samples.values.shape[1], samples.n_departures, _effort(task).hidden)
+    n_fitted, parts = 0, []
     for first, end in pairwise(edges):
         usable = np.flatnonzero(samples.known < (np.inf if looks_ahead else first))
         if len(usable) >= max(FEWEST_SAMPLES, REFIT_GROWTH * n_fitted):
-            steps = min(EPOCHS * len(usable) // BATCH, MOST_STEPS // _thrift(task)) // (2 if n_fitted else 1)
+            steps = min(EPOCHS * len(usable) // BATCH, _effort(task).steps) // (2 if n_fitted else 1)
             model, n_fitted = train(model, samples.take(usable), max(steps, FEWEST_STEPS)), len(usable)
         parts.append((slice(first, end), model))
     return parts
 
 
-def _thrift(task: Task) -> int:
-    """On a large grid, where time is short, training is cut to this part. The last of it gains under 1%."""
-    return 3 if len(task.layout) * task.n_slots > ROUND_CELLS else 1
+def _effort(task: Task) -> Effort:
+    return LEAN if len(task.layout) * task.n_slots > ROUND_CELLS else FULL
 
 
 def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -> Samples:
@@ -54,7 +64,7 @@ def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -
     today_rounds = min(task.n_folds, max(n_rounds // 2, 1))
     draws = scramble(np.arange(len(task.layout)))
     segments = np.flatnonzero(draws <= max(ROUND_CELLS / cells, draws.min()))
-    enough = ENOUGH_SAMPLES // _thrift(task)
+    enough = _effort(task).samples
     most = max(enough // task.n_slots // today_rounds, 32)
 
     def sample(number: int, day: Day, weight: float, fold: int) -> Samples:

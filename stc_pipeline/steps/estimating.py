@@ -23,6 +23,8 @@ from stc_pipeline.steps.loading import Network, number_of
 # Who drives where changes slowly, so a few days of lags and correlations say all there is to say.
 LINK_DAYS = 3
 TILE_M = 500.0
+# Routing networks give service roads a walking pace to keep routes off them, not because anyone drives at it.
+LOWEST_FREE_FLOW_KMH = 20.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class PlusDay:
     def _layout(self) -> Layout:
         roads = self.network.roads
         tile = np.unique(roads.centres // TILE_M, axis=0, return_inverse=True)[1].ravel()
-        return Layout(roads.limit_kmh, roads.graph.length_m, roads.road_class, tile)
+        return Layout(np.maximum(roads.limit_kmh, LOWEST_FREE_FLOW_KMH), roads.graph.length_m, roads.road_class, tile)
 
     def _day(self, grid: DayGrid) -> Day:
         rows = self.today.evidence if grid == self.grid else _stored_evidence(self.network, grid)

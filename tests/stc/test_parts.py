@@ -74,7 +74,7 @@ def samples(values, error, count):
 def test_the_gradient_is_that_of_the_loss():
     rng = np.random.default_rng(0)
     batch = samples(rng.normal(size=(40, 5)), rng.normal(0, 0.1, 40), rng.integers(1, 4, 40))
-    start = untrained(5, 2)
+    start = untrained(5, 2, (16, 8))
     model = Regressor(start.sizes, start.parameters + rng.normal(0, 0.05, len(start.parameters)))
     held_miss = predict(model, batch.values.T)[0] - batch.error
 
@@ -95,6 +95,6 @@ def test_training_tells_the_spread_of_traffic_from_that_of_one_vehicle():
     rng, n = np.random.default_rng(0), 20_000
     values, count = rng.normal(size=(n, 4)).astype(np.float32), rng.integers(1, 9, n).astype(np.float32)
     error = 0.1 * values[:, 0] + rng.normal(0, 0.08, n) + rng.normal(0, 0.25, n) / np.sqrt(count)
-    change, state, vehicle = predict(train(untrained(4, 2), samples(values, error, count), 800), values.T)
+    change, state, vehicle = predict(train(untrained(4, 2, (16, 8)), samples(values, error, count), 800), values.T)
     assert np.std(change - 0.1 * values[:, 0]) < 0.02
     assert np.sqrt([state.mean(), vehicle.mean()]) == pytest.approx([0.08, 0.25], rel=0.15)
