@@ -33,6 +33,7 @@ class Features:
 
     values: Array
     n_departures: int
+    usual: Array
     guess: Array
     """A plain weighted mean. The regressor learns what to add, so it is the answer until there is data to learn on."""
     here: Array
@@ -84,7 +85,8 @@ def features(scene: Scene, links: Links, block: Array, horizon: int) -> Features
     for row, value in enumerate(context, -len(context)):
         values[row] = value
     guess = expected[0] + votes[1] / (votes[0] + 1)
-    return Features(values, n_departures, guess, np.sum(own, axis=0), votes[0], np.broadcast_to(ever, guess.shape))
+    evidence = (np.sum(own, axis=0), votes[0], np.broadcast_to(ever, guess.shape))
+    return Features(values, n_departures, expected[0], guess, *evidence)
 
 
 def _series(scene: Scene, links: Links, block: Array, horizon: int, expected: Array) -> list[_Series]:

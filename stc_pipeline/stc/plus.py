@@ -22,7 +22,7 @@ BAND_SDS = 1.2114
 # Near zero a small error in speed is a huge one in travel time, so only a sure estimate may go there.
 LOWEST_SHARE, LOWEST_SDS = 0.01, 1 / 3
 # On a road unlike any it was trained on, the regressor can say anything. It is held to this many times the greater
-# of free flow and the plain guess.
+# of free flow and what is usual there.
 HIGHEST_OVER_USUAL = 1.25
 # The weight of nearby evidence from which a speed counts as correlated rather than taken from history.
 NOTICEABLE = 0.1
@@ -46,7 +46,7 @@ def estimate(task: Task, links: Links, looks_ahead: bool, horizon: int = 0) -> C
             found, columns = features(scene, links, block, horizon), slice(block[0], block[-1] + 1)
             outputs = [predict(model, found.values[:, rows].reshape(len(found.values), -1)) for rows, model in parts]
             change, state, vehicle = (np.concatenate(p).reshape(-1, len(block)) for p in zip(*outputs, strict=True))
-            top = HIGHEST_OVER_USUAL * np.maximum(found.guess[day], 1)
+            top = HIGHEST_OVER_USUAL * np.maximum(found.usual[day], 1)
             share = np.minimum(np.maximum(found.guess[day] + change, LOWEST_SDS * np.sqrt(state)), top)
             spread = BAND_SDS * np.sqrt(state + vehicle * today.aims_at_passes[day, None] / VEHICLES_IN_CELL)
             for out, values in ((speeds, share), (low, share - spread), (high, share + spread)):
