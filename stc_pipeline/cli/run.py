@@ -43,9 +43,8 @@ def run_project(project: "Project", first: date | None = None, last: date | None
     remove_dropped_models(work)
     refresh_catalog(project.store)
     if undated := work.staged.rows_read(None):
-        warn(
-            f"{undated:,} {'row belongs' if undated == 1 else 'rows belong'} to no day; see rejected_records where day is null."
-        )
+        rows = "1 row belongs" if undated == 1 else f"{undated:,} rows belong"
+        warn(f"{rows} to no day; see rejected_records where day is null.")
     unreadable = [failure for failure in work.staged.failures if not failure.days]
     if len(unreadable) == 1 and not known_days(work):
         raise StcError(unreadable[0].message)

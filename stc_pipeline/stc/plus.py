@@ -24,6 +24,7 @@ LOWEST_SHARE, LOWEST_SDS = 0.01, 1 / 3
 # On a road unlike any it was trained on, the regressor can say anything. It is held to this many times the greater
 # of free flow and what is usual there.
 HIGHEST_OVER_USUAL = 1.25
+HIGHEST_KMH = 180.0
 # The weight of nearby evidence from which a speed counts as correlated rather than taken from history.
 NOTICEABLE = 0.1
 # Passes between distant records smooth over what happens on one segment, so their state variance is too small. The
@@ -49,8 +50,10 @@ def estimate(task: Task, links: Links, looks_ahead: bool, horizon: int = 0) -> C
             top = HIGHEST_OVER_USUAL * np.maximum(found.usual[day], 1)
             share = np.minimum(np.maximum(found.guess[day] + change, LOWEST_SDS * np.sqrt(state)), top)
             spread = BAND_SDS * np.sqrt(state + vehicle * today.aims_at_passes[day, None] / VEHICLES_IN_CELL)
+            free_flow = layout.free_flow[block].astype(np.float32)
+            top_kmh = np.minimum(TOP_SHARE * free_flow, np.maximum(free_flow, HIGHEST_KMH))
             for out, values in ((speeds, share), (low, share - spread), (high, share + spread)):
-                out[:, columns] = np.clip(values, LOWEST_SHARE, TOP_SHARE) * layout.free_flow[block]
+                out[:, columns] = np.clip(values * free_flow, LOWEST_SHARE * free_flow, top_kmh)
             has_evidence = [found.here[day] > 0, found.recent[day] > NOTICEABLE, found.ever[day] > 0]
             source[:, columns] = np.select(has_evidence, [TRAVERSED, CORRELATED, HISTORY], DEFAULT)
 
