@@ -18,7 +18,7 @@ SAME_PLACE_M = 0.5
 JUNCTION_WAIT_S = 10.0
 STANDING_WAIT_S = 40.0
 SLOW_SHARE_OF_LIMIT = 0.5
-_ROW, _SEGMENT, _ENTERED, _LEFT, _DISTANCE, _KNOWN = range(6)
+_ROW, _SEGMENT, _ENTERED, _LEFT, _DISTANCE, _KNOWN, _STEP = range(7)
 
 
 class Steps(NamedTuple):
@@ -38,11 +38,13 @@ class Steps(NamedTuple):
 
 
 def find_passes(graph: Graph, labels: Labels, steps: Steps) -> pl.DataFrame:
-    """Columns row (of the pass's first step), segment, entered_us, left_us, distance_m and known_us."""
+    """Columns row (of the pass's first step), segment, entered_us, left_us, distance_m, known_us and step_s."""
     passes = _passes(graph, new_router(labels), steps)
     columns = {"row": _ROW, "segment": _SEGMENT, "entered_us": _ENTERED, "left_us": _LEFT, "known_us": _KNOWN}
     frame = pl.DataFrame({name: passes[:, column].astype(np.int64) for name, column in columns.items()})
-    frame = frame.with_columns(pl.col("segment").cast(pl.Int32), distance_m=passes[:, _DISTANCE])
+    frame = frame.with_columns(
+        pl.col("segment").cast(pl.Int32), distance_m=passes[:, _DISTANCE], step_s=passes[:, _STEP]
+    )
     return frame.filter(pl.col("left_us") > pl.col("entered_us"))
 
 
@@ -66,6 +68,7 @@ def traversals(graph: Graph, labels: Labels, points: pl.DataFrame) -> pl.DataFra
     return passes.select(
         "segment",
         "distance_m",
+        pl.col("step_s").cast(pl.Float32),
         vehicle_id=points["vehicle_id"].gather(passes["row"]),
         entered_at=pl.col("entered_us").cast(instant),
         left_at=pl.col("left_us").cast(instant),
@@ -127,7 +130,7 @@ def _slowness(speed_ms: float, limit_ms: float) -> float:
 def _passes(graph: Graph, router: Router, steps: Steps) -> Array:
     path = np.empty(len(graph.tail) + 2, np.int64)
     metres, seconds = np.empty(len(path)), np.empty(len(path))
-    passes = np.empty((2 * len(steps.vehicle) + 16, 6))
+    passes = np.empty((2 * len(steps.vehicle) + 16, 7))
     n = 0
     for row in range(len(steps.vehicle)):
         count = _route(graph, router, steps, row, path, metres)
@@ -145,7 +148,7 @@ def _passes(graph: Graph, router: Router, steps: Steps) -> Array:
                 passes[n, _ROW], passes[n, _SEGMENT], passes[n, _ENTERED] = row, path[at], entered
                 passes[n, _DISTANCE] = 0.0
                 n += 1
-            passes[n - 1, _LEFT], passes[n - 1, _KNOWN] = left, end
+            passes[n - 1, _LEFT], passes[n - 1, _KNOWN], passes[n - 1, _STEP] = left, end, (end - start) / US
             passes[n - 1, _DISTANCE] += metres[at]
             entered = left
     return passes[:n]

@@ -26,11 +26,14 @@ from stc_pipeline.stc.evidence import N_FOLDS
 POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "offset_m", "status", "speed_kmh", "step_s"]
 KEYS = {"interval": INTERVAL_BITS, "segment": SEGMENT_BITS, "fold": 4, "delay_intervals": INTERVAL_BITS}
 REPORT_SUMS = ["n_reports", "report_time_s", "report_distance_m"]
-PASS_SUMS = ["n_passes", "pass_time_s", "pass_distance_m"]
+PASS_SUMS = ["n_passes", "pass_time_s", "pass_distance_m", "pass_weight"]
 # A report stands for the time since the one before it, so feeds that report by distance do not favour the fast.
 LONGEST_REPORT_S = 60.0
 FIRST_REPORT_S = 10.0
 AT_END_M = 0.01
+# The error of a pass's interpolated times grows with the time between its records. The weight of one between records
+# in quick succession, and the time that halves it.
+SUREST_PASS, HALF_SURE_STEP_S = 4.0, 20.0
 
 
 def fleet_fold(vehicle_ids: pl.Series) -> pl.Series:
@@ -107,5 +110,6 @@ def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
         .explode("interval")
         .with_columns(delay_intervals=interval_of(known, grid) - pl.col("interval"))
     )
-    values = (share, inside / US, share * pl.col("distance_m"))
+    weight = SUREST_PASS / (1 + (pl.col("step_s").cast(pl.Float64) / HALF_SURE_STEP_S) ** 2)
+    values = (share, inside / US, share * pl.col("distance_m"), share * weight)
     return _sum_by_cell(rows, dict(zip(PASS_SUMS, map(exact, values), strict=True)))

@@ -59,4 +59,4 @@ def link_weights(distance_m: Array, tracked: Array, traffic: Array, correlation:
     nearness = 1 / (1 + distance_m / 200)
     flow = (tracked + 1) / (traffic + 2)
     likeness = np.clip((correlation * n_intervals + 0.2 * 50) / (n_intervals + 50), 0.02, 1)
-    return np.asarray(nearness * np.sqrt(flow * likeness) * 2, np.float32)
+    return np.asarray(4 * nearness**2 * flow * likeness, np.float32)

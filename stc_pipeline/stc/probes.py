@@ -40,7 +40,7 @@ def probe_day(rows: Mapping[str, Array], layout: Layout, slots: Array, is_weeken
         interval,
         segment,
         delay,
-        np.stack([np.where(is_reported, rows["n_reports"], by_time), rows["n_passes"]]).astype(np.float32),
+        np.stack([np.where(is_reported, rows["n_reports"], by_time), rows["pass_weight"]]).astype(np.float32),
         np.stack([np.where(is_reported, reports, passes), passes]).astype(np.float32),
         np.maximum(np.where(is_reported, rows["n_reports"], rows["n_passes"]), 1).astype(np.float32),
         (1 << rows["fold"]).astype(np.uint16),

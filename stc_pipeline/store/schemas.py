@@ -134,6 +134,7 @@ _TABLES = (
             Column("left_at", "TIMESTAMPTZ", "When it ended."),
             Column("distance_m", "FLOAT", "Distance driven on the segment."),
             Column("known_at", "TIMESTAMPTZ", "Time of the record that revealed the end of the pass."),
+            Column("step_s", "FLOAT", "Time from the record before that one: the shorter, the surer the pass."),
         ),
     ),
     Table(
@@ -164,6 +165,7 @@ _TABLES = (
             Column("n_passes", "FLOAT", "Passes, each counted by its share of time in the interval."),
             Column("pass_time_s", "FLOAT", "Time they spent on the segment."),
             Column("pass_distance_m", "FLOAT", "Distance they drove on it."),
+            Column("pass_weight", "FLOAT", "Like `n_passes`, but a pass between records close in time counts more."),
         ),
     ),
     Table(

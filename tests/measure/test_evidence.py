@@ -1,14 +1,16 @@
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from stc_pipeline.measure.evidence import fleet_fold, probe_evidence
+from stc_pipeline.measure.evidence import between_junctions, fleet_fold, probe_evidence
 from tests.scenes import DAY, drive, instants, match, records
 
 
-def one_pass(entered_s, left_s, known_s, metres):
+def one_pass(entered_s, left_s, known_s, metres, step_s=60.0):
     times = {"entered_at": entered_s, "left_at": left_s, "known_at": known_s}
     columns = {name: instants([seconds]) for name, seconds in times.items()}
+    columns["step_s"] = [step_s]
     return pl.DataFrame({"vehicle_id": ["cab"], "segment": [0], "distance_m": [float(metres)], **columns})
 
 
@@ -25,6 +27,22 @@ def test_a_pass_is_shared_among_its_intervals(times, expected):
     sums = probe_evidence([], [one_pass(*times, metres=500)], DAY)
     found = sums["interval", "delay_intervals", "n_passes", "pass_time_s", "pass_distance_m"].rows()
     assert found == [pytest.approx(row) for row in expected]
+
+
+@pytest.mark.parametrize(("step_s", "weight"), [(10.0, 3.2), (20.0, 2), (60.0, 0.4)])
+def test_a_pass_between_records_close_in_time_counts_more(step_s, weight):
+    sums = probe_evidence([], [one_pass(0, 5, 8, 50, step_s)], DAY)
+    assert sums["pass_weight"].to_list() == pytest.approx([weight])
+
+
+def test_a_pass_has_the_step_in_which_it_ended(road):
+    passes = match(road, records([0, 20, 50], [(100, 0), (200, 0), (300, 0)])).passes
+    assert passes["step_s"][-1] == 30
+
+
+def test_a_report_at_either_end_of_its_segment_is_left_out():
+    points = pl.DataFrame({"segment": [0, 0, 0, 1, None], "offset_m": [0, 50, 100, 100, None], "speed_kmh": 9.0})
+    assert between_junctions(points, np.array([100.0, 200.0]))["speed_kmh"].to_list() == [None, 9, None, 9, None]
 
 
 def test_a_report_stands_for_the_time_since_the_one_before(road):
