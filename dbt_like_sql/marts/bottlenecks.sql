@@ -13,9 +13,11 @@ segments as (
     select * from {{ ref('stg_segments') }}
 ),
 
+-- A day on which the feed was silent says nothing of delay, and must not thin out the daily means.
 span as (
     select min(day) as first_day, max(day) as last_day, count(distinct day) as n_days
     from hourly
+    where fleet_time_s > 0
 ),
 
 -- Time the fleet really spent, so that no estimate can make a bottleneck, nor a slow street that nobody uses.

@@ -90,10 +90,11 @@ def test_bottlenecks_rank_by_time_lost(week):
         None,
         "Mill Lane",
     )
-    assert worst["delay_min_per_day"] == approx(390 / 60 / 3)
-    assert (worst["delay_s_per_pass"], worst["passes_per_day"]) == approx((390 / 4, 4 / 3))
+    # Nobody drove on Saturday, so it is not among the days.
+    assert worst["delay_min_per_day"] == approx(390 / 60 / 2)
+    assert (worst["delay_s_per_pass"], worst["passes_per_day"]) == approx((390 / 4, 4 / 2))
     assert (worst["worst_hour"], worst["worst_speed_kmh"]) == (8, approx(15))
-    assert (worst["first_day"], worst["last_day"]) == (MONDAY, SATURDAY)
+    assert (worst["first_day"], worst["last_day"]) == (MONDAY, TUESDAY)
     # 500 m at 50 km/h take 36 s. "ba" was driven faster than its free flow, so it is not listed.
     assert (second["segment_id"], second["delay_s_per_pass"]) == ("bc", approx(30))
 
