@@ -10,16 +10,17 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@echo "Installing into .venv; the first time takes a few minutes."
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	$(BIN)/python -m compileall -q stc_pipeline
 	touch $@
 
 # Dagster reads .env, so `dagster dev -w workspace.yaml` finds the demo, its history and its dagster.yaml.
+# STC_PROJECT stays out of it: editors and shells load .env too, and every stc command would then act on the demo.
 demo: install
 	$(BIN)/stc demo $(DEMO)
-	@$(BIN)/dotenv set STC_PROJECT "$(CURDIR)/$(DEMO)" > /dev/null
 	@$(BIN)/dotenv set DAGSTER_HOME "$(CURDIR)/$(DEMO)/data/.dagster" > /dev/null
-	@echo "To have stc on your PATH: . $(BIN)/activate"
+	@echo "For those stc commands, first: . $(BIN)/activate"
 
 test: install
 	$(BIN)/pytest -m 'not slow' --numprocesses auto --maxprocesses 4 --dist loadfile

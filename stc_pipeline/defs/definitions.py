@@ -1,6 +1,6 @@
-"""The code location that workspace.yaml names. The project is STC_PROJECT, else the current folder."""
+"""The code location that workspace.yaml names."""
 
 from stc_pipeline.defs.build import build_definitions
-from stc_pipeline.project import open_project
+from stc_pipeline.defs.instance import served_project
 
-defs = build_definitions(open_project())
+defs = build_definitions(served_project())

@@ -16,7 +16,7 @@ from stc_pipeline.clock import DAY_S
 from stc_pipeline.compiled import available_cores
 from stc_pipeline.defs.sqlite_tuning import databases_held_open
 from stc_pipeline.errors import InputError
-from stc_pipeline.project import Project
+from stc_pipeline.project import SETTINGS_FILE, Project, open_project
 
 OWNER_TAG = "stc/process"
 SENSOR = "rebuild_stale_days"
@@ -35,6 +35,18 @@ from stc_pipeline.project import open_project
 
 defs = build_definitions(open_project(Path(__file__).parents[2]))
 '''
+
+
+def served_project() -> Project:
+    """For plain Dagster commands: the project whose history DAGSTER_HOME is, else as for any stc command."""
+    home = Path(os.environ.get("DAGSTER_HOME", "")).expanduser()
+    root = home.parent.parent.resolve()
+    if home.parts[-2:] != ("data", ".dagster") or not (root / SETTINGS_FILE).exists():
+        return open_project()
+    if os.environ.get("STC_PROJECT") and (named := open_project().root) != root:
+        cause = f"STC_PROJECT names this project, but DAGSTER_HOME (see .env) is the history of {root}"
+        raise InputError(named, cause, "Use `stc ui`, or unset STC_PROJECT")
+    return open_project(root)
 
 
 def concurrent_runs(project: Project) -> int:

@@ -20,7 +20,9 @@ from stc_pipeline.defs.instance import (
     fail_dead_runs,
     open_instance,
     process_name,
+    served_project,
 )
+from stc_pipeline.errors import StcError
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
 from tests.projects import DAYS, MONDAY, TUESDAY, WEDNESDAY, configure, identities, query, stale, tables
@@ -48,6 +50,17 @@ def test_the_code_location_describes_every_table(built_town, monkeypatch):
         assert spec.group_name != "default"
         assert all(column.description for column in columns)
         assert [c.name for c in columns] == [row["column_name"] for row in query(built_town, f"describe {name}")]
+
+
+def test_dagster_home_names_the_project_for_dagster_but_not_for_stc(town, unbuilt_town, monkeypatch):
+    monkeypatch.chdir(unbuilt_town)
+    assert served_project().root == unbuilt_town
+    monkeypatch.setenv("DAGSTER_HOME", str(town / "data" / ".dagster"))
+    assert served_project().root == town
+    assert open_project().root == unbuilt_town
+    monkeypatch.setenv("STC_PROJECT", str(unbuilt_town))
+    with pytest.raises(StcError, match="stc ui"):
+        served_project()
 
 
 def test_partitions_run_from_the_first_traces_to_today_or_the_last_day(town):

@@ -61,6 +61,7 @@ def test_make_demo_and_then_dagster_dev_in_a_fresh_clone(tmp_path):
     call("git", "clone", CHECKOUT, clone, cwd=tmp_path)
     call("make", "demo", f"PYTHON={sys.executable}", cwd=clone)
     assert_demo_is_whole(clone / "data" / "demo")
+    assert "STC_PROJECT" not in (clone / ".env").read_text()
 
     dagster = clone / ".venv" / "bin" / "dagster"
     assert "telemetry:\n  enabled: false" in call(dagster, "instance", "info", cwd=clone)
