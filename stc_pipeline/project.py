@@ -2,6 +2,8 @@
 
 import difflib
 import os
+import re
+import shlex
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -47,14 +49,29 @@ def open_project(folder: Path | None = None) -> Project:
     root = Path(folder or os.environ.get("STC_PROJECT") or ".").expanduser().resolve()
     file = root / SETTINGS_FILE
     try:
-        values = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        text = file.read_text(encoding="utf-8-sig")
+        values = tomllib.loads(text)
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(file, "not found", "Name a project with --project, or create one with `stc init`") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(file, f"not valid TOML in UTF-8 ({error})", "Correct that line") from None
+        raise InputError(file, "not found", _where_to_look(root)) from None
+    except UnicodeDecodeError as error:
+        raise InputError(file, f"not UTF-8 ({error})", "Save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = " in " + repr(text.split("\n")[int(place[1]) - 1].strip()) if place else ""
+        fix = 'Correct that line; text needs quotes, as in method = "stc"'
+        raise InputError(file, f"not valid TOML: {error}{line}", fix) from None
     project = Project(root, parse_settings(values, file))
     project.store.check_format()
     return project
+
+
+def _where_to_look(root: Path) -> str:
+    above = [folder / SETTINGS_FILE for folder in root.parents]
+    below = [file for depth in ("*", "data/*") for file in sorted(root.glob(f"{depth}/{SETTINGS_FILE}"))]
+    nearby = [shlex.quote(str(file.parent)) for file in (*above, *below) if os.access(file, os.R_OK)]
+    if nearby:
+        return f"Try {' or '.join(f'--project {folder}' for folder in nearby[:3])}"
+    return "Name a project with --project, or create one with `stc init`"
 
 
 def parse_settings(values: dict[str, Any], file: object) -> Settings:
@@ -68,14 +85,23 @@ def parse_settings(values: dict[str, Any], file: object) -> Settings:
 def _explain(problem: Any) -> str:
     key = ".".join(map(str, problem["loc"]))
     if problem["type"] == "extra_forbidden":
-        known = [name for name, _, _ in all_settings()]
-        close = [name for name in known if name.split(".")[-1] == problem["loc"][-1]]
-        close = close or difflib.get_close_matches(key, known, n=1)
-        return f"{key} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
+        return _explain_unknown(key, isinstance(problem["input"], dict) and "." not in key)
     message: str = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "missing":
         return f"{key} is missing"
     return f"{key} = {problem['input']!r}: {message}" if key else message
+
+
+def _explain_unknown(key: str, is_section: bool) -> str:
+    known = [name for name, _, _ in all_settings()]
+    if is_section:
+        close = difflib.get_close_matches(key, {name.rpartition(".")[0] for name in known}, n=1)
+        return f"[{key}] is not a section" + (f" (did you mean [{close[0]}]?)" if close else "")
+    if sections := [name.rpartition(".")[0] for name in known if name.split(".")[-1] == key.split(".")[-1]]:
+        places = (f"under [{section}]" if section else "at the top, above every [section]" for section in sections)
+        return f"{key} is not a setting ({key.split('.')[-1]} belongs {' or '.join(places)})"
+    close = difflib.get_close_matches(key, known, n=1)
+    return f"{key} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
 
 
 def all_settings(section: type[Section] = Settings, prefix: str = "") -> Iterator[tuple[str, Any, str]]:

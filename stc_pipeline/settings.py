@@ -1,8 +1,9 @@
 """Everything that stc.toml can say."""
 
 from datetime import date
+from difflib import get_close_matches
 from typing import Literal, Self
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
@@ -88,7 +89,12 @@ class Settings(Section):
         try:
             ZoneInfo(name)
         except (KeyError, ValueError, OSError):
-            raise ValueError("not a time zone; use an IANA name such as America/Los_Angeles") from None
+            zones = {zone.lower(): zone for zone in available_timezones()}
+            spelt = name.lower().replace(" ", "_")
+            close = [zone for zone in sorted(zones) if spelt in (zone, zone.rpartition("/")[2])]
+            close = close or get_close_matches(spelt, zones, n=1, cutoff=0.9)
+            example = zones[close[0]] if close else "America/Los_Angeles"
+            raise ValueError(f"not a time zone; use an IANA name such as {example}") from None
         return name
 
     @model_validator(mode="after")

@@ -22,7 +22,7 @@ class Size(StrEnum):
 
 
 def demo(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put the project.")] = Path("stc-demo"),
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the project.")] = Path("stc-demo"),
     size: Annotated[Size, typer.Option(help="Three days of a town, or one of the paper's megacity.")] = Size.small,
     first_day: Annotated[
         date | None, typer.Option(parser=parse_day, metavar="DAY", help="Default: so that the last is yesterday.")

@@ -62,7 +62,10 @@ def evaluate(
     seed: SeedOption = DEFAULT.seed,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: evaluation/ in the project.")] = None,
 ) -> None:
-    """Score the speeds against baselines on this project's own data, and write tables and plots."""
+    """Measure the error on this project's data, against baselines.
+
+    Prints the scores, and writes tables and plots. On a large network, start with --experiment vehicles.
+    """
     options = Options(
         tuple(each for each in Experiment if each in (experiments or Experiment)),
         tuple(each for each in Pattern if each in (patterns or Pattern)),

@@ -20,7 +20,7 @@ class Format(StrEnum):
 
 
 def export(
-    style: Annotated[Format, typer.Argument(metavar="FORMAT", help="geojson, geoparquet, csv or osrm.")],
+    style: Annotated[Format, typer.Argument(metavar="FORMAT", help="The kind of file.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
     project: ProjectOption = None,
     day: DayOption = None,
@@ -28,7 +28,7 @@ def export(
         str | None, typer.Option(metavar="TIME", help="08:30, or a period such as 07:00-09:00. Default: the whole day.")
     ] = None,
 ) -> None:
-    """Write a day's speeds for a GIS, a spreadsheet or the OSRM routing engine."""
+    """Write a day's speeds for a GIS, a spreadsheet or OSRM."""
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.exports import WRITERS, require_osm_nodes
     from stc_pipeline.publish.loading import load_day

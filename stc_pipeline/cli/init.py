@@ -3,14 +3,19 @@
 import os
 import re
 import tomllib
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from shlex import quote
 from typing import Annotated, Any
+from zoneinfo import ZoneInfo
 
 import typer
 
 from stc_pipeline.cli.common import collect_garbage_rarely, warn
 from stc_pipeline.errors import InputError, StcError
+
+# Western China, which keeps Beijing's time, is just within this.
+MAX_HOURS_FROM_SUN = 3
 
 
 def init(
@@ -26,9 +31,14 @@ def init(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing stc.toml.")] = False,
 ) -> None:
-    """Look at the inputs, say what was understood, and write a commented stc.toml."""
+    """Create a project from a road network and GPS traces.
+
+    Says what was understood of the files, and writes a commented stc.toml.
+    """
     collect_garbage_rarely()
     root = folder.expanduser().resolve()
+    if not network.expanduser().exists():
+        raise InputError(network.expanduser().absolute(), "there is no such file", "Check --network")
     given = {"timezone": timezone, "interval_s": interval, "method": method}
     values: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     values["network"] = {"path": _from_project(root, str(network))}
@@ -84,10 +94,24 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     lines = shapely.from_wkb(roads.segments["geometry"].to_numpy())
     found = inspect_traces(root, settings.traces, settings.timezone, lines)
     _describe("Traces", found.notes, found.warnings)
+    if "timezone" in values:
+        _check_zone(settings.timezone, float(shapely.get_coordinates(lines[0])[0, 0]))
     text = render_settings(settings.model_copy(update={"traces": found.settings}))
     project.store.write_text(file, _with_notes(_with_notes(text, "network", roads.notes), "traces", found.notes))
     hand_over_network(project, roads, key)
     print(f"Wrote {file}: method {settings.method}, {settings.interval_s} s intervals, days in {settings.timezone}.")
+
+
+def _check_zone(timezone: str, longitude: float) -> None:
+    """A valid zone of the wrong place gives no error, only days and rush hours that are shifted."""
+    noons = (datetime(date.today().year, month, 1, 12, tzinfo=ZoneInfo(timezone)) for month in (1, 7))
+    offsets_h = [(noon.utcoffset() or timedelta()) / timedelta(hours=1) for noon in noons]
+    apart_h = min(abs((offset_h - longitude / 15 + 12) % 24 - 12) for offset_h in offsets_h)
+    if apart_h > MAX_HOURS_FROM_SUN:
+        warn(
+            f"clocks in {timezone} are {apart_h:.0f} hours from the sun's time on this network, so days and rush hours "
+            "will be shifted. Set timezone in stc.toml to the city's; for times written in another, traces.timezone."
+        )
 
 
 def _with_notes(text: str, section: str, notes: list[str]) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from typing import Annotated
 
 import typer
 
@@ -11,6 +12,8 @@ from stc_pipeline.errors import StcError
 
 app = typer.Typer(
     help="A speed for every road and every few minutes, from a fleet's GPS traces.",
+    epilog="Start with `stc demo`, or with `stc init` and `stc run` on your own data.",
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -20,6 +23,23 @@ for command in (demo.demo, init.init, run.run, status.status, ui.ui, sql.sql, re
     app.command()(command)
 for experiment in (evaluate.evaluate, tune.tune):
     app.command()(experiment)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"stc-pipeline {version('stc-pipeline')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

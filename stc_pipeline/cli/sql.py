@@ -1,5 +1,6 @@
 """stc sql"""
 
+import re
 import sys
 from pathlib import Path
 from shutil import copyfileobj
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def sql(
-    query: Annotated[str, typer.Argument(help="DuckDB SQL. Try: show tables")],
+    query: Annotated[str, typer.Argument(metavar="QUERY", help='DuckDB SQL, in quotes. Try "show tables".')],
     project: ProjectOption = None,
     style: FormatOption = Format.table,
 ) -> None:
@@ -33,7 +34,18 @@ def sql(
             if (result := connection.sql(query)) is not None:
                 _print(result, style)
     except duckdb.Error as error:
+        if missing := re.search(r"Table with name (\w+) does not exist", str(error)):
+            _require_built(opened.root, missing[1].lower())
         raise StcError(f"the query failed: {error}\n`show tables` and `describe TABLE` say what there is.") from None
+
+
+def _require_built(root: Path, table: str) -> None:
+    """Unlike the pipeline's own tables, a SQL model has no view until it is built."""
+    from stc_pipeline.store.models import FOLDER, load_models
+
+    models = load_models(root / FOLDER)
+    if table in models.usable or table in models.broken:
+        raise StcError(f"{table} has not been built yet. Run `stc run` first.") from None
 
 
 def _print(result: "DuckDBPyRelation", style: Format) -> None:

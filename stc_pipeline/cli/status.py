@@ -7,7 +7,10 @@ from stc_pipeline.cli.tables import Format, FormatOption, print_rows
 
 
 def status(project: ProjectOption = None, style: FormatOption = Format.table) -> None:
-    """For each day: built, stale, missing or failed, and why; records kept; shares matched and covered."""
+    """Show the state of each day.
+
+    Built, stale, missing or failed, and why; records kept; shares matched and covered.
+    """
     from stc_pipeline.project import open_project
     from stc_pipeline.steps.pipeline import open_work
     from stc_pipeline.steps.status import DayStatus, statuses

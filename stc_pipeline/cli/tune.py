@@ -33,7 +33,10 @@ def tune(
     history_days: HistoryOption = None,
     seed: SeedOption = DEFAULT.seed,
 ) -> None:
-    """Search the interval T and the window w by held-out vehicles' trip times, and print the settings to adopt."""
+    """Find the best interval T and window w.
+
+    Scores them by held-out vehicles' trip times, and prints the settings to adopt.
+    """
     from stc_pipeline.evaluation import search
     from stc_pipeline.project import SETTINGS_FILE, open_project
     from stc_pipeline.steps import tuning

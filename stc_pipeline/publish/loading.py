@@ -50,7 +50,7 @@ def _choose_day(store: Store, day: date | None) -> date:
         is_measured = (other for other in reversed(built) if getattr(store.build("interval_speeds", other), "rows", 0))
         return next(is_measured, built[-1])
     if day not in built:
-        raise StcError(f"{day} has not been built; days from {built[0]} to {built[-1]} have. `stc status` lists them.")
+        raise StcError(f"{day} has not been built. `stc status` lists the days; the latest built is {built[-1]}.")
     return day
 
 

@@ -46,7 +46,7 @@ def enough_records(work: Work, day: date | None) -> Verdict:
     limits, rows = work.project.settings.checks, _built(work, "raw_traces", day).rows
     before = [count for back in range(1, USUAL_DAYS + 1) if (count := work.staged.rows_read(day - timedelta(back)))]
     fewest = max(limits.min_records, limits.min_share_of_usual_records * median(before or [0]))
-    return Verdict(rows >= fewest, f"{rows:,} records; at least {fewest:,.0f} were expected")
+    return Verdict(rows >= fewest, f"{rows:,} records; expected at least {fewest:,.0f}")
 
 
 def _share_at_least(table: str, stat: str, work: Work, day: date | None) -> Verdict:

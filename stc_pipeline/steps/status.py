@@ -36,7 +36,7 @@ def day_status(plan: Plan, day: date | None) -> DayStatus:
     failures = [f"{step.name}: {message}" for step in stale if (message := last_failure(work, step, day))]
     if failures:
         state, notes = "failed", failures[0]
-    elif stale and day is not None and raw is None:
+    elif stale and (raw if day else plan.stored("road_segments", None)) is None:
         state, notes = "missing", "not built yet"
     elif stale:
         changes = plan.changes(stale[0], day)

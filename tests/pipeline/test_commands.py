@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import socket
+from importlib.metadata import version
 from shutil import rmtree
 
 import duckdb
@@ -64,6 +65,7 @@ def test_sql_shows_geometry_as_text(built_town):
 
 def test_sql_knows_the_tables_before_the_first_run(unbuilt_town):
     assert query(unbuilt_town, "select count(*) as n from completed_speeds where day is not null") == [{"n": 0}]
+    assert_one_message(stc("sql", "--project", unbuilt_town, "from bottlenecks"), ["bottlenecks", "stc run"])
 
 
 def test_the_project_is_the_option_then_the_variable_then_the_folder(built_town, unbuilt_town, monkeypatch):
@@ -97,7 +99,7 @@ def test_status_says_why_a_day_is_not_built(town, unbuilt_town):
     assert [rows[day]["state"] for day in DAYS] == ["built", "stale", "stale"]
     assert "trace files changed" in rows[TUESDAY]["notes"]
     assert f"raw_traces/{TUESDAY} changed" in rows[WEDNESDAY]["notes"]
-    assert [status(unbuilt_town)[day]["state"] for day in DAYS] == ["missing"] * 3
+    assert [status(unbuilt_town)[day]["state"] for day in (*DAYS, None)] == ["missing"] * 4
 
 
 def garble_traces(root):
@@ -110,8 +112,13 @@ MISTAKES = {
     "no project": (lambda root: (root / "stc.toml").unlink(), ["stc.toml", "stc init"]),
     "not TOML": (lambda root: (root / "stc.toml").write_text("timezone = \n"), ["stc.toml", "line 1"]),
     "misspelt": (lambda root: configure(root, intervall_s=60), ["stc.toml", "did you mean interval_s"]),
+    "misspelt section": (lambda root: configure(root, check={"min_records": 1}), ["did you mean [checks]"]),
+    "wrong section": (lambda root: configure(root, publish={"interval_s": 60}), ["interval_s belongs at the top"]),
+    "no quotes": (lambda root: (root / "stc.toml").write_text("\nmethod = stc\n"), ["'method = stc'", "quotes"]),
     "out of range": (lambda root: configure(root, interval_s=0), ["stc.toml", "interval_s = 0"]),
     "time zone": (lambda root: configure(root, timezone="Mars/Olympus"), ["stc.toml", "IANA"]),
+    "zone by city": (lambda root: configure(root, timezone="sao paulo"), ["America/Sao_Paulo"]),
+    "misspelt zone": (lambda root: configure(root, timezone="europe/berln"), ["Europe/Berlin"]),
     "no network": (lambda root: (root / "inputs/network.geojson").unlink(), ["network.geojson"]),
     "bad network": (lambda root: (root / "inputs/network.geojson").write_text("{]"), ["network.geojson"]),
     "no traces": (lambda root: rmtree(root / "inputs/traces"), ["inputs/traces", "traces.paths"]),
@@ -145,6 +152,33 @@ def test_a_mistake_in_the_project_gives_one_message(unbuilt_town, mistake):
 )
 def test_a_mistake_in_the_command_gives_one_message(built_town, arguments, words):
     assert_one_message(stc(*arguments, "--project", built_town), words)
+
+
+@pytest.mark.parametrize("folder", ["..", "inputs/traces"])
+def test_the_wrong_folder_gets_the_name_of_the_project_nearby(unbuilt_town, monkeypatch, folder):
+    monkeypatch.chdir(unbuilt_town / folder)
+    assert_one_message(stc("run"), [f"--project {unbuilt_town}"])
+
+
+def test_init_blames_the_option_for_a_missing_network(tmp_path):
+    result = stc("init", tmp_path, "--network", tmp_path / "roads.gpkg", "--traces", tmp_path)
+    assert_one_message(result, ["roads.gpkg", "Check --network"])
+
+
+@pytest.mark.parametrize(
+    ("zone", "is_doubted"), [("Australia/Sydney", False), ("Europe/Berlin", True), ("America/Los_Angeles", True)]
+)
+def test_init_doubts_the_time_zone_of_another_place(built_town, tmp_path, zone, is_doubted):
+    inputs = ["--network", built_town / "inputs/network.geojson", "--traces", trace_file(built_town, MONDAY)]
+    result = stc("init", tmp_path, *inputs, "--timezone", zone)
+    assert (result.code, f"clocks in {zone}" in result.err) == (0, is_doubted)
+
+
+def test_help_describes_each_command_whole():
+    commands = stc("-h").out.partition("Commands:")[2]
+    assert "evaluate" in commands
+    assert "..." not in commands
+    assert stc("--version").out.split() == ["stc-pipeline", version("stc-pipeline")]
 
 
 def test_a_day_must_be_an_iso_date(built_town):
