@@ -11,6 +11,7 @@ from stc_pipeline.compiled import Array, ordered_map
 from stc_pipeline.stc.evidence import TOP_SHARE
 from stc_pipeline.stc.features import features
 from stc_pipeline.stc.links import Links
+from stc_pipeline.stc.profile import build_profile
 from stc_pipeline.stc.regressor import predict
 from stc_pipeline.stc.result import CORRELATED, DEFAULT, HISTORY, TRAVERSED, Completion
 from stc_pipeline.stc.scene import build_scene
@@ -38,7 +39,7 @@ def estimate(task: Task, links: Links, looks_ahead: bool, horizon: int = 0) -> C
     # BLAS adds in another order on more threads; ours each take whole blocks instead.
     with threadpool_limits(1, "blas"):
         parts = fit(task, links, looks_ahead, horizon)
-        scene = build_scene(today, layout, task.profile, looks_ahead)
+        scene = build_scene(today, layout, build_profile(task.history, layout), looks_ahead)
         day, shape = slice(today.lead, None), (len(today.slots) - today.lead, len(layout))
         speeds, low, high = (np.empty(shape, np.float32) for _ in range(3))
         source = np.empty(shape, np.uint8)

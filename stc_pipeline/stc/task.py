@@ -6,7 +6,7 @@ from functools import cached_property
 
 from stc_pipeline.compiled import Array
 from stc_pipeline.stc.evidence import Day, Layout
-from stc_pipeline.stc.profile import History, Profile, add_up_days, build_profile, day_weight
+from stc_pipeline.stc.profile import History, add_up_days, day_weight
 
 # How much of the day before is replayed to warm the smoothers up.
 LEAD_SHARE = 1 / 12
@@ -40,10 +40,6 @@ class Task:
     def history(self) -> History:
         days = ((other.load(), weight) for other, weight in zip(self.others, self.weights, strict=True) if weight)
         return add_up_days(days, (len(self.today.weight), len(self.layout), self.n_slots))
-
-    @cached_property
-    def profile(self) -> Profile:
-        return build_profile(self.history, self.layout)
 
 
 def blocks(segments: Array) -> list[Array]:
