@@ -20,7 +20,6 @@ $(INSTALLED): pyproject.toml constraints.txt
 demo: install
 	$(BIN)/stc demo $(DEMO)
 	@$(BIN)/dotenv set DAGSTER_HOME "$(CURDIR)/$(DEMO)/data/.dagster" > /dev/null
-	@echo "For those stc commands, first: . $(BIN)/activate"
 
 test: install
 	$(BIN)/pytest -m 'not slow' --numprocesses auto --maxprocesses 4 --dist loadfile

@@ -5,6 +5,8 @@ import gc
 import sys
 from datetime import date
 from pathlib import Path
+from shlex import quote
+from shutil import which
 from typing import Annotated
 
 import typer
@@ -26,6 +28,11 @@ def collect_garbage_rarely() -> None:
     """Dagster, Numba and SQLAlchemy load millions of lasting objects; walking them again and again takes a second."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+
+
+def program() -> str:
+    """This command, for suggestions to paste. Under `make demo`, for one, it is not on the PATH."""
+    return "stc" if which("stc") or Path(sys.argv[0]).name != "stc" else quote(sys.argv[0])
 
 
 def say(message: str) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from stc_pipeline.cli.common import parse_day, say
+from stc_pipeline.cli.common import parse_day, program, say
 from stc_pipeline.errors import InputError
 
 MARKER = ".stc-demo"
@@ -40,8 +40,8 @@ def demo(
     report = write_report(project, Look("A simulated city"))
     print(
         f"\nThe demo is built (all of it simulated). Next:\n"
-        f'  stc sql --project {quote(str(folder))} "{FIRST_QUERY}"\n'
-        f"  stc ui --project {quote(str(folder))}\n"
+        f'  {program()} sql --project {quote(str(folder))} "{FIRST_QUERY}"\n'
+        f"  {program()} ui --project {quote(str(folder))}\n"
         f"Open the speed map in a browser: {report}"
     )
 

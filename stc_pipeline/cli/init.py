@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from stc_pipeline.cli.common import collect_garbage_rarely, warn
+from stc_pipeline.cli.common import collect_garbage_rarely, program, warn
 from stc_pipeline.errors import InputError, StcError
 
 # Western China, which keeps Beijing's time, is just within this.
@@ -54,7 +54,7 @@ def init(
         raise StcError(f"{error} Give settings to `stc init` as --set KEY=VALUE.") from error
     if "timezone" not in values:
         warn("no --timezone was given, so days run from midnight UTC and times without an offset are read as UTC.")
-    print(f"Next: stc run --project {quote(str(folder))}")
+    print(f"Next: {program()} run --project {quote(str(folder))}")
 
 
 def _from_project(root: Path, path: str) -> str:

@@ -10,6 +10,7 @@ from shutil import rmtree
 import duckdb
 import pytest
 
+from stc_pipeline.cli.common import program
 from tests.projects import (
     DAYS,
     MONDAY,
@@ -190,6 +191,21 @@ def test_a_day_must_be_an_iso_date(built_town):
 def test_ui_says_when_its_port_is_taken(town):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert_one_message(stc("ui", "--project", town, "--port", taken.getsockname()[1]), ["--port"])
+
+
+def test_ui_warns_that_the_schedule_would_add_empty_days_to_an_archive(town, monkeypatch):
+    monkeypatch.setattr("stc_pipeline.defs.serve.serve", lambda project, port: None)
+    assert f"last_day = {WEDNESDAY}" in stc("ui", "--project", town).err
+    configure(town, schedule={"last_day": WEDNESDAY})
+    assert stc("ui", "--project", town).err == ""
+
+
+def test_the_next_command_is_spelt_so_that_it_runs(monkeypatch, tmp_path):
+    monkeypatch.setattr("sys.argv", [".venv/bin/stc"])
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert program() == ".venv/bin/stc"
+    (tmp_path / "stc").touch(0o755)
+    assert program() == "stc"
 
 
 def test_a_path_that_dagster_cannot_use_is_refused(unbuilt_town):
