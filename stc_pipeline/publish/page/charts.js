@@ -86,7 +86,7 @@ function stackedChart(svg, data, layers, colours) {
   const chart = new DayChart(
     svg,
     data,
-    Math.min(roundUp(Math.max(highest, 0.1)), 100),
+    Math.min(roundUp(Math.max(highest, 0.2)), 100),
     (value) => `${Number(value.toPrecision(3))}%`,
   );
   chart.stack(layers, colours);
