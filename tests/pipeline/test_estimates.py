@@ -1,5 +1,7 @@
 """The default method in the pipeline, against the simulator's truth."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -7,7 +9,7 @@ import pytest
 from stc_pipeline.project import open_project
 from stc_pipeline.steps.estimating import Measured, PlusDay, stored_day
 from stc_pipeline.steps.loading import load_network
-from tests.projects import MONDAY, WEDNESDAY, build, configure
+from tests.projects import MONDAY, WEDNESDAY, build, configure, trace_file
 
 CELL = ["segment_id", "interval_start"]
 
@@ -72,3 +74,16 @@ def test_later_evidence_changes_no_forecast(built_town, look_ahead):
     np.testing.assert_array_equal(one.forecast()[: cut + 1], other.forecast()[: cut + 1])
     same = np.array_equal(one.complete(look_ahead).speeds[:cut], other.complete(look_ahead).speeds[:cut])
     assert same != look_ahead
+
+
+@pytest.mark.parametrize("method", ["stc", "stc_plus"])
+def test_the_forecast_is_unchanged_when_the_afternoons_records_go(town, method):
+    configure(town, method=method)
+    build(town)
+    whole = read(town, "predicted_speeds")
+    file = trace_file(town, WEDNESDAY)
+    file.write_text(re.sub(r".*T(1[3-9]|2\d):.*\n", "", file.read_text()))
+    build(town)
+    changed = whole.filter(pl.col("speed_kmh") != read(town, "predicted_speeds")["speed_kmh"])
+    zone = open_project(town).settings.timezone
+    assert changed["interval_start"].dt.convert_time_zone(zone).dt.hour().min() == 13
