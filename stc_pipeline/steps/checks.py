@@ -51,7 +51,10 @@ def enough_records(work: Work, day: date | None) -> Verdict:
 
 def _share_at_least(table: str, stat: str, work: Work, day: date | None) -> Verdict:
     share, least = _built(work, table, day).stats[stat], getattr(work.project.settings.checks, f"min_{stat}")
-    return Verdict(share >= least, f"{stat.replace('_', ' ')} is {share:.2%}; checks.min_{stat} is {least:.2%}")
+    message = f"{stat.replace('_', ' ')} is {100 * share:.4g}%; checks.min_{stat} is {100 * least:.4g}%"
+    if stat == "covered_share" and 0 < share < least:
+        message += ". A longer interval_s covers more cells"
+    return Verdict(share >= least, message)
 
 
 def _cells_with_speeds(file: Path, ids: pa.Array, starts_us: pa.Array) -> Iterator[Array]:
