@@ -12,10 +12,11 @@ import polars as pl
 
 from benchmarks.usage import print_table
 from stc_pipeline.compiled import Array
+from stc_pipeline.evaluation.scores import relative_error
 from stc_pipeline.stc import complete
+from stc_pipeline.traces.units import KMH_PER_UNIT
 
 PER_DAY, SCORED_DAYS, TWO_HOURS = 288, 2, 24
-KMH_PER_MPH = 1.609344
 
 
 def scores(name: str, truth: Array, is_hidden: Array, links: Array) -> dict[str, object]:
@@ -31,8 +32,7 @@ def scores(name: str, truth: Array, is_hidden: Array, links: Array) -> dict[str,
         "linear": columns.interpolate().fill_null(strategy="forward").to_numpy(),
         "stc_plus": plus.speeds,
     }
-    real = truth[is_scored]
-    errors = {key: np.linalg.norm(speeds[is_scored] - real) / np.linalg.norm(real) for key, speeds in found.items()}
+    errors = {key: relative_error(speeds[is_scored], truth[is_scored]) for key, speeds in found.items()}
     return {"hidden": name, **errors, "in band": np.mean(((plus.low <= truth) & (truth <= plus.high))[is_scored])}
 
 
@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    truth = pl.read_csv(args.folder / "los_speed.csv", infer_schema_length=None).to_numpy() * KMH_PER_MPH
+    truth = pl.read_csv(args.folder / "los_speed.csv", infer_schema_length=None).to_numpy() * KMH_PER_UNIT["mph"]
     pairs = np.argwhere(np.loadtxt(args.folder / "los_adj.csv", delimiter=",") > 0)
     print_table(trials(truth, np.pad(pairs, ((0, 0), (0, 1))), args.seed), decimals=4)
 

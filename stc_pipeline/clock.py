@@ -46,11 +46,15 @@ class DayGrid:
     def index(self, instants_us: npt.NDArray[np.int64]) -> npt.NDArray[np.int64]:
         return (instants_us - self.start_us) // self.interval_us
 
-    def clock_slots(self) -> npt.NDArray[np.int64]:
-        """For each interval, the interval of a 24-hour day that shows the same time on the clock."""
+    def clock_s(self) -> npt.NDArray[np.int64]:
+        """Where each interval starts on the local clock."""
         zone = ZoneInfo(self.timezone)
         local = (datetime.fromtimestamp(start // US, zone) for start in self.starts_us().tolist())
-        return np.array([(t.hour * 3600 + t.minute * 60 + t.second) // self.interval_s for t in local])
+        return np.array([t.hour * 3600 + t.minute * 60 + t.second for t in local])
+
+    def clock_slots(self) -> npt.NDArray[np.int64]:
+        """For each interval, the interval of a 24-hour day that shows the same time on the clock."""
+        return self.clock_s() // self.interval_s
 
     def shifted(self, days: int) -> "DayGrid":
         return DayGrid(self.day + timedelta(days=days), self.timezone, self.interval_s)

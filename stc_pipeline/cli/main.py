@@ -19,10 +19,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, init.init, run.run, status.status, ui.ui, sql.sql, report.report, export.export):
+for command in (
+    demo.demo,
+    init.init,
+    run.run,
+    status.status,
+    ui.ui,
+    sql.sql,
+    report.report,
+    export.export,
+    evaluate.evaluate,
+    tune.tune,
+):
     app.command()(command)
-for experiment in (evaluate.evaluate, tune.tune):
-    app.command()(experiment)
 
 
 def _print_version(is_asked: bool) -> None:

@@ -9,13 +9,14 @@ from scipy.ndimage import uniform_filter1d
 
 from stc_pipeline.clock import DAY_S
 from stc_pipeline.compiled import Array
+from stc_pipeline.stc.week import WEEKEND
 
 SPAN_S = 3600
 
 
 def day_weights(today: date, history: list[date]) -> list[float]:
     """Weekdays and weekends stand in for each other less and less as days of today's own type accumulate."""
-    is_alike = [(day.weekday() >= 5) == (today.weekday() >= 5) for day in history]
+    is_alike = [(day.weekday() in WEEKEND) == (today.weekday() in WEEKEND) for day in history]
     return [1.0 if alike else 1 / (1 + sum(is_alike)) ** 2 for alike in is_alike]
 
 

@@ -9,6 +9,7 @@ import polars as pl
 
 from stc_pipeline.clock import US, DayGrid
 from stc_pipeline.compiled import Array, ordered_map
+from stc_pipeline.matching.parking import distinct
 from stc_pipeline.measure.sums import (
     INTERVAL_BITS,
     SEGMENT_BITS,
@@ -56,9 +57,7 @@ def probe_evidence(
     """From chunks of matched_points and of traversals."""
     reported = _total(ordered_map(lambda chunk: _reports(chunk, grid), points, threads), REPORT_SUMS)
     passed = _total(ordered_map(lambda chunk: _passes(chunk, grid), passes, threads), PASS_SUMS)
-    keys = np.concatenate([reported["key"].to_numpy(), passed["key"].to_numpy()])
-    keys.sort(kind="stable")
-    keys = keys[np.diff(keys, prepend=keys[:1] - 1) != 0]
+    keys = distinct(np.concatenate([reported["key"].to_numpy(), passed["key"].to_numpy()]))
     sums = pl.DataFrame({"key": keys}).select(unpack(KEYS)).cast({"fold": pl.Int8})
     for part in (reported, passed):
         rows = np.searchsorted(keys, part["key"].to_numpy())

@@ -39,9 +39,7 @@ class Layout:
 
     @cached_property
     def clock_s(self) -> Rows:
-        """Where each interval starts on the local clock."""
-        starts = map(self.instant, range(self.grid.n_intervals))
-        return np.array([start.hour * 3600 + start.minute * 60 + start.second for start in starts])
+        return self.grid.clock_s()
 
     @cached_property
     def hour_starts_us(self) -> Rows:

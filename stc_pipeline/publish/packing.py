@@ -10,9 +10,9 @@ import shapely
 from numpy.typing import NDArray
 
 from stc_pipeline.publish.day import Day, Speeds, mean_speed
+from stc_pipeline.traces.coordinates import METRES_PER_DEGREE
 
 Plane = NDArray[np.uint8]
-METRES_PER_DEGREE = 111_195
 UNITS_PER_METRE = 10
 SIMPLIFY_M = 0.5
 

@@ -89,7 +89,8 @@ def _checked_links(links: ArrayLike, n_segments: int) -> Array:
             f"links[{row}] is {rows[row].tolist()}; it must be two columns from 0 to {n_segments - 1}"
             " and a lag of 0 or more whole intervals."
         )
-    return np.minimum(rows, [np.inf, np.inf, np.iinfo(np.int32).max]).astype(np.int64)
+    rows = rows[rows[:, 0] != rows[:, 1]]  # a column is no neighbour of its own
+    return np.asarray(np.minimum(rows, [np.inf, np.inf, np.iinfo(np.int32).max]), np.int64)
 
 
 def _checked_free_flow(free_flow_kmh: ArrayLike, n_segments: int) -> Array:
@@ -100,7 +101,6 @@ def _checked_free_flow(free_flow_kmh: ArrayLike, n_segments: int) -> Array:
 
 
 def _published_problem(speeds: Array, links: Array, free_flow: Array | None, window: int, fewest: int) -> Problem:
-    links = links[links[:, 0] != links[:, 1]]
     upstream, segment, lags = links[np.argsort(links[:, 1], kind="stable")].T.copy()
     if free_flow is None:
         # From the first interval alone, so that no speed depends on a later one.

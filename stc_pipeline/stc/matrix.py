@@ -40,10 +40,11 @@ def complete_matrix(
         others = [other for other in range(len(by_day) if looks_ahead else number) if other != number]
         near = sorted(others, key=lambda other: abs(other - number))[:history_days]
         seen = sorted([*near, number] if looks_ahead else near)
-        weekday = guess_first_weekday(by_day[seen], seen) if first_weekday is None else first_weekday
-        scale = _common_free_flow(by_day[seen]) if free_flow is None else free_flow
+        known = by_day[seen]
+        weekday = guess_first_weekday(known, seen) if first_weekday is None else first_weekday
+        scale = _common_free_flow(known) if free_flow is None else free_flow
         task = _task(by_day, number, near, scale, weekday, threads)
-        days.append(estimate(task, learn_links(by_day[seen], links), looks_ahead))
+        days.append(estimate(task, learn_links(known, links), looks_ahead))
     is_measured = ~np.isnan(speeds)
     found, low, high, source = (
         np.where(is_measured, kept, np.concatenate([getattr(day, name) for day in days])[:n])

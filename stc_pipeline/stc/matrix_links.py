@@ -17,7 +17,7 @@ HALF_SURE, USUAL_CORRELATION = 20, 0.3
 def learn_links(days: Array, links: Array) -> Links:
     """`days` is [day, interval, segment]. The two closest neighbours each speak alone, the others as groups."""
     n_segments = days.shape[2]
-    upstream, segment, lag = links[links[:, 0] != links[:, 1]].T
+    upstream, segment, lag = links.T
     # Queues grow backwards, so each link also serves its upstream end, without the lag.
     both = np.concatenate([np.c_[segment, upstream, lag], np.c_[upstream, segment, np.zeros_like(lag)]])
     segment, other, lag = both[np.unique(both[:, 0] * n_segments + both[:, 1], return_index=True)[1]].T.copy()

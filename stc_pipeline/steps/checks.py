@@ -49,11 +49,11 @@ def enough_records(work: Work, day: date | None) -> Verdict:
     return Verdict(rows >= fewest, f"{rows:,} records; expected at least {fewest:,.0f}")
 
 
-def _share_at_least(table: str, stat: str, work: Work, day: date | None) -> Verdict:
+def _share_at_least(table: str, stat: str, work: Work, day: date | None, advice: str = "") -> Verdict:
     share, least = _built(work, table, day).stats[stat], getattr(work.project.settings.checks, f"min_{stat}")
     message = f"{stat.replace('_', ' ')} is {100 * share:.4g}%; checks.min_{stat} is {100 * least:.4g}%"
-    if stat == "covered_share" and 0 < share < least:
-        message += ". A longer interval_s covers more cells"
+    if advice and 0 < share < least:
+        message += f". {advice}"
     return Verdict(share >= least, message)
 
 
@@ -108,7 +108,7 @@ COVERAGE = (
         "interval_speeds",
         "coverage",
         "Enough cells are covered.",
-        partial(_share_at_least, "interval_speeds", "covered_share"),
+        partial(_share_at_least, "interval_speeds", "covered_share", advice="A longer interval_s covers more cells"),
         True,
     ),
 )

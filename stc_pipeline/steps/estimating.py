@@ -12,7 +12,7 @@ from stc_pipeline.clock import DAY_S, DayGrid
 from stc_pipeline.compiled import Array
 from stc_pipeline.measure.lags import free_flow_lags
 from stc_pipeline.stc.evidence import N_FOLDS, Day, Layout
-from stc_pipeline.stc.links import Links, both_ways, link_weights, strongest
+from stc_pipeline.stc.links import Links, Neighbours, both_ways, link_weights, strongest
 from stc_pipeline.stc.plus import estimate
 from stc_pipeline.stc.probes import probe_day
 from stc_pipeline.stc.result import Completion
@@ -57,7 +57,7 @@ def _stored_pairs(network: Network, day: date) -> tuple[pl.DataFrame, pl.DataFra
 
 @dataclass(frozen=True)
 class PlusDay:
-    """One day's problem. `today` may be the stored day, or one from which an experiment has taken evidence."""
+    """One day's problem."""
 
     network: Network
     grid: DayGrid
@@ -101,7 +101,6 @@ class PlusDay:
         sums, n = [], len(self.network.pairs.upstream)
         for rows, count, value in ((lags, "n_vehicles", "lag_intervals"), (correlations, "n_intervals", "correlation")):
             pair, weight = rows["pair"].to_numpy(), rows[count].to_numpy()
-            # As stored, so that a day measured afresh gives the same links as the same day read back.
             values = rows[value].cast(pl.Float32).to_numpy()
             sums += [np.bincount(pair, weight, n), np.bincount(pair, weight * values, n)]
         return np.array(sums, np.float64)
@@ -121,11 +120,12 @@ class PlusDay:
         weight = link_weights(pairs.distance_m, tracked, traffic[pairs.segment], correlation, n_intervals)
         usual = free_flow_lags(graph, pairs, self.grid.interval_s)
         lag = np.where(tracked > 0, np.rint(lag_total / np.maximum(tracked, 1)), usual)
-        # Roads into one junction share its signal, and the queue that blocks it.
-        entering = pl.DataFrame({"node": graph.head}).with_row_index("segment")
+        return (*both_ways(pairs.upstream, pairs.segment, lag, weight, len(traffic)), self._rivals)
+
+    @cached_property
+    def _rivals(self) -> Neighbours:
+        """Roads into one junction share its signal, and the queue that blocks it."""
+        entering = pl.DataFrame({"node": self.network.roads.graph.head}).with_row_index("segment")
         rivals = entering.join(entering, on="node", maintain_order="left_right")
         one, other = rivals.filter(pl.col("segment") != pl.col("segment_right")).drop("node").to_numpy().T
-        return (
-            *both_ways(pairs.upstream, pairs.segment, lag, weight, len(traffic)),
-            strongest(one, other, np.zeros(len(one)), np.ones(len(one)), len(traffic)),
-        )
+        return strongest(one, other, np.zeros(len(one)), np.ones(len(one)), len(entering))
