@@ -4,12 +4,15 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 import numpy.typing as npt
 from numba.extending import register_jitable
+
+from stc_pipeline.kernel_cache import cache_folder
 
 Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,14 +23,25 @@ int64 = cast(Callable[[Any], int], np.int64)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+def _compiled(function: F, **options: bool) -> F:
+    folder = cache_folder(Path(function.__code__.co_filename))
+    # Numba reads the setting when a function is decorated. It is put back, since the process may be someone else's.
+    config: Any = numba.config
+    theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
+    try:
+        return cast(F, numba.njit(cache=folder is not None, nogil=True, **options, **_OPTIONS)(function))
+    finally:
+        config.CACHE_DIR = theirs
+
+
 def kernel(function: F) -> F:
     """Compile on first use, cache on disk, and release the GIL so that plain threads run it in parallel."""
-    return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    return _compiled(function)
 
 
 def leaf(function: F) -> F:
     """A kernel that allocates nothing. It counts no references, which would dominate a call made per record."""
-    return cast(F, numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function))
+    return _compiled(function, _nrt=False)
 
 
 def inlined(function: F) -> F:

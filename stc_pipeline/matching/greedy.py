@@ -6,7 +6,7 @@ import numpy as np
 
 from stc_pipeline.compiled import Array, inlined, leaf
 from stc_pipeline.matching.grid import DISTANCE, EAST, MAX_NEARBY, NORTH, OFFSET, SEGMENT, Grid, nearby, tracking_class
-from stc_pipeline.matching.moves import MATCHED, OFF_NETWORK, Fixes, Matches, Rules, is_possible, move
+from stc_pipeline.matching.moves import MATCHED, OFF_NETWORK, Fixes, Matches, Rules, is_possible, move, rules_for
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.routing import Router
 
@@ -30,9 +30,10 @@ def _direction(fixes: Fixes, row: int, first: int, end: int) -> tuple[float, flo
 
 
 @leaf
-def _match(graph: Graph, grid: Grid, router: Router, rules: Rules, fixes: Fixes, places: Array, out: Matches) -> None:
+def _match(graph: Graph, grid: Grid, router: Router, fleet: Rules, fixes: Fixes, places: Array, out: Matches) -> None:
     for vehicle in range(len(fixes.start) - 1):
         first, end, last = fixes.start[vehicle], fixes.start[vehicle + 1], -1
+        rules = rules_for(fleet, fixes.period_s[vehicle])
         for row in range(first, end):
             seconds = fixes.time_s[row] - fixes.time_s[last] if last >= 0 else np.inf
             east, north = _direction(fixes, row, first, end)
@@ -50,8 +51,8 @@ def _match(graph: Graph, grid: Grid, router: Router, rules: Rules, fixes: Fixes,
             out.segment[row], out.offset_m[row], out.error_m[row] = segment, offset, places[best, DISTANCE]
             out.status[row] = MATCHED
             if last >= 0 and row - last <= 2:
-                metres, _, _, along = move(graph, router, rules, out.segment[last], out.offset_m[last], segment, offset)
+                metres, _, turn, _ = move(graph, router, rules, out.segment[last], out.offset_m[last], segment, offset)
                 straight = math.hypot(fixes.x[row] - fixes.x[last], fixes.y[row] - fixes.y[last])
                 if is_possible(rules, metres, straight, seconds):
-                    out.previous[row], out.step_m[row], out.is_along[row] = last, metres, along
+                    out.previous[row], out.step_m[row], out.is_along[row] = last, metres, turn < 0
             last = row

@@ -1,7 +1,7 @@
 """Match a day's records, a chunk of vehicles at a time."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 from pathlib import Path
 
@@ -13,9 +13,11 @@ from stc_pipeline.compiled import Array, ordered_map
 from stc_pipeline.matching import parking
 from stc_pipeline.matching.greedy import match_greedy
 from stc_pipeline.matching.grid import Grid, build_grid
+from stc_pipeline.matching.habits import Habits, learn_habits, no_habits
 from stc_pipeline.matching.hmm import match_hmm
 from stc_pipeline.matching.moves import PARKED, STATUSES, Fixes, Matches, Rules, settle_jitter, unmatched
-from stc_pipeline.matching.passes import Steps, find_passes
+from stc_pipeline.matching.passes import Steps, find_passes, find_routes
+from stc_pipeline.matching.samples import in_sample
 from stc_pipeline.matching.settings import MatchingSettings
 from stc_pipeline.network.graph import KMH_PER_MS, Roads
 from stc_pipeline.network.labels import Labels, build_labels
@@ -23,6 +25,12 @@ from stc_pipeline.network.routing import new_router
 
 # Small enough that a day of one chunk keeps every thread busy, large enough that Python's share is slight.
 PIECE_ROWS = 40_000
+# The most records that habits are learnt from. They are matched twice.
+HABIT_RECORDS = 120_000
+# Records this far apart in time and this close in space come from a parked vehicle.
+HEARTBEAT_S, PARKED_DRIFT_M = 90.0, 100.0
+# Between records further apart than this, a vehicle may have run any errand.
+LONGEST_PERIOD_S = 960.0
 
 
 @dataclass(frozen=True)
@@ -31,11 +39,25 @@ class Matcher:
     labels: Labels
     grid: Grid
     settings: MatchingSettings
+    habits: Habits
 
 
 def prepare(roads: Roads, settings: MatchingSettings, labels: Labels | None = None) -> Matcher:
     grid = build_grid(roads, float(settings.max_distance_m))
-    return Matcher(roads, labels or build_labels(roads.graph), grid, settings)
+    return Matcher(roads, labels or build_labels(roads.graph), grid, settings, no_habits(roads.graph))
+
+
+def with_habits(matcher: Matcher, chunks: Iterable[pl.DataFrame], n_records: int, threads: int = 0) -> Matcher:
+    """The matcher, taught by a sample of the vehicles in `chunks`, which hold about `n_records` rows of raw_traces."""
+    if matcher.settings.matcher != "hmm":
+        return matcher
+    samples = (chunk.filter(in_sample(chunk["vehicle_id"], HABIT_RECORDS / max(n_records, 1))) for chunk in chunks)
+    pieces = (piece for sample in samples if len(sample) for piece in _pieces(sample))
+    parts = list(ordered_map(lambda piece: _steps(piece, *_match_fixes(matcher, piece)), pieces, threads))
+    if not parts:
+        return matcher
+    graph, steps = matcher.roads.graph, Steps(*map(np.concatenate, zip(*parts, strict=True)))
+    return replace(matcher, habits=learn_habits(graph, steps, find_routes(graph, matcher.labels, steps)))
 
 
 def match_day(
@@ -83,26 +105,45 @@ def _fixes(roads: Roads, records: pl.DataFrame) -> Fixes:
     speed, heading = (records[name].cast(pl.Float64).to_numpy() for name in ("speed_kmh", "heading_deg"))
     # Some receivers send 0 for want of a heading; one that never changes says nothing.
     is_stuck = (np.fmax.reduceat(heading, start[:-1]) == 0)[vehicle]
-    return Fixes(
-        start,
-        records["recorded_at"].dt.epoch("us").to_numpy() / US,
-        *roads.plane.project(records["lon"].to_numpy(), records["lat"].to_numpy()),
-        speed / KMH_PER_MS,
-        np.where(is_stuck, np.nan, np.radians(heading)),
-    )
+    time_s = records["recorded_at"].dt.epoch("us").to_numpy() / US
+    x, y = roads.plane.project(records["lon"].to_numpy(), records["lat"].to_numpy())
+    heading = np.where(is_stuck, np.nan, np.radians(heading))
+    return Fixes(start, time_s, x, y, speed / KMH_PER_MS, heading, _periods(vehicle, time_s, x, y))
 
 
-def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
+def _periods(vehicle: Array, time_s: Array, x: Array, y: Array) -> Array:
+    """Each vehicle's median time between records, or 0. A parked tracker's heartbeat is left out."""
+    seconds, metres = np.diff(time_s), np.hypot(np.diff(x), np.diff(y))
+    is_driving = (np.diff(vehicle) == 0) & ((metres > PARKED_DRIFT_M) | (seconds < HEARTBEAT_S))
+    gaps = pl.DataFrame({"vehicle": vehicle[1:][is_driving], "seconds": seconds[is_driving]}).set_sorted("vehicle")
+    usual = gaps.group_by("vehicle").agg(pl.col("seconds").quantile(0.5, "lower"))
+    period_s = np.zeros(int(vehicle[-1]) + 1)
+    period_s[usual["vehicle"].to_numpy()] = usual["seconds"].to_numpy()
+    return np.where(period_s <= LONGEST_PERIOD_S, period_s, 0.0)
+
+
+def _rules(settings: MatchingSettings) -> Rules:
+    limits = (settings.gps_noise_m, settings.max_gap_s, settings.max_speed_kmh / KMH_PER_MS, settings.gap_periods)
+    return Rules(*map(float, limits))
+
+
+def _match_fixes(matcher: Matcher, records: pl.DataFrame) -> tuple[Fixes, Matches]:
     graph, settings, n = matcher.roads.graph, matcher.settings, len(records)
-    rules = Rules(float(settings.gps_noise_m), float(settings.max_gap_s), settings.max_speed_kmh / KMH_PER_MS)
-    fixes, matches = _fixes(matcher.roads, records), unmatched(n)
-    match = match_hmm if settings.matcher == "hmm" else match_greedy
-    match(graph, matcher.grid, new_router(matcher.labels), rules, fixes, matches)
+    rules, fixes, matches = _rules(settings), _fixes(matcher.roads, records), unmatched(n)
+    if settings.matcher == "hmm":
+        match_hmm(graph, matcher.grid, new_router(matcher.labels), rules, matcher.habits, fixes, matches)
+    else:
+        match_greedy(graph, matcher.grid, new_router(matcher.labels), rules, fixes, matches)
     settle_jitter(matches, np.empty(n, np.int64), np.empty(n), np.empty(n, np.int64))
     # Noise can stretch a step of a second or two beyond what any vehicle could drive.
     longest_m = rules.max_speed_ms * (fixes.time_s - fixes.time_s[matches.previous])
     np.minimum(matches.step_m, longest_m, out=matches.step_m)
+    return fixes, matches
 
+
+def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
+    graph, settings = matcher.roads.graph, matcher.settings
+    fixes, matches = _match_fixes(matcher, records)
     points = records.select("vehicle_id", "recorded_at", "speed_kmh").with_columns(
         segment=matches.segment.astype(np.int32),
         offset_m=matches.offset_m.astype(np.float32),
@@ -111,12 +152,12 @@ def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame,
         previous=matches.previous.astype(np.int32),
         step_m=matches.step_m.astype(np.float32),
     )
-    steps = _steps(fixes, matches, records["recorded_at"].dt.epoch("us").to_numpy())
-    flowing = parking.flowing_minutes(graph, find_passes(graph, matcher.labels, steps))
-    return points, parking.find_stops(fixes, matches, rules, float(settings.parked_after_s)), flowing
+    flowing = parking.flowing_minutes(graph, find_passes(graph, matcher.labels, _steps(records, fixes, matches)))
+    return points, parking.find_stops(fixes, matches, _rules(settings), float(settings.parked_after_s)), flowing
 
 
-def _steps(fixes: Fixes, matches: Matches, time_us: Array) -> Steps:
+def _steps(records: pl.DataFrame, fixes: Fixes, matches: Matches) -> Steps:
+    time_us = records["recorded_at"].dt.epoch("us").to_numpy()
     end = np.flatnonzero(matches.previous >= 0)
     start = matches.previous[end]
     vehicle = np.repeat(np.arange(len(fixes.start) - 1), np.diff(fixes.start))[end]

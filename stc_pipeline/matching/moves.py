@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.compiled import Array, inlined, int64, leaf
+from stc_pipeline.matching.settings import LONGEST_GAP_S
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.labels import REFERENCE_SPEED_MS
 from stc_pipeline.network.routing import Router, route
@@ -12,7 +13,8 @@ from stc_pipeline.network.routing import Router, route
 MATCHED, PARKED, OFF_NETWORK, OUTLIER = range(4)
 STATUSES = ("matched", "parked", "off_network", "outlier")
 # A silence is a tunnel if the vehicle came out where steady, nearly direct driving would put it.
-TUNNEL_MAX_GAPS = 3
+# It must be unusual for the vehicle: were its ordinary steps judged so, only the fast ones would be kept.
+TUNNEL_MAX_GAPS, TUNNEL_MIN_PERIODS = 3, 2.5
 TUNNEL_MIN_SPEED_MS = 5.0
 TUNNEL_MAX_DETOUR = 1.4
 # How far, in units of GPS noise, two fixes may misstate the distance between them.
@@ -28,12 +30,17 @@ class Fixes(NamedTuple):
     y: Array
     speed_ms: Array
     heading_rad: Array
+    period_s: Array
+    """By vehicle: its usual time between records while it drives."""
 
 
 class Rules(NamedTuple):
     noise_m: float
     max_gap_s: float
     max_speed_ms: float
+    gap_periods: float = 0.0
+    shortest_tunnel_s: float = 0.0
+    longest_tunnel_s: float = 0.0
 
 
 class Matches(NamedTuple):
@@ -56,24 +63,34 @@ def unmatched(n: int) -> Matches:
 
 
 @inlined
+def rules_for(rules: Rules, period_s: float) -> Rules:
+    """The fleet's rules, with the gap suited to one vehicle."""
+    gap_s = max(rules.max_gap_s, min(rules.gap_periods * period_s, LONGEST_GAP_S))
+    shortest_s, longest_s = TUNNEL_MIN_PERIODS * period_s, TUNNEL_MAX_GAPS * rules.max_gap_s
+    return Rules(rules.noise_m, gap_s, rules.max_speed_ms, 0.0, shortest_s, longest_s)
+
+
+@inlined
 def move(
     graph: Graph, router: Router, rules: Rules, source: int, start_m: float, target: int, end_m: float
-) -> tuple[float, float, int, bool]:
-    """(metres, typical limit in m/s, U-turns, whether it stays on the segment) between two places."""
+) -> tuple[float, float, int, int]:
+    """Between two places: metres, typical limit in m/s, the segment after `source` and the one before `target`.
+
+    The last two are -1 if the vehicle stays on its segment.
+    """
     length, limit = graph.length_m[source], graph.limit_ms[source]
     # A small step backwards is noise, unless the segment is a ring and forwards is shorter.
     if source == target and start_m - end_m < min(SLACK_SIGMAS * rules.noise_m, _ring_half(graph, source)):
-        return end_m - start_m, limit, 0, True
+        return end_m - start_m, limit, -1, -1
     if graph.twin[source] == target:
-        return abs(length * (1 - end_m / graph.length_m[target]) - start_m), limit, 1, False
+        return abs(length * (1 - end_m / graph.length_m[target]) - start_m), limit, target, source
     metres, limit = length - start_m + end_m, max(limit, graph.limit_ms[target])
     if graph.head[source] == graph.tail[target]:
-        return metres, limit, 0, False
+        return metres, limit, target, source
     between, cost, first, last = route(router, int64(graph.head[source]), int64(graph.tail[target]))
     if first < 0:
-        return np.inf, limit, 0, False
-    u_turns = int(first == graph.twin[source]) + int(last == graph.twin[target])
-    return metres + between, max(limit, REFERENCE_SPEED_MS * (between / cost) ** 2), u_turns, False
+        return np.inf, limit, -1, -1
+    return metres + between, max(limit, REFERENCE_SPEED_MS * (between / cost) ** 2), int64(first), int64(last)
 
 
 @inlined
@@ -86,7 +103,7 @@ def is_possible(rules: Rules, metres: float, straight_m: float, seconds: float) 
     if metres > rules.max_speed_ms * seconds + SLACK_SIGMAS * rules.noise_m:
         return False
     return seconds <= rules.max_gap_s or (
-        seconds <= TUNNEL_MAX_GAPS * rules.max_gap_s
+        rules.shortest_tunnel_s < seconds <= rules.longest_tunnel_s
         and TUNNEL_MIN_SPEED_MS * seconds <= metres <= TUNNEL_MAX_DETOUR * straight_m
     )
 

@@ -5,7 +5,7 @@ import polars as pl
 
 from stc_pipeline.clock import US
 from stc_pipeline.compiled import Array, leaf
-from stc_pipeline.matching.moves import Fixes, Matches, Rules
+from stc_pipeline.matching.moves import Fixes, Matches, Rules, rules_for
 from stc_pipeline.network.graph import Graph
 
 # Stops shorter than parking still show that another vehicle was held up; a red light alone is shorter than this.
@@ -32,7 +32,9 @@ def find_stops(fixes: Fixes, matches: Matches, rules: Rules, parked_after_s: flo
     radius_m, shortest_s = STOP_RADIUS_SIGMAS * rules.noise_m, min(SHORTEST_STOP_S, parked_after_s)
     count = _stops(fixes, matches, rows, np.searchsorted(rows, fixes.start), radius_m, shortest_s, stops)
     frame = pl.DataFrame({name: stops[:count, at].copy() for at, name in enumerate(STOP_COLUMNS)})
-    frame = frame.with_columns(is_switched_off=pl.col("silence_s") > rules.max_gap_s)
+    period_s = fixes.period_s[np.searchsorted(fixes.start, frame["first"].to_numpy(), "right") - 1]
+    gap_s = pl.Series([rules_for(rules, period).max_gap_s for period in period_s], dtype=pl.Float64)
+    frame = frame.with_columns(is_switched_off=pl.col("silence_s") > gap_s)
     return frame.cast({"first": pl.Int64, "last": pl.Int64, "segment": pl.Int64})
 
 

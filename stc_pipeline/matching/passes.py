@@ -1,4 +1,4 @@
-"""Traversals: the route of each step between two records, cut into passes over segments."""
+"""The route of each step between two records, and the passes over segments that the routes add up to."""
 
 from typing import NamedTuple
 
@@ -13,16 +13,11 @@ from stc_pipeline.network.routing import Router, new_router, route_segments
 
 # Offsets and steps are stored as 32-bit floats.
 SAME_PLACE_M = 0.5
-# Where a slow step's delay is likely to have been: a typical wait at a junction, and half a signal's cycle
-# where the vehicle reported that it was standing.
-JUNCTION_WAIT_S = 10.0
-STANDING_WAIT_S = 40.0
-SLOW_SHARE_OF_LIMIT = 0.5
-_ROW, _SEGMENT, _ENTERED, _LEFT, _DISTANCE, _KNOWN, _STEP = range(7)
+INSTANT = pl.Datetime("us", "UTC")
 
 
 class Steps(NamedTuple):
-    """Each from the place of a trip's record to the place of its next."""
+    """Each from the place of a trip's record to the place of its next, in order of vehicle and time."""
 
     vehicle: Array
     start_us: Array
@@ -36,20 +31,34 @@ class Steps(NamedTuple):
     """The speed reported at the start, or NaN; `end_ms` likewise."""
     end_ms: Array
 
+    @property
+    def seconds(self) -> Array:
+        return np.asarray((self.end_us - self.start_us) / US)
 
-def find_passes(graph: Graph, labels: Labels, steps: Steps) -> pl.DataFrame:
-    """Columns row (of the pass's first step), segment, entered_us, left_us, distance_m, known_us and step_s."""
-    passes = _passes(graph, new_router(labels), steps)
-    columns = {"row": _ROW, "segment": _SEGMENT, "entered_us": _ENTERED, "left_us": _LEFT, "known_us": _KNOWN}
-    frame = pl.DataFrame({name: passes[:, column].astype(np.int64) for name, column in columns.items()})
-    frame = frame.with_columns(
-        pl.col("segment").cast(pl.Int32), distance_m=passes[:, _DISTANCE], step_s=passes[:, _STEP]
-    )
-    return frame.filter(pl.col("left_us") > pl.col("entered_us"))
+    @property
+    def continues(self) -> Array:
+        """Whether each step starts where the one before it ended."""
+        is_next = (self.vehicle[1:] == self.vehicle[:-1]) & (self.start_us[1:] == self.end_us[:-1])
+        return np.concatenate([[False], is_next])[: len(self.vehicle)]
 
 
-def traversals(graph: Graph, labels: Labels, points: pl.DataFrame) -> pl.DataFrame:
-    """From rows of matched_points, with `segment` and `previous_segment` as row numbers."""
+class Routes(NamedTuple):
+    """Rows `start[n]:start[n + 1]` are step n's legs: the stretch that it drove of each segment."""
+
+    start: Array
+    segment: Array
+    from_m: Array
+    metres: Array
+    passes: Array
+    """The number of each leg's pass. A pass goes on through the records on its segment."""
+
+    @property
+    def step(self) -> Array:
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+
+def steps_of(points: pl.DataFrame) -> tuple[Steps, pl.Series]:
+    """The steps in rows of matched_points (with segments as row numbers), and the vehicle's id for each."""
     points = (
         points.filter(pl.col("segment").is_not_null())
         .with_columns(vehicle=pl.col("vehicle_id").rle_id(), end_ms=pl.col("speed_kmh") / KMH_PER_MS)
@@ -63,17 +72,72 @@ def traversals(graph: Graph, labels: Labels, points: pl.DataFrame) -> pl.DataFra
     )
     measures = ("previous_offset_m", "offset_m", "step_m", "start_ms", "end_ms")
     start_m, end_m, *rest = (points[name].to_numpy().astype(float) for name in measures)
-    passes = find_passes(graph, labels, Steps(vehicle, start_us, end_us, source, start_m, target, end_m, *rest))
-    instant = pl.Datetime("us", "UTC")
+    return Steps(vehicle, start_us, end_us, source, start_m, target, end_m, *rest), points["vehicle_id"]
+
+
+def find_routes(graph: Graph, labels: Labels, steps: Steps) -> Routes:
+    start, segment, from_m, metres = _legs(graph, new_router(labels), steps)
+    is_new = np.ones(len(segment), bool)
+    is_new[start[:-1][steps.continues]] = False
+    return Routes(start, segment, from_m, metres, np.cumsum(is_new, dtype=np.int32) - 1)
+
+
+def timed_passes(steps: Steps, routes: Routes, seconds: Array, last_step: Array) -> pl.DataFrame:
+    """Columns row (of the pass's last step), segment, entered_us, left_us, distance_m, known_us and step_s.
+
+    `seconds` were spent in each pass, and `last_step` is the latest step that added to them.
+    """
+    first_leg = np.flatnonzero(np.diff(routes.passes, prepend=-1))
+    trip_steps = np.flatnonzero(~steps.continues)
+    trip_starts = routes.passes[routes.start[trip_steps]]
+    trip_ends = np.append(trip_starts, len(seconds))[1:] - 1
+    trip = np.repeat(np.arange(len(trip_starts)), trip_ends - trip_starts + 1)
+    # Whole microseconds, so that a trip's times do not depend on the trips before it.
+    spent_us = np.rint(seconds * US).astype(np.int64)
+    elapsed_us = np.cumsum(spent_us)
+    departure_us = steps.start_us[trip_steps]
+    arrival_us = steps.end_us[np.append(trip_steps, len(steps.vehicle))[1:] - 1]
+    left_us = np.minimum(elapsed_us + (departure_us - (elapsed_us - spent_us)[trip_starts])[trip], arrival_us[trip])
+    left_us[trip_ends] = arrival_us
+    entered_us = np.roll(left_us, 1)
+    entered_us[trip_starts] = departure_us
+    columns = {
+        "row": last_step,
+        "segment": routes.segment[first_leg],
+        "entered_us": entered_us,
+        "left_us": left_us,
+        "distance_m": np.bincount(routes.passes, routes.metres, len(seconds)),
+        "known_us": np.maximum(steps.end_us[last_step], left_us),
+        "step_s": steps.seconds[last_step],
+    }
+    return pl.DataFrame(columns)
+
+
+def find_passes(graph: Graph, labels: Labels, steps: Steps) -> pl.DataFrame:
+    """As `timed_passes`, with each step driven at one share of the limits. Speeds come from `measure.delays`."""
+    routes = find_routes(graph, labels, steps)
+    step, free_s = routes.step, routes.metres / graph.limit_ms[routes.segment] + 1e-9
+    seconds = free_s * (steps.seconds / np.bincount(step, free_s, len(steps.vehicle)))[step]
+    last_step = step[np.diff(routes.passes, append=-1) != 0]
+    passes = timed_passes(steps, routes, np.bincount(routes.passes, seconds), last_step)
+    return passes.filter(pl.col("left_us") > pl.col("entered_us"))
+
+
+def as_traversals(passes: pl.DataFrame, vehicle_ids: pl.Series) -> pl.DataFrame:
     return passes.select(
-        "segment",
-        "distance_m",
+        pl.exclude("row", "^.*_us$", "step_s"),
         pl.col("step_s").cast(pl.Float32),
-        vehicle_id=points["vehicle_id"].gather(passes["row"]),
-        entered_at=pl.col("entered_us").cast(instant),
-        left_at=pl.col("left_us").cast(instant),
-        known_at=pl.col("known_us").cast(instant),
+        vehicle_id=vehicle_ids.gather(passes["row"]),
+        entered_at=pl.col("entered_us").cast(INSTANT),
+        left_at=pl.col("left_us").cast(INSTANT),
+        known_at=pl.col("known_us").cast(INSTANT),
     )
+
+
+def traversals(graph: Graph, labels: Labels, points: pl.DataFrame) -> pl.DataFrame:
+    """The roads that rows of matched_points drove, timed as by `find_passes`. Segments are row numbers."""
+    steps, vehicle_ids = steps_of(points)
+    return as_traversals(find_passes(graph, labels, steps), vehicle_ids)
 
 
 @inlined
@@ -95,60 +159,24 @@ def _route(graph: Graph, router: Router, steps: Steps, row: int, path: Array, me
     return count + 1
 
 
-@inlined
-def _share_time(graph: Graph, steps: Steps, row: int, count: int, path: Array, metres: Array, seconds: Array) -> None:
-    """Fill in the seconds spent on each of a step's segments."""
-    duration = (steps.end_us[row] - steps.start_us[row]) / US
-    distance = free = top = 0.0
-    for at in range(count):
-        seconds[at] = metres[at] / graph.limit_ms[path[at]]
-        distance, free, top = distance + metres[at], free + seconds[at], max(top, graph.limit_ms[path[at]])
-    if duration < free:
-        # The time saved comes off the slow roads first, so that no pass is faster than both its step and its limit.
-        fastest = distance / top
-        slow_share = max(duration - fastest, 0.0) / max(free - fastest, 1e-9)
-        for at in range(count):
-            seconds[at] = slow_share * seconds[at] + (1 - slow_share) * metres[at] / distance * min(duration, fastest)
-            # A step cut down to the highest possible speed is shorter than its route.
-            metres[at] *= min(steps.metres[row] / distance, 1.0)
-        return
-    first = STANDING_WAIT_S * _slowness(steps.start_ms[row], graph.limit_ms[path[0]])
-    last = STANDING_WAIT_S * _slowness(steps.end_ms[row], graph.limit_ms[path[count - 1]])
-    stretch = (duration - free) / (free + (count - 1) * JUNCTION_WAIT_S + first + last)
-    for at in range(count):
-        seconds[at] += stretch * (seconds[at] + (last if at == count - 1 else JUNCTION_WAIT_S))
-    seconds[0] += stretch * first
-
-
-@inlined
-def _slowness(speed_ms: float, limit_ms: float) -> float:
-    """1 for a standing vehicle, 0 for one that drives freely or gave no speed."""
-    return 1 - speed_ms / (SLOW_SHARE_OF_LIMIT * limit_ms) if speed_ms < SLOW_SHARE_OF_LIMIT * limit_ms else 0.0
-
-
 @kernel
-def _passes(graph: Graph, router: Router, steps: Steps) -> Array:
-    path = np.empty(len(graph.tail) + 2, np.int64)
-    metres, seconds = np.empty(len(path)), np.empty(len(path))
-    passes = np.empty((2 * len(steps.vehicle) + 16, 7))
-    n = 0
+def _legs(graph: Graph, router: Router, steps: Steps) -> tuple[Array, Array, Array, Array]:
+    path, metres = np.empty(len(graph.tail) + 2, np.int64), np.empty(len(graph.tail) + 2)
+    start, room = np.zeros(len(steps.vehicle) + 1, np.int64), 2 * len(steps.vehicle) + 16
+    segment, from_m, driven_m = np.empty(room, np.int32), np.empty(room, np.float32), np.empty(room, np.float32)
     for row in range(len(steps.vehicle)):
-        count = _route(graph, router, steps, row, path, metres)
-        while n + count > len(passes):
-            passes = np.concatenate((passes, passes))
-        if count > 1:
-            _share_time(graph, steps, row, count, path, metres, seconds)
-        start, end = steps.start_us[row], steps.end_us[row]
-        continues = row > 0 and steps.vehicle[row] == steps.vehicle[row - 1] and steps.end_us[row - 1] == start
-        entered, elapsed = start, 0.0
+        count, n = _route(graph, router, steps, row, path, metres), start[row]
+        while n + count > len(segment):
+            segment = np.concatenate((segment, segment))
+            from_m, driven_m = np.concatenate((from_m, from_m)), np.concatenate((driven_m, driven_m))
+        length = 0.0
         for at in range(count):
-            elapsed += seconds[at]
-            left = end if at == count - 1 else min(start + round(elapsed * US), end)
-            if at > 0 or not continues:
-                passes[n, _ROW], passes[n, _SEGMENT], passes[n, _ENTERED] = row, path[at], entered
-                passes[n, _DISTANCE] = 0.0
-                n += 1
-            passes[n - 1, _LEFT], passes[n - 1, _KNOWN], passes[n - 1, _STEP] = left, end, (end - start) / US
-            passes[n - 1, _DISTANCE] += metres[at]
-            entered = left
-    return passes[:n]
+            length += metres[at]
+        # A step cut down to the highest possible speed is shorter than its route.
+        share = steps.metres[row] / length if length > steps.metres[row] + SAME_PLACE_M else 1.0
+        for at in range(count):
+            segment[n + at], from_m[n + at], driven_m[n + at] = path[at], 0.0, metres[at] * share
+        from_m[n + count - 1] = max(steps.end_m[row] - metres[count - 1], 0.0)
+        from_m[n] = steps.start_m[row]
+        start[row + 1] = n + count
+    return start, segment[: start[-1]], from_m[: start[-1]], driven_m[: start[-1]]

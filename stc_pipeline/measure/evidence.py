@@ -1,6 +1,5 @@
 """The sums behind probe_evidence: reported speeds and passes, by cell and by fold of the fleet."""
 
-import zlib
 from collections.abc import Iterable
 from itertools import chain
 
@@ -10,6 +9,7 @@ import polars as pl
 from stc_pipeline.clock import US, DayGrid
 from stc_pipeline.compiled import Array, ordered_map
 from stc_pipeline.matching.parking import distinct
+from stc_pipeline.matching.samples import vehicle_hashes
 from stc_pipeline.measure.sums import (
     INTERVAL_BITS,
     SEGMENT_BITS,
@@ -21,27 +21,25 @@ from stc_pipeline.measure.sums import (
     sum_by_key,
     unpack,
 )
+from stc_pipeline.measure.trackers import ends_by_clock
 from stc_pipeline.network.graph import KMH_PER_MS
 from stc_pipeline.stc.evidence import N_FOLDS
 
-POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "offset_m", "status", "speed_kmh", "step_s"]
+POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "offset_m", "status", "speed_kmh", "step_m", "step_s"]
 KEYS = {"interval": INTERVAL_BITS, "segment": SEGMENT_BITS, "fold": 4, "delay_intervals": INTERVAL_BITS}
 REPORT_SUMS = ["n_reports", "report_time_s", "report_distance_m"]
-PASS_SUMS = ["n_passes", "pass_time_s", "pass_distance_m", "pass_weight"]
-# A report stands for the time since the one before it, so feeds that report by distance do not favour the fast.
-LONGEST_REPORT_S = 60.0
+PASS_SUMS = ["n_passes", "pass_time_s", "pass_distance_m", "pass_weight", "live_time_s"]
+# A report stands for the time since the one before it, but says little of more than this.
+LONGEST_REPORT_S = 15.0
 FIRST_REPORT_S = 10.0
 AT_END_M = 0.01
-# The error of a pass's interpolated times grows with the time between its records. The weight of one between records
-# in quick succession, and the time that halves it.
-SUREST_PASS, HALF_SURE_STEP_S = 4.0, 20.0
+# Passes count in full up to this time between a vehicle's records, and in inverse proportion beyond it. Going by each
+# step's own time would favour the fast passes of a tracker that reports by distance.
+TRUSTED_PERIOD_S = 90.0
 
 
 def fleet_fold(vehicle_ids: pl.Series) -> pl.Series:
-    """By a hash that is the same on every machine and in every release."""
-    runs = vehicle_ids.rle().struct.unnest()
-    folds = np.array([zlib.crc32(name.encode()) % N_FOLDS for name in runs["value"]], np.int8)
-    return pl.Series(np.repeat(folds, runs["len"].to_numpy()))
+    return pl.Series((vehicle_hashes(vehicle_ids) % N_FOLDS).astype(np.int8))
 
 
 def between_junctions(points: pl.DataFrame, length_m: Array) -> pl.DataFrame:
@@ -77,10 +75,22 @@ def _sum_by_cell(rows: pl.LazyFrame, sums: dict[str, pl.Expr]) -> pl.DataFrame:
     return sum_by_key(rows.select(pack(KEYS), **sums).collect())
 
 
+def _is_fair_sample(points: pl.DataFrame) -> pl.Series:
+    """A speed reported at a turn or a stop says nothing of the road. A vehicle without any step cannot be judged."""
+    has_step, vehicle = points["step_s"].is_not_null().to_numpy(), points["vehicle"].to_numpy()
+    seconds, metres = (points[name].to_numpy()[has_step] for name in ("step_s", "step_m"))
+    is_fair = ~np.isin(vehicle, vehicle[has_step], kind="table")
+    is_fair[has_step] = ends_by_clock(vehicle[has_step], seconds, metres)
+    return pl.Series(is_fair)
+
+
 def _reports(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
-    seconds = pl.col("step_s").fill_null(FIRST_REPORT_S).clip(upper_bound=LONGEST_REPORT_S)
+    if points["speed_kmh"].count() == 0:
+        points = points.clear()
+    seconds = pl.col("step_s").fill_null(FIRST_REPORT_S).clip(upper_bound=LONGEST_REPORT_S) * pl.col("is_fair")
+    points = points.with_columns(fold=fleet_fold(points["vehicle_id"]), vehicle=pl.col("vehicle_id").rle_id())
     rows = (
-        points.with_columns(fold=fleet_fold(points["vehicle_id"]), vehicle=pl.col("vehicle_id").rle_id())
+        points.with_columns(is_fair=_is_fair_sample(points))
         .lazy()
         .filter(pl.col("status") == "matched", pl.col("speed_kmh").is_not_null())
         .with_columns(interval=interval_of(pl.col("recorded_at").dt.epoch("us"), grid), delay_intervals=pl.lit(0))
@@ -96,8 +106,11 @@ def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     opens = pl.col("interval").cast(pl.Int64) * grid.interval_us + grid.start_us
     inside = pl.min_horizontal(left, opens + grid.interval_us) - pl.max_horizontal(entered, opens)
     share = inside / (left - entered)
+    period_s = pl.col("step_s").quantile(0.5, "lower").over(pl.col("vehicle_id").rle_id()).cast(pl.Float64)
+    if "live_time_s" not in passes.columns:
+        passes = passes.with_columns(live_time_s=(left - entered) / US)
     rows = (
-        passes.with_columns(fold=fleet_fold(passes["vehicle_id"]))
+        passes.with_columns(fold=fleet_fold(passes["vehicle_id"]), trust=(TRUSTED_PERIOD_S / period_s).clip(0, 1))
         .drop("vehicle_id")
         .lazy()
         .filter(left > grid.start_us)
@@ -109,6 +122,5 @@ def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
         .explode("interval")
         .with_columns(delay_intervals=interval_of(known, grid) - pl.col("interval"))
     )
-    weight = SUREST_PASS / (1 + (pl.col("step_s").cast(pl.Float64) / HALF_SURE_STEP_S) ** 2)
-    values = (share, inside / US, share * pl.col("distance_m"), share * weight)
+    values = (share, inside / US, *(share * pl.col(name) for name in ("distance_m", "trust", "live_time_s")))
     return _sum_by_cell(rows, dict(zip(PASS_SUMS, map(exact, values), strict=True)))

@@ -1,16 +1,16 @@
 """The step that fills the gaps and forecasts."""
 
-from dataclasses import replace
 from functools import partial
 from operator import call
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 
 from stc_pipeline.compiled import Array, ordered_map
 from stc_pipeline.stc.published import Problem, complete_published, forecast_published
 from stc_pipeline.stc.result import MEASURED, SOURCES, Completion
-from stc_pipeline.steps.estimating import LINK_DAYS, PlusDay, stored_day
+from stc_pipeline.steps.estimating import PlusDay, stored_day
 from stc_pipeline.steps.job import Job
 from stc_pipeline.steps.loading import covered_speeds
 from stc_pipeline.steps.measuring import lags_of_day, speeds_with_lead
@@ -22,9 +22,7 @@ WARM_UP_WINDOWS = 3
 
 
 def plus_needs(history_days: int) -> tuple[Need, ...]:
-    links = min(history_days, LINK_DAYS)
-    measured = (Need("interval_speeds"), Need("probe_evidence", history_days))
-    return (*measured, Need("lag_tables", links), Need("correlation_windows", links))
+    return Need("interval_speeds"), Need("probe_evidence", history_days)
 
 
 def published_problem(job: Job) -> tuple[Problem, int]:
@@ -43,40 +41,38 @@ def published_problem(job: Job) -> tuple[Problem, int]:
     return Problem(speeds, *links, free_flow, total, count, settings.window, settings.min_neighbours), first
 
 
-def _published(job: Job) -> tuple[Completion, Array]:
+def _published(job: Job) -> tuple[Completion, Array, pl.DataFrame]:
     problem, first = published_problem(job)
     done = complete_published(problem, job.threads)
     job.report(3, 4)
     forecast = forecast_published(problem, done.speeds, job.threads)
-    return Completion(done.speeds[first:], done.source[first:]), forecast[first:]
+    return Completion(done.speeds[first:], done.source[first:]), forecast[first:], pl.DataFrame()
 
 
 def plus_problem(job: Job) -> PlusDay:
     network, grid = job.network, job.grid
-    history = set(job.days_read("probe_evidence")[1:])
-    # A day whose lags or correlations failed to build is left out whole.
-    linked = set(job.days_read("lag_tables")) & set(job.days_read("correlation_windows"))
-    days = sorted((day for day in history if day in linked or (grid.day - day).days > LINK_DAYS), reverse=True)
-    return PlusDay(network, grid, stored_day(network, grid), days, job.threads)
+    return PlusDay(network, grid, stored_day(network, grid), job.days_read("probe_evidence")[1:], job.threads)
 
 
-def _plus(job: Job) -> tuple[Completion, Array]:
+def _plus(job: Job) -> tuple[Completion, Array, pl.DataFrame]:
     network, grid, problem = job.network, job.grid, plus_problem(job)
     done = problem.complete(job.settings.completion.look_ahead)
     job.report(1, 2)
-    source = np.where(np.isnan(covered_speeds(network, grid)), done.source, np.uint8(MEASURED))
-    return replace(done, source=source), problem.forecast()
+    done.source[~np.isnan(covered_speeds(network, grid))] = MEASURED
+    return done, problem.forecast(), network.with_pair_ids(problem.correlations())
 
 
 def build_speeds(job: Job) -> None:
     check_cells(job.settings, len(job.network.roads), job.work.project.network_path)
-    done, forecast = _published(job) if job.settings.method == "stc" else _plus(job)
+    done, forecast, correlations = _published(job) if job.settings.method == "stc" else _plus(job)
     band = {"speed_low_kmh": done.low, "speed_high_kmh": done.high}
     writes = (
         partial(_write_grid, job, "completed_speeds", {"speed_kmh": done.speeds, **band}, done.source),
         partial(_write_grid, job, "predicted_speeds", {"speed_kmh": forecast}),
     )
     list(ordered_map(call, writes, job.threads))
+    with job.writer("pair_correlations") as out:
+        out.write(correlations)
 
 
 def _write_grid(job: Job, table: str, speeds: dict[str, Array | None], source: Array | None = None) -> None:

@@ -33,9 +33,16 @@ def core_steps(settings: Settings) -> tuple[Step, ...]:
             measuring.build_matched_points,
             (ROADS, Need("raw_traces", 1)),
             ("timezone", "matching"),
+            revision="2",
             checks=checks.MATCHING,
         ),
-        Step(_tables("traversals"), measuring.build_traversals, (ROADS, Need("matched_points"))),
+        Step(
+            _tables("traversals"),
+            measuring.build_traversals,
+            (ROADS, Need("matched_points", min(settings.completion.history_days, measuring.DELAY_HISTORY_DAYS))),
+            ("matching.gps_noise_m",),
+            revision="2",
+        ),
         Step(
             _tables("interval_speeds"),
             measuring.build_interval_speeds,
@@ -48,6 +55,7 @@ def core_steps(settings: Settings) -> tuple[Step, ...]:
             measuring.build_probe_evidence,
             (ROADS, Need("matched_points"), Need("traversals")),
             GRID,
+            revision="2",
         ),
         Step(_tables("lag_tables"), measuring.build_lag_tables, (ROADS, PAIRS, Need("matched_points", 1)), WINDOWS),
         Step(
@@ -68,10 +76,11 @@ def _completion_step(settings: Settings) -> Step:
     else:
         needs, own = completing.plus_needs(days), "look_ahead"
     return Step(
-        _tables("completed_speeds", "predicted_speeds"),
+        _tables("completed_speeds", "predicted_speeds", "pair_correlations"),
         completing.build_speeds,
         (ROADS, PAIRS, *needs),
         (*WINDOWS, "method", f"completion.{own}"),
+        revision="2",
         checks=checks.SPEEDS,
     )
 

@@ -15,6 +15,8 @@ from stc_pipeline.store.schemas import TABLES
 CATALOG_FILE = "stc.duckdb"
 # Extensions are downloads, and nothing here needs one.
 OFFLINE: dict[str, str | bool | int | float | list[str]] = {"autoinstall_known_extensions": False}
+# Days written by different releases may differ in their columns.
+ANY_COLUMNS = "union_by_name = true"
 
 
 def quote_text(text: object) -> str:
@@ -35,8 +37,9 @@ def _daily_select(source: str) -> str:
     # The day is cut from the file's name by hand only if a parent folder would also pass for a partition.
     if len(set(re.findall(r"([^/\\]*)=", source))) > 1:
         day = "try_cast(regexp_extract(filename, 'day=([^=]*).data.parquet$', 1) as date) as day"
-        return f"select *, {day} from read_parquet({source}, hive_partitioning = false)"
-    return f"select * from read_parquet({source}, hive_partitioning = true, hive_types = {{'day': 'date'}})"
+        return f"select *, {day} from read_parquet({source}, {ANY_COLUMNS}, hive_partitioning = false)"
+    hive = "hive_partitioning = true, hive_types = {'day': 'date'}"
+    return f"select * from read_parquet({source}, {ANY_COLUMNS}, {hive})"
 
 
 def empty_select(table: str) -> str:

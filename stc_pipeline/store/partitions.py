@@ -127,10 +127,12 @@ class Store:
                 footer[b"geo"] = json.dumps(GEO_METADATA)
             file.add_key_value_metadata(footer)
 
-    def read(self, table: str, day: date | str | None = None, columns: list[str] | None = None) -> pl.DataFrame:
+    def read(
+        self, table: str, day: date | str | None = None, columns: list[str] | None = None, most: int | None = None
+    ) -> pl.DataFrame:
         # An open file, because Polars would take a [ or * in the project's path for a pattern.
         with self.path(table, day).open("rb") as file:
-            return pl.read_parquet(file, columns=columns)
+            return pl.read_parquet(file, columns=columns, n_rows=most)
 
     def batches(self, table: str, day: date, rows: int, columns: list[str] | None = None) -> Iterator[pl.DataFrame]:
         with pq.ParquetFile(self.path(table, day), pre_buffer=False) as file:

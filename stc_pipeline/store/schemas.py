@@ -130,11 +130,12 @@ _TABLES = (
         (
             VEHICLE,
             SEGMENT,
-            Column("entered_at", "TIMESTAMPTZ", "When the pass began, interpolated between records."),
+            Column("entered_at", "TIMESTAMPTZ", "When the pass began, by where the fleet loses its time."),
             Column("left_at", "TIMESTAMPTZ", "When it ended."),
             Column("distance_m", "FLOAT", "Distance driven on the segment."),
             Column("known_at", "TIMESTAMPTZ", "Time of the record that revealed the end of the pass."),
             Column("step_s", "FLOAT", "Time from the record before that one: the shorter, the surer the pass."),
+            Column("live_time_s", "FLOAT", "Its duration as judged at `known_at`, without the day's later steps."),
         ),
     ),
     Table(
@@ -160,12 +161,13 @@ _TABLES = (
             Column("fold", "INTEGER", "One of five parts of the fleet, by a hash of the vehicle's id."),
             Column("delay_intervals", "INTEGER", "Intervals until the record that revealed this evidence."),
             Column("n_reports", "FLOAT", "Vehicles that reported a speed here."),
-            Column("report_time_s", "FLOAT", "Time those reports stand for."),
+            Column("report_time_s", "FLOAT", "Time those reports stand for; none if set off by an event."),
             Column("report_distance_m", "FLOAT", "Reported speeds times that time."),
             Column("n_passes", "FLOAT", "Passes, each counted by its share of time in the interval."),
             Column("pass_time_s", "FLOAT", "Time they spent on the segment."),
             Column("pass_distance_m", "FLOAT", "Distance they drove on it."),
-            Column("pass_weight", "FLOAT", "Like `n_passes`, but a pass between records close in time counts more."),
+            Column("pass_weight", "FLOAT", "Like `n_passes`, but a vehicle that seldom reports counts less."),
+            Column("live_time_s", "FLOAT", "Like `pass_time_s`, from `traversals.live_time_s`."),
         ),
     ),
     Table(
@@ -211,6 +213,18 @@ _TABLES = (
                 "`correlated` (recent speeds here or on linked segments), `history` (this segment at other times) "
                 "or `default` (similar roads, or the limit).",
             ),
+        ),
+    ),
+    Table(
+        "pair_correlations",
+        "speeds",
+        "One row per near upstream pair that the earlier days' passes correlate; empty under the published method.",
+        (
+            UPSTREAM,
+            SEGMENT,
+            Column("lag_intervals", "INTEGER", "By which the upstream segment leads; negative for a queue growing back."),
+            Column("correlation", "FLOAT", "Of different vehicles' departures from the usual time, at that lag."),
+            Column("n_intervals", "INTEGER", "Intervals of the earlier days with a pass on both."),
         ),
     ),
     Table(

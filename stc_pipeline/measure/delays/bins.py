@@ -1,0 +1,56 @@
+"""Links divided into short bins. They run from junction to junction, so a plain cut in a road changes none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stc_pipeline.compiled import Array
+from stc_pipeline.network.graph import Roads
+from stc_pipeline.network.links import LOWEST_LIMIT_MS, N_ENDINGS, build_links, road_types
+
+BIN_M = 16.0
+# Bins before a link's end at which the zones of its approach begin. The last is the open road.
+APPROACH_BINS = (0, 1, 2, 3, 5, 8)
+# Two more zones: the bin just after a junction, and all of a link that has no more than SHORT_LINK_BINS.
+EXIT, SHORT_LINK, N_ZONES = range(len(APPROACH_BINS), len(APPROACH_BINS) + 3)
+SHORT_LINK_BINS = 2
+
+
+class Bins(NamedTuple):
+    origin: Array
+    per_metre: Array
+    """By segment: offset x on it lies in bin `origin + x * per_metre`, rounded down."""
+    last: Array
+    """By segment: the last bin of its link."""
+    length_m: Array
+    free_pace: Array
+    """Seconds a metre at the limit."""
+    link: Array
+    road_type: Array
+    """A number for each class of road and limit."""
+    zone: Array
+    """Where in its link the bin lies, and what the link meets at its end."""
+
+
+def build_bins(roads: Roads) -> Bins:
+    graph, links = roads.graph, build_links(roads.graph)
+    count = np.maximum(np.rint(links.length_m / BIN_M), 1).astype(np.int64)
+    first, size = np.cumsum(count) - count, np.maximum(links.length_m, 1e-3) / count
+    link = np.repeat(np.arange(len(count)), count)
+    origin = first[links.link] + links.start_m / size[links.link]
+    order = np.argsort(origin, kind="stable")
+    segment = order[np.searchsorted(origin[order], np.arange(len(link)) + 0.5, "right") - 1]
+    to_end = (first + count - 1)[link] - np.arange(len(link))
+    zone = np.searchsorted(APPROACH_BINS, to_end, "right") - 1
+    zone[first] = EXIT
+    zone[count[link] <= SHORT_LINK_BINS] = SHORT_LINK
+    return Bins(
+        origin,
+        1 / size[links.link],
+        (first + count - 1)[links.link],
+        size[link],
+        1 / np.maximum(graph.limit_ms, LOWEST_LIMIT_MS)[segment],
+        link,
+        road_types(roads)[segment],
+        zone * N_ENDINGS + links.ending[link],
+    )

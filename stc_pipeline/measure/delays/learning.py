@@ -1,0 +1,103 @@
+"""Learn where time is lost from earlier days' steps and a day's own, and time the day's passes by it."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.compiled import Array
+from stc_pipeline.matching.passes import as_traversals, find_routes, steps_of, timed_passes
+from stc_pipeline.measure.delays.bins import Bins, build_bins
+from stc_pipeline.measure.delays.paths import Paths, build_paths
+from stc_pipeline.measure.delays.priors import refit_priors
+from stc_pipeline.measure.delays.sharing import (
+    CRUISE_M,
+    CRUISE_S,
+    N_COLUMNS,
+    RECENT_METRES,
+    RECENT_WAIT,
+    SQUARED_CRUISE,
+    SQUARED_ERROR,
+    Sweep,
+    share_steps,
+)
+from stc_pipeline.network.graph import Graph, Roads
+from stc_pipeline.network.labels import Labels
+
+# Sweeps after the first. Few steps need more of them and can afford them.
+FEWEST_SWEEPS, MOST_SWEEPS, SWEPT_STEPS = 1, 8, 800_000
+# In the first sweep the priors are refitted after this many steps, and whenever their number has doubled.
+FIRST_REFIT_STEPS = 50
+# The relative variance of cruising times: before any evidence, the seconds of cruising which that is worth, and least.
+FIRST_VARIANCE, VARIANCE_PRIOR_S, LEAST_VARIANCE = 0.15**2, 100.0, 0.02**2
+STEP_COLUMNS = [
+    *("vehicle_id", "recorded_at", "segment_id", "offset_m", "speed_kmh"),
+    *("step_m", "step_s", "previous_segment_id", "previous_offset_m"),
+]
+NO_PASSES = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Delays:
+    """What is known of a network. Nothing changes it: learning returns another."""
+
+    graph: Graph
+    labels: Labels
+    bins: Bins
+    state: Array
+    """[bin, column], as in `sharing`."""
+    spread: Array
+    n_steps: int
+    noise_m: float
+
+
+def no_delays(roads: Roads, labels: Labels, noise_m: float) -> Delays:
+    bins = build_bins(roads)
+    state = np.zeros((len(bins.link), N_COLUMNS))
+    refit_priors(bins, state)
+    return Delays(roads.graph, labels, bins, state, np.array([FIRST_VARIANCE, 1.0]) * VARIANCE_PRIOR_S, 0, noise_m)
+
+
+def learn_delays(known: Delays, points: pl.DataFrame) -> Delays:
+    """From rows of matched_points, with segments as row numbers."""
+    steps, _ = steps_of(points)
+    if not len(steps.vehicle):
+        return known
+    paths = build_paths(known.bins, steps, find_routes(known.graph, known.labels, steps), known.noise_m)
+    return _learn(known, paths, NO_PASSES, NO_PASSES)
+
+
+def timed_traversals(known: Delays, points: pl.DataFrame) -> pl.DataFrame:
+    """Rows of traversals, timed by what is `known` and by these points themselves."""
+    steps, vehicle_ids = steps_of(points)
+    routes = find_routes(known.graph, known.labels, steps)
+    paths = build_paths(known.bins, steps, routes, known.noise_m)
+    live_s, seconds = np.zeros((2, routes.passes.max(initial=-1) + 1))
+    _learn(known, paths, live_s, seconds)
+    last_step = np.zeros(len(seconds), np.int64)
+    np.maximum.at(last_step, paths.passes, np.repeat(paths.step, np.diff(paths.start)))
+    passes = timed_passes(steps, routes, seconds, last_step).with_columns(live_time_s=live_s.astype(np.float32))
+    return as_traversals(passes.filter(pl.col("left_us") > pl.col("entered_us")), vehicle_ids)
+
+
+def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array) -> Delays:
+    """Fills `live_s` in the first sweep, in which no step knows of a later one, and `seconds` in the last."""
+    n, state, spread = len(paths.step), known.state.copy(), known.spread
+    n_sweeps = int(np.clip(SWEPT_STEPS // max(n + known.n_steps, 1), FEWEST_SWEEPS, MOST_SWEEPS))
+    refits = FIRST_REFIT_STEPS * 2 ** np.arange(32) - known.n_steps
+    for number in range(n_sweeps + 1):
+        state[:, [RECENT_WAIT, RECENT_METRES]] = 0
+        state[:, [CRUISE_S, CRUISE_M]] = known.state[:, [CRUISE_S, CRUISE_M]]
+        out = live_s if number == 0 else seconds if number == n_sweeps else NO_PASSES
+        sweep = Sweep(number == 0, known.noise_m, _variance(spread), np.zeros(2, np.int64), known.spread.copy(), out)
+        spread = sweep.spread
+        for first, end in pairwise([0, *refits[(refits > 0) & (refits < n) & sweep.is_first], n]):
+            share_steps(paths, first, end, state, sweep)
+            refit_priors(known.bins, state)
+            sweep = sweep._replace(cruise_variance=_variance(spread))
+    return replace(known, state=state, spread=spread, n_steps=known.n_steps + n)
+
+
+def _variance(spread: Array) -> float:
+    return max(float(spread[SQUARED_ERROR] / spread[SQUARED_CRUISE]), LEAST_VARIANCE)

@@ -1,0 +1,102 @@
+"""From earlier days and today to speeds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stc_pipeline.compiled import Array, ordered_map
+from stc_pipeline.stc.fleet.areas import BEFORE_NOW, WHOLE_DAY, delay_share, find_areas
+from stc_pipeline.stc.fleet.cells import FleetDay
+from stc_pipeline.stc.fleet.filling import Output, Segments, fill_stretches
+from stc_pipeline.stc.fleet.jams import jam_chain, jam_chances
+from stc_pipeline.stc.fleet.neighbours import Correlations, StretchPairs, choose_neighbours, learn_correlations
+from stc_pipeline.stc.fleet.paces import STRETCH_PRIOR, Paces, learn_paces, no_paces, report_factors, segment_factors
+from stc_pipeline.stc.fleet.series import CELL_S, Evidence, Model
+from stc_pipeline.stc.fleet.stretches import Stretches
+from stc_pipeline.stc.fleet.time_of_day import N_SLOTS, SLOT_S, TimeOfDay, learn_time_of_day, slot_of
+from stc_pipeline.stc.result import Completion
+
+STRETCHES_PER_CALL = 2048
+# A cell's vehicles are a few of many, so its speed varies with their waits, and is on average above the speed of the
+# mean time. At an interval of CELL_S, for a road that is all delay: by this much on average, and with this log variance.
+MEAN_GAIN, WAIT_VARIANCE = 0.06, 0.2
+# Cells shorter than this hold a single vehicle, and vary no more.
+SHORTEST_CELL_S = 60.0
+# Other log variances: of any road, of one that nobody has driven, and the metres by which a wait may be misplaced.
+BASE_VARIANCE, UNSEEN_VARIANCE, PLACING_M = 0.003, 0.06, 6.0
+# Passes that halve the variance of not knowing a road.
+HALF_KNOWN_PASSES = 10.0
+# Standard deviations either side that hold 80% of a logistic distribution: errors have longer tails than normal ones.
+BAND_SDS = 1.2114
+
+
+@dataclass(frozen=True)
+class Profile:
+    """All that is kept of the earlier days."""
+
+    stretches: Stretches
+    pairs: StretchPairs
+    interval_s: int
+    paces: Paces
+    time_of_day: TimeOfDay
+    correlations: Correlations
+
+
+def learn_profile(stretches: Stretches, pairs: StretchPairs, days: Sequence[FleetDay], interval_s: int) -> Profile:
+    paces, chances = learn_paces(no_paces(stretches), days, stretches, interval_s)
+    time_of_day = learn_time_of_day(days, chances, stretches, paces.pace, interval_s)
+    expected = ((day.cells, _usual_seconds(day, paces.pace, time_of_day)) for day in days)
+    correlations = learn_correlations(pairs, expected, paces.pace, interval_s)
+    return Profile(stretches, pairs, interval_s, paces, time_of_day, correlations)
+
+
+def with_today(profile: Profile, today: FleetDay) -> Profile:
+    """For an estimate with the whole day in view. On a first day this is all that the paces rest on."""
+    return replace(profile, paces=learn_paces(profile.paces, [today], profile.stretches, profile.interval_s)[0])
+
+
+def _usual_seconds(day: FleetDay, pace: Array, time_of_day: TimeOfDay) -> Array:
+    stretch = day.cells.stretch
+    return np.asarray(day.cells.distance_m * pace[stretch] * time_of_day.factor[stretch, slot_of(day)])
+
+
+def estimate(profile: Profile, today: FleetDay, sight: int, lead: int = 0, threads: int = 0) -> Completion:
+    """The first `lead` intervals of `today` replay the end of the day before, and are left out of the result."""
+    stretches, pace, interval_s, cells = profile.stretches, profile.paces.pace, profile.interval_s, today.cells
+    odds, chance = jam_chances(cells, stretches, pace, interval_s, sight == WHOLE_DAY)
+    usual_s, passes = _usual_seconds(today, pace, profile.time_of_day), profile.paces.passes(stretches)
+    free = (cells.stretch, cells.interval, (1 - chance) * cells.time_s, (1 - chance) * usual_s)
+    areas = find_areas(stretches, pace, free, len(today.clock_s), interval_s, sight)
+    evidence = Evidence(cells, odds, chance, usual_s * areas.factor(*free[:2]))
+    model = Model(
+        sight,
+        float(interval_s),
+        np.clip((today.clock_s + interval_s / 2) / SLOT_S - 0.5, 0, N_SLOTS - 1),
+        pace,
+        (passes + STRETCH_PRIOR) * stretches.length_m * pace,
+        profile.time_of_day,
+        areas,
+        jam_chain(stretches, pace, interval_s),
+        choose_neighbours(profile.pairs, profile.correlations, passes),
+    )
+    segments, shape = _segments(profile), (len(stretches.of_segment), len(today.clock_s) - lead)
+    extra = (0, 0) if sight == BEFORE_NOW else shape
+    out = Output(np.empty(shape, np.float32), *np.empty((2, *extra), np.float32), np.empty(extra, np.uint8))
+
+    def fill(first: int) -> None:
+        end = min(first + STRETCHES_PER_CALL, len(pace))
+        fill_stretches(model, evidence, today.pieces, stretches, segments, first, end, out)
+
+    list(ordered_map(fill, range(0, len(pace), STRETCHES_PER_CALL), threads))
+    return Completion(out.speeds.T, out.source.T, out.low.T, out.high.T)
+
+
+def _segments(profile: Profile) -> Segments:
+    stretches, paces = profile.stretches, profile.paces
+    stretch, passes = stretches.of_segment, paces.passes(stretches)
+    waits = delay_share(stretches, paces.pace) * np.sqrt(CELL_S / max(profile.interval_s, SHORTEST_CELL_S))
+    variance = BASE_VARIANCE + WAIT_VARIANCE * waits**2 + UNSEEN_VARIANCE / (1 + passes / HALF_KNOWN_PASSES)
+    variance = variance[stretch] + (PLACING_M / (stretches.segment_m + 2 * PLACING_M)) ** 2
+    factors = (segment_factors(paces, stretches), ((1 + MEAN_GAIN * waits) * report_factors(paces, stretches))[stretch], np.exp(BAND_SDS * np.sqrt(variance)))
+    return Segments(*factors, (paces.sums[0] > 0)[stretch])
