@@ -14,8 +14,8 @@ SQUARED_ERROR, SQUARED_CRUISE = range(2)
 
 MEAN_WAIT_S = 30.0
 BIN_PRIOR_S = 30.0
-# A jam draws time to itself: waits within this time of a step, beyond the usual ones and one long red light.
-RECENT_S, RED_LIGHT_S = 600.0, 45.0
+# A jam draws time to itself: waits within this time of a step, beyond twice the usual ones and one long red light.
+RECENT_S, CHANCE_FACTOR, RED_LIGHT_S = 600.0, 2.0, 45.0
 RECENT_PRIOR_M = 48.0
 # A reported speed shows no sign of standing from this share of the cruising speed up.
 FREE_SHARE = 0.8
@@ -55,7 +55,7 @@ def _count(paths: Paths, step: int, state: Array, column: int, sign: float) -> N
 def _delay(state: Array, at: int) -> float:
     """Seconds of waiting a metre, now."""
     usual = (state[at, WAIT] + BIN_PRIOR_S) / (state[at, METRES] + state[at, PRIOR_METRES])
-    unusual_s = state[at, RECENT_WAIT] - usual * state[at, RECENT_METRES] - RED_LIGHT_S
+    unusual_s = state[at, RECENT_WAIT] - CHANCE_FACTOR * usual * state[at, RECENT_METRES] - RED_LIGHT_S
     return float(usual + unusual_s / (RECENT_PRIOR_M + state[at, RECENT_METRES]) if unusual_s > 0 else usual)
 
 

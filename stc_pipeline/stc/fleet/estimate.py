@@ -6,29 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stc_pipeline.compiled import Array, ordered_map
-from stc_pipeline.stc.fleet.areas import BEFORE_NOW, WHOLE_DAY, delay_share, find_areas
+from stc_pipeline.stc.fleet.areas import BEFORE_NOW, WHOLE_DAY, find_areas
 from stc_pipeline.stc.fleet.cells import FleetDay
 from stc_pipeline.stc.fleet.filling import Output, Segments, fill_stretches
 from stc_pipeline.stc.fleet.jams import jam_chain, jam_chances
 from stc_pipeline.stc.fleet.neighbours import Correlations, StretchPairs, choose_neighbours, learn_correlations
-from stc_pipeline.stc.fleet.paces import STRETCH_PRIOR, Paces, learn_paces, no_paces, report_factors, segment_factors
-from stc_pipeline.stc.fleet.series import CELL_S, Evidence, Model
+from stc_pipeline.stc.fleet.paces import DISTANCE, EXPECTED, STRETCH_PRIOR, TIME, Paces, learn_paces, no_paces, report_factors, segment_factors
+from stc_pipeline.stc.fleet.series import N_ROWS, Evidence, Model
 from stc_pipeline.stc.fleet.stretches import Stretches
 from stc_pipeline.stc.fleet.time_of_day import N_SLOTS, SLOT_S, TimeOfDay, learn_time_of_day, slot_of
 from stc_pipeline.stc.result import Completion
 
 STRETCHES_PER_CALL = 2048
-# A cell's vehicles are a few of many, so its speed varies with their waits, and is on average above the speed of the
-# mean time. At an interval of CELL_S, for a road that is all delay: by this much on average, and with this log variance.
-MEAN_GAIN, WAIT_VARIANCE = 0.06, 0.2
-# Cells shorter than this hold a single vehicle, and vary no more.
-SHORTEST_CELL_S = 60.0
-# Other log variances: of any road, of one that nobody has driven, and the metres by which a wait may be misplaced.
-BASE_VARIANCE, UNSEEN_VARIANCE, PLACING_M = 0.003, 0.06, 6.0
+# Log variances of a speed: on any road, on one that nobody has driven, and on any road without reported speeds.
+BASE_VARIANCE, UNSEEN_VARIANCE, SHARING_VARIANCE = 0.004, 0.06, 0.008
 # Passes that halve the variance of not knowing a road.
 HALF_KNOWN_PASSES = 10.0
-# Standard deviations either side that hold 80% of a logistic distribution: errors have longer tails than normal ones.
-BAND_SDS = 1.2114
+# Time may be put this far from where it was spent, which matters on a short segment.
+PLACING_M = 6.0
 
 
 @dataclass(frozen=True)
@@ -85,8 +80,8 @@ def estimate(profile: Profile, today: FleetDay, sight: int, lead: int = 0, threa
     out = Output(np.empty(shape, np.float32), *np.empty((2, *extra), np.float32), np.empty(extra, np.uint8))
 
     def fill(first: int) -> None:
-        end = min(first + STRETCHES_PER_CALL, len(pace))
-        fill_stretches(model, evidence, today.pieces, stretches, segments, first, end, out)
+        chosen, work = np.arange(len(pace))[first : first + STRETCHES_PER_CALL], np.zeros((N_ROWS, len(model.slot)))
+        fill_stretches(model, evidence, today.pieces, stretches, segments, chosen, work, out)
 
     list(ordered_map(fill, range(0, len(pace), STRETCHES_PER_CALL), threads))
     return Completion(out.speeds.T, out.source.T, out.low.T, out.high.T)
@@ -95,8 +90,11 @@ def estimate(profile: Profile, today: FleetDay, sight: int, lead: int = 0, threa
 def _segments(profile: Profile) -> Segments:
     stretches, paces = profile.stretches, profile.paces
     stretch, passes = stretches.of_segment, paces.passes(stretches)
-    waits = delay_share(stretches, paces.pace) * np.sqrt(CELL_S / max(profile.interval_s, SHORTEST_CELL_S))
-    variance = BASE_VARIANCE + WAIT_VARIANCE * waits**2 + UNSEEN_VARIANCE / (1 + passes / HALF_KNOWN_PASSES)
-    variance = variance[stretch] + (PLACING_M / (stretches.segment_m + 2 * PLACING_M)) ** 2
-    factors = (segment_factors(paces, stretches), ((1 + MEAN_GAIN * waits) * report_factors(paces, stretches))[stretch], np.exp(BAND_SDS * np.sqrt(variance)))
-    return Segments(*factors, (paces.sums[0] > 0)[stretch])
+    reported_share = np.minimum(paces.sums[EXPECTED] / (paces.sums[DISTANCE] + stretches.length_m), 1)
+    variance = BASE_VARIANCE + UNSEEN_VARIANCE / (1 + passes / HALF_KNOWN_PASSES)
+    variance += SHARING_VARIANCE * (1 - reported_share) ** 4
+    return Segments(
+        report_factors(paces, stretches)[stretch] / segment_factors(paces, stretches),
+        variance[stretch] + (PLACING_M / (stretches.segment_m + 2 * PLACING_M)) ** 2,
+        (paces.sums[TIME] > 0)[stretch],
+    )

@@ -23,7 +23,7 @@ SPREAD_SHARE = 0.6
 # Keeps a fading sum out of the subnormal numbers, on which processors crawl.
 FLOOR = 1e-30
 # Rows of the working array, each over the day's intervals.
-PACE, JAM, KNOWN_JAM, NEARBY_S, TIME, DISTANCE, ODDS, ONSET, TAKEN, EXPECTED, SPARE, N_ROWS = range(12)
+PACE, EXPECTED_PACE, JAM, KNOWN_JAM, NEARBY_S, TIME, DISTANCE, ODDS, ONSET, TAKEN, EXPECTED, SPARE, N_ROWS = range(13)
 
 
 class Evidence(NamedTuple):
@@ -150,7 +150,10 @@ def cell_factor(taken_s: float, expected_s: float, prior_s: float) -> float:
 
 @inlined
 def follow_stretch(model: Model, evidence: Evidence, stretch: int, work: Array) -> None:
-    """Fill in PACE (out of a jam), JAM, KNOWN_JAM, NEARBY_S (the evidence that was heard), TIME and DISTANCE."""
+    """Fill in the rows of `work` up to DISTANCE.
+
+    PACE holds out of a jam, EXPECTED_PACE is the same before the cell's own say, and NEARBY_S is the evidence heard.
+    """
     cells = evidence.cells
     first, end = cells.start[stretch], cells.start[stretch + 1]
     _usual(model, stretch, work)
@@ -160,16 +163,16 @@ def follow_stretch(model: Model, evidence: Evidence, stretch: int, work: Array) 
         at = cells.interval[row]
         work[TIME, at], work[DISTANCE, at], work[ODDS, at] = cells.time_s[row], cells.distance_m[row], evidence.odds[row]
     _follow_jams(model, stretch, work)
-    if first == end:
-        return
-    if model.sight != WHOLE_DAY:
-        _own_layer(model, work, model.level_prior_s[stretch], np.inf)
-    _own_layer(model, work, OWN_PRIOR_S, OWN_MEMORY_S)
-    if model.sight == BEFORE_NOW:
-        _own_layer(model, work, LATEST_PRIOR_S, LATEST_MEMORY_S)
-        return
+    if first < end:
+        if model.sight != WHOLE_DAY:
+            _own_layer(model, work, model.level_prior_s[stretch], np.inf)
+        _own_layer(model, work, OWN_PRIOR_S, OWN_MEMORY_S)
+        if model.sight == BEFORE_NOW:
+            _own_layer(model, work, LATEST_PRIOR_S, LATEST_MEMORY_S)
+    for at in range(work.shape[1]):
+        work[EXPECTED_PACE, at] = work[PACE, at]
     prior_s = CELL_PRIOR_S * math.sqrt(model.interval_s / CELL_S)
-    for row in range(first, end):
+    for row in range(first, end if model.sight != BEFORE_NOW else first):
         at = cells.interval[row]
         free = 1 - work[KNOWN_JAM, at]
         work[PACE, at] *= cell_factor(free * work[TIME, at], free * work[DISTANCE, at] * work[PACE, at], prior_s)
