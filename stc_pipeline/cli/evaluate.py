@@ -78,7 +78,7 @@ def evaluate(
     collect_garbage_rarely()
 
     from stc_pipeline.evaluation.plots import PLOTS, plot
-    from stc_pipeline.evaluation.summary import HEADLINE_NOTE, headline, render_page
+    from stc_pipeline.evaluation.summary import HEADLINE_NOTE, by_length, headline, render_page
     from stc_pipeline.project import open_project
     from stc_pipeline.steps.contenders import history
     from stc_pipeline.steps.evaluating import NOTHING_TO_SCORE, run_experiment
@@ -111,6 +111,8 @@ def evaluate(
     if (errors := headline({name: table for found in results.values() for name, table in found.items()})) is not None:
         print_scores(errors)
         print(HEADLINE_NOTE)
+    if (lengths := by_length(results.get(Experiment.vehicles, {}))) is not None:
+        print_scores(lengths)
     print(f"Tables and plots: {folder / 'index.html'}")
 
 

@@ -32,6 +32,9 @@ def tune(
     trips: TripsOption = DEFAULT.n_trips,
     history_days: HistoryOption = None,
     seed: SeedOption = DEFAULT.seed,
+    is_forecast: Annotated[
+        bool, typer.Option("--forecast", help="Search for predicted_speeds, not for completed_speeds.")
+    ] = False,
 ) -> None:
     """Find the best interval T and window w.
 
@@ -56,13 +59,17 @@ def tune(
             if intervals:
                 raise
             warn(f"not trying interval_s = {interval_s}: {error.cause}.")
-    sizes = sorted(set(windows or [current.window, *search.WINDOWS]))
-    tried = tuning.tune(trial, chosen, feasible, sizes, is_grid, Options(n_trips=trips, seed=seed), say)
+    has_window = trial.settings.method == "stc"
+    if windows and not has_window:
+        warn('the window changes speeds only under method = "stc".')
+    sizes = sorted(set(windows or [current.window, *(search.WINDOWS if has_window else ())]))
+    tried = tuning.tune(trial, chosen, feasible, sizes, is_grid, Options(n_trips=trips, seed=seed), say, is_forecast)
+    scored = f"the forecast of {trial.settings.method}" if is_forecast else tuning.tuned_method(trial.settings)
 
     print(describe(trial, chosen, seed))
     print_scores(search.compare(tried, current), decimals=4)
     print(
-        f"Error of {tuning.tuned_method(trial.settings)} on {len(tried[current]):,} held-out trips. "
+        f"Error of {scored} on {len(tried[current]):,} held-out trips. "
         "`change` is against the current settings, give or take `margin`.\n"
     )
     if (choice := search.adopt(tried, current)) == current:

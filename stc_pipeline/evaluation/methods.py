@@ -22,6 +22,7 @@ METHODS = {
     "linear": Method("A line between the segment's covered speeds before and after.", "#222222", looks_ahead=True),
     "profile": Method("The segment's mean measured speed at this time on earlier days.", "#e69f00"),
     "travel_time_profile": Method("Distance over time of all passes at this time on earlier days.", "#8a5a2b"),
+    "scaled_profile": Method("The profile times the whole city's departure from it in the last hour.", "#b8860b"),
     "scaled_limits": Method(
         "Speed limits times the one factor that best fits the scored trips themselves.", "#555555", looks_ahead=True
     ),

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy.ndimage import uniform_filter1d
 
-from stc_pipeline.clock import DAY_S
+from stc_pipeline.clock import DAY_S, DayGrid
 from stc_pipeline.compiled import Array
 from stc_pipeline.stc.week import WEEKEND
 
@@ -18,6 +18,16 @@ def day_weights(today: date, history: list[date]) -> list[float]:
     """Weekdays and weekends stand in for each other less and less as days of today's own type accumulate."""
     is_alike = [(day.weekday() in WEEKEND) == (today.weekday() in WEEKEND) for day in history]
     return [1.0 if alike else 1 / (1 + sum(is_alike)) ** 2 for alike in is_alike]
+
+
+def city_factor(interval: Array, found: Array, usual: Array, grid: DayGrid, prior: float, delay: int = 0) -> Array:
+    """By interval: the sum of `found` over that of `usual` in the hour that ends with it, or `delay` intervals before.
+
+    `prior` joins both sums, so that a few observations leave the factor near 1.
+    """
+    hour = np.concatenate([np.zeros(delay), np.ones(max(SPAN_S // grid.interval_s, 1))])
+    sums = (np.convolve(np.bincount(interval, values, grid.n_intervals), hour) for values in (found, usual))
+    return np.asarray(np.divide(*(part[: grid.n_intervals] + prior for part in sums)))
 
 
 def historical_profile(

@@ -59,8 +59,18 @@ def headline(tables: Tables) -> pl.DataFrame | None:
         for name, column in columns.items()
         if name in tables
     ]
-    if not parts:
+    return _by_method(parts) if parts else None
+
+
+def by_length(tables: Tables) -> pl.DataFrame | None:
+    """Relative errors of trip times with a row a method, and a column for each length of trip."""
+    if "vehicles_by_length" not in tables:
         return None
+    name = pl.format("trips_{}_km", pl.col("length_m") // 1000)
+    return _by_method([tables["vehicles_by_length"].select("method", "relative_error", column=name)])
+
+
+def _by_method(parts: list[pl.DataFrame]) -> pl.DataFrame:
     wide = pl.concat(parts).pivot("column", index="method", values="relative_error", aggregate_function="mean")
     wide = wide.sort(pl.col("method").cast(pl.Enum(list(METHODS))))
     return wide.with_columns(method=pl.Series(map(label, wide["method"])))
@@ -79,6 +89,8 @@ def render_page(
         for name in filter(pictures.__contains__, found):
             source = "data:image/png;base64," + b64encode(pictures[name]).decode()
             body.append(f'<img alt="{escape(PLOTS[name][0])}" src="{source}">')
+        if (lengths := by_length(found)) is not None:
+            body.append(_table(lengths, marks_best=True))
         body.append(f"<details><summary>The figures</summary>{_table(found[experiment.value])}</details>")
         body.append("<p>" + ", ".join(f'<a href="{quote(name)}.csv">{name}.csv</a>' for name in found) + "</p>")
     if errors is not None:

@@ -14,6 +14,8 @@ from stc_pipeline.network.labels import Labels
 # Cut by distance: pieces of equal time would all have the same answer.
 TRIP_M = 2000.0
 SHORTEST_TRIP_M = 500.0
+# The same drives are also cut to these lengths. A piece stands for its length if it has this share of it.
+TRIP_LENGTHS_M, FULL_SHARE = (1000.0, TRIP_M, 5000.0, 10_000.0), 0.75
 # A table may say 0 km/h for the rest of the day; a trip must still end.
 SLOWEST_KMH = 1.0
 
@@ -28,7 +30,7 @@ class Trips:
     distance_m: Array
 
 
-def cut_trips(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
+def cut_trips(points: pl.DataFrame, grid: DayGrid, trip_m: float = TRIP_M) -> pl.DataFrame:
     """The rows of matched_points whose steps make up trips, with their `trip` number.
 
     A trip runs from one record to another without a break, so its time is observed and not interpolated.
@@ -40,9 +42,9 @@ def cut_trips(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     metres = pl.col("step_m").cast(pl.Float64)
     return (
         steps.with_columns(drive=is_break.fill_null(True).cum_sum())
-        .with_columns(piece=(metres.cum_sum().over("drive") - metres) // TRIP_M)
+        .with_columns(piece=(metres.cum_sum().over("drive") - metres) // trip_m)
         .with_columns(trip=pl.struct("drive", "piece").rle_id())
-        .filter(metres.sum().over("trip") >= SHORTEST_TRIP_M)
+        .filter(metres.sum().over("trip") >= (SHORTEST_TRIP_M if trip_m == TRIP_M else FULL_SHARE * trip_m))
         .drop("drive", "piece")
     )
 

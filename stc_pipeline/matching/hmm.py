@@ -69,7 +69,9 @@ class _Work(NamedTuple):
     score: Array
 
 
-def match_hmm(graph: Graph, grid: Grid, router: Router, rules: Rules, habits: Habits, fixes: Fixes, out: Matches) -> None:
+def match_hmm(
+    graph: Graph, grid: Grid, router: Router, rules: Rules, habits: Habits, fixes: Fixes, out: Matches
+) -> None:
     longest = int(np.diff(fixes.start).max(initial=0))
     work = _Work(
         np.empty((MAX_NEARBY, 7)),
@@ -229,7 +231,9 @@ def _reach(
 
 
 @leaf
-def _match(graph: Graph, grid: Grid, router: Router, fleet: Rules, habits: Habits, fixes: Fixes, work: _Work, out: Matches) -> None:
+def _match(
+    graph: Graph, grid: Grid, router: Router, fleet: Rules, habits: Habits, fixes: Fixes, work: _Work, out: Matches
+) -> None:
     for vehicle in range(len(fixes.start) - 1):
         now, n_live, n_states = int64(0), int64(0), int64(0)
         first = woke = fixes.start[vehicle]

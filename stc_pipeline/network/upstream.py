@@ -8,6 +8,7 @@ import polars as pl
 from stc_pipeline.compiled import Array, inlined, int64, kernel
 from stc_pipeline.network.graph import Graph, group_rows
 from stc_pipeline.network.heap import pop, push
+from stc_pipeline.network.links import continuations
 
 MM_PER_M = 1000
 SEGMENTS_PER_CALL = 256
@@ -39,14 +40,18 @@ def find_pair(pairs: Pairs, upstream: int, segment: int) -> int:
 
 
 def upstream_pairs(graph: Graph, max_product: float) -> pl.DataFrame:
-    """Columns upstream, segment, distance_m, n_intersections; by segment, then nearest first."""
-    n_segments, n_nodes = len(graph.tail), len(graph.leaving_start) - 1
+    """Columns upstream, segment, distance_m, n_intersections; by segment, then nearest first.
+
+    No drive makes a U-turn, and a plain cut in a road is no intersection. A pair with none between them is held to the
+    limit as if it had one.
+    """
+    n_segments = len(graph.tail)
     length_mm = np.maximum(np.rint(graph.length_m * MM_PER_M), 1).astype(np.int64)
-    scratch = (np.full(n_nodes, UNSEEN), np.zeros(n_nodes, np.int64), np.empty(n_segments + 1, np.int64))
-    parts = [
-        _search(graph, length_mm, max_product, first, min(first + SEGMENTS_PER_CALL, n_segments), *scratch)
-        for first in range(0, n_segments, SEGMENTS_PER_CALL)
-    ]
+    ends_at_junction = (continuations(graph) < 0).astype(np.int64)
+    n_turns = int(np.diff(graph.entering_start)[graph.tail].sum())
+    scratch = (np.full(n_segments, UNSEEN), np.zeros(n_segments, np.int64), np.empty(n_turns + 1, np.int64))
+    batches = np.array_split(np.arange(n_segments), -(-n_segments // SEGMENTS_PER_CALL))
+    parts = [_search(graph, length_mm, ends_at_junction, max_product, batch, *scratch) for batch in batches]
     upstream, segment, doubled_mm, hops = np.concatenate(parts).T
     found = {"upstream": upstream, "segment": segment, "distance_m": doubled_mm / (2 * MM_PER_M)}
     return pl.DataFrame({**found, "n_intersections": hops}).sort("segment", "distance_m", "upstream")
@@ -54,46 +59,52 @@ def upstream_pairs(graph: Graph, max_product: float) -> pl.DataFrame:
 
 @kernel
 def _search(
-    graph: Graph, length_mm: Array, max_product: float, first: int, last: int, best: Array, hops: Array, heap: Array
+    graph: Graph,
+    length_mm: Array,
+    ends_at_junction: Array,
+    max_product: float,
+    segments: Array,
+    best: Array,
+    hops: Array,
+    heap: Array,
 ) -> Array:
-    """Dijkstra backwards from each segment's start.
+    """Dijkstra backwards over segments. `best` is the road between a segment's end and the origin's start.
 
-    A branch past the limit is still followed while any branch is within it: its nodes must be known by their
+    A branch past the limit is still followed while any branch is within it: its segments must be known by their
     shortest drive, or a longer one with fewer intersections would pass for that.
     """
-    found = np.empty((1024, 4), np.int64)
-    touched = np.empty(len(best), np.int64)
-    n_found = 0
-    for segment in range(first, last):
-        origin = int64(graph.tail[segment])
-        best[origin], hops[origin], touched[0], n_touched = 0, 1, origin, 1
-        size = push(heap, int64(0), int64(0), origin)
-        horizon = 0
+    found, n_found = np.empty((1024, 4), np.int64), 0
+    touched, limit = np.empty(len(best), np.int64), 2 * MM_PER_M * max_product
+    for origin in segments:
+        best[origin], hops[origin], touched[0], n_touched = 0, 0, origin, 1
+        size, horizon = push(heap, int64(0), int64(0), int64(origin)), 0
         while size:
-            reached, node, size = pop(heap, size)
+            reached, here, size = pop(heap, size)
             if reached > horizon:
                 break
-            if reached > best[node]:
+            if reached > best[here]:
                 continue
+            doubled = length_mm[origin] + 2 * reached + length_mm[here]
+            if here != origin and here != graph.twin[origin] and doubled * max(hops[here], 1) <= limit:
+                if n_found == len(found):
+                    found = np.concatenate((found, found))
+                row = found[n_found]
+                row[0], row[1], row[2], row[3] = here, origin, doubled, hops[here]
+                n_found += 1
+            node, further = graph.tail[here], reached + (here != origin) * length_mm[here]
             for slot in range(graph.entering_start[node], graph.entering_start[node + 1]):
-                upstream = graph.entering[slot]
-                doubled = length_mm[segment] + 2 * reached + length_mm[upstream]
-                if upstream != segment and doubled * hops[node] <= 2 * MM_PER_M * max_product:
-                    if n_found == len(found):
-                        found = np.concatenate((found, found))
-                    row = found[n_found]
-                    row[0], row[1], row[2], row[3] = upstream, segment, doubled, hops[node]
-                    n_found += 1
-                before, further = int64(graph.tail[upstream]), reached + length_mm[upstream]
-                if further < best[before] or (further == best[before] and hops[node] + 1 < hops[before]):
-                    if best[before] == UNSEEN:
-                        touched[n_touched] = before
-                        n_touched += 1
-                    if further < best[before]:
-                        size = push(heap, size, further, before)
-                    best[before], hops[before] = further, hops[node] + 1
-                    if (length_mm[segment] + 2 * further) * hops[before] <= 2 * MM_PER_M * max_product:
-                        horizon = max(horizon, further)
+                before = int64(graph.entering[slot])
+                count = hops[here] + ends_at_junction[before]
+                if before == graph.twin[here] or (further, count) >= (best[before], hops[before]):
+                    continue
+                if best[before] == UNSEEN:
+                    touched[n_touched] = before
+                    n_touched += 1
+                if further < best[before]:
+                    size = push(heap, size, further, before)
+                best[before], hops[before] = further, count
+                if (length_mm[origin] + 2 * further) * max(count, 1) <= limit:
+                    horizon = max(horizon, further)
         for at in range(n_touched):
             best[touched[at]] = UNSEEN
     return found[:n_found]

@@ -12,7 +12,13 @@ from stc_pipeline.evaluation.masks import Cells, choose_hidden, sample_cells, wi
 from stc_pipeline.evaluation.options import Options, Pattern
 from stc_pipeline.evaluation.spatial import knn, kriging
 from stc_pipeline.evaluation.temporal import last_value, linear, usual_so_far
-from stc_pipeline.steps.contenders import completions, covered_profile, forecasts, speeds_since_yesterday
+from stc_pipeline.steps.contenders import (
+    completions,
+    covered_profile,
+    forecasts,
+    scaled_by_cells,
+    speeds_since_yesterday,
+)
 from stc_pipeline.steps.loading import covered_speeds, instant_of
 from stc_pipeline.steps.trial import Trial
 
@@ -40,7 +46,7 @@ def hidden_cells(trial: Trial, day: date, options: Options, say: Callable[[str],
             is_hidden = choose_hidden(is_covered, pattern, ratio, grid.interval_s, rng)
             cells = sample_cells(is_hidden & is_covered, options.n_cells, rng)
             with hiding(trial, day, is_hidden) as branch:
-                rows = _rows(branch, day, cells, reference, profile, recoveries(branch, day, cells))
+                rows = _rows(branch, day, cells, reference, profile, recoveries(branch, day, cells), delay=0)
                 n_left = np.sum(~np.isnan(covered_speeds(branch.network, grid)))
             yield rows.with_columns(
                 pattern=pl.lit(pattern.value), missing_ratio=ratio, covered_left_share=float(n_left / is_covered.sum())
@@ -63,7 +69,7 @@ def forecast_cells(trial: Trial, day: date, options: Options, say: Callable[[str
     cells = sample_cells(~np.isnan(reference), options.n_cells, np.random.default_rng([options.seed, day.toordinal()]))
     if len(cells.segment):
         say(f"{day}: forecasting")
-        yield _rows(trial, day, cells, reference, covered_profile(trial, day), predictions(trial, day, cells))
+        yield _rows(trial, day, cells, reference, covered_profile(trial, day), predictions(trial, day, cells), delay=1)
 
 
 def predictions(trial: Trial, day: date, cells: Cells) -> Iterator[tuple[str, Array]]:
@@ -76,15 +82,22 @@ def predictions(trial: Trial, day: date, cells: Cells) -> Iterator[tuple[str, Ar
 
 
 def _rows(
-    trial: Trial, day: date, cells: Cells, reference: Array, profile: Array | None, found: Iterable[tuple[str, Array]]
+    trial: Trial,
+    day: date,
+    cells: Cells,
+    reference: Array,
+    profile: Array | None,
+    found: Iterable[tuple[str, Array]],
+    delay: int,
 ) -> pl.DataFrame:
     """Where a method has no answer it is given the profile's, so that none is scored on easier cells than another."""
     grid, roads = trial.work.project.grid(day), trial.network.roads
     if profile is None:
-        usual = np.full(len(cells.segment), np.nan)
+        usual = scaled = np.full(len(cells.segment), np.nan)
         fallback = usual_so_far(covered_speeds(trial.network, grid), roads.limit_kmh, cells)
     else:
         usual = fallback = profile[cells]
+        scaled = scaled_by_cells(trial, day, profile, delay)[cells]
     places = pl.DataFrame({"interval": cells.interval}).select(
         day=day,
         hour=grid.clock_slots()[cells.interval] * grid.interval_s // 3600,
@@ -98,5 +111,5 @@ def _rows(
             estimate=np.where(np.isnan(speeds), fallback, speeds).astype(np.float64),
             is_fallback=np.isnan(speeds),
         )
-        for method, speeds in (*found, ("profile", usual))
+        for method, speeds in (*found, ("profile", usual), ("scaled_profile", scaled))
     )

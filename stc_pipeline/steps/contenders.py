@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.compiled import Array
-from stc_pipeline.evaluation.profile import day_weights, historical_profile
+from stc_pipeline.evaluation.profile import city_factor, day_weights, historical_profile
+from stc_pipeline.evaluation.trips import SLOWEST_KMH
 from stc_pipeline.network.graph import KMH_PER_MS
 from stc_pipeline.stc.published import complete_published, forecast_published
 from stc_pipeline.steps.completing import plus_problem, published_problem
@@ -17,6 +18,8 @@ from stc_pipeline.steps.trial import Trial
 # What a broader mean weighs in a profile: about two of whatever is averaged.
 PRIOR_CELLS = PRIOR_RECORDS = 2.0
 PRIOR_S = 30.0
+# What holds the city's factor near 1: about ten cells, or ten minutes of driving.
+CITY_PRIOR_KMH, CITY_PRIOR_S = 300.0, 600.0
 
 
 def completions(trial: Trial, day: date, methods: tuple[str, ...]) -> Iterator[tuple[str, Array]]:
@@ -31,11 +34,18 @@ def completions(trial: Trial, day: date, methods: tuple[str, ...]) -> Iterator[t
             yield method, today.complete(method == "stc_plus").speeds
 
 
-def forecasts(trial: Trial, day: date) -> Iterator[tuple[str, Array]]:
-    job = trial.completion_job(day, "stc")
+def forecast(trial: Trial, day: date, method: str) -> Array:
+    """[interval, segment], as predicted_speeds would hold it under `stc` or `stc_plus`."""
+    job = trial.completion_job(day, method)
+    if method != "stc":
+        return plus_problem(job).forecast()
     problem, first = published_problem(job)
-    yield "stc", forecast_published(problem, complete_published(problem, job.threads).speeds, job.threads)[first:]
-    yield "stc_plus_causal", plus_problem(trial.completion_job(day, "stc_plus")).forecast()
+    return forecast_published(problem, complete_published(problem, job.threads).speeds, job.threads)[first:]
+
+
+def forecasts(trial: Trial, day: date) -> Iterator[tuple[str, Array]]:
+    yield "stc", forecast(trial, day, "stc")
+    yield "stc_plus_causal", forecast(trial, day, "stc_plus")
 
 
 def history(trial: Trial, day: date) -> list[date]:
@@ -65,6 +75,27 @@ def travel_time_profile(trial: Trial, day: date) -> Array | None:
     """From the history's passes. Weighing by time gives the speed that yields the mean travel time."""
     speed = pl.col("pass_distance_m") / pl.col("pass_time_s") * KMH_PER_MS
     return _profile(trial, day, "probe_evidence", speed, pl.col("pass_time_s"), PRIOR_S)
+
+
+def scaled_by_cells(trial: Trial, day: date, profile: Array, delay: int = 0) -> Array:
+    """A profile times the city's factor, from the day's covered cells up to `delay` intervals before."""
+    grid = trial.work.project.grid(day)
+    speeds = covered_speeds(trial.network, grid)
+    seen = np.nonzero(~np.isnan(speeds))
+    factor = city_factor(seen[0], speeds[seen], profile[seen], grid, CITY_PRIOR_KMH, delay)
+    return np.asarray(profile * factor[:, None].astype(np.float32))
+
+
+def scaled_by_passes(trial: Trial, day: date, profile: Array) -> Array:
+    """A profile times the city's factor, from the time that the day's passes took."""
+    grid, network = trial.work.project.grid(day), trial.network
+    trial.build("probe_evidence", day)
+    rows = network.with_rows(network.store.read("probe_evidence", day))
+    interval = rows.select(number_of("interval_start", grid)).to_series().to_numpy()
+    usual_ms = np.maximum(profile[interval, rows["segment"].to_numpy()], SLOWEST_KMH) / KMH_PER_MS
+    usual_s = rows["pass_distance_m"].to_numpy() / usual_ms
+    factor = city_factor(interval, rows["pass_time_s"].to_numpy(), usual_s, grid, CITY_PRIOR_S)
+    return np.asarray(profile / factor[:, None].astype(np.float32))
 
 
 def _profile(trial: Trial, day: date, table: str, speed: pl.Expr, weight: pl.Expr, prior: float) -> Array | None:

@@ -12,6 +12,7 @@ from stc_pipeline.evaluation import coverage
 from stc_pipeline.evaluation.lags import FIXED_LAGS, compare_lags, correlations_by_lag
 from stc_pipeline.evaluation.options import Experiment, Options
 from stc_pipeline.evaluation.scores import score
+from stc_pipeline.evaluation.trips import FULL_SHARE, TRIP_M
 from stc_pipeline.measure import speeds
 from stc_pipeline.steps.cell_trials import forecast_cells, hidden_cells
 from stc_pipeline.steps.loading import instant_of, tracked_lags
@@ -64,8 +65,11 @@ def _forecast_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
 
 
 def _vehicle_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
+    full = rows.filter(pl.col("distance_m") >= FULL_SHARE * pl.col("length_m"))
+    rows = rows.filter(length_m=int(TRIP_M))
     return {
         "vehicles": score(rows, [], "vehicle_id", "s"),
+        **({"vehicles_by_length": score(full, ["length_m"], "vehicle_id", "s")} if len(full) else {}),
         "vehicles_by_day": score(rows, ["day"], "vehicle_id", "s"),
         "vehicles_by_hour": score(rows, ["hour"], "vehicle_id", "s"),
         "vehicle_trips": _cases(rows, ["day", "vehicle_id", "started_at", "distance_m"], "s"),

@@ -69,7 +69,9 @@ def build_traversals(job: Job) -> None:
     built = job.store.build("matched_points", job.grid.day)
     groups = _equal_groups(job.chunks("matched_points", STEP_COLUMNS), built.rows if built else 0)
     with job.writer("traversals") as out:
-        for passes in ordered_map(lambda points: network.with_ids(timed_traversals(known, points)), groups, job.threads):
+        for passes in ordered_map(
+            lambda points: network.with_ids(timed_traversals(known, points)), groups, job.threads
+        ):
             out.write(passes)
 
 

@@ -20,7 +20,13 @@ def _tables(*names: str) -> tuple[Table, ...]:
 def core_steps(settings: Settings) -> tuple[Step, ...]:
     return (
         Step(_tables("road_segments"), reading.build_road_segments, sources=reading.network_sources),
-        Step(_tables("upstream_pairs"), reading.build_upstream_pairs, (ROADS,), ("completion.max_upstream_distance",)),
+        Step(
+            _tables("upstream_pairs"),
+            reading.build_upstream_pairs,
+            (ROADS,),
+            ("completion.max_upstream_distance",),
+            revision="2",
+        ),
         Step(
             _tables("raw_traces", "rejected_records"),
             reading.build_raw_traces,
@@ -72,14 +78,15 @@ def _completion_step(settings: Settings) -> Step:
     days = settings.completion.history_days
     needs: tuple[Need, ...]
     if settings.method == "stc":
-        needs, own = (Need("interval_speeds", days), Need("lag_tables", min(days, 1))), "min_neighbours"
+        needs = Need("interval_speeds", days), Need("lag_tables", min(days, 1))
+        own = ["completion.window", "completion.min_neighbours"]
     else:
-        needs, own = completing.plus_needs(days), "look_ahead"
+        needs, own = completing.plus_needs(days), ["completion.look_ahead"]
     return Step(
         _tables("completed_speeds", "predicted_speeds", "pair_correlations"),
         completing.build_speeds,
         (ROADS, PAIRS, *needs),
-        (*WINDOWS, "method", f"completion.{own}"),
+        (*GRID, "method", *own),
         revision="2",
         checks=checks.SPEEDS,
     )

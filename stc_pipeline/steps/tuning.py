@@ -15,7 +15,7 @@ from stc_pipeline.evaluation.options import Experiment, Options
 from stc_pipeline.evaluation.search import Setting, search
 from stc_pipeline.evaluation.trips import implied_times
 from stc_pipeline.settings import Settings
-from stc_pipeline.steps.contenders import completions
+from stc_pipeline.steps.contenders import completions, forecast
 from stc_pipeline.steps.evaluating import NOTHING_TO_SCORE
 from stc_pipeline.steps.trial import Trial, with_settings
 from stc_pipeline.steps.vehicle_trials import holding_out, trip_rows
@@ -35,8 +35,9 @@ def tune(
     is_grid: bool,
     options: Options,
     say: Callable[[str], None],
+    is_forecast: bool = False,
 ) -> dict[Setting, pl.DataFrame]:
-    """The same trips' times under each setting that was tried, by the project's own method."""
+    """The same trips' times under each setting that was tried, by the project's own method or its forecast."""
     settings, method = trial.settings, tuned_method(trial.settings)
     with ExitStack() as stack:
         held = {day: stack.enter_context(holding_out(trial, day, options)) for day in days}
@@ -49,7 +50,10 @@ def tune(
             parts = []
             for day, fleet, trips in cases:
                 with fleet.branch(with_settings(settings, setting.interval_s, window=setting.window)) as branch:
-                    [(_, speeds)] = completions(branch, day, (method,))
+                    if is_forecast:
+                        speeds = forecast(branch, day, settings.method)
+                    else:
+                        [(_, speeds)] = completions(branch, day, (method,))
                 seconds = implied_times(trips, speeds, branch.work.project.grid(day))
                 parts.append(trip_rows(trial, day, trips, method, seconds))
             return pl.concat(parts)

@@ -222,7 +222,9 @@ _TABLES = (
         (
             UPSTREAM,
             SEGMENT,
-            Column("lag_intervals", "INTEGER", "By which the upstream segment leads; negative for a queue growing back."),
+            Column(
+                "lag_intervals", "INTEGER", "By which the upstream segment leads; negative for a queue growing back."
+            ),
             Column("correlation", "FLOAT", "Of different vehicles' departures from the usual time, at that lag."),
             Column("n_intervals", "INTEGER", "Intervals of the earlier days with a pass on both."),
         ),

@@ -141,7 +141,11 @@ def share_steps(paths: Paths, first: int, end: int, state: Array, sweep: Sweep) 
     for step in range(first, end):
         if sweep.is_first:
             window[1] = step + 1
-        while not sweep.is_first and window[1] < len(paths.end_s) and paths.end_s[window[1]] <= paths.end_s[step] + RECENT_S:
+        while (
+            not sweep.is_first
+            and window[1] < len(paths.end_s)
+            and paths.end_s[window[1]] <= paths.end_s[step] + RECENT_S
+        ):
             _count(paths, window[1], state, RECENT_WAIT, 1.0)
             window[1] += 1
         while paths.end_s[window[0]] < paths.end_s[step] - RECENT_S:

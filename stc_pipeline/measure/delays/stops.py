@@ -40,7 +40,10 @@ def expected_waits(
         on_way += each * (none * k + one * (k - 1) + two * (k - 2))
         first += each * (start_only * one_fewer + two)
         second += each * (end_only * one_fewer + two)
-        stood_first, stood_second = stood_first + start_only * one_fewer + two, stood_second + end_only * one_fewer + two
+        stood_first, stood_second = (
+            stood_first + start_only * one_fewer + two,
+            stood_second + end_only * one_fewer + two,
+        )
         squares += (none + one + two) * (excess_s**2 - 2 * excess_s * wait + wait * following)
         total += none + one + two
         if k > 1 and none + one + two < NEGLIGIBLE * total:

@@ -62,7 +62,9 @@ def find_areas(
     for group, prior_s, memory_s in zip(groups, PRIORS_S, MEMORIES_S, strict=True):
         cell, shape = group[stretch] * n_intervals + interval, (int(group.max()) + 1, n_intervals)
         found, possible = (
-            faded(np.bincount(cell, weight * part, np.prod(shape)).reshape(shape), np.exp(-interval_s / memory_s), sight)
+            faded(
+                np.bincount(cell, weight * part, np.prod(shape)).reshape(shape), np.exp(-interval_s / memory_s), sight
+            )
             for part in (np.minimum(excess_s, MOST_EXCESS * (usual_s + 10)), sensitive_s)
         )
         tables.append(found / (possible + prior_s))

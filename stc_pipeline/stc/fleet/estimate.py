@@ -11,7 +11,17 @@ from stc_pipeline.stc.fleet.cells import FleetDay
 from stc_pipeline.stc.fleet.filling import Output, Segments, fill_stretches
 from stc_pipeline.stc.fleet.jams import jam_chain, jam_chances
 from stc_pipeline.stc.fleet.neighbours import Correlations, StretchPairs, choose_neighbours, learn_correlations
-from stc_pipeline.stc.fleet.paces import DISTANCE, EXPECTED, STRETCH_PRIOR, TIME, Paces, learn_paces, no_paces, report_factors, segment_factors
+from stc_pipeline.stc.fleet.paces import (
+    DISTANCE,
+    EXPECTED,
+    STRETCH_PRIOR,
+    TIME,
+    Paces,
+    learn_paces,
+    no_paces,
+    report_factors,
+    segment_factors,
+)
 from stc_pipeline.stc.fleet.series import N_ROWS, Evidence, Model
 from stc_pipeline.stc.fleet.stretches import Stretches
 from stc_pipeline.stc.fleet.time_of_day import N_SLOTS, SLOT_S, TimeOfDay, learn_time_of_day, slot_of
@@ -77,7 +87,8 @@ def estimate(profile: Profile, today: FleetDay, sight: int, lead: int = 0, threa
     )
     segments, shape = _segments(profile), (len(stretches.of_segment), len(today.clock_s) - lead)
     extra = (0, 0) if sight == BEFORE_NOW else shape
-    out = Output(np.empty(shape, np.float32), *np.empty((2, *extra), np.float32), np.empty(extra, np.uint8))
+    low, high = np.empty((2, *extra), np.float32)
+    out = Output(np.empty(shape, np.float32), low, high, np.empty(extra, np.uint8))
 
     def fill(first: int) -> None:
         chosen, work = np.arange(len(pace))[first : first + STRETCHES_PER_CALL], np.zeros((N_ROWS, len(model.slot)))

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from stc_pipeline.compiled import Array, inlined, leaf
 from stc_pipeline.stc.fleet.areas import BEFORE_NOW
 from stc_pipeline.stc.fleet.cells import Pieces
@@ -31,6 +29,7 @@ from stc_pipeline.stc.result import CORRELATED, DEFAULT, HISTORY
 KMH_PER_MS = 3.6
 # A jam's speed is that of the jammed vehicles within about this time; with none, this share of the usual speed.
 DEPTH_MEMORY_S, UNSEEN_JAM_SHARE = 80.0, 0.25
+# A forecast raises the chance of a jam to this power: a jam may end before its interval does.
 FORECAST_CAUTION = 1.7
 FAINT_S = 1e-3
 # A cell holds few vehicles, so its speed varies with their waits, and is on average above the speed of the mean time.
@@ -93,7 +92,9 @@ def _band(free_kmh: float, jammed_kmh: float, chance: float, variance: float) ->
 
 
 @inlined
-def _fill_segment(model: Model, stretches: Stretches, segments: Segments, segment: int, work: Array, out: Output) -> None:
+def _fill_segment(
+    model: Model, stretches: Stretches, segments: Segments, segment: int, work: Array, out: Output
+) -> None:
     stretch, limit_kmh = stretches.of_segment[segment], KMH_PER_MS * stretches.segment_limit_ms[segment]
     top_kmh, lead = min(TOP_SHARE * limit_kmh, max(limit_kmh, HIGHEST_KMH)), work.shape[1] - out.speeds.shape[1]
     noticeable_s = NOTICEABLE_PASSES * stretches.length_m[stretch] * model.pace[stretch]
@@ -105,7 +106,6 @@ def _fill_segment(model: Model, stretches: Stretches, segments: Segments, segmen
         jammed = (KMH_PER_MS * work[EXPECTED, at] + FAINT_S * UNSEEN_JAM_SHARE * free) / (work[TAKEN, at] + FAINT_S)
         jammed, chance = min(max(jammed, LOWEST_KMH), free), work[JAM, at]
         if model.sight == BEFORE_NOW:
-            # A jam may end before its interval does.
             out.speeds[segment, at - lead] = free + chance**FORECAST_CAUTION * (jammed - free)
             continue
         # Squaring the odds keeps a likely jam at its depth, and a free road clear of an unlikely one.

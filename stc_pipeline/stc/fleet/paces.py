@@ -84,7 +84,9 @@ def _shrunk_paces(sums: Array, stretches: Stretches) -> Array:
     weight, pace = passes / (1 + passes / MOST_PASSES), FIRST_DELAY_FACTOR * free_pace
     kinds = (np.zeros_like(road_type), road_type, stretches.shape, combined(road_type, stretches.shape))
     for group, prior in (*((kind, KIND_PRIOR) for kind in kinds), (combined(stretches.tile, road_type), ZONE_PRIOR)):
-        pace = pace * ((np.bincount(group, weight) + prior) / (np.bincount(group, weight * speed * pace) + prior))[group]
+        pace = (
+            pace * ((np.bincount(group, weight) + prior) / (np.bincount(group, weight * speed * pace) + prior))[group]
+        )
     prior_m = STRETCH_PRIOR * stretches.length_m
     return np.asarray((sums[TIME] + prior_m * pace) / (sums[DISTANCE] + prior_m))
 

@@ -161,7 +161,11 @@ def follow_stretch(model: Model, evidence: Evidence, stretch: int, work: Array) 
     work[TIME], work[DISTANCE] = 0.0, 0.0
     for row in range(first, end):
         at = cells.interval[row]
-        work[TIME, at], work[DISTANCE, at], work[ODDS, at] = cells.time_s[row], cells.distance_m[row], evidence.odds[row]
+        work[TIME, at], work[DISTANCE, at], work[ODDS, at] = (
+            cells.time_s[row],
+            cells.distance_m[row],
+            evidence.odds[row],
+        )
     _follow_jams(model, stretch, work)
     if first < end:
         if model.sight != WHOLE_DAY:

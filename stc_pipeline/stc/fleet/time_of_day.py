@@ -46,12 +46,11 @@ def learn_time_of_day(
             jammed.ravel()[slots] += share
             worst.ravel()[slots] = np.maximum(worst.ravel()[slots], share)
     usual_s *= pace[:, None]
-    seen = np.nonzero(time_s)
-    areas = find_areas(stretches, pace, (*seen, time_s[seen], usual_s[seen]), N_SLOTS, SLOT_S, WHOLE_DAY)
+    seen = stretch, slot = np.nonzero(time_s)
+    areas = find_areas(stretches, pace, (stretch, slot, time_s[seen], usual_s[seen]), N_SLOTS, SLOT_S, WHOLE_DAY)
     factor = areas.factor(np.arange(len(pace))[:, None], np.arange(N_SLOTS)).astype(np.float32)
     decay = np.exp(-SLOT_S / MEMORY_S)
     factor *= (faded(time_s, decay, WHOLE_DAY) + PRIOR_S) / (faded(usual_s * factor, decay, WHOLE_DAY) + PRIOR_S)
-
     return TimeOfDay(factor, (jammed - worst) / np.float32(max(sum(day.weight for day in days), 1)))
 
 
