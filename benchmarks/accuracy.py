@@ -33,7 +33,7 @@ def scores(roads: Roads, records: pl.DataFrame, truth: pl.DataFrame) -> Iterator
     positions = records.with_columns(pl.lit(None, pl.Float32).alias(name) for name in ("speed_kmh", "heading_deg"))
     for name in ("hmm", "greedy"):
         matcher = prepare(roads, MatchingSettings(matcher=name))
-        full, bare = (accuracy(match(matcher, [rows])["segment"]) for rows in (records, positions))
+        full, bare = (accuracy(match(matcher, rows)["segment"]) for rows in (records, positions))
         yield {"matcher": name, "with speed and heading": full, "positions only": bare}
     peer = Peer(roads, PEER_SETTINGS[0].max_route_m)
     best = max(accuracy(pl.Series(peer.segments(records, setting)).replace(-1, None)) for setting in PEER_SETTINGS)

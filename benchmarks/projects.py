@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from benchmarks.usage import stc
-from stc_pipeline.matching.match import Matcher, match_day
+from stc_pipeline.matching.match import Matcher, match_day, with_habits
 from stc_pipeline.project import open_project
 from stc_pipeline.steps.freshness import known_days
 from stc_pipeline.steps.pipeline import open_work
@@ -28,6 +28,9 @@ def read_inputs(network: Path, traces: Path, timezone: str) -> Iterator[Store]:
         yield work.store
 
 
-def match(matcher: Matcher, chunks: Iterable[pl.DataFrame], threads: int = 1) -> pl.DataFrame:
+def match(matcher: Matcher, chunks: Iterable[pl.DataFrame] | pl.DataFrame, threads: int = 1) -> pl.DataFrame:
+    """As the pipeline does it: habits first."""
+    chunks = [chunks] if isinstance(chunks, pl.DataFrame) else list(chunks)
+    matcher = with_habits(matcher, chunks, sum(map(len, chunks)), threads)
     with tempfile.TemporaryDirectory() as scratch:
         return pl.concat(match_day(matcher, chunks, Path(scratch), threads))

@@ -5,7 +5,7 @@ import json
 import sys
 import tomllib
 from contextlib import redirect_stderr, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from unittest.mock import patch
 
@@ -63,9 +63,10 @@ def status(root):
     return {row["day"] and date.fromisoformat(row["day"]): row for row in rows}
 
 
-def build(root, days=None):
+def build(root, days=None, models=True):
     """The steps that `stc run` runs, without the seconds that Dagster adds to each day."""
     work = open_work(open_project(root))
+    work = work if models else replace(work, steps=tuple(step for step in work.steps if step.name in TABLES))
     keep_undated_rejects(work)
     for step in work.steps:
         if not reads_days(work, step):

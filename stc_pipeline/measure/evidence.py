@@ -36,6 +36,9 @@ AT_END_M = 0.01
 # Passes count in full up to this time between a vehicle's records, and in inverse proportion beyond it. Going by each
 # step's own time would favour the fast passes of a tracker that reports by distance.
 TRUSTED_PERIOD_S = 90.0
+# A pass is divided among its intervals in whole parts of a metre or second. Later steps move the division, and
+# rounding must not carry a trace of them into a forecast.
+PARTS = 64
 
 
 def fleet_fold(vehicle_ids: pl.Series) -> pl.Series:
@@ -103,8 +106,10 @@ def _reports(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
 
 def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     entered, left, known = (pl.col(name).dt.epoch("us") for name in ("entered_at", "left_at", "known_at"))
-    opens = pl.col("interval").cast(pl.Int64) * grid.interval_us + grid.start_us
-    inside = pl.min_horizontal(left, opens + grid.interval_us) - pl.max_horizontal(entered, opens)
+    closes = (pl.col("interval").cast(pl.Int64) + 1) * grid.interval_us + grid.start_us
+    # A step across midnight is stored in the later day, whose first interval takes what it drove before.
+    opens = pl.when(pl.col("interval") == 0).then(entered).otherwise(closes - grid.interval_us)
+    inside = pl.min_horizontal(left, closes) - pl.max_horizontal(entered, opens)
     share = inside / (left - entered)
     period_s = pl.col("step_s").quantile(0.5, "lower").over(pl.col("vehicle_id").rle_id()).cast(pl.Float64)
     if "live_time_s" not in passes.columns:
@@ -113,14 +118,20 @@ def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
         passes.with_columns(fold=fleet_fold(passes["vehicle_id"]), trust=(TRUSTED_PERIOD_S / period_s).clip(0, 1))
         .drop("vehicle_id")
         .lazy()
-        .filter(left > grid.start_us)
         .with_columns(
             interval=pl.int_ranges(
-                interval_of(entered, grid).clip(lower_bound=0), interval_of(left - 1, grid) + 1, dtype=pl.Int32
+                interval_of(entered, grid).clip(0), interval_of(left - 1, grid).clip(0) + 1, dtype=pl.Int32
             )
         )
         .explode("interval")
         .with_columns(delay_intervals=interval_of(known, grid) - pl.col("interval"))
     )
-    values = (share, inside / US, *(share * pl.col(name) for name in ("distance_m", "trust", "live_time_s")))
+
+    def part_of(name: str) -> pl.Expr:
+        before, through = (
+            (pl.col(name) * PARTS * ((end - entered) / (left - entered)).clip(0, 1)).round() for end in (opens, closes)
+        )
+        return (through - before) / PARTS
+
+    values = (share, inside / US, part_of("distance_m"), share * pl.col("trust"), part_of("live_time_s"))
     return _sum_by_cell(rows, dict(zip(PASS_SUMS, map(exact, values), strict=True)))

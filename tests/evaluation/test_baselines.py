@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
+from stc_pipeline.clock import DayGrid
 from stc_pipeline.evaluation.masks import Cells
-from stc_pipeline.evaluation.profile import day_weights, historical_profile
+from stc_pipeline.evaluation.profile import city_factor, day_weights, historical_profile
 from stc_pipeline.evaluation.spatial import fit_variogram, knn, krige, kriging
 from stc_pipeline.evaluation.state_space import arima, build_model, kalman, one_step_ahead
 from stc_pipeline.evaluation.temporal import last_value, linear, usual_so_far
@@ -175,3 +176,10 @@ def test_weekdays_count_less_for_a_weekend_that_has_days_of_its_own():
     friday, saturday, sunday = (date(2024, 5, day) for day in (10, 11, 12))
     assert day_weights(saturday, [friday]) == [1]
     assert day_weights(sunday, [saturday, friday]) == [1, 0.25]
+
+
+def test_the_citys_factor_follows_the_last_hour_and_sees_nothing_later():
+    grid, interval = DayGrid(date(2024, 5, 6), "UTC", 900), np.array([10, 10])
+    now, late = (city_factor(interval, np.array([10, 20]), np.array([30, 30]), grid, 0.001, delay) for delay in (0, 1))
+    assert now[9:15] == pytest.approx([1, 0.5, 0.5, 0.5, 0.5, 1], abs=1e-3)
+    assert late[1:] == pytest.approx(now[:-1])

@@ -87,7 +87,7 @@ def test_several_days_are_pooled_and_history_can_be_cut(built_town, tmp_path):
     result = stc("evaluate", "--project", built_town, "--out", tmp_path, "--history-days", 1, "--trips", 20, *chosen)
     assert result.out.startswith(f"{MONDAY}, {WEDNESDAY}; days of history: 0 to 1;")
     assert pl.read_csv(tmp_path / "vehicles.csv").filter(method="profile")["n", "fallback_share"].row(0) == (40, 0.5)
-    assert pl.read_csv(tmp_path / "vehicles_by_day.csv")["n"].to_list() == [20] * 12
+    assert pl.read_csv(tmp_path / "vehicles_by_day.csv")["n"].to_list() == [20] * 14
 
 
 def test_ids_stay_text_and_single_vehicles_can_be_withheld(unbuilt_town):
@@ -154,13 +154,34 @@ def test_a_missing_library_is_named_only_if_it_is_needed(built_town, tmp_path, m
     assert stc("evaluate", "--project", built_town, "--out", tmp_path, "--experiment", "lags").code == 0
 
 
+def tuned_errors(result):
+    assert result.code == 0, result.err
+    rows = (line.split() for line in result.out.splitlines()[3:] if line.strip()[:1].isdigit())
+    return {(int(interval_s), int(window)): float(error) for interval_s, window, error, *_ in rows}
+
+
+def test_tune_searches_the_forecast_on_its_own(town):
+    configure(town, method="stc")
+    options = ("tune", "--project", town, "--interval", 900, "--window", 6, "--trips", 300)
+    completed, forecast = (tuned_errors(stc(*options, *more)) for more in ((), ("--forecast",)))
+    assert completed.keys() == forecast.keys() == {(900, 6), (900, 12)}
+    assert len({*completed.values(), *forecast.values()}) == 4
+
+
+def test_trip_errors_are_given_by_length(evaluated):
+    folder, result = evaluated
+    rows = pl.read_csv(folder / "vehicles_by_length.csv").filter(method="stc_plus").sort("length_m")
+    assert rows["length_m"].to_list()[:2] == [1000, 2000]
+    overall = pl.read_csv(folder / "vehicles.csv").filter(method="stc_plus")["relative_error"].item()
+    assert rows["relative_error"][0] > rows["relative_error"][1] == pytest.approx(overall, rel=0.1)
+    assert "trips_1_km" in result.out
+
+
 def test_tune_prints_settings_that_it_tried_and_changes_nothing(evaluated):
     folder, _ = evaluated
     before = identities(folder.parent), (folder.parent / "stc.toml").read_text()
-    result = stc("tune", "--project", folder.parent, "--interval", 1800, "--window", 6)
-    assert result.code == 0, result.err
-    rows = [line.split() for line in result.out.splitlines()[3:6]]
-    errors = {(int(interval_s), int(window)): float(error) for interval_s, window, error, *_ in rows}
+    result = stc("tune", "--project", folder.parent, "--interval", 1800)
+    errors = tuned_errors(result)
     by_evaluate = pl.read_csv(folder / "vehicles.csv").filter(method="stc_plus")["relative_error"].item()
     assert errors[900, 12] == pytest.approx(by_evaluate, abs=1e-4)
     assert errors[1800, 12] != errors[900, 12]

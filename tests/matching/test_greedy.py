@@ -55,7 +55,7 @@ def test_tracking_candidates_are_outward_neighbours_and_theirs():
 @pytest.mark.parametrize(("seconds", "expected"), [(20, "s2"), (400, "other0")])
 def test_a_tracking_candidate_beats_a_nearer_road_while_the_last_fix_is_recent(seconds, expected):
     roads = streets(avenue(3, 100) | avenue(1, 300, "other", y=30))
-    matched = match(roads, records([0, seconds], [(50, 0), (250, 20)]), matcher="greedy")
+    matched = match(roads, records([0, seconds], [(50, 0), (250, 20)]), matcher="greedy", max_gap_s=300)
     assert matched.points["segment_id"].to_list() == ["s0", expected]
 
 

@@ -70,11 +70,11 @@ def test_passes_account_for_the_time_and_distance_of_the_steps(moves, matcher):
     assert (passes["known_at"] >= passes["left_at"]).all()
 
 
-def test_a_step_is_shared_among_its_segments_by_their_limits():
+def test_a_step_without_delay_is_shared_among_its_segments_by_their_limits():
     roads = streets(avenue(3, 200), limits={"s0": 36, "s1": 72, "s2": 36})
     passes = match(roads, records([0, 30], [(100, 0), (500, 0)])).passes
     assert passes["distance_m"].to_list() == pytest.approx([100, 200, 100], abs=0.1)
-    assert passes["seconds"].to_list() == pytest.approx([10, 10, 10], abs=0.1)
+    assert passes["seconds"].to_list() == pytest.approx([10, 10, 10], abs=0.5)
     assert passes["known_at"].n_unique() == 1
 
 

@@ -69,7 +69,7 @@ def test_later_evidence_changes_no_forecast(built_town, look_ahead):
     is_later = pl.col("interval") + pl.col("delay_intervals") >= cut
     slowed = pl.when(is_later).then(pl.col("pass_distance_m") / 3).otherwise("pass_distance_m")
     evidence = today.evidence.filter(~is_later | (pl.col("fold") < 3)).with_columns(pass_distance_m=slowed)
-    changed = Measured(evidence, today.lags.head(10), today.correlations.clear())
+    changed = Measured(evidence)
     one, other = (PlusDay(network, grid, day, project.store.days("probe_evidence")[1::-1]) for day in (today, changed))
     np.testing.assert_array_equal(one.forecast()[: cut + 1], other.forecast()[: cut + 1])
     same = np.array_equal(one.complete(look_ahead).speeds[:cut], other.complete(look_ahead).speeds[:cut])

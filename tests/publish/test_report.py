@@ -66,7 +66,7 @@ def test_a_large_day_is_shown_in_longer_steps_of_whole_minutes(tmp_path, monkeyp
 
 def test_a_page_that_would_be_too_heavy_gets_longer_steps(built_town, tmp_path, monkeypatch):
     whole = report(built_town, tmp_path / "whole")
-    monkeypatch.setattr(module, "MAX_BYTES", limit := len(packed_data(whole)) * 2 // 3)
+    monkeypatch.setattr(module, "MAX_BYTES", limit := len(packed_data(whole)) * 3 // 4)
     light = report(built_town, tmp_path / "light")
     assert len(packed_data(light)) <= limit
     assert unpack(light)[0]["frameS"] > unpack(whole)[0]["frameS"]

@@ -12,7 +12,7 @@ from stc_pipeline.stc.fleet.stretches import Stretches
 BASE_SENSITIVITY = 0.3
 # For the city, a type of road and a tile: seconds of evidence at which a departure is believed by half, and the
 # time over which evidence fades.
-PRIORS_S, MEMORIES_S = (450.0, 900.0, 1800.0), (900.0, 1200.0, 1200.0)
+PRIORS_S, MEMORIES_S = (1000.0, 1800.0, 3000.0), (900.0, 1200.0, 1200.0)
 # A cell counts by half when this much time was expected in it, and may add this many times its own time and 10 s.
 CROWDED_S, MOST_EXCESS = 60.0, 1.5
 LOWEST_FACTOR = 0.5

@@ -11,6 +11,8 @@ from stc_pipeline.stc.fleet.stretches import Stretches
 
 # A reported speed counts as this share of the time that it stands for, on top of the pass that it was made in.
 REPORT_WEIGHT = 0.75
+# A few centimetres of a pass may have been rounded to no time at all.
+SHORTEST_S = 0.01
 
 
 class Cells(NamedTuple):
@@ -55,11 +57,11 @@ def fleet_day(rows: Mapping[str, Array], stretches: Stretches, clock_s: Array, i
     Live evidence stands in the interval in which it became known, with the time that it was then given.
     """
     interval = np.minimum(rows["interval"] + is_live * rows["delay_intervals"], len(clock_s) - 1)
-    trust = rows["pass_weight"] / np.maximum(rows["n_passes"], 1e-6)
+    trust = rows["pass_weight"].astype(np.float64) / np.maximum(rows["n_passes"], 1e-6)
     time_s = trust * rows["live_time_s" if is_live else "pass_time_s"] + REPORT_WEIGHT * rows["report_time_s"]
     distance_m = trust * rows["pass_distance_m"] + REPORT_WEIGHT * rows["report_distance_m"]
     key = stretches.of_segment[rows["segment"]].astype(np.int64) * len(clock_s) + interval
-    order = np.flatnonzero(time_s > 0)
+    order = np.flatnonzero((time_s > 0) | (distance_m > 0))
     order = order[np.argsort(key[order], kind="stable")]
     key, segment, time_s, distance_m = key[order], rows["segment"][order], time_s[order], distance_m[order]
     is_new = np.diff(key, prepend=-1) != 0
@@ -67,8 +69,8 @@ def fleet_day(rows: Mapping[str, Array], stretches: Stretches, clock_s: Array, i
     cells = Cells(
         np.searchsorted(key[first], np.arange(n_stretches + 1) * len(clock_s)),
         (key[first] % len(clock_s)).astype(np.int16),
-        np.add.reduceat(time_s, first, dtype=np.float32),
-        np.add.reduceat(distance_m, first, dtype=np.float32),
+        np.maximum(np.add.reduceat(time_s, first), SHORTEST_S).astype(np.float32),
+        np.add.reduceat(distance_m, first).astype(np.float32),
         np.bitwise_or.reduceat((1 << rows["fold"][order]).astype(np.uint8), first),
     )
     shared = np.flatnonzero((np.diff(stretches.start) > 1)[stretches.of_segment[segment]])

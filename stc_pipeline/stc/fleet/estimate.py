@@ -29,7 +29,7 @@ from stc_pipeline.stc.result import Completion
 
 STRETCHES_PER_CALL = 2048
 # Log variances of a speed: on any road, on one that nobody has driven, and on any road without reported speeds.
-BASE_VARIANCE, UNSEEN_VARIANCE, SHARING_VARIANCE = 0.004, 0.06, 0.008
+BASE_VARIANCE, UNSEEN_VARIANCE, SHARING_VARIANCE = 0.004, 0.06, 0.015
 # Passes that halve the variance of not knowing a road.
 HALF_KNOWN_PASSES = 10.0
 # Time may be put this far from where it was spent, which matters on a short segment.
@@ -98,12 +98,17 @@ def estimate(profile: Profile, today: FleetDay, sight: int, lead: int = 0, threa
     return Completion(out.speeds.T, out.source.T, out.low.T, out.high.T)
 
 
+def _shared(profile: Profile) -> Array:
+    """By stretch, from 1 without any reported speed to 0. A few reports already pin most of the time down."""
+    sums, length_m = profile.paces.sums, profile.stretches.length_m
+    return np.asarray((1 - np.minimum(sums[EXPECTED] / (sums[DISTANCE] + length_m), 1)) ** 4)
+
+
 def _segments(profile: Profile) -> Segments:
     stretches, paces = profile.stretches, profile.paces
     stretch, passes = stretches.of_segment, paces.passes(stretches)
-    reported_share = np.minimum(paces.sums[EXPECTED] / (paces.sums[DISTANCE] + stretches.length_m), 1)
     variance = BASE_VARIANCE + UNSEEN_VARIANCE / (1 + passes / HALF_KNOWN_PASSES)
-    variance += SHARING_VARIANCE * (1 - reported_share) ** 4
+    variance += SHARING_VARIANCE * _shared(profile)
     return Segments(
         report_factors(paces, stretches)[stretch] / segment_factors(paces, stretches),
         variance[stretch] + (PLACING_M / (stretches.segment_m + 2 * PLACING_M)) ** 2,

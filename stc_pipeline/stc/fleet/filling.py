@@ -28,7 +28,7 @@ from stc_pipeline.stc.result import CORRELATED, DEFAULT, HISTORY
 
 KMH_PER_MS = 3.6
 # A jam's speed is that of the jammed vehicles within about this time; with none, this share of the usual speed.
-DEPTH_MEMORY_S, UNSEEN_JAM_SHARE = 80.0, 0.25
+DEPTH_MEMORY_S, UNSEEN_JAM_SHARE = 50.0, 0.25
 # A forecast raises the chance of a jam to this power: a jam may end before its interval does.
 FORECAST_CAUTION = 1.7
 FAINT_S = 1e-3

@@ -11,7 +11,7 @@ from stc_pipeline.stc.fleet.stretches import Stretches
 
 # A jam lasts this long on average, and begins at this rate on a road without delay. Where queues are usual it
 # begins more often: as often again for each DELAY_PER_ONSET_S of a vehicle's usual delay.
-JAM_S, ONSETS_PER_S, DELAY_PER_ONSET_S = 600.0, 0.002 / 300, 0.4
+JAM_S, ONSETS_PER_S, DELAY_PER_ONSET_S = 600.0, 0.005 / 300, 1.2
 HIGHEST_ONSET = 0.25
 # In a jam the pace is anything from this many times the usual one upwards, about evenly in its logarithm.
 SLOWEST_FREE_RATIO, JAM_LOG_RANGE = 1.6, 2.5

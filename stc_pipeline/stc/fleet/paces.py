@@ -14,8 +14,8 @@ from stc_pipeline.stc.fleet.stretches import Stretches, combined
 FIRST_DELAY_FACTOR = 1.1
 # Passes at which a departure is believed by half: of a kind of road, of that kind in one tile, of a stretch from its
 # kind, and of a segment from its stretch.
-KIND_PRIOR, ZONE_PRIOR, STRETCH_PRIOR, SEGMENT_PRIOR = 4.0, 20.0, 4.0, 2.0
-# A stretch counts for at most this many passes among its like.
+KIND_PRIOR, ZONE_PRIOR, STRETCH_PRIOR, SEGMENT_PRIOR = 30.0, 40.0, 4.0, 2.0
+# A stretch counts for at most this many passes among its like, so that it alone cannot set their level.
 MOST_PASSES = 30.0
 # Before the jams are known, a cell counts by half if each vehicle in it lost this long.
 SUSPECT_DELAY_S = 40.0

@@ -14,8 +14,7 @@ from stc_pipeline.stc.links import Neighbours
 
 # Each layer multiplies the pace by (seconds taken + prior) / (seconds expected + prior), over a fading window.
 NEIGHBOUR_PRIOR_S, NEIGHBOUR_MEMORY_S, NEIGHBOUR_GAIN = 150.0, 200.0, 0.4
-OWN_PRIOR_S, OWN_MEMORY_S = 300.0, 1200.0
-LATEST_PRIOR_S, LATEST_MEMORY_S = 300.0, 100.0
+OWN_PRIOR_S, OWN_MEMORY_S = 450.0, 1200.0
 # The prior of the cell itself, at an interval of CELL_S. Shorter cells hold fewer vehicles and vary more.
 CELL_PRIOR_S, CELL_S = 130.0, 300.0
 # The share of the time that a jam next door spreads to this stretch.
@@ -171,8 +170,6 @@ def follow_stretch(model: Model, evidence: Evidence, stretch: int, work: Array) 
         if model.sight != WHOLE_DAY:
             _own_layer(model, work, model.level_prior_s[stretch], np.inf)
         _own_layer(model, work, OWN_PRIOR_S, OWN_MEMORY_S)
-        if model.sight == BEFORE_NOW:
-            _own_layer(model, work, LATEST_PRIOR_S, LATEST_MEMORY_S)
     for at in range(work.shape[1]):
         work[EXPECTED_PACE, at] = work[PACE, at]
     prior_s = CELL_PRIOR_S * math.sqrt(model.interval_s / CELL_S)
