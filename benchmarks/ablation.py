@@ -13,16 +13,16 @@ import polars as pl
 
 from benchmarks.truth import relative_error, true_cells
 from benchmarks.usage import print_table
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.evaluation.experiments.days import open_trial
+from stc_pipeline.evaluation.experiments.trips import implied_times
+from stc_pipeline.evaluation.experiments.vehicles import holding_out
 from stc_pipeline.evaluation.options import Options
-from stc_pipeline.evaluation.trips import implied_times
 from stc_pipeline.project import open_project
-from stc_pipeline.stc.fleet.neighbours import no_correlations
-from stc_pipeline.steps.completing import plus_problem
-from stc_pipeline.steps.estimating import PlusDay
-from stc_pipeline.steps.loading import number_of
-from stc_pipeline.steps.trial_days import open_trial
-from stc_pipeline.steps.vehicle_trials import holding_out
+from stc_pipeline.stc.plus.fleet.neighbours import no_correlations
+from stc_pipeline.tables.plus_inputs import PlusDay
+from stc_pipeline.tables.speeds import plus_problem
+from stc_pipeline.tables.stored import number_of
 
 
 def variants(day: PlusDay) -> Iterator[tuple[str, Array, Array]]:

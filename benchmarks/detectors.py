@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 
 from benchmarks.usage import print_table
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.evaluation.scores import relative_error
 from stc_pipeline.stc import complete
-from stc_pipeline.traces.units import KMH_PER_UNIT
+from stc_pipeline.traces.inference.units import KMH_PER_UNIT
 
 PER_DAY, SCORED_DAYS, TWO_HOURS = 288, 2, 24
 

@@ -10,7 +10,7 @@ import polars as pl
 
 from stc_pipeline.cli.demo import create_demo
 from stc_pipeline.cli.init import create_project
-from stc_pipeline.clock import DayGrid
+from stc_pipeline.core.clock import DayGrid
 
 DAY = DayGrid(date(2024, 5, 6), "UTC", 300)
 BLOCK_M = 200

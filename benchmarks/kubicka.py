@@ -19,10 +19,10 @@ import shapely
 from benchmarks.peer import Peer, Setting
 from benchmarks.projects import match
 from benchmarks.usage import print_table
-from stc_pipeline.compiled import Array
+from stc_pipeline.config.matching import MatchingSettings
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.matching.match import prepare
 from stc_pipeline.matching.passes import traversals
-from stc_pipeline.matching.settings import MatchingSettings
 from stc_pipeline.network.graph import Roads, build_roads
 from stc_pipeline.network.tags import UNCLASSED_LIMIT_KMH
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import polars as pl
 
 from benchmarks.usage import stc
+from stc_pipeline.engine.runner import run_step
 from stc_pipeline.matching.match import Matcher, match_day, with_habits
 from stc_pipeline.project import open_project
-from stc_pipeline.steps.freshness import known_days
-from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.running import run_step
 from stc_pipeline.store.partitions import Store
+from stc_pipeline.tables.days import known_days
+from stc_pipeline.tables.registry import open_work
 
 
 @contextmanager

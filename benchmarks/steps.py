@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.usage import MAXRSS_PER_GB, print_table
+from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
-from stc_pipeline.steps.freshness import known_days
-from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.running import run_step
+from stc_pipeline.tables.days import known_days
+from stc_pipeline.tables.registry import open_work
 
 
 def profile(root: Path, names: list[str]) -> Iterator[dict[str, object]]:

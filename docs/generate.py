@@ -5,8 +5,8 @@ from itertools import groupby
 from pathlib import Path
 
 from stc_pipeline.project import all_settings, toml_value
-from stc_pipeline.store.model_tests import tests_of
-from stc_pipeline.store.models import load_models
+from stc_pipeline.sql.assertions import tests_of
+from stc_pipeline.sql.models import load_models
 from stc_pipeline.store.schemas import DAY, TABLES, Table
 
 DOCS = Path(__file__).parent

@@ -14,10 +14,10 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
-from stc_pipeline.clock import DayGrid
-from stc_pipeline.errors import InputError
-from stc_pipeline.section import Section
-from stc_pipeline.settings import Settings
+from stc_pipeline.config.section import Section
+from stc_pipeline.config.settings import Settings
+from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.core.errors import InputError
 from stc_pipeline.store.partitions import Store
 
 SETTINGS_FILE = "stc.toml"

@@ -15,13 +15,14 @@ import tomli_w
 from polars.testing import assert_frame_equal
 
 from stc_pipeline.cli.main import main
+from stc_pipeline.engine.freshness import Plan
+from stc_pipeline.engine.runner import run_step
+from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.project import open_project
-from stc_pipeline.steps.freshness import Plan, known_days
-from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.reading import keep_undated_rejects
-from stc_pipeline.steps.running import run_step
-from stc_pipeline.steps.stages import reads_days
 from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.tables.days import known_days
+from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.traces import keep_undated_rejects
 
 DAYS = MONDAY, TUESDAY, WEDNESDAY = date(2024, 5, 6), date(2024, 5, 7), date(2024, 5, 8)
 STC = [sys.executable, "-c", "from stc_pipeline.cli.main import main; main()"]

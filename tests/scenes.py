@@ -12,9 +12,9 @@ import pyproj
 import shapely
 from hypothesis import strategies as st
 
-from stc_pipeline.clock import US, DayGrid
+from stc_pipeline.config.matching import MatchingSettings
+from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.matching.match import match_day, prepare
-from stc_pipeline.matching.settings import MatchingSettings
 from stc_pipeline.measure.delays.learning import no_delays, timed_traversals
 from stc_pipeline.network.graph import Graph, build_roads, group_rows
 

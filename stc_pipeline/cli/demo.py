@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 import typer
 
 from stc_pipeline.cli.common import parse_day, program, say
-from stc_pipeline.errors import InputError
+from stc_pipeline.core.errors import InputError
 
 MARKER = ".stc-demo"
 FIRST_QUERY = "select rank, name, to_street, delay_min_per_day, worst_hour from bottlenecks limit 10"

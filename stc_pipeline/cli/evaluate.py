@@ -8,13 +8,13 @@ import typer
 
 from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, parse_day, say, warn
 from stc_pipeline.cli.tables import Format, print_rows
-from stc_pipeline.errors import StcError
+from stc_pipeline.core.errors import StcError
 from stc_pipeline.evaluation.options import Experiment, Options, Pattern, require_libraries
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from stc_pipeline.steps.trial import Trial
+    from stc_pipeline.evaluation.experiments.variant import Trial
 
 DEFAULT = Options()
 DaysOption = Annotated[
@@ -77,13 +77,13 @@ def evaluate(
     require_libraries(options.experiments)
     collect_garbage_rarely()
 
-    from stc_pipeline.evaluation.plots import PLOTS, plot
-    from stc_pipeline.evaluation.summary import HEADLINE_NOTE, by_length, headline, render_page
+    from stc_pipeline.evaluation.experiments.contenders import history
+    from stc_pipeline.evaluation.experiments.days import open_trial
+    from stc_pipeline.evaluation.experiments.results import NOTHING_TO_SCORE, run_experiment
+    from stc_pipeline.evaluation.output.files import prepare_folder, write_file, write_tables
+    from stc_pipeline.evaluation.output.plots import PLOTS, plot
+    from stc_pipeline.evaluation.output.summary import HEADLINE_NOTE, by_length, headline, render_page
     from stc_pipeline.project import open_project
-    from stc_pipeline.steps.contenders import history
-    from stc_pipeline.steps.evaluating import NOTHING_TO_SCORE, run_experiment
-    from stc_pipeline.steps.score_files import prepare_folder, write_file, write_tables
-    from stc_pipeline.steps.trial_days import open_trial
 
     opened = open_project(project)
     trial, chosen = open_trial(opened, days or [], history_days)
@@ -117,7 +117,7 @@ def evaluate(
 
 
 def describe(trial: "Trial", days: list[date], seed: int) -> str:
-    from stc_pipeline.steps.contenders import history
+    from stc_pipeline.evaluation.experiments.contenders import history
 
     settings, earlier = trial.settings, sorted({len(history(trial, day)) for day in days})
     span = f"{earlier[0]} to {earlier[-1]}" if len(earlier) > 1 else str(earlier[0])

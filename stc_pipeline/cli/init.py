@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 import typer
 
 from stc_pipeline.cli.common import collect_garbage_rarely, program, warn
-from stc_pipeline.errors import InputError, StcError
+from stc_pipeline.core.errors import InputError, StcError
 
 # Western China, which keeps Beijing's time, is just within this.
 MAX_HOURS_FROM_SUN = 3
@@ -79,7 +79,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     import shapely
 
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
-    from stc_pipeline.steps.reading import check_cells, hand_over_network, read_project_network
+    from stc_pipeline.tables.network_file import check_cells, hand_over_network, read_project_network
     from stc_pipeline.traces.inspect import inspect_traces
 
     file = root / SETTINGS_FILE

@@ -8,7 +8,7 @@ import typer
 
 from stc_pipeline.cli import demo, evaluate, export, init, report, run, sql, status, tune, ui
 from stc_pipeline.cli.common import say
-from stc_pipeline.errors import StcError
+from stc_pipeline.core.errors import StcError
 
 app = typer.Typer(
     help="A speed for every road and every few minutes, from a fleet's GPS traces.",
@@ -61,7 +61,7 @@ def main() -> None:
         say(f"error: {error}")
         sys.exit(1)
     except Exception as error:
-        from stc_pipeline.steps.running import DISK_FULL, explain
+        from stc_pipeline.engine.runner import DISK_FULL, explain
 
         if not isinstance(error, OSError) and not any(words in str(error) for words in DISK_FULL):
             raise

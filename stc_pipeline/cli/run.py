@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, parse_day, say, warn
-from stc_pipeline.errors import StcError
+from stc_pipeline.core.errors import StcError
 
 if TYPE_CHECKING:
+    from stc_pipeline.engine.pipeline import Work
     from stc_pipeline.project import Project
-    from stc_pipeline.steps.work import Work
 
 
 def run(
@@ -27,12 +27,13 @@ def run(
 def run_project(project: "Project", first: date | None = None, last: date | None = None) -> None:
     collect_garbage_rarely()
 
-    from stc_pipeline.steps.freshness import Plan, known_days, require_trace_files
-    from stc_pipeline.steps.models import remove_dropped_models
-    from stc_pipeline.steps.pipeline import open_work
-    from stc_pipeline.steps.reading import keep_undated_rejects
+    from stc_pipeline.engine.freshness import Plan
     from stc_pipeline.store.atomic import sweep
     from stc_pipeline.store.catalog import refresh_catalog
+    from stc_pipeline.tables.days import known_days, require_trace_files
+    from stc_pipeline.tables.registry import open_work
+    from stc_pipeline.tables.sql_models import remove_dropped_models
+    from stc_pipeline.tables.traces import keep_undated_rejects
 
     sweep(project.store.scratch_root)
     work = open_work(project)
@@ -62,7 +63,7 @@ def run_project(project: "Project", first: date | None = None, last: date | None
 
 def _build(work: "Work", days: list[date]) -> list[str]:
     """Returns what failed."""
-    from stc_pipeline.steps.freshness import Plan
+    from stc_pipeline.engine.freshness import Plan
 
     plan = Plan(work, days)
     # With nothing to build there is no need to load Dagster.
@@ -70,7 +71,7 @@ def _build(work: "Work", days: list[date]) -> list[str]:
         print("\n".join(f"{day}: fresh" for day in days))
         return []
 
-    from stc_pipeline.defs.execute import run_days
+    from stc_pipeline.hosting.execute import run_days
 
     failed = []
     for report in run_days(work, days):
@@ -86,7 +87,7 @@ def _build(work: "Work", days: list[date]) -> list[str]:
 
 
 def _days(work: "Work", first: date | None, last: date | None) -> list[date]:
-    from stc_pipeline.steps.freshness import known_days
+    from stc_pipeline.tables.days import known_days
 
     known, settings = known_days(work), work.project.settings
     if not (first or last):

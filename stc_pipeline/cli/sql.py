@@ -11,7 +11,7 @@ import typer
 
 from stc_pipeline.cli.common import ProjectOption
 from stc_pipeline.cli.tables import TABLE_ROWS, Format, FormatOption, print_rows
-from stc_pipeline.errors import StcError
+from stc_pipeline.core.errors import StcError
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyRelation
@@ -41,7 +41,7 @@ def sql(
 
 def _require_built(root: Path, table: str) -> None:
     """Unlike the pipeline's own tables, a SQL model has no view until it is built."""
-    from stc_pipeline.store.models import FOLDER, load_models
+    from stc_pipeline.sql.models import FOLDER, load_models
 
     models = load_models(root / FOLDER)
     if table in models.usable or table in models.broken:

@@ -12,8 +12,8 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     Built, stale, missing or failed, and why; records kept; shares matched and covered.
     """
     from stc_pipeline.project import open_project
-    from stc_pipeline.steps.pipeline import open_work
-    from stc_pipeline.steps.status import DayStatus, statuses
+    from stc_pipeline.tables.registry import open_work
+    from stc_pipeline.tables.status import DayStatus, statuses
 
     work = open_work(open_project(project))
     names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in statuses(work)]

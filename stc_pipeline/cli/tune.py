@@ -14,7 +14,7 @@ from stc_pipeline.cli.evaluate import (
     describe,
     print_scores,
 )
-from stc_pipeline.errors import InputError
+from stc_pipeline.core.errors import InputError
 from stc_pipeline.evaluation.options import Options
 
 
@@ -40,12 +40,11 @@ def tune(
 
     Scores them by held-out vehicles' trip times, and prints the settings to adopt.
     """
-    from stc_pipeline.evaluation import search
+    from stc_pipeline.evaluation.experiments import search, tuning
+    from stc_pipeline.evaluation.experiments.days import open_trial
+    from stc_pipeline.evaluation.experiments.variant import with_settings
     from stc_pipeline.project import SETTINGS_FILE, open_project
-    from stc_pipeline.steps import tuning
-    from stc_pipeline.steps.reading import check_cells
-    from stc_pipeline.steps.trial import with_settings
-    from stc_pipeline.steps.trial_days import open_trial
+    from stc_pipeline.tables.network_file import check_cells
 
     opened = open_project(project)
     trial, chosen = open_trial(opened, days or [], history_days)

@@ -19,7 +19,7 @@ def ui(
     port: Annotated[int, typer.Option(min=1, max=65535, help="Port on 127.0.0.1.")] = 3000,
 ) -> None:
     """Start Dagster's web UI, daily schedule and sensor."""
-    from stc_pipeline.defs.serve import serve
+    from stc_pipeline.hosting.serve import serve
     from stc_pipeline.project import open_project
 
     opened = open_project(project)
@@ -28,7 +28,7 @@ def ui(
 
 
 def _warn_of_archive(project: "Project") -> None:
-    from stc_pipeline.steps.pipeline import open_work
+    from stc_pipeline.tables.registry import open_work
 
     # Only files that have been parsed before count, so that this takes no time.
     last = max(open_work(project, settle_s=math.inf).staged.days, default=date.today())

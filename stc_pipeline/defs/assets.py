@@ -7,16 +7,16 @@ from pathlib import Path
 
 import dagster as dg
 
-from stc_pipeline.defs.instance import OWNER_TAG, process_name
-from stc_pipeline.errors import StcError
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.defs.runs import OWNER_TAG, process_name
+from stc_pipeline.engine.freshness import fingerprint
+from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.runner import Outcome, catch_up, explain, is_disk_full, run_step
+from stc_pipeline.engine.step import Step
 from stc_pipeline.project import open_project
-from stc_pipeline.steps.freshness import fingerprint
-from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.running import Outcome, catch_up, explain, is_disk_full, run_step
-from stc_pipeline.steps.step import Step
-from stc_pipeline.steps.work import Work
 from stc_pipeline.store.catalog import refresh_catalog
 from stc_pipeline.store.schemas import DAY, Table
+from stc_pipeline.tables.registry import open_work
 
 SETTLED_TAG = "stc/settled_files_only"
 COMMAND_TAG = "stc/command"

@@ -9,15 +9,17 @@ from zoneinfo import ZoneInfo
 
 import dagster as dg
 
+from stc_pipeline.config.settings import Settings
+from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.assets import PARTITION_TAG, SETTLED_TAG
-from stc_pipeline.defs.instance import SENSOR, UNFINISHED, fail_dead_runs
-from stc_pipeline.errors import StcError
+from stc_pipeline.defs.location import SENSOR
+from stc_pipeline.defs.runs import UNFINISHED, fail_dead_runs
+from stc_pipeline.engine.freshness import Plan, fingerprint
+from stc_pipeline.engine.pipeline import Work
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.settings import Settings
-from stc_pipeline.steps.freshness import Plan, fingerprint, known_days, require_trace_files
-from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.reading import keep_undated_rejects
-from stc_pipeline.steps.work import Work
+from stc_pipeline.tables.days import known_days, require_trace_files
+from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.traces import keep_undated_rejects
 
 JOB = "build_day"
 RETRY_AFTER_S = 3600

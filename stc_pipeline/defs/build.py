@@ -9,10 +9,10 @@ import dagster as dg
 
 from stc_pipeline.defs.assets import asset_of
 from stc_pipeline.defs.automation import JOB, daily_schedule, trace_sensor
+from stc_pipeline.engine.pipeline import Work
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.steps.freshness import known_days
-from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.work import Work
+from stc_pipeline.tables.days import known_days
+from stc_pipeline.tables.registry import open_work
 
 # Checks by partition are a preview in this release of Dagster, which the project pins.
 warnings.filterwarnings("ignore", category=dg.PreviewWarning)
@@ -41,7 +41,7 @@ def _executor(project: Project) -> dg.ExecutorDefinition:
     if address is None:
         # A run has a process to itself already; one for each step would only repeat the start-up.
         return dg.in_process_executor
-    from stc_pipeline.defs.cluster import dask_executor
+    from stc_pipeline.defs.dask import dask_executor
 
     return dask_executor(address)
 

@@ -1,6 +1,6 @@
 """The code location that workspace.yaml names."""
 
 from stc_pipeline.defs.build import build_definitions
-from stc_pipeline.defs.instance import served_project
+from stc_pipeline.defs.location import served_project
 
 defs = build_definitions(served_project())

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.demo.sizes import Size
 from stc_pipeline.network.nodes import components
 

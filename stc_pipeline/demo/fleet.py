@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from stc_pipeline.clock import DAY_S
-from stc_pipeline.compiled import Array, kernel
+from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.compiled import Array, kernel
 from stc_pipeline.demo.sizes import Size
 from stc_pipeline.demo.streets import RANKS, Streets
 from stc_pipeline.demo.traffic import STEP_S

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.demo.city import to_lonlat
 from stc_pipeline.demo.fleet import Fixes, Fleet
 from stc_pipeline.demo.streets import Streets

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 import pyarrow.parquet as pq
 
-from stc_pipeline.clock import DAY_S, US, DayGrid
-from stc_pipeline.compiled import Array, ordered_map
+from stc_pipeline.config.network import NetworkSettings
+from stc_pipeline.core.clock import DAY_S, US, DayGrid
+from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.demo.city import TIMEZONE, write_city
 from stc_pipeline.demo.fleet import Fleet, build_fleet, drive
 from stc_pipeline.demo.records import bad_rows, observe
@@ -17,7 +18,6 @@ from stc_pipeline.demo.sizes import SIZES, SizeName
 from stc_pipeline.demo.streets import Streets, build_streets
 from stc_pipeline.demo.traffic import mean_speeds_kmh, running_speeds
 from stc_pipeline.network.read import read_network
-from stc_pipeline.network.settings import NetworkSettings
 
 VEHICLES_AT_ONCE = 200  # bounds memory; each batch has its own random stream, so threads change nothing
 CITY, SIGNALS, FLEET, HABITUAL_TRAFFIC, DAILY_TRAFFIC, SHIFTS, NOISE = range(7)  # the random streams

@@ -7,8 +7,8 @@ import polars as pl
 import shapely
 from scipy.sparse import csr_array
 
-from stc_pipeline.clock import DAY_S
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.demo.city import to_metres
 from stc_pipeline.network.nodes import node_numbers
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import dijkstra
 
-from stc_pipeline.clock import DAY_S
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.demo.streets import RANKS, Streets
 
 STEP_S = 20  # divides every demo's interval

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from importlib.util import find_spec
 
-from stc_pipeline.errors import StcError
+from stc_pipeline.core.errors import StcError
 
 
 class Experiment(StrEnum):

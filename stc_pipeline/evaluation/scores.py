@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.evaluation.methods import METHODS
 
 # Standard errors on either side of a figure that make a 95% interval.

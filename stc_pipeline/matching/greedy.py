@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, inlined, leaf
+from stc_pipeline.core.compiled import Array, inlined, leaf
 from stc_pipeline.matching.grid import DISTANCE, EAST, MAX_NEARBY, NORTH, OFFSET, SEGMENT, Grid, nearby, tracking_class
 from stc_pipeline.matching.moves import MATCHED, OFF_NETWORK, Fixes, Matches, Rules, is_possible, move, rules_for
 from stc_pipeline.network.graph import Graph
-from stc_pipeline.network.routing import Router
+from stc_pipeline.network.routing.router import Router
 
 # The two directions of a street are equally near. The paper is silent on this; the direction of travel decides.
 TIE_BREAK_M = 0.01

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from stc_pipeline.compiled import Array, inlined, leaf
+from stc_pipeline.core.compiled import Array, inlined, leaf
 from stc_pipeline.network.graph import Graph, Roads
 
 MAX_NEARBY = 256

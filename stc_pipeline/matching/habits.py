@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.clock import US
-from stc_pipeline.compiled import Array, inlined
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array, inlined
 from stc_pipeline.matching.passes import Routes, Steps
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.links import continuations

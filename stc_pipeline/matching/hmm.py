@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, inlined, int64, leaf
+from stc_pipeline.core.compiled import Array, inlined, int64, leaf
 from stc_pipeline.matching.grid import (
     DISTANCE,
     EAST,
@@ -26,7 +26,7 @@ from stc_pipeline.matching.grid import (
 from stc_pipeline.matching.habits import UNIT, Habits, hour_of, turn_cost
 from stc_pipeline.matching.moves import MATCHED, OFF_NETWORK, Fixes, Matches, Rules, is_possible, move, rules_for
 from stc_pipeline.network.graph import Graph
-from stc_pipeline.network.routing import Router
+from stc_pipeline.network.routing.router import Router
 
 MAX_CANDIDATES = 12
 MAX_LIVE = 16

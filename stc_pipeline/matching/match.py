@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from stc_pipeline.clock import US
-from stc_pipeline.compiled import Array, ordered_map
+from stc_pipeline.config.matching import MatchingSettings
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.matching import parking
 from stc_pipeline.matching.greedy import match_greedy
 from stc_pipeline.matching.grid import Grid, build_grid
@@ -18,10 +19,9 @@ from stc_pipeline.matching.hmm import match_hmm
 from stc_pipeline.matching.moves import PARKED, STATUSES, Fixes, Matches, Rules, settle_jitter, unmatched
 from stc_pipeline.matching.passes import Steps, find_passes, find_routes
 from stc_pipeline.matching.samples import in_sample
-from stc_pipeline.matching.settings import MatchingSettings
 from stc_pipeline.network.graph import KMH_PER_MS, Roads
-from stc_pipeline.network.labels import Labels, build_labels
-from stc_pipeline.network.routing import new_router
+from stc_pipeline.network.routing.labels import Labels, build_labels
+from stc_pipeline.network.routing.router import new_router
 
 # Small enough that a day of one chunk keeps every thread busy, large enough that Python's share is slight.
 PIECE_ROWS = 40_000

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, inlined, int64, leaf
-from stc_pipeline.matching.settings import LONGEST_GAP_S
+from stc_pipeline.config.matching import LONGEST_GAP_S
+from stc_pipeline.core.compiled import Array, inlined, int64, leaf
 from stc_pipeline.network.graph import Graph
-from stc_pipeline.network.labels import REFERENCE_SPEED_MS
-from stc_pipeline.network.routing import Router, route
+from stc_pipeline.network.routing.labels import REFERENCE_SPEED_MS
+from stc_pipeline.network.routing.router import Router, route
 
 MATCHED, PARKED, OFF_NETWORK, OUTLIER = range(4)
 STATUSES = ("matched", "parked", "off_network", "outlier")

@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from stc_pipeline.clock import US
-from stc_pipeline.compiled import Array, leaf
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array, leaf
 from stc_pipeline.matching.moves import Fixes, Matches, Rules, rules_for
 from stc_pipeline.network.graph import Graph
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from stc_pipeline.clock import US
-from stc_pipeline.compiled import Array, inlined, int64, kernel
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array, inlined, int64, kernel
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
-from stc_pipeline.network.labels import Labels
-from stc_pipeline.network.routing import Router, new_router, route_segments
+from stc_pipeline.network.routing.labels import Labels
+from stc_pipeline.network.routing.router import Router, new_router, route_segments
 
 # Offsets and steps are stored as 32-bit floats.
 SAME_PLACE_M = 0.5

@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 
 
 def vehicle_hashes(vehicle_ids: pl.Series) -> Array:

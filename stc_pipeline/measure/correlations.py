@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array, leaf, ordered_map
+from stc_pipeline.core.compiled import Array, leaf, ordered_map
 from stc_pipeline.network.upstream import Pairs
-from stc_pipeline.stc.correlation import correlate
+from stc_pipeline.stc.published.correlation import correlate
 
 
 def fewest_intervals(window: int) -> int:

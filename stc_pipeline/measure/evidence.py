@@ -6,8 +6,8 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from stc_pipeline.clock import US, DayGrid
-from stc_pipeline.compiled import Array, ordered_map
+from stc_pipeline.core.clock import US, DayGrid
+from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.matching.parking import distinct
 from stc_pipeline.matching.samples import vehicle_hashes
 from stc_pipeline.measure.sums import (
@@ -23,7 +23,7 @@ from stc_pipeline.measure.sums import (
 )
 from stc_pipeline.measure.trackers import ends_by_clock
 from stc_pipeline.network.graph import KMH_PER_MS
-from stc_pipeline.stc.evidence import N_FOLDS
+from stc_pipeline.stc.plus.matrix.evidence import N_FOLDS
 
 POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "offset_m", "status", "speed_kmh", "step_m", "step_s"]
 KEYS = {"interval": INTERVAL_BITS, "segment": SEGMENT_BITS, "fold": 4, "delay_intervals": INTERVAL_BITS}

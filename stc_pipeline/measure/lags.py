@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from stc_pipeline.clock import US, DayGrid
-from stc_pipeline.compiled import Array, inlined, kernel, ordered_map
+from stc_pipeline.core.clock import US, DayGrid
+from stc_pipeline.core.compiled import Array, inlined, kernel, ordered_map
 from stc_pipeline.measure.sums import add_up, sum_by_key
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.upstream import Pairs, find_pair

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from stc_pipeline.clock import DayGrid
-from stc_pipeline.compiled import ordered_map
+from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.core.compiled import ordered_map
 from stc_pipeline.measure.sums import (
     INTERVAL_BITS,
     SEGMENT_BITS,

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from stc_pipeline.clock import DayGrid
+from stc_pipeline.core.clock import DayGrid
 
 UNITS = 1_000_000
 SMALLEST_MERGE_ROWS = 2_000_000

@@ -7,7 +7,7 @@ its fixes where it was told to, and a pile of them is no queue.
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 
 # Two steps are alike within this share of their usual time, or of their usual length.
 TOLERANCE = 0.1

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import shapely
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 
 EQUATORIAL_RADIUS_M = 6_378_137.0
 ECCENTRICITY_SQUARED = 0.00669438

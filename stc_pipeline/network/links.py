@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, leaf
 from stc_pipeline.network.graph import Graph, Roads
 
 # What a link meets at its end: only ways out, or other traffic from a slower, an equal or a faster road.

@@ -6,9 +6,9 @@ import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.network.geometry import end_points, in_pieces, lengths_m, on_globe
 from stc_pipeline.network.roads import Array, Findings, counted, lines_of, wkb_of
-from stc_pipeline.network.settings import NetworkSettings
 
 NODE_RADIUS_M = 40.0  # some tools end their lines at the edge of a junction, not at its centre
 MIN_LENGTH_M = 0.001

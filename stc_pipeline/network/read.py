@@ -4,14 +4,14 @@ from pathlib import Path
 
 import polars as pl
 
-from stc_pipeline.network.files import format_of, unpacked
-from stc_pipeline.network.gmns import read_gmns
-from stc_pipeline.network.layers import read_layer
-from stc_pipeline.network.osm import read_osm
+from stc_pipeline.config.network import NetworkSettings
+from stc_pipeline.network.formats.files import format_of, unpacked
+from stc_pipeline.network.formats.gmns import read_gmns
+from stc_pipeline.network.formats.layers import read_layer
+from stc_pipeline.network.formats.osm import read_osm
+from stc_pipeline.network.formats.vector import roads_from_layer
 from stc_pipeline.network.roads import Findings, RoadNetwork, counted
 from stc_pipeline.network.segments import describe_connectivity, directed_segments
-from stc_pipeline.network.settings import NetworkSettings
-from stc_pipeline.network.vector import roads_from_layer
 
 
 def read_network(path: Path, settings: NetworkSettings) -> RoadNetwork:

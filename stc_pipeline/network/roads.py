@@ -10,7 +10,7 @@ import numpy.typing as npt
 import polars as pl
 import shapely
 
-from stc_pipeline.errors import InputError
+from stc_pipeline.core.errors import InputError
 
 Array = npt.NDArray[Any]  # not the one in `compiled`, which would make `stc init` wait for Numba
 

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 import shapely
 
+from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.network import tags
 from stc_pipeline.network.nodes import components, node_numbers, without_zero_lengths
 from stc_pipeline.network.roads import Findings, counted, lines_of, listed, wkb_of
-from stc_pipeline.network.settings import NetworkSettings
 from stc_pipeline.store.schemas import TABLES
 
 WELL_CONNECTED_SHARE = 0.7

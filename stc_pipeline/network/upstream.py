@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array, inlined, int64, kernel
+from stc_pipeline.core.compiled import Array, inlined, int64, kernel
 from stc_pipeline.network.graph import Graph, group_rows
-from stc_pipeline.network.heap import pop, push
 from stc_pipeline.network.links import continuations
+from stc_pipeline.network.routing.heap import pop, push
 
 MM_PER_M = 1000
 SEGMENTS_PER_CALL = 256

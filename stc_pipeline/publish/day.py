@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from stc_pipeline.clock import US, DayGrid
+from stc_pipeline.core.clock import US, DayGrid
 
 # From the best evidence to the least. `pooled` stands in for the estimates when thin cells are withheld.
 SOURCES = ("measured", "traversed", "pooled", "correlated", "history", "default")

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
-from stc_pipeline.clock import US
-from stc_pipeline.errors import InputError
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.errors import InputError
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, Day, Rows, Speeds, mean_speed
 from stc_pipeline.store.partitions import GEO_METADATA

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from stc_pipeline.errors import StcError
+from stc_pipeline.core.errors import StcError
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import SOURCES, Day, Layout, Speeds, free_flow_of_day
 from stc_pipeline.publish.pooling import pooled_day

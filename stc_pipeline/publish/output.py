@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from stc_pipeline.errors import InputError
+from stc_pipeline.core.errors import InputError
 from stc_pipeline.project import SETTINGS_FILE, Project
 from stc_pipeline.store.atomic import replacing
 from stc_pipeline.store.catalog import CATALOG_FILE

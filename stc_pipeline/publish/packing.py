@@ -10,7 +10,7 @@ import shapely
 from numpy.typing import NDArray
 
 from stc_pipeline.publish.day import Day, Speeds, mean_speed
-from stc_pipeline.traces.coordinates import METRES_PER_DEGREE
+from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE
 
 Plane = NDArray[np.uint8]
 UNITS_PER_METRE = 10

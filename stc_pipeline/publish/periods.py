@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from stc_pipeline.clock import DAY_S
-from stc_pipeline.errors import StcError
+from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.errors import StcError
 from stc_pipeline.publish.day import Layout, Rows
 
 Period = tuple[int, int]

@@ -8,7 +8,7 @@ Each pass joins one pool at most, so subtracting one published mean from another
 import numpy as np
 import polars as pl
 
-from stc_pipeline.clock import US
+from stc_pipeline.core.clock import US
 from stc_pipeline.publish.day import DEFAULT, MEASURED, POOLED, Day, Layout, free_flow_of_day
 
 # A vehicle that barely entered a segment would add to the count and hide nobody.

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stc_pipeline.compiled import Array
-from stc_pipeline.stc.matrix import complete_matrix
-from stc_pipeline.stc.published import Problem, complete_published
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.stc.plus.matrix.complete import complete_matrix
+from stc_pipeline.stc.published.sweep import Problem, complete_published
 from stc_pipeline.stc.result import Completion
 
 METHODS = ("stc_plus", "stc")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 
 SOURCES = ("measured", "traversed", "correlated", "history", "default")
 MEASURED, TRAVERSED, CORRELATED, HISTORY, DEFAULT = range(len(SOURCES))

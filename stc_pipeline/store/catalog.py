@@ -8,7 +8,7 @@ from pathlib import Path
 import duckdb
 from filelock import FileLock
 
-from stc_pipeline.errors import InputError
+from stc_pipeline.core.errors import InputError
 from stc_pipeline.store.partitions import FILE_NAME, Store
 from stc_pipeline.store.schemas import TABLES
 

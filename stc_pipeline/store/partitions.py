@@ -12,7 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stc_pipeline.errors import InputError
+from stc_pipeline.core.errors import InputError
 from stc_pipeline.store.atomic import replacing, scratch_folder
 from stc_pipeline.store.schemas import TABLES
 

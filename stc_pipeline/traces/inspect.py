@@ -14,19 +14,18 @@ import numpy as np
 import numpy.typing as npt
 import shapely
 
-from stc_pipeline.clock import US
-from stc_pipeline.errors import InputError, StcError
-from stc_pipeline.traces.manifest import Motion
-from stc_pipeline.traces.motion import measure_motion
-from stc_pipeline.traces.pieces import check_one_vehicle
-from stc_pipeline.traces.placement import NEAR_M, place
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.traces.cache.pieces import check_one_vehicle
+from stc_pipeline.traces.cache.staged import FALSE_HEADINGS, summarise
+from stc_pipeline.traces.inference.motion import measure_motion
+from stc_pipeline.traces.inference.placement import NEAR_M, place
+from stc_pipeline.traces.inference.times import AmbiguousDates
+from stc_pipeline.traces.inference.units import Motion, choose_unit
 from stc_pipeline.traces.reader import Reading, check_faults, read_source
 from stc_pipeline.traces.rows import Reason, Rows, concat
-from stc_pipeline.traces.settings import TraceSettings
 from stc_pipeline.traces.sources import expand, list_sources, source_name
-from stc_pipeline.traces.staged import FALSE_HEADINGS, summarise
-from stc_pipeline.traces.times import AmbiguousDates
-from stc_pipeline.traces.units import choose_unit
 
 ROWS_A_FILE = 10_000
 ROWS_IN_ALL = 150_000

@@ -12,20 +12,20 @@ from urllib.parse import unquote
 import numpy as np
 import polars as pl
 
-from stc_pipeline.clock import US
-from stc_pipeline.errors import InputError, StcError
-from stc_pipeline.traces import values
-from stc_pipeline.traces.columns import Roles, assign_roles, is_swapped, plain, rank, unit_in_name
-from stc_pipeline.traces.coordinates import to_wgs84
-from stc_pipeline.traces.formats import open_tables
-from stc_pipeline.traces.points import with_point_columns
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.traces.formats.detect import open_tables
+from stc_pipeline.traces.formats.points import with_point_columns
+from stc_pipeline.traces.formats.streams import Member, members
+from stc_pipeline.traces.formats.table import MALFORMED, Table
+from stc_pipeline.traces.inference import values
+from stc_pipeline.traces.inference.columns import Roles, assign_roles, is_swapped, plain, rank, unit_in_name
+from stc_pipeline.traces.inference.coordinates import to_wgs84
+from stc_pipeline.traces.inference.times import find_date_order, parse_times, time_column
+from stc_pipeline.traces.inference.zones import count_steps, settle_repeated_hour, to_instants
 from stc_pipeline.traces.rows import NO_TIME, Reason, Rows, from_frame
-from stc_pipeline.traces.settings import TraceSettings
 from stc_pipeline.traces.sources import date_in_name, stem
-from stc_pipeline.traces.streams import Member, members
-from stc_pipeline.traces.table import MALFORMED, Table
-from stc_pipeline.traces.times import find_date_order, parse_times, time_column
-from stc_pipeline.traces.zones import count_steps, settle_repeated_hour, to_instants
 
 SNAPSHOT_ROWS, SNAPSHOT_US = 50_000, 180 * US
 ROUNDING_ROWS = 20_000

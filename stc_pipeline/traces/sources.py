@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
-from stc_pipeline.traces.settings import TraceSettings
+from stc_pipeline.config.traces import TraceSettings
 
 _PACKED = r"gz|gzip|bz2|xz|zip"
 _PLAIN = r"csv|tsv|psv|tab|txt|dat|parquet|pq|jsonl|ndjson|json|gpx|xlsx"

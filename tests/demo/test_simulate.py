@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
-from stc_pipeline.compiled import ordered_map
+from stc_pipeline.config.network import NetworkSettings
+from stc_pipeline.core.compiled import ordered_map
 from stc_pipeline.demo import simulate as simulator
 from stc_pipeline.demo.city import to_metres, write_city
 from stc_pipeline.demo.simulate import simulate
@@ -17,7 +18,6 @@ from stc_pipeline.demo.sizes import SIZES
 from stc_pipeline.demo.streets import build_streets
 from stc_pipeline.demo.traffic import N_STEPS, STEP_S, add_incident
 from stc_pipeline.network.read import read_network
-from stc_pipeline.network.settings import NetworkSettings
 
 DAY = date(2026, 3, 2)
 

@@ -7,7 +7,7 @@ import pytest
 
 from stc_pipeline.evaluation import options
 from stc_pipeline.evaluation.methods import METHODS
-from stc_pipeline.evaluation.plots import PLOTS
+from stc_pipeline.evaluation.output.plots import PLOTS
 from tests.projects import DAYS, MONDAY, TUESDAY, WEDNESDAY, build, configure, identities, query, stc, trace_file
 
 QUICK = ("--pattern", "runs", "--ratio", "20%", "--cells", 60)

@@ -5,15 +5,15 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from stc_pipeline.evaluation.masks import choose_hidden, held_out_vehicles, sample_cells
+from stc_pipeline.evaluation.experiments.cells import OURS, hiding, predictions, recoveries
+from stc_pipeline.evaluation.experiments.contenders import completions, forecasts
+from stc_pipeline.evaluation.experiments.days import open_trial
+from stc_pipeline.evaluation.experiments.masks import choose_hidden, held_out_vehicles, sample_cells
+from stc_pipeline.evaluation.experiments.variant import with_settings
+from stc_pipeline.evaluation.experiments.vehicles import holding_out
 from stc_pipeline.evaluation.options import Options, Pattern
 from stc_pipeline.project import open_project
-from stc_pipeline.steps.cell_trials import OURS, hiding, predictions, recoveries
-from stc_pipeline.steps.contenders import completions, forecasts
-from stc_pipeline.steps.loading import covered_speeds, number_of
-from stc_pipeline.steps.trial import with_settings
-from stc_pipeline.steps.trial_days import open_trial
-from stc_pipeline.steps.vehicle_trials import holding_out
+from stc_pipeline.tables.stored import covered_speeds, number_of
 from tests.projects import TUESDAY, build, configure, identities
 
 MEASURED = ("traversals", "interval_speeds", "probe_evidence", "lag_tables", "correlation_windows")

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stc_pipeline.evaluation.masks import choose_hidden, held_out_vehicles, sample_cells, without_cells
+from stc_pipeline.evaluation.experiments.masks import choose_hidden, held_out_vehicles, sample_cells, without_cells
 from stc_pipeline.evaluation.options import Pattern
 from stc_pipeline.measure.evidence import fleet_fold
 from tests.scenes import DAY, instants

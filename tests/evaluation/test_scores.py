@@ -2,10 +2,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from stc_pipeline.evaluation.coverage import covered_segments
-from stc_pipeline.evaluation.lags import compare_lags, correlations_by_lag
+from stc_pipeline.evaluation.experiments.coverage import covered_segments
+from stc_pipeline.evaluation.experiments.lags import compare_lags, correlations_by_lag
+from stc_pipeline.evaluation.experiments.search import Setting, adopt, compare, default_intervals, search
 from stc_pipeline.evaluation.scores import margin, relative_error, score
-from stc_pipeline.evaluation.search import Setting, adopt, compare, default_intervals, search
 from stc_pipeline.network.upstream import Pairs
 from tests.scenes import DAY
 

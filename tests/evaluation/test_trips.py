@@ -2,8 +2,8 @@ import numpy as np
 import polars as pl
 from numpy.testing import assert_allclose
 
-from stc_pipeline.evaluation.trips import Trips, best_scaled, cut_trips, implied_times, route_trips
-from stc_pipeline.network.labels import build_labels
+from stc_pipeline.evaluation.experiments.trips import Trips, best_scaled, cut_trips, implied_times, route_trips
+from stc_pipeline.network.routing.labels import build_labels
 from tests.scenes import DAY, avenue, drive, match, streets
 
 

@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 import tomli_w
 
+from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
-from stc_pipeline.steps.pipeline import open_work
-from stc_pipeline.steps.running import run_step
+from stc_pipeline.tables.registry import open_work
 
 
 def matched_points(root, network, traces, timezone, day):

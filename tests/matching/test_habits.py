@@ -1,8 +1,8 @@
 import polars as pl
 import pytest
 
+from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.matching.match import match_day, prepare, with_habits
-from stc_pipeline.matching.settings import MatchingSettings
 from tests.scenes import drive, records, streets
 
 UPPER, LOWER = ([(500, 0), (560, y), (940, y), (1000, 0)] for y in (14, -14))

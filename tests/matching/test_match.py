@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 from scipy.optimize import isotonic_regression
 
+from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.matching.match import match_day, prepare
 from stc_pipeline.matching.moves import STATUSES, settle_jitter, unmatched
-from stc_pipeline.matching.settings import MatchingSettings
 from tests.scenes import avenue, blocks, drive, match, records, streets
 
 TOWN = streets(two_way=blocks(4, 200))

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import pytest
 import shapely
 
+from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.network.read import read_network
-from stc_pipeline.network.settings import NetworkSettings
 
 
 @pytest.fixture(scope="session")

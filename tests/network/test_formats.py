@@ -16,8 +16,8 @@ import pytest
 import shapely
 from polars.testing import assert_frame_equal
 
-from stc_pipeline.errors import InputError
-from stc_pipeline.network.files import network_files
+from stc_pipeline.core.errors import InputError
+from stc_pipeline.network.formats.files import network_files
 from stc_pipeline.store.schemas import TABLES
 
 A, B, C = (13.0, 52.0), (13.01, 52.0), (13.01, 52.01)

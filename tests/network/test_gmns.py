@@ -1,7 +1,7 @@
 import pytest
 
-from stc_pipeline.errors import InputError
-from stc_pipeline.network.files import network_files
+from stc_pipeline.core.errors import InputError
+from stc_pipeline.network.formats.files import network_files
 
 A, B, C, BEND = (13.0, 52.0), (13.01, 52.0), (13.01, 52.01), (13.012, 52.005)
 TABLES = {

@@ -4,8 +4,8 @@ import osmium
 import pytest
 from polars.testing import assert_frame_equal
 
-from stc_pipeline.errors import InputError
-from stc_pipeline.network.osm import way_direction
+from stc_pipeline.core.errors import InputError
+from stc_pipeline.network.formats.osm import way_direction
 from stc_pipeline.network.tags import limit_kmh
 
 BIG = 12_000_000_000

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
-from stc_pipeline.network import labels
-from stc_pipeline.network.heap import pop, push
-from stc_pipeline.network.labels import build_labels, segment_costs
-from stc_pipeline.network.routing import new_router, route, route_segments
+from stc_pipeline.network.routing import labels
+from stc_pipeline.network.routing.heap import pop, push
+from stc_pipeline.network.routing.labels import build_labels, segment_costs
+from stc_pipeline.network.routing.router import new_router, route, route_segments
 from tests.scenes import graph_of, graphs, streets
 
 

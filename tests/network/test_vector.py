@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
-from stc_pipeline.errors import InputError
+from stc_pipeline.core.errors import InputError
 
 A, B, C, D, E = (13.0, 52.0), (13.01, 52.0), (13.01, 52.01), (13.0, 52.01), (13.02, 52.0)
 

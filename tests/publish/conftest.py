@@ -1,6 +1,6 @@
 import pytest
 
-from tests.models.handmade import City
+from tests.sql.handmade import City
 
 
 @pytest.fixture(scope="session")

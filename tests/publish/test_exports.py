@@ -10,11 +10,11 @@ import pytest
 import shapely
 from pytest import approx
 
+from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.network.read import read_network
-from stc_pipeline.network.settings import NetworkSettings
-from tests.models.handmade import MONDAY, ROADS, TUESDAY, City, road
 from tests.projects import WEDNESDAY, query, stc
 from tests.publish.files import csv_rows, export, properties
+from tests.sql.handmade import MONDAY, ROADS, TUESDAY, City, road
 
 INPUTS = ("road_segments", "completed_speeds", "interval_speeds")
 

@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.models.handmade import City, road
-from tests.operations.browser import browser_page, screenshot
+from tests.browser import browser_page, screenshot
 from tests.projects import WEDNESDAY, query
 from tests.publish.files import report
+from tests.sql.handmade import City, road
 
 pytestmark = pytest.mark.slow
 

@@ -5,9 +5,9 @@ import json
 import pyarrow.parquet as pq
 import pytest
 
-from tests.models.handmade import ROADS, City, road
 from tests.projects import WEDNESDAY, configure, query
 from tests.publish.files import FORMATS, csv_rows, export, properties, report, unpack
+from tests.sql.handmade import ROADS, City, road
 
 THREE = "[publish]\nmin_vehicles = 3\n"
 INPUTS = ("road_segments", "completed_speeds", "interval_speeds", "traversals")

@@ -11,9 +11,9 @@ from hypothesis.extra.numpy import arrays
 from stc_pipeline.publish import report as module
 from stc_pipeline.publish.day import SOURCES, mean_speed
 from stc_pipeline.stc.result import SOURCES as STORED_SOURCES
-from tests.models.handmade import City
 from tests.projects import WEDNESDAY, query, stc
 from tests.publish.files import packed_data, report, unpack
+from tests.sql.handmade import City
 
 INPUTS = ("road_segments", "completed_speeds", "interval_speeds")
 EIGHT = slice(32, 36)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stc_pipeline.stc.correlation import correlate, solve_vacancy
+from stc_pipeline.stc.published.correlation import correlate, solve_vacancy
 
 TOP = 120.0
 

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stc_pipeline.stc.fleet.cells import Cells
-from stc_pipeline.stc.fleet.jams import jam_chain, jam_chances, jam_odds
-from stc_pipeline.stc.fleet.neighbours import StretchPairs, learn_correlations
-from stc_pipeline.stc.fleet.stretches import build_stretches
+from stc_pipeline.measure.stretches import build_stretches
+from stc_pipeline.stc.plus.fleet.cells import Cells
+from stc_pipeline.stc.plus.fleet.jams import jam_chain, jam_chances, jam_odds
+from stc_pipeline.stc.plus.fleet.neighbours import StretchPairs, learn_correlations
 from tests.scenes import avenue, streets
 
 STRETCH = build_stretches(streets(avenue(1, 200)))

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stc_pipeline.stc import SOURCES, complete, published
-from stc_pipeline.stc.correlation import solve_vacancy
-from stc_pipeline.stc.published import Problem, complete_published, forecast_published
+from stc_pipeline.stc import SOURCES, complete
+from stc_pipeline.stc.published import sweep as published
+from stc_pipeline.stc.published.correlation import solve_vacancy
+from stc_pipeline.stc.published.sweep import Problem, complete_published, forecast_published
 
 W, FREE_FLOW = 4, 50.0
 

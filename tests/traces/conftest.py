@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import polars as pl
 import pytest
 
-from stc_pipeline.traces.settings import TraceSettings
-from stc_pipeline.traces.staging import stage
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.traces.cache.staging import stage
 
 
 def write_files(root, files):

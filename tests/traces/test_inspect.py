@@ -10,16 +10,17 @@ import pytest
 import shapely
 
 from stc_pipeline.cli.init import init
-from stc_pipeline.errors import InputError, StcError
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.engine.pipeline import Work
 from stc_pipeline.network.read import read_network
 from stc_pipeline.project import open_project
-from stc_pipeline.steps.job import Job
-from stc_pipeline.steps.reading import HANDOVER_FILE, build_road_segments
-from stc_pipeline.steps.work import Work
-from stc_pipeline.traces.coordinates import METRES_PER_DEGREE, to_chinese
+from stc_pipeline.tables.builder import Job
+from stc_pipeline.tables.network import build_road_segments
+from stc_pipeline.tables.network_file import HANDOVER_FILE
+from stc_pipeline.traces.cache.staging import stage
+from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE, to_chinese
 from stc_pipeline.traces.inspect import inspect_traces
-from stc_pipeline.traces.settings import TraceSettings
-from stc_pipeline.traces.staging import stage
 
 BERLIN, BEIJING = (13.4, 52.5), (116.4, 39.9)
 

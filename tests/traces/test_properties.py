@@ -6,7 +6,8 @@ import polars as pl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stc_pipeline.traces import packing, pieces, streams
+from stc_pipeline.traces.cache import packing, pieces
+from stc_pipeline.traces.formats import streams
 from stc_pipeline.traces.rows import NO_TIME, Rows
 
 HEADER = "id,time,lon,lat,speed_kmh,heading\n"

@@ -2,9 +2,9 @@ import polars as pl
 import pytest
 
 from stc_pipeline.cli.init import init
+from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.project import open_project
-from stc_pipeline.traces.settings import TraceSettings
-from stc_pipeline.traces.staging import stage
+from stc_pipeline.traces.cache.staging import stage
 
 
 def read_all(root, settings, zone):

@@ -9,10 +9,10 @@ from datetime import date
 
 import pytest
 
-from stc_pipeline.errors import StcError
-from stc_pipeline.traces import refresh
-from stc_pipeline.traces.settings import TraceSettings
-from stc_pipeline.traces.staging import stage
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.traces.cache import refresh
+from stc_pipeline.traces.cache.staging import stage
 
 MONDAY, TUESDAY = date(2024, 5, 6), date(2024, 5, 7)
 # Stages the project in argv[1] and prints each file that it parses; dies at rename number argv[2].

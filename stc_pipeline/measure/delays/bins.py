@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.network.graph import Roads
 from stc_pipeline.network.links import LOWEST_LIMIT_MS, N_ENDINGS, build_links, road_types
 

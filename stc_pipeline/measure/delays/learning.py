@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.matching.passes import as_traversals, find_routes, steps_of, timed_passes
 from stc_pipeline.measure.delays.bins import Bins, build_bins
 from stc_pipeline.measure.delays.paths import Paths, build_paths
@@ -23,7 +23,7 @@ from stc_pipeline.measure.delays.sharing import (
     share_steps,
 )
 from stc_pipeline.network.graph import Graph, Roads
-from stc_pipeline.network.labels import Labels
+from stc_pipeline.network.routing.labels import Labels
 
 # Sweeps after the first. Few steps need more of them and can afford them.
 FEWEST_SWEEPS, MOST_SWEEPS, SWEPT_STEPS = 1, 8, 800_000

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.clock import US
-from stc_pipeline.compiled import Array, inlined, leaf
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array, inlined, leaf
 from stc_pipeline.matching.passes import Routes, Steps
 from stc_pipeline.measure.delays.bins import Bins
 from stc_pipeline.measure.trackers import ends_by_clock

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stc_pipeline.compiled import Array
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.measure.delays.bins import N_ZONES, Bins
 from stc_pipeline.measure.delays.sharing import BIN_PRIOR_S, CRUISE_M, CRUISE_S, METRES, PACE, PRIOR_METRES, WAIT
 from stc_pipeline.network.links import N_ENDINGS

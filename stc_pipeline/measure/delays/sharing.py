@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from stc_pipeline.compiled import Array, inlined, leaf
+from stc_pipeline.core.compiled import Array, inlined, leaf
 from stc_pipeline.measure.delays.paths import END, N_NEAR, NEAR_CHANCES, START, Paths
 from stc_pipeline.measure.delays.stops import expected_waits
 

@@ -7,7 +7,7 @@ moments follow from one another.
 
 import math
 
-from stc_pipeline.compiled import inlined
+from stc_pipeline.core.compiled import inlined
 
 # The recursion loses its digits further out, where a stop is all but ruled out anyway.
 LOWEST_Z = -4.0

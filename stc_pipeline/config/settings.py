@@ -1,0 +1,105 @@
+"""Everything that stc.toml can say."""
+
+from datetime import date
+from difflib import get_close_matches
+from typing import Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import Field, field_validator, model_validator
+
+from stc_pipeline.config.matching import MatchingSettings
+from stc_pipeline.config.network import NetworkSettings
+from stc_pipeline.config.section import Section
+from stc_pipeline.config.traces import TraceSettings
+
+
+class CompletionSettings(Section):
+    window: int = Field(default=12, ge=3, le=288, description="w: intervals in a lag or correlation window.")
+    min_records: int = Field(default=2, ge=1, description="N_thr: records that make a cell covered.")
+    min_neighbours: int = Field(
+        default=4, ge=1, description="N_min: upstream speeds that make a vacancy calculable (`stc`)."
+    )
+    max_upstream_distance: float = Field(
+        default=2000, gt=0, le=20_000, description="d_A: largest metres times intersections between a pair."
+    )
+    history_days: int = Field(default=14, ge=0, le=56, description="Earlier days that a day learns from.")
+    look_ahead: bool = Field(default=True, description="Whether `stc_plus` may use later intervals of the same day.")
+
+
+class ScheduleSettings(Section):
+    delay_minutes: int = Field(
+        default=120, ge=0, lt=1440, description="Time on the clock, from 00:00, to build yesterday."
+    )
+    sensor_interval_s: int = Field(default=60, ge=1, description="How often the sensor looks at the trace files.")
+    settle_s: float = Field(
+        default=60, ge=0, description="The sensor waits until a file has not changed for this long."
+    )
+    first_day: date | None = Field(default=None, description="Earliest day to build; by default the first with traces.")
+    last_day: date | None = Field(
+        default=None, description="Latest day to build; set it for an archive that will not grow."
+    )
+
+
+class CheckSettings(Section):
+    min_records: int = Field(default=1, ge=0, description="Fewest accepted records in a day.")
+    min_share_of_usual_records: float = Field(
+        default=0.2, ge=0, le=1, description="Fewest records, as a share of the median of the seven days before."
+    )
+    max_rejected_share: float = Field(default=0.25, ge=0, le=1, description="Largest share of rows rejected.")
+    min_matched_share: float = Field(default=0.7, ge=0, le=1, description="Smallest share of records matched.")
+    min_covered_share: float = Field(default=0.001, ge=0, le=1, description="Smallest share of cells covered.")
+    max_speed_kmh: float = Field(default=200, gt=0, description="Highest plausible speed of a cell.")
+    min_median_speed_kmh: float = Field(default=5, ge=0, description="Lowest plausible median of a day's speeds.")
+
+
+class ExecutionSettings(Section):
+    threads: int = Field(default=0, ge=0, description="Threads of one step; 0 for one a core.")
+    concurrent_runs: int = Field(
+        default=0, ge=0, description="Runs at once under `stc ui`; 0 to suit cores and memory."
+    )
+    chunk_rows: int = Field(default=500_000, ge=1, description="Records held in memory at a time by each thread.")
+    max_cells_per_day: int = Field(default=200_000_000, ge=1, description="Largest segments times intervals.")
+    dask_scheduler: str | None = Field(default=None, description="Address of a Dask scheduler to run steps on.")
+
+
+class PublishSettings(Section):
+    min_vehicles: int = Field(
+        default=1, ge=1, description="Reports and exports withhold measurements of fewer vehicles."
+    )
+
+
+class Settings(Section):
+    timezone: str = Field(
+        default="UTC", description="IANA time zone of the days, and of times written without an offset."
+    )
+    interval_s: int = Field(default=80, ge=10, le=3600, description="T: length of an interval.")
+    method: Literal["stc_plus", "stc"] = Field(default="stc_plus", description="`stc_plus`, or `stc` as published.")
+    network: NetworkSettings
+    traces: TraceSettings
+    matching: MatchingSettings = MatchingSettings()
+    completion: CompletionSettings = CompletionSettings()
+    schedule: ScheduleSettings = ScheduleSettings()
+    checks: CheckSettings = CheckSettings()
+    execution: ExecutionSettings = ExecutionSettings()
+    publish: PublishSettings = PublishSettings()
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            zones = {zone.lower(): zone for zone in available_timezones()}
+            spelt = name.lower().replace(" ", "_")
+            close = [zone for zone in sorted(zones) if spelt in (zone, zone.rpartition("/")[2])]
+            close = close or get_close_matches(spelt, zones, n=1, cutoff=0.9)
+            example = zones[close[0]] if close else "America/Los_Angeles"
+            raise ValueError(f"not a time zone; use an IANA name such as {example}") from None
+        return name
+
+    @model_validator(mode="after")
+    def _days_in_order(self) -> Self:
+        first, last = self.schedule.first_day, self.schedule.last_day
+        if first and last and first > last:
+            raise ValueError("schedule.first_day is after schedule.last_day")
+        return self

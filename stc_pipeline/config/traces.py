@@ -1,0 +1,136 @@
+"""The [traces] table of stc.toml."""
+
+import codecs
+import re
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator
+
+from stc_pipeline.config.section import Section
+
+SpeedUnit = Literal["auto", "km/h", "mph", "m/s", "knots"]
+NUMERIC_TIME_FORMATS = ("epoch_s", "epoch_ms", "epoch_us", "epoch_ns", "excel")
+UNIT_SPELLINGS = {"kmh": "km/h", "kph": "km/h", "mps": "m/s", "ms": "m/s", "kn": "knots", "kt": "knots"}
+
+
+class TraceSettings(Section):
+    """Whatever is left unset or at "auto" is worked out for each file on its own."""
+
+    paths: list[str] = Field(default=[], description="Trace files, folders or globs.")
+
+    vehicle_column: str | int | None = Field(
+        default=None, description='Name or position (from 1) of the vehicle id; "" takes the id from the file name.'
+    )
+    time_column: str | int | None = Field(default=None, description="Name or position of the time.")
+    date_column: str | int | None = Field(default=None, description="Name or position of a separate date.")
+    lon_column: str | int | None = Field(default=None, description="Name or position of the longitude or easting.")
+    lat_column: str | int | None = Field(default=None, description="Name or position of the latitude or northing.")
+    speed_column: str | int | None = Field(default=None, description='Name or position of the speed; "" ignores it.')
+    heading_column: str | int | None = Field(
+        default=None, description='Name or position of the heading; "" ignores it.'
+    )
+    columns: list[str] | None = Field(
+        default=None, description='Column names for files without a header, such as ["lat", "lon", "-", "time"].'
+    )
+    vehicle_pattern: str | None = Field(
+        default=None, description="Regular expression whose first group picks the vehicle id out of a file's path."
+    )
+
+    separator: str = Field(default="auto", description='Field separator of text files: a character, "tab" or "space".')
+    encoding: str = Field(
+        default="auto", description='Encoding of text files without a byte-order mark, such as "cp1251" or "gbk".'
+    )
+    time_format: str = Field(
+        default="auto", description="epoch_s, epoch_ms, epoch_us, epoch_ns, excel, or a strftime pattern."
+    )
+    date_order: Literal["auto", "dmy", "mdy", "ymd"] = Field(
+        default="auto", description="How to read a date such as 01/02/2024: dmy, mdy or ymd."
+    )
+    timezone: str | None = Field(
+        default=None, description="Time zone of times written without an offset, if it is not the project's."
+    )
+    speed_unit: SpeedUnit = Field(
+        default="auto", description="km/h, mph, m/s or knots; auto compares each file's speeds with its positions."
+    )
+    speed_units: dict[str, SpeedUnit] = Field(
+        default={}, description='Speed units by file pattern, such as {"2015-*" = "mph"}; the first match counts.'
+    )
+    crs: str = Field(default="EPSG:4326", description="Coordinate system: an EPSG code, gcj02 or bd09.")
+    near: list[float] | None = Field(
+        default=None,
+        min_length=2,
+        max_length=2,
+        description="[longitude, latitude] of the area: tells unnamed columns apart, and exposes swapped ones.",
+    )
+    shift_m: list[float] | None = Field(
+        default=None, min_length=2, max_length=2, description="Metres [east, north] to add to every position."
+    )
+
+    max_speed_kmh: float = Field(
+        default=250, gt=0, description="A faster step between fixes is a jump; a faster reported speed is NULL."
+    )
+    max_line_bytes: int = Field(default=1_000_000, gt=0, description="Longest line of a text file.")
+    max_unpacked_gb: float = Field(default=50, gt=0, description="Largest size of one packed file once unpacked.")
+    max_span_days: int = Field(
+        default=1830, gt=0, description="Rows outside the fullest stretch of this many days are rejected."
+    )
+
+    @field_validator("speed_unit", mode="before")
+    @classmethod
+    def _spell_unit(cls, value: object) -> object:
+        return UNIT_SPELLINGS.get(value.lower(), value.lower()) if isinstance(value, str) else value
+
+    @field_validator("crs", mode="before")
+    @classmethod
+    def _spell_crs(cls, value: object) -> str:
+        text = re.sub(r"[\s_-]", "", str(value)).lower()
+        if text in ("gcj02", "bd09"):
+            return text
+        if code := re.fullmatch(r"(?:epsg:?)?(\d+)", text.replace("wgs84", "4326")):
+            return f"EPSG:{code[1]}"
+        raise ValueError('give an EPSG code such as "EPSG:25833", "gcj02" or "bd09"')
+
+    @field_validator("separator")
+    @classmethod
+    def _check_separator(cls, value: str) -> str:
+        if value in ("auto", "tab", "space") or (len(value) == 1 and value.isascii() and value not in '"\r\n\0'):
+            return value
+        raise ValueError('give one character, "tab" or "space"')
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, value: str) -> str:
+        try:
+            if value != "auto":
+                "".encode(codecs.lookup(value).name)
+        except LookupError:
+            raise ValueError('give the name of a text encoding, such as "cp1252" or "gbk"') from None
+        return value
+
+    @field_validator("time_format")
+    @classmethod
+    def _check_time_format(cls, value: str) -> str:
+        if value == "auto" or value in NUMERIC_TIME_FORMATS or "%" in value:
+            return value
+        raise ValueError(f'give {", ".join(NUMERIC_TIME_FORMATS)} or a pattern such as "%d/%m/%Y %H:%M:%S"')
+
+    @field_validator("timezone")
+    @classmethod
+    def _check_timezone(cls, value: str | None) -> str | None:
+        try:
+            if value is not None:
+                ZoneInfo(value)
+        except (KeyError, ValueError, OSError):
+            raise ValueError('give a time zone such as "UTC" or "Europe/Berlin"') from None
+        return value
+
+    @field_validator("vehicle_pattern")
+    @classmethod
+    def _check_pattern(cls, value: str | None) -> str | None:
+        try:
+            if value is not None and not re.compile(value).groups:
+                raise ValueError('put brackets round the id, as in "new_(.+)[.]txt"')
+        except re.error as error:
+            raise ValueError(f"not a regular expression: {error}") from None
+        return value

@@ -1,0 +1,1 @@
+"""What everything uses: the clock, errors, progress and compilation."""

@@ -1,0 +1,1 @@
+"""What is stale, and building a partition once. It knows no table by name."""

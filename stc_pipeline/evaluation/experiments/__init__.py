@@ -1,0 +1,1 @@
+"""What `stc evaluate` and `stc tune` try."""

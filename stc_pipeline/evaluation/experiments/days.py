@@ -1,0 +1,51 @@
+"""Open a project for experiments, and choose the days to run them on."""
+
+from collections.abc import Sequence
+from datetime import date
+from statistics import median
+
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.engine.freshness import Plan
+from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.evaluation.experiments.variant import Trial, with_settings
+from stc_pipeline.project import Project
+from stc_pipeline.tables.registry import core_steps
+from stc_pipeline.tables.stored import load_network
+
+
+def open_trial(project: Project, days: Sequence[date], history_days: int | None = None) -> tuple[Trial, list[date]]:
+    """The project as a trial with nothing changed, and `days` checked, or else the latest full day."""
+    work = Work(project, core_steps(project.settings))
+    measured = _measured_cells(project)
+    for day in days:
+        if day not in measured:
+            known = f"days from {min(measured)} to {max(measured)} have"
+            raise StcError(f"{day} has no measured speeds; {known}. `stc status` lists them.")
+    # An archive often ends with a few minutes that spill over midnight.
+    full = [day for day, cells in measured.items() if cells >= median(measured.values()) / 2]
+    chosen = sorted(set(days)) or full[-1:]
+    for day in chosen:
+        _require_fresh(work, day)
+    settings = project.settings if history_days is None else with_settings(project.settings, history_days=history_days)
+    return Trial(work, settings, load_network(project.store)), chosen
+
+
+def _measured_cells(project: Project) -> dict[date, int]:
+    store = project.store
+    builds = {day: store.build("interval_speeds", day) for day in store.days("interval_speeds")}
+    if not (measured := {day: built.rows for day, built in builds.items() if built and built.rows}):
+        raise StcError(f"{store.root}: no day has measured speeds. Run `stc run` first.")
+    return measured
+
+
+def _require_fresh(work: Work, day: date) -> None:
+    """Late files leave a day's tables consistent with each other. Other settings or another network do not."""
+    plan = Plan(work)
+    for step in work.steps:
+        if step.name != "completed_speeds":
+            changes = plan.changes(step, day if step.is_daily else None)
+            if changes := [key for key in changes if "/" not in key and key != "trace files"]:
+                state = (
+                    "is missing or damaged" if changes == ["not built"] else f"is stale ({', '.join(changes)} changed)"
+                )
+                raise StcError(f"{step.name} of {day} {state}. Run `stc run` first.")

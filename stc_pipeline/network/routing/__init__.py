@@ -1,0 +1,1 @@
+"""Quickest routes, by hub labels."""

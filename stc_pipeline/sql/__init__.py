@@ -1,0 +1,1 @@
+"""The SQL models: finding, running and testing them."""

@@ -1,0 +1,1 @@
+"""`stc_plus`: for a fleet, and for a matrix of speeds."""

@@ -1,0 +1,106 @@
+"""Each stretch's usual pace over all hours, with the jams left out."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.stc.plus.fleet.cells import FleetDay
+from stc_pipeline.stc.plus.fleet.jams import jam_chances
+from stc_pipeline.stc.plus.fleet.stretches import Stretches, combined
+
+# With no evidence at all, traffic is taken to lose this much on its cruising pace.
+FIRST_DELAY_FACTOR = 1.1
+# Passes at which a departure is believed by half: of a kind of road, of that kind in one tile, of a stretch from its
+# kind, and of a segment from its stretch.
+KIND_PRIOR, ZONE_PRIOR, STRETCH_PRIOR, SEGMENT_PRIOR = 30.0, 40.0, 4.0, 2.0
+# A stretch counts for at most this many passes among its like, so that it alone cannot set their level.
+MOST_PASSES = 30.0
+# Before the jams are known, a cell counts by half if each vehicle in it lost this long.
+SUSPECT_DELAY_S = 40.0
+# Even a day unlike today says something of a road that few vehicles use.
+LEAST_DAY_WEIGHT = 0.2
+ROUNDS = 2
+# Reported speeds set a stretch's level once they are many: by half when they stand for this many passes.
+REPORT_PRIOR = 300.0
+# Rows of sums, by stretch or by segment.
+TIME, DISTANCE, REPORTED, EXPECTED = range(4)
+
+
+class Paces(NamedTuple):
+    pace: Array
+    """By stretch, in seconds a metre."""
+    sums: Array
+    segment_sums: Array
+
+    def passes(self, stretches: Stretches) -> Array:
+        return np.asarray(self.sums[DISTANCE] / stretches.length_m)
+
+
+def no_paces(stretches: Stretches) -> Paces:
+    sums = np.zeros((4, len(stretches.length_m))), np.zeros((2, len(stretches.segment_m)))
+    return Paces(FIRST_DELAY_FACTOR * stretches.free_pace, *sums)
+
+
+def learn_paces(
+    known: Paces, days: Sequence[FleetDay], stretches: Stretches, interval_s: int
+) -> tuple[Paces, list[Array]]:
+    """`known` with the evidence of `days` added, and the chance of a jam in each of their cells."""
+    chances = [_suspicion(day, stretches) for day in days]
+    paces = _with_days(known, days, chances, stretches)
+    for _ in range(ROUNDS):
+        chances = [jam_chances(day.cells, stretches, paces.pace, interval_s)[1] for day in days]
+        paces = _with_days(known, days, chances, stretches)
+    return paces, chances
+
+
+def _suspicion(day: FleetDay, stretches: Stretches) -> Array:
+    cells, stretch = day.cells, day.cells.stretch
+    vehicles = np.maximum(cells.distance_m / stretches.length_m[stretch], 1)
+    delay_s = np.maximum(cells.time_s - cells.distance_m * stretches.free_pace[stretch], 0) / vehicles
+    return np.asarray(delay_s**2 / (delay_s**2 + SUSPECT_DELAY_S**2), np.float32)
+
+
+def _with_days(known: Paces, days: Sequence[FleetDay], chances: Sequence[Array], stretches: Stretches) -> Paces:
+    sums, segment_sums = known.sums.copy(), known.segment_sums.copy()
+    for day, chance in zip(days, chances, strict=True):
+        weight = (1 - chance) * max(day.weight, LEAST_DAY_WEIGHT)
+        sums[REPORTED:] += day.reported_m
+        for total, rows, its_weight in ((sums, day.cells, weight), (segment_sums, day.pieces, weight[day.pieces.cell])):
+            total[TIME] += sums_between(rows.time_s * its_weight, rows.start)
+            total[DISTANCE] += sums_between(rows.distance_m * its_weight, rows.start)
+    return Paces(_shrunk_paces(sums, stretches), sums, segment_sums)
+
+
+def sums_between(values: Array, start: Array) -> Array:
+    return np.diff(np.concatenate([[0], np.cumsum(values, dtype=np.float64)])[start])
+
+
+def _shrunk_paces(sums: Array, stretches: Stretches) -> Array:
+    """Down from the city through kinds of road. Speeds are averaged, so that one queue does not slow its whole kind."""
+    passes, free_pace, road_type = sums[DISTANCE] / stretches.length_m, stretches.free_pace, stretches.road_type
+    speed = np.minimum(sums[DISTANCE] / np.maximum(sums[TIME], 1e-9), 3 / free_pace)
+    weight, pace = passes / (1 + passes / MOST_PASSES), FIRST_DELAY_FACTOR * free_pace
+    kinds = (np.zeros_like(road_type), road_type, stretches.shape, combined(road_type, stretches.shape))
+    for group, prior in (*((kind, KIND_PRIOR) for kind in kinds), (combined(stretches.tile, road_type), ZONE_PRIOR)):
+        pace = (
+            pace * ((np.bincount(group, weight) + prior) / (np.bincount(group, weight * speed * pace) + prior))[group]
+        )
+    prior_m = STRETCH_PRIOR * stretches.length_m
+    return np.asarray((sums[TIME] + prior_m * pace) / (sums[DISTANCE] + prior_m))
+
+
+def report_factors(paces: Paces, stretches: Stretches) -> Array:
+    """Each stretch's reported speeds over those of its cells. A speedometer needs no sharing out of time."""
+    prior_m = REPORT_PRIOR * stretches.length_m
+    return np.asarray((paces.sums[REPORTED] + prior_m) / (paces.sums[EXPECTED] + prior_m))
+
+
+def segment_factors(paces: Paces, stretches: Stretches) -> Array:
+    """Each segment's pace over its stretch's. Together they take just the stretch's time."""
+    stretch, prior_m = stretches.of_segment, SEGMENT_PRIOR * stretches.segment_m
+    by_limit = (paces.pace / stretches.free_pace)[stretch] / stretches.segment_limit_ms
+    by_limit *= (paces.pace * stretches.length_m / np.bincount(stretch, by_limit * stretches.segment_m))[stretch]
+    pace = (paces.segment_sums[TIME] + prior_m * by_limit) / (paces.segment_sums[DISTANCE] + prior_m)
+    return np.asarray(pace * (stretches.length_m / np.bincount(stretch, pace * stretches.segment_m))[stretch])

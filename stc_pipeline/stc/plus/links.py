@@ -1,0 +1,62 @@
+"""The few linked segments that speak for each segment, and how much each counts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stc_pipeline.core.compiled import Array, leaf
+
+MOST_NEIGHBOURS = 6
+
+
+class Neighbours(NamedTuple):
+    """[segment, MOST_NEIGHBOURS], strongest first; unused places have weight 0."""
+
+    segment: Array
+    lag: Array
+    weight: Array
+
+
+Links = tuple[Neighbours, ...]
+
+
+def strongest(
+    segment: Array, other: Array, lag: Array, weight: Array, n_segments: int, most: int = MOST_NEIGHBOURS
+) -> Neighbours:
+    shape = (n_segments, most)
+    best = Neighbours(np.zeros(shape, np.int32), np.zeros(shape, np.int32), np.zeros(shape, np.float32))
+    _keep_strongest(
+        segment.astype(np.int32), other.astype(np.int32), lag.astype(np.int32), weight.astype(np.float32), best
+    )
+    return best
+
+
+@leaf
+def _keep_strongest(segment: Array, other: Array, lag: Array, weight: Array, best: Neighbours) -> None:
+    for link in range(len(segment)):
+        row, at = segment[link], best.weight.shape[1] - 1
+        if weight[link] > best.weight[row, at]:
+            while at and weight[link] > best.weight[row, at - 1]:
+                best.segment[row, at], best.lag[row, at] = best.segment[row, at - 1], best.lag[row, at - 1]
+                best.weight[row, at] = best.weight[row, at - 1]
+                at -= 1
+            best.segment[row, at], best.lag[row, at], best.weight[row, at] = other[link], lag[link], weight[link]
+
+
+def both_ways(upstream: Array, segment: Array, lag: Array, weight: Array, n_segments: int) -> Links:
+    """Traffic brings an upstream speed after its lag. A queue grows backwards at its own pace, so those get none."""
+    return (
+        strongest(segment, upstream, lag, weight, n_segments),
+        strongest(upstream, segment, np.zeros_like(lag), weight, n_segments),
+    )
+
+
+def link_weights(distance_m: Array, tracked: Array, traffic: Array, correlation: Array, n_intervals: Array) -> Array:
+    """Nearness, raised by the share of vehicles that drive both segments and by how their speeds have correlated.
+
+    `tracked` vehicles drove the pair, out of `traffic` on its busiest sibling; `correlation` rests on `n_intervals`.
+    """
+    nearness = 1 / (1 + distance_m / 200)
+    flow = (tracked + 1) / (traffic + 2)
+    likeness = np.clip((correlation * n_intervals + 0.2 * 50) / (n_intervals + 50), 0.02, 1)
+    return np.asarray(4 * nearness**2 * flow * likeness, np.float32)

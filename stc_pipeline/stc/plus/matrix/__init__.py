@@ -1,0 +1,1 @@
+"""`stc_plus` for a matrix of speeds, such as detectors give."""

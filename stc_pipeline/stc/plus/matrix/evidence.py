@@ -1,0 +1,115 @@
+"""What `stc_plus` is given: a day's evidence as rows, and the roads it belongs to."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from stc_pipeline.core.compiled import Array, leaf
+
+N_FOLDS = 5
+# No speed is taken to be more than this many times free flow. It is generous, since many networks guess their limits.
+TOP_SHARE = 3.0
+ROW_COLUMNS = ("interval", "segment", "delay", "weight", "speed", "count", "folds")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Arrays over segments. A tile is a small patch of the map; a zone is one class of road in one tile."""
+
+    free_flow: Array
+    length_m: Array
+    road_class: Array
+    tile: Array
+
+    def __len__(self) -> int:
+        return len(self.free_flow)
+
+    @cached_property
+    def parents(self) -> tuple[Array, Array, Array]:
+        """The zone of each segment, the class of each zone, and the city (0) of each class."""
+        n_classes = int(self.road_class.max()) + 1
+        zones, zone = np.unique(self.tile.astype(np.int64) * n_classes + self.road_class, return_inverse=True)
+        return zone, zones % n_classes, np.zeros(n_classes, np.int64)
+
+    @property
+    def parents_downwards(self) -> tuple[Array, ...]:
+        """The parents of the city (a single row of defaults), of classes, of zones and of segments."""
+        return (np.zeros(1, np.int64), *self.parents[::-1])
+
+
+@dataclass(frozen=True)
+class Day:
+    """Rows of evidence; a cell may have several. Speeds are shares of the segment's free flow.
+
+    `weight` and `speed` are [channel, row]. Channel 0 is what the estimate aims at; any other only informs it.
+    """
+
+    slots: Array
+    """For each interval, its place in a 24-hour day."""
+    aims_at_passes: Array
+    """For each interval, whether channel 0 is made of passes rather than of speeds measured on the spot."""
+    is_weekend: bool
+    is_fleet: bool
+    """Whether the rows are samples of traffic. A detector's are all of it."""
+    interval: Array
+    segment: Array
+    delay: Array
+    """Intervals until the row became known."""
+    weight: Array
+    speed: Array
+    count: Array
+    """Vehicles behind channel 0; infinite for a detector, which sees them all."""
+    folds: Array
+    """Bit f is set if the row is held out in round f of training."""
+    lead: int = 0
+    """Intervals at the start that replay the end of the day before."""
+
+    def rows(self, chosen: Array) -> "Day":
+        return replace(self, **{name: getattr(self, name).take(chosen, axis=-1) for name in ROW_COLUMNS})
+
+    def after(self, before: "Day", lead: int) -> "Day":
+        """This day, led in by the last intervals of the one before."""
+        lead = min(lead, len(before.slots))
+        first = len(before.slots) - lead
+        tail = before.rows(np.flatnonzero(before.interval >= first))
+        return Day(
+            np.concatenate([before.slots[first:], self.slots]),
+            np.concatenate([before.aims_at_passes[first:], self.aims_at_passes]),
+            self.is_weekend,
+            self.is_fleet,
+            np.concatenate([tail.interval - first, self.interval + lead]),
+            lead=lead,
+            **{name: np.concatenate([getattr(tail, name), getattr(self, name)], axis=-1) for name in ROW_COLUMNS[1:]},
+        )
+
+
+def add_rows(day: Day, column: Array, scale: float, sums: Array) -> None:
+    """Add to `sums` [channel, (weight, weight * speed), segment, column] each row at its `column`."""
+    for weight, speed, out in zip(day.weight, day.speed, sums, strict=True):
+        _add_rows(day.segment, column, weight, speed, scale, out)
+
+
+@leaf
+def _add_rows(segment: Array, column: Array, weight: Array, speed: Array, scale: float, sums: Array) -> None:
+    for row in range(len(segment)):
+        if weight[row] > 0 and column[row] < sums.shape[2]:
+            sums[0, segment[row], column[row]] += scale * weight[row]
+            sums[1, segment[row], column[row]] += scale * weight[row] * speed[row]
+
+
+def group_sums(sums: Array, group: Array) -> Array:
+    """[2, row, interval] added up to [2, group, interval]."""
+    members = csr_array((np.ones(len(group), np.float32), (group, np.arange(len(group)))))
+    return np.stack([members @ part for part in sums])
+
+
+def scramble(*keys: Array | int) -> Array:
+    """Numbers in [0, 1) that look random but depend on the keys alone, so later data cannot change a draw."""
+    state = np.zeros(np.broadcast_shapes((1,), *map(np.shape, keys)), np.uint64)
+    for key in keys:
+        state += np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2.0**53

@@ -1,0 +1,151 @@
+"""What is usual for each segment at each time of day, from other days.
+
+Each level of the hierarchy city, class, zone, segment is its parent plus a departure that is shrunk by how little
+evidence there is for it. A segment that nobody has visited therefore gets the speeds of similar roads nearby.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stc_pipeline.core.compiled import Array, kernel
+from stc_pipeline.stc.plus.matrix.evidence import Day, Layout, add_rows, group_sums
+
+# With no evidence at all, traffic is taken to average this share of the limit, stops included.
+UNSEEN_SHARE = 0.7
+# The evidence, in vehicles, at which a departure is believed by half.
+SHRINK = 4.0
+# The most that one segment counts in its zone, in vehicles.
+MOST_SAY = 20.0
+BROAD_H, NARROW_H = 1.0, 1 / 6
+
+
+@dataclass(frozen=True)
+class History:
+    """`sums` is [channel, (weight, weight * speed), segment, slot]."""
+
+    sums: Array
+    n_days: int
+
+
+@dataclass(frozen=True)
+class Profile:
+    usual: Array
+    """[channel, segment, slot]"""
+    detail: Array
+    """[channel, (broad - usual, the slot alone - usual, the slot's weight, the weight near it), segment, slot]"""
+    weight: Array
+    """[channel, segment]: all the evidence behind it."""
+
+
+def add_up_days(days: Iterable[tuple[Day, float]], shape: tuple[int, int, int]) -> History:
+    """`shape` is channels, segments, slots."""
+    sums, n_days = np.zeros((shape[0], 2, *shape[1:]), np.float32), 0
+    for day, weight in days:
+        add_rows(day, day.slots[day.interval], weight, sums)
+        n_days += 1
+    return History(sums, n_days)
+
+
+def without(history: History, day: Day, weight: float, segments: Array) -> History:
+    """What is trained on must not find itself in its profile: `day`, which counted `weight`, and `segments`."""
+    if not history.n_days:
+        return history
+    sums = history.sums.copy()
+    if weight:
+        add_rows(day, day.slots[day.interval], -weight, sums)
+        # What rounding leaves of an emptied cell.
+        sums *= sums[:, :1] > 1e-3
+    sums[:, :, segments] = 0
+    return History(sums, history.n_days - bool(weight))
+
+
+def up_the_hierarchy(sums: Array, layout: Layout, looks_ahead: bool = True) -> list[Array]:
+    """`sums` [(weight, weight * speed), segment, column], then the same for zones, classes and the city."""
+    zone, *parents = layout.parents
+    levels = [sums, _zone_sums(sums, zone, len(parents[0]), looks_ahead)]
+    for parent in parents:
+        levels.append(group_sums(levels[-1], parent))
+    return levels
+
+
+@kernel
+def _zone_sums(sums: Array, zone: Array, n_zones: int, looks_ahead: bool) -> Array:
+    """A zone stands for its typical segment, so a busy or jammed one gets little more say than a quiet one."""
+    out = np.zeros((2, n_zones, sums.shape[2]), np.float32)
+    for segment in range(len(zone)):
+        weight, seen = sums[0, segment], 0.0
+        if looks_ahead:
+            for value in weight:
+                if value > 0:
+                    seen += value / (1 + value)
+        for column, value in enumerate(weight):
+            if value > 0:
+                seen += 0.0 if looks_ahead else value / (1 + value)
+                say = MOST_SAY / (MOST_SAY + seen) / (1 + value)
+                out[0, zone[segment], column] += say * value
+                out[1, zone[segment], column] += say * sums[1, segment, column]
+    return out
+
+
+def build_profile(history: History, layout: Layout) -> Profile:
+    n_channels, _, n_segments, n_slots = history.sums.shape
+    if not history.n_days:
+        usual = np.full((n_channels, 1, n_slots), UNSEEN_SHARE, np.float32)
+        return Profile(
+            usual, np.zeros((n_channels, 4, 1, n_slots), np.float32), np.zeros((n_channels, n_segments), np.float32)
+        )
+    usual, detail = (
+        np.empty((n_channels, n_segments, n_slots), np.float32),
+        np.empty((n_channels, 4, n_segments, n_slots), np.float32),
+    )
+    decays = np.exp(-24 / n_slots / np.array([BROAD_H, NARROW_H]))
+    for channel in range(n_channels):
+        levels = up_the_hierarchy(history.sums[channel], layout)
+        above: Array = np.full((1, n_slots), UNSEEN_SHARE, np.float32)
+        for sums, parent in zip(levels[::-1], layout.parents_downwards, strict=True):
+            is_last = sums is levels[0]
+            here = usual[channel] if is_last else np.empty(sums.shape[1:], np.float32)
+            _refine(
+                sums,
+                above,
+                parent,
+                decays,
+                here,
+                detail[channel] if is_last else np.empty((4, *here.shape), np.float32),
+            )
+            above = here
+    return Profile(usual, detail, history.sums[:, 0].sum(axis=2))
+
+
+@kernel
+def _refine(sums: Array, above: Array, parent: Array, decays: Array, usual: Array, detail: Array) -> None:
+    """Start from the parent's day; correct its level, then its broad shape, then its narrow one."""
+    n = sums.shape[2]
+    before = np.empty((n, 2))
+    for row in range(len(parent)):
+        weight, total, out = sums[0, row], sums[1, row], usual[row]
+        all_weight = surplus = 0.0
+        for slot in range(n):
+            all_weight += weight[slot]
+            surplus += total[slot] - weight[slot] * above[parent[row], slot]
+        for slot in range(n):
+            out[slot] = above[parent[row], slot] + surplus / (all_weight + SHRINK)
+        for decay in decays:
+            near = surplus = 0.0
+            for slot in range(n):
+                near, surplus = near * decay + weight[slot], surplus * decay + total[slot] - weight[slot] * out[slot]
+                before[slot, 0], before[slot, 1] = near, surplus
+            near = surplus = 0.0
+            for slot in range(n - 1, -1, -1):
+                change = (before[slot, 1] + surplus) / (before[slot, 0] + near + SHRINK)
+                detail[0, row, slot], detail[3, row, slot] = -change, before[slot, 0] + near
+                near, surplus = (
+                    (near + weight[slot]) * decay,
+                    (surplus + total[slot] - weight[slot] * out[slot]) * decay,
+                )
+                out[slot] += change
+        for slot in range(n):
+            detail[1, row, slot] = (total[slot] - weight[slot] * out[slot]) / (weight[slot] + 1)
+            detail[2, row, slot] = weight[slot]

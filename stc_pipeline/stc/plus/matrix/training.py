@@ -1,0 +1,123 @@
+"""Fitting the regressor without truth: evidence is held out, and predicted from the rest."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from stc_pipeline.core.compiled import Array, ordered_map
+from stc_pipeline.stc.plus.links import Links
+from stc_pipeline.stc.plus.matrix.departures import build_scene
+from stc_pipeline.stc.plus.matrix.evidence import Day, add_rows, scramble
+from stc_pipeline.stc.plus.matrix.features import features
+from stc_pipeline.stc.plus.matrix.problem import Task, blocks
+from stc_pipeline.stc.plus.matrix.profile import build_profile, without
+from stc_pipeline.stc.plus.matrix.regressor import BATCH, Regressor, Samples, train, untrained
+
+# Without look-ahead the regressor is refitted only between these parts of the day, and when samples have grown.
+PARTS_OF_DAY = 12
+REFIT_GROWTH = 1.3
+# The segments that a round hides altogether, history included, to learn about those that no vehicle visits.
+BLIND_SHARE = 0.05
+# A fleet's rows pile up in queues. So that every cell counts about alike, a row's stake in training is halved when
+# this much evidence has come in on its segment over the last few intervals.
+HALF_STAKE, CROWDING_INTERVALS = 2.0, 4
+FEWEST_SAMPLES, EPOCHS, FEWEST_STEPS = 300, 12, 40
+# What training may look at: cells in one round of holding out, and in all of them.
+ROUND_CELLS, TRAINING_CELLS = 2_000_000, 8_000_000
+
+
+class Effort(NamedTuple):
+    samples: int
+    steps: int
+    hidden: tuple[int, ...]
+
+
+# A large grid, where time is short, gets the lean one. It costs about 1% in error.
+FULL, LEAN = Effort(200_000, 6000, (48, 32)), Effort(70_000, 2000, (32, 24))
+
+
+def fit(task: Task, links: Links, looks_ahead: bool, horizon: int) -> list[tuple[slice, Regressor]]:
+    """The regressor for each part of the day. Without look-ahead it has seen only what was known by then."""
+    samples = _gather_samples(task, links, looks_ahead, horizon)
+    edges = np.unique(np.linspace(task.today.lead, len(task.today.slots), PARTS_OF_DAY + 1).astype(int))
+    model = untrained(samples.values.shape[1], samples.n_departures, _effort(task).hidden)
+    n_fitted, parts = 0, []
+    for first, end in pairwise(edges):
+        usable = np.flatnonzero(samples.known < (np.inf if looks_ahead else first))
+        if len(usable) >= max(FEWEST_SAMPLES, REFIT_GROWTH * n_fitted):
+            steps = min(EPOCHS * len(usable) // BATCH, _effort(task).steps) // (2 if n_fitted else 1)
+            model, n_fitted = train(model, samples.take(usable), max(steps, FEWEST_STEPS)), len(usable)
+        parts.append((slice(first, end), model))
+    return parts
+
+
+def _effort(task: Task) -> Effort:
+    return LEAN if len(task.layout) * task.n_slots > ROUND_CELLS else FULL
+
+
+def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -> Samples:
+    cells = len(task.layout) * task.n_slots
+    n_rounds = max(TRAINING_CELLS // cells, 1)
+    today_rounds = min(task.n_folds, max(n_rounds // 2, 1))
+    draws = scramble(np.arange(len(task.layout)))
+    segments = np.flatnonzero(draws <= max(ROUND_CELLS / cells, draws.min()))
+    enough = _effort(task).samples
+    most = max(enough // task.n_slots // today_rounds, 32)
+
+    def sample(number: int, day: Day, weight: float, fold: int) -> Samples:
+        is_blind = scramble(np.arange(len(task.layout)), number, fold) < BLIND_SHARE
+        profile = build_profile(without(task.history, day, weight, is_blind), task.layout)
+        seen = day.rows(np.flatnonzero((day.folds >> fold & 1 == 0) & ~is_blind[day.segment]))
+        scene = build_scene(seen, task.layout, profile, looks_ahead)
+        held = _held_out(day, fold, segments, most)
+        stake = held.weight[0] / (1 + _crowding(day, held, len(task.layout)) / HALF_STAKE)
+
+        def of_block(block: Array) -> Samples:
+            rows = slice(np.searchsorted(held.segment, block[0]), np.searchsorted(held.segment, block[-1], "right"))
+            interval, column = held.interval[rows], np.searchsorted(block, held.segment[rows])
+            found = features(scene, links, block, horizon)
+            values, error = found.values[:, interval, column].T, held.speed[0, rows] - found.guess[interval, column]
+            known = interval + held.delay[rows] if day is task.today else np.full(len(interval), -1)
+            return Samples(values, error, stake[rows], held.count[rows], known, found.n_departures)
+
+        return Samples.join(list(ordered_map(of_block, blocks(segments), task.threads)))
+
+    parts = [sample(0, task.today, 0.0, fold) for fold in range(today_rounds)]
+    # Without look-ahead, how much today will bring must not decide how many other days are used.
+    first_counted, rounds = 0 if looks_ahead else len(parts), islice(_other_rounds(task), n_rounds)
+    while sum(map(len, parts[first_counted:])) < enough and (following := next(rounds, None)):
+        parts.append(sample(*following))
+    return Samples.join(parts)
+
+
+def _other_rounds(task: Task) -> Iterator[tuple[int, Day, float, int]]:
+    """Each fold of the days most like today."""
+    for number in np.argsort(-np.array(task.weights), kind="stable"):
+        if task.weights[number]:
+            day = task.others[number].load()
+            for fold in range(task.n_folds):
+                yield int(number) + 1, day, task.weights[number], fold
+
+
+def _crowding(day: Day, held: Day, n_segments: int) -> Array:
+    """For each held row, the weight that became known on its segment in the intervals just before its own."""
+    if not day.is_fleet:
+        return np.zeros_like(held.count)
+    sums = np.zeros((1, 2, n_segments, len(day.slots)), np.float32)
+    add_rows(replace(day, weight=day.weight[:1], speed=day.speed[:1]), day.interval + day.delay, 1.0, sums)
+    earlier = held.interval - np.arange(1, CROWDING_INTERVALS + 1)[:, None]
+    return np.asarray((sums[0, 0, held.segment, np.maximum(earlier, 0)] * (earlier >= 0)).sum(axis=0))
+
+
+def _held_out(day: Day, fold: int, segments: Array, most: int) -> Day:
+    """The fold's rows on `segments`, by segment: at most `most` of those that became known in any one interval."""
+    is_held = (day.folds >> fold & 1 > 0) & (day.weight[0] > 0) & (day.interval >= day.lead)
+    held = day.rows(np.flatnonzero(is_held & np.isin(day.segment, segments, kind="table")))
+    known = held.interval + held.delay
+    order = np.argsort(known + scramble(held.segment, held.interval, fold), kind="stable")
+    rank = np.arange(len(order)) - np.searchsorted(known[order], known[order])
+    chosen = order[rank < most]
+    return held.rows(chosen[np.argsort(held.segment[chosen], kind="stable")])

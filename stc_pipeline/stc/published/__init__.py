@@ -1,0 +1,1 @@
+"""STC as published."""

@@ -1,1 +1,0 @@
-"""One function a table (load, call the domain code, write), and what makes a table stale. No Dagster."""

@@ -1,0 +1,1 @@
+"""Each table: what it reads, how it is built, and its checks. No Dagster."""

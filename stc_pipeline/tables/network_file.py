@@ -1,0 +1,78 @@
+"""The project's network file. `stc init` needs this much, and no compiled code."""
+
+import hashlib
+import io
+import json
+from datetime import date
+from functools import lru_cache
+from pathlib import Path
+
+import polars as pl
+
+from stc_pipeline.config.settings import Settings
+from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.errors import InputError
+from stc_pipeline.engine.freshness import fingerprint
+from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.network.formats.files import network_files
+from stc_pipeline.network.roads import RoadNetwork
+from stc_pipeline.project import Project
+
+HANDOVER_FILE = "network.parquet"
+
+
+@lru_cache(maxsize=64)
+def _digest(file: Path, size: int, changed_ns: int) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def network_sources(work: Work, day: date | None) -> dict[str, str]:
+    return _network_fingerprints(work.project)
+
+
+def _network_fingerprints(project: Project) -> dict[str, str]:
+    """By content, not path or time, so that a copied or moved project stays fresh."""
+    files = network_files(project.network_path)
+    return {
+        "network file": fingerprint([_digest(file, file.stat().st_size, file.stat().st_ctime_ns) for file in files]),
+        "setting network": fingerprint(project.settings.network.model_dump(exclude={"path"})),
+    }
+
+
+def check_cells(settings: Settings, n_segments: int, file: Path) -> None:
+    cells, limit = n_segments * -(-DAY_S // settings.interval_s), settings.execution.max_cells_per_day
+    if cells > limit:
+        cause = f"{n_segments:,} segments at {settings.interval_s} s make {cells:,} cells a day, more than {limit:,}"
+        fix = "Raise interval_s, set network.bbox or network.road_classes, or raise execution.max_cells_per_day"
+        raise InputError(file, cause, fix)
+
+
+def read_project_network(project: Project) -> tuple[RoadNetwork, str]:
+    """The network, and the fingerprint of what it was read from."""
+    # GDAL, PROJ and osmium take a second to load, and no other step needs them.
+    from stc_pipeline.network.read import read_network
+
+    key = fingerprint(_network_fingerprints(project))
+    return read_network(project.network_path, project.settings.network), key
+
+
+def hand_over_network(project: Project, network: RoadNetwork, key: str) -> None:
+    """Leave what `stc init` has read for the first run, which so need not read the file again."""
+    with project.store.replacing(project.store.cache / HANDOVER_FILE) as draft, draft.open("wb") as file:
+        about = {"key": key, "warnings": json.dumps(network.warnings)}
+        network.segments.write_parquet(file, compression="lz4", statistics=False, metadata=about)
+
+
+def _take_over_network(project: Project) -> RoadNetwork | None:
+    """Used once at most, so that building the table again always means reading the file again."""
+    file = project.store.cache / HANDOVER_FILE
+    try:
+        data = file.read_bytes()
+        file.unlink()
+        about = pl.read_parquet_metadata(io.BytesIO(data))
+        if about["key"] == fingerprint(_network_fingerprints(project)):
+            return RoadNetwork(pl.read_parquet(data), [], json.loads(about["warnings"]))
+    except (OSError, KeyError, pl.exceptions.PolarsError):
+        pass
+    return None

@@ -1,0 +1,130 @@
+"""SQL models as steps."""
+
+import re
+from contextlib import suppress
+from datetime import date
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.engine.freshness import fingerprint
+from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.step import Check, Need, Step, Verdict
+from stc_pipeline.sql.assertions import tests_of
+from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
+from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_stored, write_result
+from stc_pipeline.store.partitions import Store
+from stc_pipeline.store.schemas import TABLES, Table
+from stc_pipeline.tables.builder import Job
+
+# Opens the revision of every model, and so marks its partitions as ours to remove.
+MARK = "sql "
+
+
+def model_steps(root: Path) -> tuple[Step, ...]:
+    models = load_models(root / FOLDER)
+    return (*map(_step, models.usable.values()), *(_broken_step(*broken) for broken in models.broken.items()))
+
+
+def _step(model: Model) -> Step:
+    # Rewording a column rebuilds nothing.
+    recipe = model.spec.model_dump(exclude={"columns": {"__all__": {"description"}}})
+    return Step(
+        (model.table,),
+        partial(_build, model),
+        tuple(map(Need, model.refs)),
+        ("timezone",),
+        MARK + fingerprint([model.sql, recipe]),
+        checks=_checks(model),
+    )
+
+
+def _broken_step(name: str, error: InputError) -> Step:
+    """An asset that fails with the reason. It runs last, so that it holds nothing up."""
+
+    def fail(job: Job) -> None:
+        raise error
+
+    if not is_valid_name(name):
+        name = f"invalid_{re.sub('[^a-z0-9]', '_', name.lower())}_{fingerprint(name)[:4]}"
+    table = Table(name, "broken_models", str(error), (), is_daily=False)
+    return Step((table,), fail, (Need("completed_speeds"),), revision="broken")
+
+
+def _build(model: Model, job: Job) -> None:
+    store, target = job.store, job.store.path(model.table.name, job.day)
+    if target.exists() and not store.build(model.table.name, job.day) and _is_parquet(target):
+        raise InputError(model.file, f"it would overwrite {target}, which is not an output", "Rename the model")
+    sources = {ref: _source(job, model, ref) for ref in model.refs}
+    with store.scratch() as spill, open_session(job.settings.timezone, job.threads, spill) as session:
+        failures = run_model(session, model, sources)
+        with store.replacing(target) as draft:
+            write_result(session, draft, job.inputs, failures)
+    _remove_other_shapes(job, model.table.name)
+    remove_dropped_models(job.work)
+
+
+def _source(job: Job, model: Model, ref: str) -> str:
+    if not job.work.step_of[ref].is_daily:
+        return select_stored(job.store, ref)
+    if not (days := job.days_read(ref)[: model.spec.window_days]):
+        raise InputError(model.file, f"it reads {ref}, of which no day has been built", f"Build or mend {ref} first")
+    return select_stored(job.store, ref, days[::-1])
+
+
+def _checks(model: Model) -> tuple[Check, ...]:
+    """One for each kind of test. The tests ran while the rows were in memory; the checks read their counts."""
+    name, checks = model.table.name, []
+    for kind, tests in groupby(sorted(tests_of(model.spec), key=lambda test: test.kind), lambda test: test.kind):
+        claims = [test.claim for test in tests]
+        verdict = partial(_verdict, name, claims)
+        checks.append(Check(name, f"{kind}_{name}", "; ".join(claims) + ".", verdict, is_quick=model.spec.daily))
+    return tuple(checks)
+
+
+def _verdict(table: str, claims: list[str], work: Work, day: date | None) -> Verdict:
+    if (built := work.store.build(table, day)) is None:
+        raise StcError(f"{table} has not been built for {day or 'all days'}, so it cannot be checked.")
+    counts = built.stats.get(FAILURES, {})
+    failed = [f"{counts[claim]:,} of {built.rows:,} rows break: {claim}" for claim in claims if claim in counts]
+    return Verdict(not failed, "; ".join(failed) or f"all {built.rows:,} rows pass")
+
+
+def remove_dropped_models(work: Work) -> None:
+    """Delete the tables of models whose files have gone."""
+    for folder in work.store.root.glob("[!.]*/"):
+        if folder.name not in work.step_of and folder.name not in TABLES:
+            for day in (None, *work.store.days(folder.name)):
+                _remove(work.store, folder.name, day)
+
+
+def _remove_other_shapes(job: Job, table: str) -> None:
+    """After an edit, stale days with other columns would make the whole table unreadable."""
+    store = job.store
+    schema = pq.read_schema(store.path(table, job.day))
+    for day in {None, *store.days(table)} - {job.day}:
+        built = store.build(table, day)
+        if built and built.inputs["code"] != job.inputs["code"]:
+            with suppress(FileNotFoundError):  # another day's run may be removing it too
+                if None in (day, job.day) or not pq.read_schema(store.path(table, day)).equals(schema):
+                    _remove(store, table, day)
+
+
+def _remove(store: Store, table: str, day: date | None) -> None:
+    """Only what a model wrote: users keep files of their own in data/."""
+    built = store.build(table, day)
+    if built and built.inputs.get("code", "").startswith(MARK):
+        file = store.path(table, day)
+        file.unlink(missing_ok=True)
+        for folder in (file.parent, store.root / table):
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _is_parquet(file: Path) -> bool:
+    with suppress(OSError, ValueError):
+        return bool(pq.read_metadata(file))
+    return False

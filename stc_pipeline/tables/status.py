@@ -1,0 +1,59 @@
+"""The state of each day, with its reason."""
+
+from dataclasses import dataclass
+from datetime import date
+
+from stc_pipeline.engine.freshness import Plan
+from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.runner import last_failure
+from stc_pipeline.tables.days import known_days
+
+
+@dataclass(frozen=True)
+class DayStatus:
+    day: date | None
+    state: str
+    """built, stale, missing or failed."""
+    records: int | None
+    rejected: int | None
+    matched_share: float | None
+    covered_share: float | None
+    notes: str
+
+
+def statuses(work: Work) -> list[DayStatus]:
+    """A row a day, and one with no day if the network or a model over all days is not up to date."""
+    days = known_days(work)
+    plan = Plan(work, days)
+    rows = [day_status(plan, day) for day in days]
+    return [*rows, day_status(plan, None)] if plan.stale_steps(None) else rows
+
+
+def day_status(plan: Plan, day: date | None) -> DayStatus:
+    work, stale = plan.work, plan.stale_steps(day)
+    raw, rejected, matched, speeds = (
+        plan.stored(table, day) for table in ("raw_traces", "rejected_records", "matched_points", "interval_speeds")
+    )
+    failures = [f"{step.name}: {message}" for step in stale if (message := last_failure(work, step, day))]
+    if failures:
+        state, notes = "failed", failures[0]
+    elif stale and (raw if day else plan.stored("road_segments", None)) is None:
+        state, notes = "missing", "not built yet"
+    elif stale:
+        changes = plan.changes(stale[0], day)
+        reason = "not built" if changes == ["not built"] else f"{', '.join(changes[:3])} changed"
+        state, notes = "stale", f"{stale[0].name}: {reason}"
+    else:
+        checks = [check for step in work.steps if step.is_daily for check in step.checks if check.is_quick]
+        verdicts = {check.name: check.run(work, day) for check in checks}
+        state = "built"
+        notes = "; ".join(f"check {name} failed: {v.message}" for name, v in verdicts.items() if not v.passed)
+    return DayStatus(
+        day,
+        state,
+        raw.rows if raw else None,
+        rejected.rows if rejected else None,
+        matched.stats["matched_share"] if matched else None,
+        speeds.stats["covered_share"] if speeds else None,
+        notes,
+    )

@@ -1,0 +1,119 @@
+"""Stored tables as the domain code wants them: segments as row numbers, times as interval numbers."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import cached_property, lru_cache
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.engine.freshness import fingerprint
+from stc_pipeline.measure.sums import interval_of
+from stc_pipeline.network.graph import Roads, build_roads
+from stc_pipeline.network.routing.labels import Labels, build_labels
+from stc_pipeline.network.upstream import Pairs, index_pairs
+from stc_pipeline.store.partitions import Store
+
+SEGMENT_COLUMNS = ("segment", "upstream", "previous_segment")
+LABELS_FORMAT = 2
+
+
+@dataclass(frozen=True)
+class Network:
+    store: Store
+    version: str
+
+    @cached_property
+    def roads(self) -> Roads:
+        columns = ["segment_id", "from_node", "to_node", "length_m", "road_class", "speed_limit_kmh", "geometry"]
+        return build_roads(self.store.read("road_segments", columns=columns))
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return index_pairs(self.with_rows(self.store.read("upstream_pairs")), len(self.roads))
+
+    @cached_property
+    def labels(self) -> Labels:
+        """Kept on disk: on a large network they take longer to build than a day takes to match."""
+        file = self.store.cache / f"routes-{LABELS_FORMAT}-{self.version}.npz"
+        if not file.exists():
+            labels = build_labels(self.roads.graph)
+            for old in self.store.cache.glob("routes-*.npz"):
+                if old != file:
+                    old.unlink(missing_ok=True)
+            with self.store.replacing(file) as draft:
+                np.savez(draft, **labels._asdict())
+            return labels
+        with np.load(file) as arrays:
+            return Labels(**arrays)
+
+    @cached_property
+    def _ids(self) -> pl.Enum:
+        return pl.Enum(self.roads.ids)
+
+    def with_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Replace `segment_id` and its like by `segment`, the row in road_segments."""
+        names = {f"{name}_id": name for name in SEGMENT_COLUMNS if f"{name}_id" in frame.columns}
+        return frame.with_columns(pl.col(list(names)).cast(self._ids).to_physical().cast(pl.Int32)).rename(names)
+
+    def with_ids(self, frame: pl.DataFrame) -> pl.DataFrame:
+        names = [name for name in SEGMENT_COLUMNS if name in frame.columns]
+        return frame.with_columns(self.roads.ids.gather(frame[name]).alias(f"{name}_id") for name in names)
+
+    def with_pair_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Add `pair`, the row in upstream_pairs."""
+        pairs = pl.DataFrame({"upstream": self.pairs.upstream, "segment": self.pairs.segment}).with_row_index("pair")
+        return self.with_rows(frame).join(pairs, on=["upstream", "segment"], maintain_order="left")
+
+    def with_pair_ids(self, frame: pl.DataFrame) -> pl.DataFrame:
+        pair = frame["pair"].to_numpy()
+        return self.with_ids(frame.with_columns(upstream=self.pairs.upstream[pair], segment=self.pairs.segment[pair]))
+
+
+def load_network(store: Store) -> Network:
+    """Shared by the steps that run in one process, for as long as the stored network stays the same."""
+    segments, pairs = store.build("road_segments"), store.build("upstream_pairs")
+    if segments is None:
+        raise StcError(f"{store.root}: road_segments has not been built. Run `stc run` first.")
+    return _network(store, fingerprint(segments.inputs), fingerprint(pairs and pairs.inputs))
+
+
+@lru_cache(maxsize=1)
+def _network(store: Store, version: str, pairs_version: str) -> Network:
+    return Network(store, version)
+
+
+def instant_of(number: pl.Expr, grid: DayGrid, intervals: int = 1) -> pl.Expr:
+    """The start of an interval, or of a window of `intervals`, from its number."""
+    return (number.cast(pl.Int64) * (grid.interval_us * intervals) + grid.start_us).cast(pl.Datetime("us", "UTC"))
+
+
+def number_of(column: str, grid: DayGrid, intervals: int = 1) -> pl.Expr:
+    return interval_of(pl.col(column).dt.epoch("us"), grid) // intervals
+
+
+def read_tail(store: Store, table: str, grid: DayGrid, seconds: float, columns: list[str] | None) -> pl.DataFrame:
+    """The records of a day's last `seconds`."""
+    since = datetime.fromtimestamp(grid.end_us / 1e6, UTC) - timedelta(seconds=seconds)
+    rows = pl.scan_parquet(store.path(table, grid.day), glob=False, hive_partitioning=False)
+    return rows.filter(pl.col("recorded_at") >= since).select(columns or pl.all()).collect(engine="streaming")
+
+
+def covered_speeds(network: Network, grid: DayGrid) -> Array:
+    """[interval, segment] from interval_speeds, NaN where not covered."""
+    columns = ["segment_id", "interval_start", "speed_kmh", "is_covered"]
+    cells = network.with_rows(network.store.read("interval_speeds", grid.day, columns).filter("is_covered"))
+    speeds = np.full((grid.n_intervals, len(network.roads)), np.nan, np.float32)
+    interval = cells.select(number_of("interval_start", grid)).to_series().to_numpy()
+    speeds[interval, cells["segment"].to_numpy()] = cells["speed_kmh"].to_numpy()
+    return speeds
+
+
+def tracked_lags(network: Network, grid: DayGrid, window: int) -> pl.DataFrame:
+    """Columns pair, window, lag_intervals and n_vehicles from lag_tables."""
+    columns = ["upstream_id", "segment_id", "window_start", "lag_intervals", "n_vehicles"]
+    rows = network.with_pair_rows(network.store.read("lag_tables", grid.day, columns))
+    return rows.select("pair", "lag_intervals", "n_vehicles", window=number_of("window_start", grid, window))

@@ -1,0 +1,1 @@
+"""Each trace file parsed once, and each day read from that."""

@@ -1,0 +1,109 @@
+"""A day's rows from all its files: merged, cleaned and handed over in chunks of whole vehicles."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.traces.cache import pieces
+from stc_pipeline.traces.cache.manifest import Feed, Piece
+from stc_pipeline.traces.cleaning.records import _judge
+from stc_pipeline.traces.rows import REASON_NAMES, Column, Rows, concat
+
+
+class _Pending(NamedTuple):
+    first_vehicle: str
+    load: Callable[[], Rows]
+
+
+def read_feeds(
+    feeds: Sequence[Feed], cache: Path, max_speed_kmh: float, chunk_rows: int
+) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+    names = pl.Series("source_file", [feed.name for feed in feeds], dtype=pl.String)
+    with tempfile.TemporaryFile(dir=cache) as spill:
+        for rows in _whole_vehicles(_pending(feeds, spill), chunk_rows):
+            order, reason = _judge(rows, max_speed_kmh)
+            vehicle = rows["vehicle"][order]
+            start = 0
+            while start < len(rows):
+                end = _chunk_end(vehicle, start, chunk_rows)
+                yield _split(rows, order[start:end], reason[start:end], names, max_speed_kmh)
+                start = end
+
+
+def _load(feed: Feed, source: int, piece: Piece) -> Rows:
+    rows = pieces.read_cached(feed.path, piece, feed.name)
+    return rows.replace(
+        speed=(rows["speed"].astype(float) * (feed.kmh_per_unit or np.nan)).astype(np.float32),
+        heading=rows["heading"] * np.float32(1 if feed.has_headings else np.nan),
+        source=np.full(len(rows), source, dtype=np.int32),
+    )
+
+
+def _pending(feeds: Sequence[Feed], spill: IO[bytes]) -> list[_Pending]:
+    """The day's pieces in the order of their first vehicles."""
+    pending = [
+        _Pending(piece.first_vehicle, partial(_load, feed, source, piece))
+        for source, feed in enumerate(feeds)
+        for piece in feed.rows.pieces
+    ]
+    # A merge holds about one piece of each file. Snapshots of the whole fleet would so all be in memory at once.
+    if sum(feed.rows.pieces[0].n_rows for feed in feeds) > 2 * pieces.RUN_ROWS:
+        batches, pending = (item.load() for item in pending), []
+        for run in pieces.runs(batches):
+            written = pieces.write_pieces(run.take(run.by_vehicle()), spill)
+            pending += [_Pending(piece.first_vehicle, partial(pieces.read_piece, spill, piece)) for piece in written]
+    return sorted(pending, key=lambda item: item.first_vehicle)
+
+
+def _whole_vehicles(pending: list[_Pending], chunk_rows: int) -> Iterator[Rows]:
+    """A vehicle is complete once every unread piece starts at a later one."""
+    held: list[Rows] = []
+    n_new = 0
+    for item in pending:
+        if n_new + pieces.PIECE_ROWS > chunk_rows:
+            cuts = [
+                np.searchsorted(rows["vehicle"], rows.ids.search_sorted(item.first_vehicle, "left")) for rows in held
+            ]
+            if complete := [rows.take(slice(cut)) for rows, cut in zip(held, cuts, strict=True) if cut]:
+                yield concat(complete)
+            held = [rows.take(slice(cut, None)) for rows, cut in zip(held, cuts, strict=True) if cut < len(rows)]
+            n_new = 0
+        held.append(item.load())
+        n_new += len(held[-1])
+    if held:
+        yield concat(held)
+
+
+def _chunk_end(vehicle: Column, start: int, chunk_rows: int) -> int:
+    """The end of the last vehicle that fits, or of the first if even that one does not."""
+    if start + chunk_rows >= len(vehicle):
+        return len(vehicle)
+    end = int(np.searchsorted(vehicle, vehicle[start + chunk_rows]))
+    return end if end > start else int(np.searchsorted(vehicle, vehicle[start], side="right"))
+
+
+def _split(
+    rows: Rows, order: Column, reason: Column, names: pl.Series, max_speed_kmh: float
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    good, bad = order[reason == 0], order[reason != 0]
+    speed = rows["speed"][good]
+    speed[speed > max_speed_kmh] = np.nan
+    accepted = [
+        rows.ids.gather(rows["vehicle"][good]).alias("vehicle_id"),
+        pl.Series("recorded_at", rows["time_us"][good]).cast(pl.Datetime("us", "UTC")),
+        pl.Series("lon", rows["lon"][good]),
+        pl.Series("lat", rows["lat"][good]),
+        pl.Series("speed_kmh", speed, nan_to_null=True),
+        pl.Series("heading_deg", rows["heading"][good], nan_to_null=True),
+    ]
+    refused = [
+        names.gather(rows["source"][bad]),
+        pl.Series("row_number", rows["row"][bad]),
+        REASON_NAMES.gather(reason[reason != 0]),
+    ]
+    return pl.DataFrame(accepted), pl.DataFrame(refused)

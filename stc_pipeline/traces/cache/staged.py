@@ -1,0 +1,147 @@
+"""The parsed traces, day by day. Everything here but the rows themselves comes from the manifest."""
+
+import hashlib
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from itertools import accumulate
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.traces.cache.manifest import FORMAT, UNDATED, Feed, Manifest, Part, rows_path
+from stc_pipeline.traces.inference.units import KMH_PER_UNIT, Choice, choose_unit
+from stc_pipeline.traces.sources import date_in_name
+
+if TYPE_CHECKING:
+    import polars as pl
+
+FALSE_HEADINGS = "its headings do not follow the direction of travel and are ignored. Check traces.heading_column"
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A file that could not be read. `message` names it; `days` are those that lack rows because of it."""
+
+    file: str
+    message: str
+    days: list[date]
+
+
+class Staged:
+    def __init__(self, manifest: Manifest, settings: TraceSettings, cache: Path) -> None:
+        self._cache, self._settings = cache, settings
+        self._feeds: dict[str, list[Feed]] = defaultdict(list)
+        concerns: dict[str, dict[str, None]] = defaultdict(dict)
+        self.failures: list[Failure] = []
+        for name, entry in sorted(manifest.entries.items()):
+            if entry.error:
+                days = [date.fromisoformat(day) for day in entry.days] or list(filter(None, [date_in_name(name)]))
+                self.failures.append(Failure(name, entry.error, days))
+            for part in entry.parts:
+                for concern in self._add(name, rows_path(cache, entry.key), part, manifest):
+                    concerns[concern][part.name] = None
+        self.warnings = [summarise(list(names), concern) for concern, names in concerns.items()]
+        self.warnings += _shared_ids(manifest)
+
+        counts = {date.fromisoformat(day): _count(feeds) for day, feeds in self._feeds.items() if day != UNDATED}
+        self.days = fullest_span(counts, settings.max_span_days)
+        self._inside = set(self.days)
+        self._outside = sorted(counts.keys() - self._inside)
+        if self._outside:
+            self.warnings.append(
+                f"{self._feeds[self._outside[0].isoformat()][0].name}: rows dated far from the rest, such as on "
+                f"{self._outside[0]}, are rejected ({sum(counts[day] for day in self._outside):,} in all). "
+                f"If they are real, raise traces.max_span_days from {settings.max_span_days}."
+            )
+        for failure in self.failures:  # a stray date in a file that is now unreadable must not become a day
+            if self.days:
+                failure.days[:] = [
+                    day for day in failure.days if abs((day - self.days[-1]).days) < settings.max_span_days
+                ]
+
+    def _add(self, name: str, path: Path, part: Part, manifest: Manifest) -> list[str]:
+        """Enter a part under its days, and return what there is to say about it."""
+        concerns = [*part.warnings, *([FALSE_HEADINGS] if part.motion.has_false_headings else [])]
+        for day, rows in part.days.items():
+            choice = Choice(None)
+            if part.has_speeds and day != UNDATED:
+                motion = part.motion if part.motion.tells_unit else manifest.pooled[day][1]
+                choice = choose_unit(part.name, part.named_unit, motion, self._settings)
+            concerns += [choice.warning] if choice.warning else []
+            factor = KMH_PER_UNIT[choice.unit] if choice.unit else None
+            self._feeds[day].append(Feed(name, path, rows, factor, not part.motion.has_false_headings))
+        return concerns
+
+    def _feeds_of(self, day: date | None) -> list[Feed]:
+        if day is not None:
+            return self._feeds[day.isoformat()] if day in self._inside else []
+        return [feed for key in (UNDATED, *map(date.isoformat, self._outside)) for feed in self._feeds.get(key, [])]
+
+    def files(self, day: date | None) -> list[str]:
+        """The source files that have rows of the day."""
+        return sorted({feed.name for feed in self._feeds_of(day)})
+
+    def fingerprint(self, day: date | None) -> str:
+        """Changes when the day's rows do. None stands for the rejects without a day."""
+        feeds = [(feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings) for feed in self._feeds_of(day)]
+        content = (FORMAT, float(self._settings.max_speed_kmh), feeds) if day and feeds else [f[:2] for f in feeds]
+        return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
+
+    def rows_read(self, day: date | None) -> int:
+        return _count(self._feeds_of(day))
+
+    def undated_rejects(self) -> "pl.DataFrame":
+        """Rows with no usable time, or outside the span of days."""
+        from stc_pipeline.traces.cache.pieces import read_undated
+
+        return read_undated(self._feeds_of(None))
+
+    def read_day(self, day: date, chunk_rows: int = 1_000_000) -> Iterator[tuple["pl.DataFrame", "pl.DataFrame"]]:
+        """Chunks of (raw_traces, rejected_records), by vehicle and time; none for a day without rows.
+
+        A chunk has at most `chunk_rows` rows, unless one vehicle has more. Either frame may be empty.
+        """
+        if feeds := self._feeds_of(day):
+            from stc_pipeline.traces.cache.merge import read_feeds
+
+            yield from read_feeds(feeds, self._cache, self._settings.max_speed_kmh, max(chunk_rows, 1))
+
+
+def _count(feeds: list[Feed]) -> int:
+    return sum(piece.n_rows for feed in feeds for piece in feed.rows.pieces)
+
+
+def summarise(names: list[str], concern: str) -> str:
+    """One warning for all the files that it concerns."""
+    others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
+    return f"{names[0]}{others}: {concern}."
+
+
+def fullest_span(counts: dict[date, int], span_days: int) -> list[date]:
+    """The days in the stretch that holds the most rows; the latest such stretch if several do."""
+    days = sorted(counts)
+    ordinals = [day.toordinal() for day in days]
+    totals = [0, *accumulate(counts[day] for day in days)]
+    stretches = [(start, bisect_left(ordinals, first + span_days)) for start, first in enumerate(ordinals)]
+    start, end = max(stretches, key=lambda ends: (totals[ends[1]] - totals[ends[0]], ends), default=(0, 0))
+    return days[start:end]
+
+
+def _shared_ids(manifest: Manifest) -> list[str]:
+    """Files such as cab1/track.gpx and cab2/track.gpx would merge into one vehicle."""
+    seen: dict[tuple[str, str], str] = {}
+    for _, entry in sorted(manifest.entries.items()):
+        for part in entry.parts:
+            if part.vehicle is None or part.motion.n_steps < 1:
+                continue
+            busiest = max(part.days, key=lambda day: sum(piece.n_rows for piece in part.days[day].pieces))
+            other = seen.setdefault((part.vehicle, busiest), part.name)
+            if other != part.name and other.rpartition("/")[2] == part.name.rpartition("/")[2]:
+                return [
+                    f"{other} and {part.name}: both are read as the vehicle {part.vehicle!r} on the same day. "
+                    "If they are different vehicles, set traces.vehicle_pattern."
+                ]
+    return []

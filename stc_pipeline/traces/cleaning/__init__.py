@@ -1,0 +1,1 @@
+"""Which parsed records and values to believe."""

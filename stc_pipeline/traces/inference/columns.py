@@ -1,0 +1,212 @@
+"""Which column holds what: by setting, by name, or in a file without a header by content."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from statistics import median
+
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.core.errors import InputError
+
+Roles = dict[str, int]
+NEAR_DEGREES = 3
+
+_THING = "(vehicle|veh|taxi|cab|car|bus|truck|probe|fahrzeug|vehicule|vehiculo)"
+_ID = "(id|no|nr|num|number|code|ref|key)"
+_FIX = "(gps|gnss|pos|position|location|loc|fix|coord|coords|coordinates|vehicle|current)?"
+_UNITS = {"km/h": "kmh|kph|kmph|kmhr|kmperhour", "mph": "mph|mih", "m/s": "ms|mps|msec", "knots": "knots?|kn|kts?"}
+_UNIT = "|".join(_UNITS.values())
+_DEGREES = "(deg|degrees?|dd|wgs84|gcj02|bd09)?"
+# For each role, patterns from the most to the least telling. Names are lower case and without punctuation.
+_NAMES = {
+    "vehicle": (
+        f"{_THING}{_ID}|id{_THING}|车辆(id|编号)",
+        f"{_THING}(name|label)?|(device|unit|tracker|asset|terminal){_ID}?|imei|vin|vid"
+        "|(licen[cs]e|number)?plate(no|number)?|registration|kennzeichen|车牌号?",
+        f"(driver|user|object){_ID}?|uid",
+        f"(trip|track|trace|traj|trajectory|journey|order){_ID}?",
+        "id",
+    ),
+    "time": (
+        f"({_FIX}|record|event|sample|device)(timestamp|datetime|time)(utc|gmt|iso|s|ms|us|ns|epoch|unix)?"
+        "|recordedat(time)?|(utc|unix|epoch)(time|timestamp|datetime|s|ms|us|seconds|millis)?|zeitstempel|(gps|定位)?时间",
+        "local(time|timestamp|datetime)|(time|timestamp|datetime)local|ts|t|dt|timeofday|zeit|uhrzeit|heure|hora"
+        "|(measured|observed|captured|reported)(at|time)|when|fechahora|horodatage",
+        "createdat|updatedat",
+    ),
+    "date": ("(gps|local|utc)?date(utc|local)?|datum|fecha|日期", "day"),
+    "lon": (f"{_FIX}(lon|lng|long|longitude){_DEGREES}|longitud|lange|laenge|langengrad|经度", f"{_FIX}x|easting"),
+    "lat": (f"{_FIX}(lat|latitude){_DEGREES}|latitud|breite|breitengrad|纬度", f"{_FIX}y|northing"),
+    "speed": (
+        f"({_FIX}|ground|instant)(speed|spd|velocity|vel|geschwindigkeit|vitesse|velocidad|速度)(in)?({_UNIT})?",
+        f"sog|kmh|kph|mph|knots|v({_UNIT})",
+    ),
+    "heading": (
+        f"{_FIX}(heading|bearing|course|azimuth|hdg|cog){_DEGREES}",
+        f"(direction|dir|angle|richtung|kurs|方向角?){_DEGREES}",
+    ),
+}
+_WORDS = {"lon": "longitude", "lat": "latitude", "vehicle": "vehicle id"}
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
+_DECIMAL = re.compile(r"[-+]?\d+[.,]\d{3,}")
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}")
+_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm]|Z|[-+][\d:]+)?")
+_STAMP = re.compile(
+    rf"{_DATE.pattern}[T ,]+\d{{1,2}}:\d\d.*|[1-9]\d{{8,9}}([.,]\d+)?|[12](\d{{12,13}}|\d{{15}}|\d{{18}})"
+)
+_VALUE = re.compile("|".join(kind.pattern for kind in (_NUMBER, _STAMP, _DATE, _CLOCK)))
+
+
+@lru_cache(maxsize=4096)
+def plain(name: str) -> str:
+    """'Speed (km/h)' becomes 'speedkmh'."""
+    return "".join(letter for letter in unicodedata.normalize("NFKD", name).lower() if letter.isalnum())
+
+
+@lru_cache(maxsize=4096)
+def rank(name: str, role: str) -> int | None:
+    """How telling a name is for a role (0 is best), or None. A nested name may also go by its last part."""
+    for level, pattern in enumerate(_NAMES[role]):
+        for depth, form in enumerate((name, ".".join(name.split(".")[-2:]), name.rpartition(".")[2])):
+            if re.fullmatch(pattern, plain(form)):
+                return 3 * level + depth
+    return None
+
+
+def unit_in_name(name: str) -> str | None:
+    return next((unit for unit, pattern in _UNITS.items() if re.search(f"({pattern})$", plain(name))), None)
+
+
+def is_header(cells: Sequence[str], settings: TraceSettings) -> bool:
+    """Whether a row names at least two of the columns that traces have."""
+    given = {plain(value) for role in _NAMES if isinstance(value := getattr(settings, f"{role}_column"), str)}
+    named = [cell for cell in cells if plain(cell) and not _NUMBER.fullmatch(cell)]
+    return sum(plain(cell) in given or any(rank(cell, role) is not None for role in _NAMES) for cell in named) >= 2
+
+
+def is_data(cells: Sequence[str]) -> bool:
+    """Whether a row has enough numbers and times to be a record."""
+    return sum(map(bool, map(_VALUE.fullmatch, cells))) >= 3
+
+
+def find_header(rows: Sequence[Sequence[str]], settings: TraceSettings) -> tuple[int | None, int] | None:
+    """The header's row, if any, and the first row after the titles; None if the rows do not look like traces."""
+    first_data = next((index for index, cells in enumerate(rows) if is_data(cells)), None)
+    for index in reversed(range(len(rows) if first_data is None else first_data)):
+        if is_header(rows[index], settings) and not is_data(rows[index]):
+            return index, index + 1
+    if first_data is None:
+        return None
+    # A title can hold numbers too, so look on for a while.
+    for index in range(first_data, min(first_data + 20, len(rows))):
+        if is_header(rows[index], settings) and not is_data(rows[index]):
+            return index, index + 1
+    above = next((index for index in reversed(range(first_data)) if any(rows[index])), None)
+    if above is not None and sum(map(bool, rows[above])) >= 3 and len(rows[above]) >= len(rows[first_data]) - 1:
+        has_values = any(_NUMBER.fullmatch(cell) or _STAMP.fullmatch(cell) for cell in rows[above])
+        return (None, above) if has_values else (above, above + 1)
+    return None, first_data
+
+
+def assign_roles(names: Sequence[str], settings: TraceSettings, file: str) -> Roles:
+    roles: Roles = {}
+    for role in _NAMES:
+        if (given := getattr(settings, f"{role}_column")) not in (None, ""):
+            roles[role] = _given_column(names, given, role, file)
+    for role in _NAMES:
+        if getattr(settings, f"{role}_column") is not None or (role == "vehicle" and settings.vehicle_pattern):
+            continue
+        ranks = {index: rank(name, role) for index, name in enumerate(names) if index not in roles.values()}
+        if (top := min((value for value in ranks.values() if value is not None), default=None)) is None:
+            continue
+        best = [index for index, value in ranks.items() if value == top]
+        # Speeds that name their unit say the same thing twice; any other tie is a real choice.
+        if len(best) > 1 and not (role == "speed" and all(unit_in_name(names[index]) for index in best)):
+            cause = f"{' and '.join(repr(names[index]) for index in best)} could each be the {_WORDS.get(role, role)}"
+            raise InputError(file, cause, f"Set traces.{role}_column to the name or position of the right one")
+        roles[role] = best[0]
+    if "time" not in roles and "date" in roles:
+        roles["time"] = roles.pop("date")
+    for role in ("time", "lon", "lat"):
+        if role not in roles:
+            cause = f"no column for the {_WORDS.get(role, role)} among {_listed(names)}"
+            raise InputError(file, cause, f"Set traces.{role}_column to its name or position")
+    return roles
+
+
+def _given_column(names: Sequence[str], given: str | int, role: str, file: str) -> int:
+    spellings: tuple[Callable[[str], str], ...] = (str, plain)
+    for spell in spellings:
+        matches = [index for index, name in enumerate(names) if spell(name) == spell(str(given))]
+        if len(matches) == 1:
+            return matches[0]
+    if str(given).isdecimal() and 1 <= int(given) <= len(names):
+        return int(given) - 1
+    cause = f"traces.{role}_column is {given!r}, which is not exactly one of {_listed(names)}"
+    raise InputError(file, cause, "Correct the setting, or remove it to have the column found in each file")
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(repr(name[:40]) for name in names[:30]) + (" ..." if len(names) > 30 else "")
+
+
+def name_columns(rows: Sequence[Sequence[str]], settings: TraceSettings, file: str) -> list[str]:
+    """Names for the columns of a file without a header, from rows of equal length."""
+    width = len(rows[0])
+    if settings.columns is not None:
+        if len(settings.columns) != width:
+            cause = f"it has no header and {width} columns, but traces.columns names {len(settings.columns)}"
+            raise InputError(file, cause, "Correct the setting, or give the file a header")
+        return settings.columns
+    names = ["-"] * width
+    for role in _NAMES:
+        if (given := str(getattr(settings, f"{role}_column"))).isdecimal() and 1 <= int(given) <= width:
+            names[int(given) - 1] = role
+    values = [[row[index] for row in rows if row[index]] for index in range(width)]
+
+    def free(kind: re.Pattern[str]) -> list[int]:
+        fits = [sum(bool(kind.fullmatch(value)) for value in column) > len(column) / 2 for column in values]
+        return [index for index in range(width) if names[index] == "-" and fits[index]]
+
+    fix = 'Name its columns in traces.columns, such as ["vehicle", "time", "lon", "lat", "-"] ("-" skips one)'
+    if "time" not in names:
+        stamps, dates, clocks = free(_STAMP), free(_DATE), free(_CLOCK)
+        stamps = [index for index in stamps if not _NUMBER.fullmatch(values[index][0])] or stamps
+        if len(dates) == len(clocks) == 1:
+            names[dates[0]], names[clocks[0]] = "date", "time"
+        elif len(stamps) == 1:
+            names[stamps[0]] = "time"
+        else:
+            raise InputError(file, "it has no header, and which column holds the time is not clear", fix)
+    pair = [] if "lon" in names and "lat" in names else free(_DECIMAL)
+    if "vehicle" not in names and names[0] == "-" and 0 not in pair:
+        names[0] = "vehicle"
+    if "lon" in names and "lat" in names:
+        return names
+    if len(pair) != 2:
+        raise InputError(file, "it has no header, and which columns hold the position is not clear", fix)
+    readings = [
+        [{lon: "lon", lat: "lat"}.get(index, name) for index, name in enumerate(names)]
+        for lon, lat in (pair, pair[::-1])
+    ]
+    first, second = (_typical(values[index]) for index in pair)
+    if abs(second) <= 90 < abs(first) <= 180 or is_swapped(second, first, settings):
+        return readings[0]
+    if abs(first) <= 90 < abs(second) <= 180 or is_swapped(first, second, settings):
+        return readings[1]
+    raise InputError(file, f"it has no header, and column {pair[0] + 1} could be longitude or latitude", fix)
+
+
+def _typical(values: Sequence[str]) -> float:
+    numbers = [float(value.replace(",", ".")) for value in values if _DECIMAL.fullmatch(value)]
+    return median([number for number in numbers if number] or [0])
+
+
+def is_swapped(x: float, y: float, settings: TraceSettings) -> bool:
+    """Whether a position is close to `near` with its two numbers exchanged, and far from it without."""
+    if settings.near is None:
+        return False
+    as_given, exchanged = (math.dist(point, settings.near) for point in ((x, y), (y, x)))
+    return exchanged < NEAR_DEGREES and as_given > 3 * exchanged + 0.2

@@ -1,0 +1,175 @@
+"""The schedule and the sensor, ticked by hand. test_ui.py has the daemon tick them."""
+
+import gzip
+import time
+from datetime import date, datetime
+from shutil import rmtree
+from types import SimpleNamespace
+from zoneinfo import ZoneInfo
+
+import dagster as dg
+import pytest
+
+from stc_pipeline.defs.automation import RETRY_AFTER_S
+from stc_pipeline.defs.build import build_definitions
+from stc_pipeline.defs.runs import OWNER_TAG, process_name
+from stc_pipeline.project import open_project
+from tests.projects import MONDAY, TUESDAY, WEDNESDAY, build, configure, drop_last_rows, trace_file
+
+THURSDAY = date(2024, 5, 9)
+
+
+class Sensor:
+    """Like the daemon, it keeps the definitions it started with, and the cursor."""
+
+    def __init__(self, root, instance=None):
+        self.repository = build_definitions(open_project(root)).get_repository_def()
+        self.instance, self.cursor, self.skip_message = instance, None, None
+
+    def tick(self):
+        context = dg.build_sensor_context(self.instance, self.cursor, repository_def=self.repository)
+        result = self.repository.get_sensor_def("rebuild_stale_days").evaluate_tick(context)
+        self.cursor, self.skip_message = result.cursor, result.skip_message
+        return [date.fromisoformat(request.tags["dagster/partition"]) for request in result.run_requests]
+
+
+@pytest.fixture
+def sensor(town):
+    configure(town, schedule={"settle_s": 0})
+    return Sensor(town)
+
+
+@pytest.fixture
+def wait(monkeypatch):
+    """Moves the clock that the sensor reads."""
+
+    def move(seconds):
+        for module in ("engine.pipeline", "defs.automation"):
+            monkeypatch.setattr(f"stc_pipeline.{module}.time", SimpleNamespace(time=lambda: time.time() + seconds))
+
+    return move
+
+
+def add_day(root, day):
+    trace_file(root, day).write_text(trace_file(root, MONDAY).read_text().replace(str(MONDAY), str(day)))
+
+
+def scheduled(root, at):
+    repository = build_definitions(open_project(root)).get_repository_def()
+    schedule = repository.get_schedule_def("build_yesterday")
+    context = dg.build_schedule_context(scheduled_execution_time=datetime.fromisoformat(at), repository_def=repository)
+    return schedule, [request.partition_key for request in schedule.evaluate_tick(context).run_requests]
+
+
+def test_the_schedule_builds_yesterday_in_the_projects_time_zone(town):
+    configure(town, schedule={"delay_minutes": 195})
+    # 03:15 on 10 May in Brisbane.
+    schedule, days = scheduled(town, "2024-05-09T17:15Z")
+    assert (schedule.cron_schedule, schedule.execution_timezone) == ("15 3 * * *", "Australia/Brisbane")
+    assert days == ["2024-05-09"]
+
+
+def test_the_schedule_stops_after_the_last_day(town):
+    configure(town, schedule={"last_day": WEDNESDAY})
+    assert scheduled(town, "2024-05-10T02:00+10:00")[1] == []
+
+
+def test_the_sensor_leaves_a_fresh_project_alone(sensor):
+    assert (sensor.tick(), sensor.skip_message) == ([], "Every day is fresh.")
+
+
+def test_a_new_day_needs_no_new_setting(town, sensor):
+    add_day(town, THURSDAY)
+    assert sensor.tick() == [THURSDAY]
+
+
+def test_a_changed_file_asks_for_its_day_and_those_that_learn_from_it(town, sensor):
+    drop_last_rows(town, TUESDAY)
+    assert sensor.tick() == [TUESDAY, WEDNESDAY]
+    build(town)
+    assert (sensor.tick(), sensor.skip_message) == ([], "Every day is fresh.")
+
+
+def test_a_removed_file_asks_for_its_day(town, sensor):
+    trace_file(town, WEDNESDAY).unlink()
+    assert sensor.tick() == [WEDNESDAY]
+
+
+def test_a_day_before_the_first_partition_is_asked_for(town, sensor):
+    add_day(town, date(2024, 5, 5))
+    assert sensor.tick() == [date(2024, 5, 5), MONDAY, TUESDAY, WEDNESDAY]
+
+
+def test_a_day_beyond_the_reach_of_history_is_left_alone(town, sensor):
+    add_day(town, date(2024, 4, 1))
+    assert sensor.tick() == [date(2024, 4, 1)]
+
+
+def test_today_is_left_to_the_schedule(town, sensor):
+    configure(town, traces={"max_span_days": 100_000})
+    add_day(town, datetime.now(ZoneInfo("Australia/Brisbane")).date())
+    assert sensor.tick() == []
+
+
+def test_a_missing_table_without_days_is_asked_for(town, sensor):
+    rmtree(town / "data" / "upstream_pairs")
+    assert sensor.tick() == [WEDNESDAY]
+
+
+def test_a_file_that_is_still_being_written_waits(town, wait):
+    configure(town, schedule={"settle_s": 3000})
+    file = trace_file(town, THURSDAY)
+    add_day(town, THURSDAY)
+    whole = file.read_text()
+    file.write_text(whole[: len(whole) // 2])
+    sensor = Sensor(town)
+    assert sensor.tick() == []
+    assert "still being written" in sensor.skip_message
+
+    file.write_text(whole)
+    wait(3001)
+    assert sensor.tick() == [THURSDAY]
+
+
+def test_a_day_is_not_emptied_while_its_file_is_being_packed(town, wait):
+    configure(town, schedule={"settle_s": 3000})
+    sensor, file = Sensor(town), trace_file(town, WEDNESDAY)
+    file.with_suffix(".csv.gz").write_bytes(gzip.compress(file.read_bytes()))
+    file.unlink()
+    assert sensor.tick() == []
+    wait(3001)
+    assert sensor.tick() == [WEDNESDAY]
+
+
+def test_a_day_that_stays_stale_is_retried_but_not_at_every_tick(town, sensor, wait):
+    drop_last_rows(town, WEDNESDAY)
+    assert [sensor.tick(), sensor.tick()] == [[WEDNESDAY], []]
+    drop_last_rows(town, WEDNESDAY)
+    assert [sensor.tick(), sensor.tick()] == [[WEDNESDAY], []]
+    wait(RETRY_AFTER_S)
+    assert [sensor.tick(), sensor.tick()] == [[WEDNESDAY], []]
+
+
+def test_an_unreadable_file_fails_the_tick(town, sensor):
+    trace_file(town, "strange").write_text("colour,size\nred,3\n")
+    with pytest.raises(dg.Failure, match=r"strange\.csv"):
+        sensor.tick()
+
+
+def test_a_vanished_trace_folder_fails_the_tick(town, sensor):
+    rmtree(town / "inputs" / "traces")
+    with pytest.raises(dg.Failure, match="no trace files"):
+        sensor.tick()
+
+
+def test_the_sensor_waits_for_a_live_run_but_not_for_a_dead_one(town, sensor):
+    drop_last_rows(town, WEDNESDAY)
+    with dg.DagsterInstance.local_temp(str(town / "data" / ".dagster")) as sensor.instance:
+        started = dg.DagsterRun("build_day", status=dg.DagsterRunStatus.STARTED, tags={OWNER_TAG: process_name()})
+        sensor.instance.add_run(started)
+        assert sensor.tick() == []
+
+        # The same process number, but of a process that started at another time.
+        sensor.instance.add_run_tags(started.run_id, {OWNER_TAG: f"{process_name()}0"})
+        assert sensor.tick() == [WEDNESDAY]
+        assert sensor.instance.get_run_by_id(started.run_id).is_failure

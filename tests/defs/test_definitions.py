@@ -1,0 +1,144 @@
+"""What Dagster is given, and what it keeps."""
+
+import runpy
+from datetime import datetime, timedelta
+from types import SimpleNamespace
+from zoneinfo import ZoneInfo
+
+import dagster as dg
+import pytest
+import yaml
+
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.defs.assets import BACKFILL_TAG, PARTITION_TAG
+from stc_pipeline.defs.build import build_definitions
+from stc_pipeline.defs.location import served_project
+from stc_pipeline.defs.runs import OWNER_TAG, fail_dead_runs, process_name
+from stc_pipeline.hosting import instance as instance_module
+from stc_pipeline.hosting.execute import QUIET
+from stc_pipeline.hosting.instance import concurrent_runs, dagster_home, open_instance
+from stc_pipeline.project import open_project
+from stc_pipeline.store.schemas import TABLES
+from tests.projects import DAYS, MONDAY, TUESDAY, WEDNESDAY, configure, identities, query, stale, tables
+
+
+def partition_keys(root):
+    return build_definitions(open_project(root)).resolve_job_def("build_day").partitions_def.get_partition_keys()
+
+
+def materialise(root, table, **options):
+    job = build_definitions(open_project(root)).resolve_job_def("build_day")
+    selection = [dg.AssetKey(table)]
+    return job.execute_in_process(asset_selection=selection, partition_key=str(MONDAY), raise_on_error=False, **options)
+
+
+def test_the_code_location_describes_every_table(built_town, monkeypatch):
+    monkeypatch.setenv("STC_PROJECT", str(built_town))
+    defs = runpy.run_module("stc_pipeline.defs.definitions")["defs"]
+    dg.Definitions.validate_loadable(defs)
+    specs = {spec.key.to_user_string(): spec for spec in defs.resolve_all_asset_specs()}
+    assert specs.keys() >= TABLES.keys()
+    for name, spec in specs.items():
+        columns = spec.metadata["dagster/column_schema"].columns
+        assert spec.description
+        assert spec.group_name != "default"
+        assert all(column.description for column in columns)
+        assert [c.name for c in columns] == [row["column_name"] for row in query(built_town, f"describe {name}")]
+
+
+def test_dagster_home_names_the_project_for_dagster_but_not_for_stc(town, unbuilt_town, monkeypatch):
+    monkeypatch.chdir(unbuilt_town)
+    assert served_project().root == unbuilt_town
+    monkeypatch.setenv("DAGSTER_HOME", str(town / "data" / ".dagster"))
+    assert served_project().root == town
+    assert open_project().root == unbuilt_town
+    monkeypatch.setenv("STC_PROJECT", str(unbuilt_town))
+    with pytest.raises(StcError, match="stc ui"):
+        served_project()
+
+
+def test_partitions_run_from_the_first_traces_to_today_or_the_last_day(town):
+    keys, today = partition_keys(town), datetime.now(ZoneInfo("Australia/Brisbane")).date()
+    assert keys[0] == str(MONDAY)
+    assert keys[-1] in (str(today), str(today - timedelta(days=1)))  # midnight may have passed just now
+    configure(town, schedule={"last_day": WEDNESDAY})
+    assert partition_keys(town) == list(map(str, DAYS))
+
+
+def test_a_run_from_the_command_line_is_in_the_history(town):
+    with open_instance(open_project(town)) as instance:
+
+        def latest(table):
+            (record,) = instance.fetch_materializations(dg.AssetKey(table), limit=1).records
+            assert record.partition_key == str(WEDNESDAY)
+            return {name: entry.value for name, entry in record.asset_materialization.metadata.items()}
+
+        matched, speeds = latest("matched_points"), latest("interval_speeds")
+        assert instance.get_materialized_partitions(dg.AssetKey("completed_speeds")) == set(map(str, DAYS))
+        assert not instance.telemetry_enabled
+    rows = query(town, f"select count(*) as n from matched_points where day = '{WEDNESDAY}'")
+    assert rows == [{"n": matched["dagster/partition_row_count"]}]
+    assert matched["matched_share"] > 0.9
+    assert 0 < speeds["covered_share"] < 1
+    assert "seconds" in speeds
+
+
+def test_an_asset_refuses_to_run_before_what_it_reads(unbuilt_town):
+    (failure,) = materialise(unbuilt_town, "traversals").get_step_failure_events()
+    assert "road_segments, which has not been built" in failure.step_failure_data.user_failure_data.description
+
+
+def test_a_day_of_a_backfill_does_not_overtake_its_history(built_town, unbuilt_town):
+    """The last day's run goes first, while the others are still in the queue."""
+    job, backfill = build_definitions(open_project(unbuilt_town)).resolve_job_def("build_day"), {BACKFILL_TAG: "one"}
+    with dg.DagsterInstance.ephemeral() as instance:
+        for day in (MONDAY, TUESDAY):
+            instance.add_run(dg.DagsterRun("build_day", tags={**backfill, PARTITION_TAG: str(day)}))
+        job.execute_in_process(instance=instance, partition_key=str(WEDNESDAY), tags=backfill, run_config=QUIET)
+
+    unread = ("interval_speeds", "lag_tables", "correlation_windows", "completed_speeds")
+    assert {name for name, day in stale(unbuilt_town) if day == MONDAY} == set(unread)
+    last = f"completed_speeds/day={WEDNESDAY}"
+    assert tables(unbuilt_town)[last].equals(tables(built_town)[last])
+
+
+@pytest.mark.parametrize("force", [False, True])
+def test_a_fresh_partition_is_built_again_only_by_force(town, force):
+    before = identities(town)
+    assert materialise(town, "traversals", run_config={"ops": {"traversals": {"config": {"force": force}}}}).success
+    assert (identities(town) != before) == force
+
+
+@pytest.mark.parametrize(
+    ("cores", "machine_gb", "container", "runs"),
+    [(16, 64, "max", 16), (16, 8, "max", 2), (2, 64, "max", 2), (4, 2, "max", 1), (16, 64, 12 * 2**30, 3)],
+)
+def test_concurrency_suits_cores_and_memory(built_town, tmp_path, monkeypatch, cores, machine_gb, container, runs):
+    (tmp_path / "limit").write_text(f"{container}\n")
+    monkeypatch.setattr(instance_module, "CONTAINER_MEMORY", tmp_path / "limit")
+    monkeypatch.setattr(instance_module, "available_cores", lambda: cores)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=machine_gb * 2**30))
+    assert concurrent_runs(open_project(built_town)) == runs
+
+
+@pytest.mark.parametrize(("is_restart", "failed"), [(False, [False, False, False]), (True, [False, True, True])])
+def test_a_restart_ends_the_runs_that_nobody_can_vouch_for(is_restart, failed):
+    owners = [{OWNER_TAG: process_name()}, {OWNER_TAG: "an-earlier-container:7:0"}, {}]
+    runs = [dg.DagsterRun("build_day", status=dg.DagsterRunStatus.STARTED, tags=tags) for tags in owners]
+    with dg.DagsterInstance.ephemeral() as instance:
+        for run in runs:
+            instance.add_run(run)
+        fail_dead_runs(instance, is_restart)
+        assert [instance.get_run_by_id(run.run_id).is_failure for run in runs] == failed
+
+
+def test_dagster_yaml_follows_the_settings_until_the_user_takes_it_over(town):
+    def limit_after_asking_for(runs):
+        configure(town, execution={"concurrent_runs": runs})
+        config = yaml.safe_load((dagster_home(open_project(town)) / "dagster.yaml").read_text())
+        return config["concurrency"]["runs"]["max_concurrent_runs"]
+
+    assert limit_after_asking_for(7) == 7
+    file = town / "data" / ".dagster" / "dagster.yaml"
+    file.write_text(file.read_text().partition("\n")[2])
+    assert limit_after_asking_for(3) == 7

@@ -1,0 +1,102 @@
+"""A real Dask scheduler and two workers, each a process of its own."""
+
+import sys
+from contextlib import ExitStack
+from shutil import rmtree
+from types import SimpleNamespace
+
+import pytest
+
+from tests.projects import STC, WEDNESDAY, assert_same_tables, configure, partition_files, stale, stc
+from tests.servers import (
+    PATIENCE_S,
+    finished_runs,
+    free_port,
+    is_listening,
+    kill_tree,
+    served,
+    started,
+    wait_for,
+)
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
+DASK = [sys.executable, "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def scheduler(tmp_path):
+    port = free_port()
+    with started([*DASK, "scheduler", *LOOPBACK, "--port", port], tmp_path / "scheduler.log") as process:
+        wait_for(lambda: is_listening(port), "the scheduler", process)
+        yield f"tcp://127.0.0.1:{port}"
+
+
+@pytest.fixture
+def cluster(scheduler, tmp_path):
+    """The workers start in another folder, and are told nothing about the project."""
+    command = [*DASK, "worker", scheduler, *LOOPBACK, "--nthreads", 1, "--no-nanny", "--memory-limit", 0]
+    with ExitStack() as stack:
+        workers = {
+            name: stack.enter_context(started([*command, "--name", name], tmp_path / f"{name}.log", cwd=tmp_path))
+            for name in ("one", "two")
+        }
+        client = stack.enter_context(distributed.Client(scheduler, timeout=PATIENCE_S, set_as_default=False))
+        wait_for(lambda: len(client.nthreads()) == 2, "both workers", *workers.values())
+        yield SimpleNamespace(address=scheduler, client=client, workers=workers)
+
+
+def test_days_run_side_by_side_and_a_killed_worker_loses_nothing(built_town, unbuilt_town, cluster, tmp_path):
+    configure(unbuilt_town, execution={"dask_scheduler": cluster.address})
+    names = {address: worker["name"] for address, worker in cluster.client.scheduler_info()["workers"].items()}
+    log = tmp_path / "run.log"
+
+    def worker_in_the_middle_of_a_day():
+        busy = [address for address, tasks in cluster.client.processing().items() if tasks]
+        has_matched = any(name.startswith("matched_points") for name in partition_files(unbuilt_town))
+        return len(busy) == 2 and has_matched and names[busy[0]]
+
+    with started([*STC, "run", "--project", unbuilt_town], log) as command:
+        kill_tree(cluster.workers[wait_for(worker_in_the_middle_of_a_day, "both workers to be busy", command)])
+        assert command.wait(PATIENCE_S) == 0
+
+    assert len(cluster.client.nthreads()) == 1
+    assert stale(unbuilt_town) == set()
+    assert_same_tables(unbuilt_town, built_town)
+    assert "Traceback" not in log.read_text()
+
+
+def test_the_daemons_runs_go_to_the_workers_too(built_town, town, cluster):
+    configure(town, execution={"dask_scheduler": cluster.address}, schedule={"settle_s": 0, "last_day": WEDNESDAY})
+    rmtree(town / "data" / "completed_speeds" / f"day={WEDNESDAY}")
+    port = free_port()
+    with served(town, port) as server:
+        runs = wait_for(lambda: finished_runs(port, "dagster/sensor_name", "rebuild_stale_days"), "a run", server)
+    assert runs == {str(WEDNESDAY): "SUCCESS"}
+    assert sum(cluster.client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    assert_same_tables(town, built_town)
+
+
+def test_a_failing_day_on_a_worker_gives_one_message(town, cluster):
+    configure(town, execution={"dask_scheduler": cluster.address})
+    (town / "inputs" / "traces" / "2024-05-08-more.csv").write_text("colour,size\nred,3\n")
+    result = stc("run", "--project", town)
+    assert result.code == 1
+    assert result.err.count("error: 2024-05-08: ") == 1, result.err
+    assert "2024-05-08-more.csv" in result.err
+
+
+def test_a_scheduler_without_workers_is_reported(unbuilt_town, scheduler):
+    configure(unbuilt_town, execution={"dask_scheduler": scheduler})
+    result = stc("run", "--project", unbuilt_town)
+    assert (result.code, "has no workers" in result.err) == (1, True)
+
+
+def test_a_scheduler_that_has_stopped_is_reported(unbuilt_town, tmp_path):
+    port = free_port()
+    with started([*DASK, "scheduler", *LOOPBACK, "--port", port], tmp_path / "scheduler.log") as process:
+        wait_for(lambda: is_listening(port), "the scheduler", process)
+    configure(unbuilt_town, execution={"dask_scheduler": f"tcp://127.0.0.1:{port}"})
+    result = stc("run", "--project", unbuilt_town)
+    assert (result.code, "no Dask scheduler answers" in result.err) == (1, True)

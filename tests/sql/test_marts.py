@@ -1,0 +1,161 @@
+"""The shipped models against values worked by hand. The `week` fixture holds the inputs."""
+
+from datetime import date, timedelta
+
+import pytest
+from pytest import approx
+
+from stc_pipeline.sql import runner as model_runner
+from stc_pipeline.sql.models import load_models
+from tests.sql.handmade import MONDAY, ROADS, SATURDAY, TUESDAY, City, road
+
+
+def test_hourly_speed_is_length_over_mean_travel_time(week):
+    [row] = week.sql(f"from hourly_speeds where segment_id = 'ab' and day = '{MONDAY}' and hour_of_day = 8")
+    # 360, 180, 120 and 60 s make a mean of 180 s, where the plain mean of the speeds would say 30 km/h.
+    assert row["speed_kmh"] == approx(20)
+    assert (row["min_speed_kmh"], row["max_speed_kmh"]) == (10, 60)
+    assert (row["hour_start"], row["day_type"]) == (week.at("08:00"), "weekday")
+    assert (row["fleet_distance_m"], row["fleet_time_s"]) == (2000, 480)
+
+
+def test_hourly_counts_follow_the_source(week):
+    columns = "n_intervals, n_measured, n_traversed, n_default, measured_share"
+    rows = week.sql(f"select {columns} from hourly_speeds where segment_id = 'ab' and hour_of_day = 8 order by day")
+    assert [tuple(row.values()) for row in rows] == [(4, 4, 0, 0, 1), (4, 0, 0, 0, 0), (4, 1, 3, 0, 0.25)]
+
+
+def test_free_flow_ignores_hours_of_defaults(week):
+    rows = week.sql("from free_flow_speeds order by segment_id")
+    # The 85th percentile of 20, 30, 40, 60, 60. The others have nothing but their defaults.
+    assert [tuple(row.values()) for row in rows] == [("ab", 60, 5), ("ba", 50, 0), ("bc", 50, 0)]
+
+
+def test_typical_speeds_keep_weekdays_and_weekends_apart(week):
+    weekday, weekend = week.sql("from typical_speeds where segment_id = 'ab' and hour_of_day = 8 order by day_type")
+    # Monday's 20 km/h and Tuesday's 30 take 180 and 120 s.
+    assert weekday["speed_kmh"] == approx(24)
+    assert [weekday[f"p{p}_speed_kmh"] for p in (15, 50, 85)] == approx([21.5, 25, 28.5])
+    assert (weekday["n_hours"], weekday["measured_share"], weekday["free_flow_kmh"]) == (2, 0.5, 60)
+    assert (weekend["speed_kmh"], weekend["n_hours"]) == (approx(40), 1)
+
+
+def test_reliability_comes_from_measured_quarters_only(week):
+    morning, weekend = week.sql("from segment_reliability order by period")
+    # 60, 120, 180 and 360 s. Tuesday's estimates and Saturday's traversed cells do not count.
+    assert (morning["period"], morning["n_quarters"], morning["free_flow_time_s"]) == ("weekday_06_10", 4, 60)
+    assert [morning[f"p{p}_time_s"] for p in (50, 80, 95)] == approx([150, 252, 333])
+    assert morning["lottr"] == approx(252 / 150)
+    assert morning["travel_time_index"] == approx(3)
+    assert morning["planning_time_index"] == approx(5.55)
+    assert (weekend["period"], weekend["n_quarters"], weekend["p50_time_s"]) == ("weekend_06_20", 1, 90)
+
+
+def test_reliability_periods_include_their_start_and_not_their_end(tmp_path):
+    city = City(tmp_path, (MONDAY, SATURDAY))
+    for day in city.days:
+        city.speeds("ab", "00:00", [30] * 96, day=day)
+    city.build("segment_reliability")
+    counts = {row["period"]: row["n_quarters"] for row in city.sql("from segment_reliability")}
+    assert counts == {"weekday_06_10": 16, "weekday_10_16": 24, "weekday_16_20": 16, "weekend_06_20": 56}
+
+
+def test_a_quarter_averages_travel_times_and_a_standstill_stays_finite(tmp_path):
+    city = City(tmp_path, interval_s=300)
+    city.speeds("ab", "08:00", [20, 60])
+    city.speeds("ab", "09:00", [0] * 12)
+    city.build("stg_travel_times", "hourly_speeds")
+    times = [row["travel_time_s"] for row in city.sql("from stg_travel_times order by quarter_start")]
+    assert times == approx([120, 3600, 3600, 3600, 3600])
+    [hour] = city.sql("from hourly_speeds where segment_id = 'ab' and hour_of_day = 9")
+    assert (hour["speed_kmh"], hour["min_speed_kmh"]) == (1, 0)
+
+
+def test_coverage_by_class(week):
+    primary, residential = week.sql(
+        f"from network_coverage where hour_start = '{week.at('08:00').isoformat()}' order by road_class"
+    )
+    assert (primary["n_segments"], primary["length_km"], primary["n_cells"]) == (2, 2, 8)
+    assert (primary["measured_share"], primary["default_share"], primary["fleet_distance_km"]) == (0.5, 0.5, 2)
+    assert primary["speed_kmh"] == approx(2 / (1 / 20 + 1 / 50))
+    assert (residential["length_km"], residential["measured_share"]) == (0.5, 0)
+
+
+def test_bottlenecks_rank_by_time_lost(week):
+    worst, second = week.sql("from bottlenecks order by rank")
+    # Against 60 s: 120 + 240 s at eight and 30 s at noon. The fast pass at night makes up for none of it.
+    assert (worst["rank"], worst["name"], worst["from_street"], worst["to_street"]) == (
+        1,
+        "High Street",
+        None,
+        "Mill Lane",
+    )
+    # Nobody drove on Saturday, so it is not among the days.
+    assert worst["delay_min_per_day"] == approx(390 / 60 / 2)
+    assert (worst["delay_s_per_pass"], worst["passes_per_day"]) == approx((390 / 4, 4 / 2))
+    assert (worst["worst_hour"], worst["worst_speed_kmh"]) == (8, approx(15))
+    assert (worst["first_day"], worst["last_day"]) == (MONDAY, TUESDAY)
+    # 500 m at 50 km/h take 36 s. "ba" was driven faster than its free flow, so it is not listed.
+    assert (second["segment_id"], second["delay_s_per_pass"]) == ("bc", approx(30))
+
+
+def test_a_depot_is_no_bottleneck(tmp_path):
+    city = City(tmp_path, roads=[ROADS[0], road("bc", "b", "c", "Depot", None, road_class="service")])
+    city.drive("cab1", "ab", "08:00", 100)
+    city.drive("cab1", "bc", "09:00", 900)
+    city.build("bottlenecks")
+    assert [row["segment_id"] for row in city.sql("from bottlenecks")] == ["ab"]
+
+
+def test_every_shipped_test_passes(week):
+    work = week.work
+    checks = [(check, MONDAY if step.is_daily else None) for step in work.steps for check in step.checks]
+    assert len(checks) > 20
+    assert [check.name for check, day in checks if not check.run(work, day).passed] == []
+
+
+@pytest.mark.parametrize("name", load_models().usable)
+def test_every_column_is_described_with_its_stored_type(week, name):
+    table = load_models().usable[name].table
+    stored = [(row["column_name"], row["column_type"]) for row in week.sql(f"describe {name}")]
+    described = [(c.name, c.type.replace("TIMESTAMPTZ", "TIMESTAMP WITH TIME ZONE")) for c in table.columns]
+    assert stored == described + [("day", "DATE")] * table.is_daily
+    assert all(column.description for column in table.columns)
+    assert table.description.startswith("One row per")
+
+
+@pytest.mark.parametrize(
+    ("zone", "day", "hours"),
+    [
+        ("Europe/Berlin", date(2024, 3, 31), [0, 1, *range(3, 24)]),
+        ("Europe/Berlin", date(2024, 10, 27), [0, 1, 2, *range(2, 24)]),
+        ("Asia/Kathmandu", MONDAY, list(range(24))),
+    ],
+)
+def test_hours_follow_the_local_clock(tmp_path, zone, day, hours):
+    city = City(tmp_path, (day,), zone=zone)
+    city.build("hourly_speeds")
+    rows = city.sql("from hourly_speeds where segment_id = 'ab' order by hour_start")
+    assert [row["hour_of_day"] for row in rows] == hours
+    assert {row["n_intervals"] for row in rows} == {4}
+
+
+def test_a_window_keeps_the_latest_days(tmp_path):
+    city = City(tmp_path, tuple(MONDAY + timedelta(days) for days in range(3)))
+    city.model("days.sql", "select distinct day from {{ ref('completed_speeds') }} order by day")
+    city.model("days.yml", "window_days: 2")
+    city.build("days")
+    assert [row["day"] for row in city.sql("from days")] == list(city.days[1:])
+
+
+def test_building_by_parts_changes_nothing(tmp_path, monkeypatch):
+    def typical(folder):
+        city = City(tmp_path / folder, (MONDAY, TUESDAY))
+        city.speeds("ab", "00:00", range(1, 97))
+        city.build("typical_speeds")
+        return city.sql("from typical_speeds order by all")
+
+    whole = typical("whole")
+    monkeypatch.setattr(model_runner, "ROWS_PER_PART", 40)
+    assert len(whole) == 72
+    assert typical("parts") == whole
