@@ -14,7 +14,7 @@ import polars as pl
 from benchmarks.truth import relative_error, true_cells
 from benchmarks.usage import print_table
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.evaluation.experiments.days import open_trial
+from stc_pipeline.evaluation.experiments.days import open_variant
 from stc_pipeline.evaluation.experiments.trips import implied_times
 from stc_pipeline.evaluation.experiments.vehicles import holding_out
 from stc_pipeline.evaluation.options import Options
@@ -40,17 +40,17 @@ def variants(day: PlusDay) -> Iterator[tuple[str, Array, Array]]:
 
 
 def rows(root: Path, truth: Path | None) -> Iterator[dict[str, object]]:
-    trial, (day,) = open_trial(open_project(root), [])
-    grid, network, on_truth = trial.work.project.grid(day), trial.network, {}
+    variant, (day,) = open_variant(open_project(root), [])
+    grid, network, on_truth = variant.pipeline.project.grid(day), variant.network, {}
     if truth:
         cells = network.with_rows(true_cells(truth, day, network.store.read("road_segments")))
         at = cells.select(number_of("interval_start", grid)).to_series().to_numpy(), cells["segment"].to_numpy()
-        for name, completed, forecast in variants(plus_problem(trial.completion_job(day, "stc_plus"))):
+        for name, completed, forecast in variants(plus_problem(variant.completion_build(day, "stc_plus"))):
             scored = cells.with_columns(speeds=pl.Series(completed[at]), forecast=pl.Series(forecast[at]))
             on_truth[name] = {f"true {c}": scored.select(relative_error(c)).item() for c in ("speeds", "forecast")}
-    with holding_out(trial, day, Options()) as (rest, trips):
+    with holding_out(variant, day, Options()) as (rest, trips):
         real_s = trips.rows["time_s"].to_numpy()
-        for name, *tables in variants(plus_problem(rest.completion_job(day, "stc_plus"))):
+        for name, *tables in variants(plus_problem(rest.completion_build(day, "stc_plus"))):
             errors = (np.linalg.norm(implied_times(trips, t, grid) - real_s) / np.linalg.norm(real_s) for t in tables)
             on_trips = dict(zip(("trips", "trips by forecast"), map(float, errors), strict=True))
             yield {"variant": name, **on_trips, **on_truth.get(name, {})}

@@ -13,7 +13,7 @@ from stc_pipeline.matching.match import Matcher, match_day, with_habits
 from stc_pipeline.project import open_project
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.tables.days import known_days
-from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.registry import open_pipeline
 
 
 @contextmanager
@@ -21,11 +21,11 @@ def read_inputs(network: Path, traces: Path, timezone: str) -> Iterator[Store]:
     """A temporary store with road_segments and raw_traces."""
     with tempfile.TemporaryDirectory() as root:
         stc("init", root, "--network", network, "--traces", traces, "--timezone", timezone)
-        work = open_work(open_project(Path(root)))
-        run_step(work, work.step_of["road_segments"], None)
-        for day in known_days(work):
-            run_step(work, work.step_of["raw_traces"], day)
-        yield work.store
+        pipeline = open_pipeline(open_project(Path(root)))
+        run_step(pipeline, pipeline.step_of["road_segments"], None)
+        for day in known_days(pipeline):
+            run_step(pipeline, pipeline.step_of["raw_traces"], day)
+        yield pipeline.store
 
 
 def match(matcher: Matcher, chunks: Iterable[pl.DataFrame] | pl.DataFrame, threads: int = 1) -> pl.DataFrame:

@@ -50,7 +50,7 @@ def main() -> None:
         preparation, matching, n_matched = ours(roads, list(chunks), args.threads)
     else:
         preparation, matching, n_matched = theirs(roads, chunks, args.max_route_m)
-    counts = {"records": store.build("raw_traces", day).rows, "matched": n_matched}
+    counts = {"records": store.read_record("raw_traces", day).rows, "matched": n_matched}
     print(json.dumps({"preparation": vars(preparation), "matching": vars(matching), **counts}))
 
 

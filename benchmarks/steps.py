@@ -10,19 +10,19 @@ from benchmarks.usage import MAXRSS_PER_GB, print_table
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.days import known_days
-from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.registry import open_pipeline
 
 
 def profile(root: Path, names: list[str]) -> Iterator[dict[str, object]]:
     """Of the project's last day."""
-    work = open_work(open_project(root))
-    last = known_days(work)[-1]
-    for step in [work.step_of[name] for name in names] or work.steps:
+    pipeline = open_pipeline(open_project(root))
+    last = known_days(pipeline)[-1]
+    for step in [pipeline.step_of[name] for name in names] or pipeline.steps:
         day, started = last if step.is_daily else None, time.process_time()
-        outcome = run_step(work, step, day, force=True)
+        outcome = run_step(pipeline, step, day, force=True)
         yield {
             "step": step.name,
-            "rows": work.store.build(step.name, day).rows,
+            "rows": pipeline.store.read_record(step.name, day).rows,
             "wall s": outcome.seconds,
             "CPU s": time.process_time() - started,
             "peak GB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / MAXRSS_PER_GB,

@@ -15,13 +15,13 @@ import tomli_w
 from polars.testing import assert_frame_equal
 
 from stc_pipeline.cli.main import main
-from stc_pipeline.engine.freshness import Plan
+from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.days import known_days
-from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.traces import keep_undated_rejects
 
 DAYS = MONDAY, TUESDAY, WEDNESDAY = date(2024, 5, 6), date(2024, 5, 7), date(2024, 5, 8)
@@ -66,24 +66,26 @@ def status(root):
 
 def build(root, days=None, models=True):
     """The steps that `stc run` runs, without the seconds that Dagster adds to each day."""
-    work = open_work(open_project(root))
-    work = work if models else replace(work, steps=tuple(step for step in work.steps if step.name in TABLES))
-    keep_undated_rejects(work)
-    for step in work.steps:
-        if not reads_days(work, step):
-            run_step(work, step, None)
-    for day in known_days(work) if days is None else days:
-        for step in Plan(work, [day]).stale_steps(day):
-            run_step(work, step, day)
-    for step in Plan(work, []).stale_steps(None):
-        run_step(work, step, None)
+    pipeline = open_pipeline(open_project(root))
+    pipeline = (
+        pipeline if models else replace(pipeline, steps=tuple(step for step in pipeline.steps if step.name in TABLES))
+    )
+    keep_undated_rejects(pipeline)
+    for step in pipeline.steps:
+        if not reads_days(pipeline, step):
+            run_step(pipeline, step, None)
+    for day in known_days(pipeline) if days is None else days:
+        for step in Freshness(pipeline, [day]).stale_steps(day):
+            run_step(pipeline, step, day)
+    for step in Freshness(pipeline, []).stale_steps(None):
+        run_step(pipeline, step, None)
 
 
 def stale(root):
     """The (table, day) of each core step that `stc run` would build."""
-    work = open_work(open_project(root))
-    plan = Plan(work, known_days(work))
-    steps = ((step.name, day) for day in (None, *known_days(work)) for step in plan.stale_steps(day))
+    pipeline = open_pipeline(open_project(root))
+    freshness = Freshness(pipeline, known_days(pipeline))
+    steps = ((step.name, day) for day in (None, *known_days(pipeline)) for step in freshness.stale_steps(day))
     return {(name, day) for name, day in steps if name in TABLES}
 
 

@@ -16,14 +16,16 @@ MARKER = ".stc-demo"
 FIRST_QUERY = "select rank, name, to_street, delay_min_per_day, worst_hour from bottlenecks limit 10"
 
 
-class Size(StrEnum):
+class DemoSize(StrEnum):
     small = "small"
     paper = "paper"
 
 
 def demo(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the project.")] = Path("stc-demo"),
-    size: Annotated[Size, typer.Option(help="Three days of a town, or one of the paper's megacity.")] = Size.small,
+    size: Annotated[
+        DemoSize, typer.Option(help="Three days of a town, or one of the paper's megacity.")
+    ] = DemoSize.small,
     first_day: Annotated[
         date | None, typer.Option(parser=parse_day, metavar="DAY", help="Default: so that the last is yesterday.")
     ] = None,
@@ -33,8 +35,8 @@ def demo(
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.report import Look, write_report
 
-    root, days = folder.expanduser().resolve(), 3 if size == Size.small else 1
-    create_demo(root, "small" if size == Size.small else "paper", first_day or date.today() - timedelta(days), days)
+    root, days = folder.expanduser().resolve(), 3 if size == DemoSize.small else 1
+    create_demo(root, "small" if size == DemoSize.small else "paper", first_day or date.today() - timedelta(days), days)
     project = open_project(root)
     run_project(project)
     report = write_report(project, Look("A simulated city"))

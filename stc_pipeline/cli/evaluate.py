@@ -14,7 +14,7 @@ from stc_pipeline.evaluation.options import Experiment, Options, Pattern, requir
 if TYPE_CHECKING:
     import polars as pl
 
-    from stc_pipeline.evaluation.experiments.variant import Trial
+    from stc_pipeline.evaluation.experiments.variant import Variant
 
 DEFAULT = Options()
 DaysOption = Annotated[
@@ -78,7 +78,7 @@ def evaluate(
     collect_garbage_rarely()
 
     from stc_pipeline.evaluation.experiments.contenders import history
-    from stc_pipeline.evaluation.experiments.days import open_trial
+    from stc_pipeline.evaluation.experiments.days import open_variant
     from stc_pipeline.evaluation.experiments.results import NOTHING_TO_SCORE, run_experiment
     from stc_pipeline.evaluation.output.files import prepare_folder, write_file, write_tables
     from stc_pipeline.evaluation.output.plots import PLOTS, plot
@@ -86,14 +86,14 @@ def evaluate(
     from stc_pipeline.project import open_project
 
     opened = open_project(project)
-    trial, chosen = open_trial(opened, days or [], history_days)
+    variant, chosen = open_variant(opened, days or [], history_days)
     folder = prepare_folder(opened, out or opened.root / "evaluation")
     results, pictures, notes = {}, {}, []
-    if first_days := [str(day) for day in chosen if not history(trial, day)]:
+    if first_days := [str(day) for day in chosen if not history(variant, day)]:
         notes.append(f"No history for {', '.join(first_days)}, so the profiles' scores there are their fallback's.")
         warn(notes[-1])
     for experiment in options.experiments:
-        if tables := run_experiment(experiment, trial, chosen, options, say):
+        if tables := run_experiment(experiment, variant, chosen, options, say):
             # At once, so that an interrupted run keeps the experiments it finished.
             results[experiment] = write_tables(opened, folder, tables)
         else:
@@ -104,7 +104,7 @@ def evaluate(
             write_file(opened, folder / f"{name}.png", pictures[name])
     if not results:
         raise StcError("No experiment had anything to score, so nothing was written.")
-    facts = describe(trial, chosen, seed)
+    facts = describe(variant, chosen, seed)
     page = render_page(f"Evaluation of {opened.root.name}", facts, results, pictures, notes)
     write_file(opened, folder / "index.html", page.encode(errors="replace"))
     print(facts)
@@ -116,13 +116,13 @@ def evaluate(
     print(f"Tables and plots: {folder / 'index.html'}")
 
 
-def describe(trial: "Trial", days: list[date], seed: int) -> str:
+def describe(variant: "Variant", days: list[date], seed: int) -> str:
     from stc_pipeline.evaluation.experiments.contenders import history
 
-    settings, earlier = trial.settings, sorted({len(history(trial, day)) for day in days})
+    settings, earlier = variant.settings, sorted({len(history(variant, day)) for day in days})
     span = f"{earlier[0]} to {earlier[-1]}" if len(earlier) > 1 else str(earlier[0])
     return (
-        f"{', '.join(map(str, days))}; days of history: {span}; {len(trial.network.roads):,} segments; "
+        f"{', '.join(map(str, days))}; days of history: {span}; {len(variant.network.roads):,} segments; "
         f"T = {settings.interval_s} s, w = {settings.completion.window}, N_thr = {settings.completion.min_records}; "
         f"seed {seed}"
     )

@@ -12,7 +12,7 @@ from stc_pipeline.cli.report import DayOption
 SPREADSHEET_ROWS = 1_048_576
 
 
-class Format(StrEnum):
+class ExportFormat(StrEnum):
     geojson = "geojson"
     geoparquet = "geoparquet"
     csv = "csv"
@@ -20,7 +20,7 @@ class Format(StrEnum):
 
 
 def export(
-    style: Annotated[Format, typer.Argument(metavar="FORMAT", help="The kind of file.")],
+    style: Annotated[ExportFormat, typer.Argument(metavar="FORMAT", help="The kind of file.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
     project: ProjectOption = None,
     day: DayOption = None,
@@ -36,12 +36,12 @@ def export(
     from stc_pipeline.publish.periods import intervals_of, parse_period
 
     period, opened = None if at is None else parse_period(at), open_project(project)
-    if style == Format.osrm:
+    if style == ExportFormat.osrm:
         require_osm_nodes(opened)
     speeds = load_day(opened, day)
-    rows = intervals_of(speeds.layout, period)
+    rows = intervals_of(speeds.axes, period)
     with output_file(opened, out) as draft:
         count = WRITERS[style](speeds, rows, draft)
-    print(f"{out}: {count:,} rows for {speeds.layout.grid.day}" + (f" at {at}" if at else ""))
-    if style == Format.csv and count >= SPREADSHEET_ROWS:
+    print(f"{out}: {count:,} rows for {speeds.axes.grid.day}" + (f" at {at}" if at else ""))
+    if style == ExportFormat.csv and count >= SPREADSHEET_ROWS:
         warn(f"a spreadsheet holds {SPREADSHEET_ROWS:,} rows. Export fewer hours, as with --at 07:00-10:00.")

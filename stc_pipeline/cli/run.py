@@ -9,7 +9,7 @@ from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, parse
 from stc_pipeline.core.errors import StcError
 
 if TYPE_CHECKING:
-    from stc_pipeline.engine.pipeline import Work
+    from stc_pipeline.engine.pipeline import Pipeline
     from stc_pipeline.project import Project
 
 
@@ -27,54 +27,54 @@ def run(
 def run_project(project: "Project", first: date | None = None, last: date | None = None) -> None:
     collect_garbage_rarely()
 
-    from stc_pipeline.engine.freshness import Plan
+    from stc_pipeline.engine.freshness import Freshness
     from stc_pipeline.store.atomic import sweep
     from stc_pipeline.store.catalog import refresh_catalog
     from stc_pipeline.tables.days import known_days, require_trace_files
-    from stc_pipeline.tables.registry import open_work
+    from stc_pipeline.tables.registry import open_pipeline
     from stc_pipeline.tables.sql_models import remove_dropped_models
     from stc_pipeline.tables.traces import keep_undated_rejects
 
     sweep(project.store.scratch_root)
-    work = open_work(project)
-    require_trace_files(work)
-    for warning in work.staged.warnings:
+    pipeline = open_pipeline(project)
+    require_trace_files(pipeline)
+    for warning in pipeline.staged.warnings:
         warn(warning)
-    keep_undated_rejects(work)
-    remove_dropped_models(work)
+    keep_undated_rejects(pipeline)
+    remove_dropped_models(pipeline)
     refresh_catalog(project.store)
-    if undated := work.staged.rows_read(None):
+    if undated := pipeline.staged.rows_read(None):
         rows = "1 row belongs" if undated == 1 else f"{undated:,} rows belong"
         warn(f"{rows} to no day; see rejected_records where day is null.")
-    unreadable = [failure for failure in work.staged.failures if not failure.days]
-    if len(unreadable) == 1 and not known_days(work):
+    unreadable = [failure for failure in pipeline.staged.failures if not failure.days]
+    if len(unreadable) == 1 and not known_days(pipeline):
         raise StcError(unreadable[0].message)
     for failure in unreadable:
         say(f"error: {failure.message}")
-    failed = [failure.file for failure in unreadable] + _build(work, _days(work, first, last))
+    failed = [failure.file for failure in unreadable] + _build(pipeline, _days(pipeline, first, last))
     if first or last:
-        known = known_days(work)
-        plan = Plan(work, known)
-        if waiting := [day for day in known if plan.stale_steps(day) and str(day) not in failed]:
+        known = known_days(pipeline)
+        freshness = Freshness(pipeline, known)
+        if waiting := [day for day in known if freshness.stale_steps(day) and str(day) not in failed]:
             say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
     if failed:
         raise StcError(f"failed: {', '.join(failed)}. Everything else was built.")
 
 
-def _build(work: "Work", days: list[date]) -> list[str]:
+def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
     """Returns what failed."""
-    from stc_pipeline.engine.freshness import Plan
+    from stc_pipeline.engine.freshness import Freshness
 
-    plan = Plan(work, days)
+    freshness = Freshness(pipeline, days)
     # With nothing to build there is no need to load Dagster.
-    if not any(plan.stale_steps(day) for day in (*days, None)):
+    if not any(freshness.stale_steps(day) for day in (*days, None)):
         print("\n".join(f"{day}: fresh" for day in days))
         return []
 
     from stc_pipeline.hosting.execute import run_days
 
     failed = []
-    for report in run_days(work, days):
+    for report in run_days(pipeline, days):
         for warning in report.warnings:
             warn(warning)
         for error in report.errors:
@@ -86,10 +86,10 @@ def _build(work: "Work", days: list[date]) -> list[str]:
     return failed
 
 
-def _days(work: "Work", first: date | None, last: date | None) -> list[date]:
+def _days(pipeline: "Pipeline", first: date | None, last: date | None) -> list[date]:
     from stc_pipeline.tables.days import known_days
 
-    known, settings = known_days(work), work.project.settings
+    known, settings = known_days(pipeline), pipeline.project.settings
     if not (first or last):
         if not known:
             raise StcError("no trace file has a usable record. Check traces.paths, and `rejected_records` for reasons.")

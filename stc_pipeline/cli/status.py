@@ -12,15 +12,15 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     Built, stale, missing or failed, and why; records kept; shares matched and covered.
     """
     from stc_pipeline.project import open_project
-    from stc_pipeline.tables.registry import open_work
+    from stc_pipeline.tables.registry import open_pipeline
     from stc_pipeline.tables.status import DayStatus, statuses
 
-    work = open_work(open_project(project))
-    names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in statuses(work)]
+    pipeline = open_pipeline(open_project(project))
+    names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in statuses(pipeline)]
     if style == Format.table:
         rows = [(day or "all days", *map(_readable, rest)) for day, *rest in rows]
     print_rows(names, rows, style)
-    for failure in work.staged.failures:
+    for failure in pipeline.staged.failures:
         warn(failure.message)
 
 

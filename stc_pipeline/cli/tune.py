@@ -41,31 +41,31 @@ def tune(
     Scores them by held-out vehicles' trip times, and prints the settings to adopt.
     """
     from stc_pipeline.evaluation.experiments import search, tuning
-    from stc_pipeline.evaluation.experiments.days import open_trial
+    from stc_pipeline.evaluation.experiments.days import open_variant
     from stc_pipeline.evaluation.experiments.variant import with_settings
     from stc_pipeline.project import SETTINGS_FILE, open_project
     from stc_pipeline.tables.network_file import check_cells
 
     opened = open_project(project)
-    trial, chosen = open_trial(opened, days or [], history_days)
-    current = search.Setting(trial.settings.interval_s, trial.settings.completion.window)
+    variant, chosen = open_variant(opened, days or [], history_days)
+    current = search.Setting(variant.settings.interval_s, variant.settings.completion.window)
     feasible = []
     for interval_s in sorted(set(intervals or [current.interval_s, *search.default_intervals(current.interval_s)])):
         try:
-            check_cells(with_settings(trial.settings, interval_s), len(trial.network.roads), opened.network_path)
+            check_cells(with_settings(variant.settings, interval_s), len(variant.network.roads), opened.network_path)
             feasible.append(interval_s)
         except InputError as error:
             if intervals:
                 raise
             warn(f"not trying interval_s = {interval_s}: {error.cause}.")
-    has_window = trial.settings.method == "stc"
+    has_window = variant.settings.method == "stc"
     if windows and not has_window:
         warn('the window changes speeds only under method = "stc".')
     sizes = sorted(set(windows or [current.window, *(search.WINDOWS if has_window else ())]))
-    tried = tuning.tune(trial, chosen, feasible, sizes, is_grid, Options(n_trips=trips, seed=seed), say, is_forecast)
-    scored = f"the forecast of {trial.settings.method}" if is_forecast else tuning.tuned_method(trial.settings)
+    tried = tuning.tune(variant, chosen, feasible, sizes, is_grid, Options(n_trips=trips, seed=seed), say, is_forecast)
+    scored = f"the forecast of {variant.settings.method}" if is_forecast else tuning.tuned_method(variant.settings)
 
-    print(describe(trial, chosen, seed))
+    print(describe(variant, chosen, seed))
     print_scores(search.compare(tried, current), decimals=4)
     print(
         f"Error of {scored} on {len(tried[current]):,} held-out trips. "

@@ -28,10 +28,10 @@ def ui(
 
 
 def _warn_of_archive(project: "Project") -> None:
-    from stc_pipeline.tables.registry import open_work
+    from stc_pipeline.tables.registry import open_pipeline
 
     # Only files that have been parsed before count, so that this takes no time.
-    last = max(open_work(project, settle_s=math.inf).staged.days, default=date.today())
+    last = max(open_pipeline(project, settle_s=math.inf).staged.days, default=date.today())
     if project.settings.schedule.last_day is None and (date.today() - last).days > ARCHIVE_AFTER_DAYS:
         warn(
             f"the traces read so far end on {last}, yet the schedule will add a day every night, and empty days push "

@@ -10,13 +10,13 @@ import dagster as dg
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
 from stc_pipeline.engine.freshness import fingerprint
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import Outcome, catch_up, explain, is_disk_full, run_step
 from stc_pipeline.engine.step import Step
 from stc_pipeline.project import open_project
 from stc_pipeline.store.catalog import refresh_catalog
 from stc_pipeline.store.schemas import DAY, Table
-from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.registry import open_pipeline
 
 SETTLED_TAG = "stc/settled_files_only"
 COMMAND_TAG = "stc/command"
@@ -46,8 +46,8 @@ def _spec(step: Step, table: Table, days: dg.DailyPartitionsDefinition | None) -
     )
 
 
-def _materialisation(work: Work, table: str, day: date | None, outcome: Outcome) -> dg.MaterializeResult[None]:
-    built = work.store.build(table, day)
+def _materialisation(pipeline: Pipeline, table: str, day: date | None, outcome: Outcome) -> dg.MaterializeResult[None]:
+    built = pipeline.store.read_record(table, day)
     assert built is not None
     metadata = {
         "dagster/partition_row_count" if day else "dagster/row_count": built.rows,
@@ -63,21 +63,21 @@ def _materialisation(work: Work, table: str, day: date | None, outcome: Outcome)
 
 
 @lru_cache(maxsize=1)
-def _work_of_run(root: Path, run_id: str, settled_only: bool) -> Work:
+def _pipeline_of_run(root: Path, run_id: str, settled_only: bool) -> Pipeline:
     """Read once for each run: stc.toml and the trace files may have changed since the definitions were loaded."""
     project = open_project(root)
-    return open_work(project, project.settings.schedule.settle_s if settled_only else 0)
+    return open_pipeline(project, project.settings.schedule.settle_s if settled_only else 0)
 
 
-def _join_backfill(context: dg.AssetExecutionContext, work: Work, step: Step, day: date) -> None:
+def _join_backfill(context: dg.AssetExecutionContext, pipeline: Pipeline, step: Step, day: date) -> None:
     """A backfill's days run side by side, so the history of one may not be there yet."""
     if BACKFILL_TAG not in context.run.tags or not any(need.days_before for need in step.needs):
         return
     runs = context.instance.get_runs(dg.RunsFilter(tags={BACKFILL_TAG: context.run.tags[BACKFILL_TAG]}))
     runs = [run for run in runs if PARTITION_TAG in run.tags and not run.is_failure_or_canceled]
-    everything = [dg.AssetKey(table) for table in work.step_of]
+    everything = [dg.AssetKey(table) for table in pipeline.step_of]
     tables = {key.path[-1] for run in runs for key in run.asset_selection or everything}
-    catch_up(work, step, day, {date.fromisoformat(run.tags[PARTITION_TAG]) for run in runs}, tables)
+    catch_up(pipeline, step, day, {date.fromisoformat(run.tags[PARTITION_TAG]) for run in runs}, tables)
 
 
 def asset_of(root: Path, step: Step, all_days: dg.DailyPartitionsDefinition) -> dg.AssetsDefinition:
@@ -96,24 +96,24 @@ def asset_of(root: Path, step: Step, all_days: dg.DailyPartitionsDefinition) -> 
         day = date.fromisoformat(context.partition_key) if step.is_daily else None
         try:
             run = context.run
-            work = _work_of_run(root, run.run_id, SETTLED_TAG in run.tags)
-            if OWNER_TAG not in run.tags and work.project.settings.execution.dask_scheduler is None:
+            pipeline = _pipeline_of_run(root, run.run_id, SETTLED_TAG in run.tags)
+            if OWNER_TAG not in run.tags and pipeline.project.settings.execution.dask_scheduler is None:
                 context.instance.add_run_tags(run.run_id, {OWNER_TAG: process_name()})
-            if (current := work.step_of.get(step.name)) is None:
+            if (current := pipeline.step_of.get(step.name)) is None:
                 raise StcError(f"{step.name} is no longer a table of this project. Reload the definitions.")
             if tables := [t.name for t in step.outputs if dg.AssetKey(t.name) in context.selected_asset_keys]:
                 if day:
-                    _join_backfill(context, work, current, day)
-                outcome = run_step(work, current, day, config.force)
+                    _join_backfill(context, pipeline, current, day)
+                outcome = run_step(pipeline, current, day, config.force)
                 # A command refreshes it once, when the run ends.
                 if COMMAND_TAG not in run.tags:
-                    refresh_catalog(work.store)
+                    refresh_catalog(pipeline.store)
                 for warning in outcome.warnings:
                     context.log.warning(warning)
-                yield from (_materialisation(work, table, day, outcome) for table in tables)
+                yield from (_materialisation(pipeline, table, day, outcome) for table in tables)
             for check in current.checks:
                 if dg.AssetCheckKey(dg.AssetKey(check.table), check.name) in context.selected_asset_check_keys:
-                    verdict = check.run(work, day)
+                    verdict = check.run(pipeline, day)
                     yield dg.AssetCheckResult(
                         asset_key=check.table, check_name=check.name, passed=verdict.passed, description=verdict.message
                     )

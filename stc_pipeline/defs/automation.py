@@ -14,11 +14,11 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.assets import PARTITION_TAG, SETTLED_TAG
 from stc_pipeline.defs.location import SENSOR
 from stc_pipeline.defs.runs import UNFINISHED, fail_dead_runs
-from stc_pipeline.engine.freshness import Plan, fingerprint
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.freshness import Freshness, fingerprint
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.tables.days import known_days, require_trace_files
-from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.traces import keep_undated_rejects
 
 JOB = "build_day"
@@ -51,19 +51,21 @@ def _last_due_day(settings: Settings) -> date:
     return (now - timedelta(days=1, minutes=settings.schedule.delay_minutes)).date()
 
 
-def _stale_days(work: Work) -> dict[str, str]:
+def _stale_days(pipeline: Pipeline) -> dict[str, str]:
     """For each stale day, a key that changes with its inputs and with its progress."""
-    due, built = _last_due_day(work.project.settings), set(work.store.days("raw_traces"))
-    days = [day for day in known_days(work) if day <= due or day in built]
-    plan = Plan(work, days)
+    due, built = _last_due_day(pipeline.project.settings), set(pipeline.store.days("raw_traces"))
+    days = [day for day in known_days(pipeline) if day <= due or day in built]
+    freshness = Freshness(pipeline, days)
 
     def key(day: date | None) -> str:
-        return fingerprint([(plan.inputs(step, day), plan.stored(step.name, day)) for step in plan.stale_steps(day)])
+        return fingerprint(
+            [(freshness.inputs(step, day), freshness.stored(step.name, day)) for step in freshness.stale_steps(day)]
+        )
 
-    stale = {str(day): key(day) for day in days if plan.stale_steps(day)}
+    stale = {str(day): key(day) for day in days if freshness.stale_steps(day)}
     fresh = [day for day in days if str(day) not in stale]
     # Any day's run also brings the tables without days up to date.
-    if fresh and plan.stale_steps(None):
+    if fresh and freshness.stale_steps(None):
         return stale or {str(fresh[-1]): key(None)}
     return stale
 
@@ -98,20 +100,20 @@ def _tick(root: Path, context: dg.SensorEvaluationContext) -> dg.SensorResult:
         return dg.SensorResult(skip_reason="Waiting for the runs in progress.")
     try:
         project = open_project(root)
-        work = open_work(project, project.settings.schedule.settle_s)
-        require_trace_files(work)
-        keep_undated_rejects(work)
-        stale = _stale_days(work)
+        pipeline = open_pipeline(project, project.settings.schedule.settle_s)
+        require_trace_files(pipeline)
+        keep_undated_rejects(pipeline)
+        stale = _stale_days(pipeline)
     except StcError as error:
         raise dg.Failure(str(error)) from None
     # While a file is being written, a day that looks stale may be about to get it: renamed, say, or packed.
-    due, cursor = _due(stale, json.loads(context.cursor or "{}"), work.settle_s if work.unsettled else 0)
-    if not stale and work.staged.failures:
-        raise dg.Failure("\n".join(failure.message for failure in work.staged.failures))
+    due, cursor = _due(stale, json.loads(context.cursor or "{}"), pipeline.settle_s if pipeline.unsettled else 0)
+    if not stale and pipeline.staged.failures:
+        raise dg.Failure("\n".join(failure.message for failure in pipeline.staged.failures))
     if due:
         return dg.SensorResult(run_requests=[_request(context, day) for day in due], cursor=json.dumps(cursor))
-    if work.unsettled:
-        reason = f"Waiting for files that are still being written, such as {min(work.unsettled)}."
+    if pipeline.unsettled:
+        reason = f"Waiting for files that are still being written, such as {min(pipeline.unsettled)}."
     else:
         reason = f"Still stale after a run; see `stc status`: {', '.join(stale)}" if stale else "Every day is fresh."
     return dg.SensorResult(skip_reason=reason, cursor=json.dumps(cursor))

@@ -9,21 +9,21 @@ import dagster as dg
 
 from stc_pipeline.defs.assets import asset_of
 from stc_pipeline.defs.automation import JOB, daily_schedule, trace_sensor
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.tables.days import known_days
-from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.registry import open_pipeline
 
 # Checks by partition are a preview in this release of Dagster, which the project pins.
 warnings.filterwarnings("ignore", category=dg.PreviewWarning)
 warnings.filterwarnings("ignore", category=dg.BetaWarning)
 
 
-def partitions(work: Work, also: tuple[date, ...] = ()) -> dg.DailyPartitionsDefinition:
+def partitions(pipeline: Pipeline, also: tuple[date, ...] = ()) -> dg.DailyPartitionsDefinition:
     """From the first day with traces up to today, or to schedule.last_day."""
-    settings = work.project.settings
+    settings = pipeline.project.settings
     today = datetime.now(UTC).date()
-    days = [*known_days(work), *also]
+    days = [*known_days(pipeline), *also]
     last = settings.schedule.last_day
     first = settings.schedule.first_day or min([*days, last or today - timedelta(days=2)])
     # Today is a partition although it has not ended, and so is any later day that has traces.
@@ -49,13 +49,13 @@ def _executor(project: Project) -> dg.ExecutorDefinition:
 def build_definitions(project: Project, also: tuple[date, ...] = ()) -> dg.Definitions:
     """`also` are days that must be partitions whether they have traces or not."""
     # Every run loads these definitions, so they must not parse a file that is still being written.
-    work = open_work(project, settle_s=math.inf)
-    if not (also or known_days(work)):
-        work = open_work(project)
-    days = partitions(work, also)
+    pipeline = open_pipeline(project, settle_s=math.inf)
+    if not (also or known_days(pipeline)):
+        pipeline = open_pipeline(project)
+    days = partitions(pipeline, also)
     job = dg.define_asset_job(JOB, description="Every table of one day, and the tables that have no day.")
     return dg.Definitions(
-        assets=[asset_of(project.root, step, days) for step in work.steps],
+        assets=[asset_of(project.root, step, days) for step in pipeline.steps],
         jobs=[job],
         schedules=[daily_schedule(project)],
         sensors=[trace_sensor(project)],

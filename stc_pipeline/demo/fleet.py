@@ -34,7 +34,7 @@ class Fleet:
 
 
 @dataclass(frozen=True)
-class Fixes:
+class SimulatedFixes:
     """The truth at each report."""
 
     vehicle: Array
@@ -60,7 +60,7 @@ def build_fleet(streets: Streets, size: Size, rng: np.random.Generator) -> Fleet
     )
 
 
-def drive(fleet: Fleet, vehicles: range, streets: Streets, speeds: Array, seeds: Array) -> Fixes:
+def drive(fleet: Fleet, vehicles: range, streets: Streets, speeds: Array, seeds: Array) -> SimulatedFixes:
     """One day's reports. `speeds` and `seeds` cover the day before too, whose shifts are replayed past midnight."""
     roads = np.column_stack([streets.length_m, streets.cycle_s, streets.red_s, streets.red_from_s])
     reports = np.empty((DAY_S // int(fleet.report_s.min()) + 2, 5))
@@ -77,7 +77,9 @@ def drive(fleet: Fleet, vehicles: range, streets: Streets, speeds: Array, seeds:
                 shifts.append(reports[:n].copy())
                 owners.append(np.full(n, vehicle))
     second, segment, offset_m, speed_ms, is_parked = np.concatenate(shifts).T
-    return Fixes(np.concatenate(owners), second.astype(int), segment.astype(int), offset_m, speed_ms, is_parked > 0)
+    return SimulatedFixes(
+        np.concatenate(owners), second.astype(int), segment.astype(int), offset_m, speed_ms, is_parked > 0
+    )
 
 
 def _next_hops(streets: Streets, rng: np.random.Generator) -> Array:

@@ -5,7 +5,7 @@ import polars as pl
 
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.demo.city import to_lonlat
-from stc_pipeline.demo.fleet import Fixes, Fleet
+from stc_pipeline.demo.fleet import Fleet, SimulatedFixes
 from stc_pipeline.demo.streets import Streets
 
 WILD_SHARE = 0.003
@@ -13,7 +13,9 @@ MIN_WILD_M, MAX_WILD_M = 80, 400
 SPEED_NOISE_KMH, HEADING_NOISE_DEG = 1.5, 6.0
 
 
-def observe(fixes: Fixes, fleet: Fleet, streets: Streets, rng: np.random.Generator) -> tuple[pl.DataFrame, Array]:
+def observe(
+    fixes: SimulatedFixes, fleet: Fleet, streets: Streets, rng: np.random.Generator
+) -> tuple[pl.DataFrame, Array]:
     """Noisy positions, speeds and headings, and which of the positions are wild."""
     n = len(fixes.second)
     points, heading = streets.locate(fixes.segment, fixes.offset_m)

@@ -13,7 +13,7 @@ from stc_pipeline.traces.cache.staging import Staged, stage
 
 
 @dataclass(frozen=True)
-class Work:
+class Pipeline:
     project: Project
     steps: tuple[Step, ...]
     """Each after the steps it needs."""

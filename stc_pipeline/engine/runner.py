@@ -11,11 +11,11 @@ from filelock import FileLock
 
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.progress import progress
-from stc_pipeline.engine.freshness import Plan
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.freshness import Freshness
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.step import Step
 from stc_pipeline.store.atomic import sweep
-from stc_pipeline.tables.builder import Job
+from stc_pipeline.tables.builder import TableBuild
 
 # The last is what SQLite says when it meets a quota, or cannot grow the index of its log.
 DISK_FULL = ("No space left", "Disk quota", "File too large", "disk is full", "disk I/O error")
@@ -28,57 +28,57 @@ class Outcome:
     warnings: list[str]
 
 
-def run_step(work: Work, step: Step, day: date | None, force: bool = False) -> Outcome:
+def run_step(pipeline: Pipeline, step: Step, day: date | None, force: bool = False) -> Outcome:
     """Build the step's partition unless it is fresh."""
     warnings: list[str] = []
     try:
         # A second run of the same partition waits, and then finds it fresh. The lock ends with its process.
-        with FileLock(work.store.cache / "locks" / f"{day or 'all'}-{step.name}"):
-            started, plan = time.perf_counter(), Plan(work)
-            _require_upstream(plan, step, day)
-            if is_due := force or bool(plan.changes(step, day)):
-                sweep(work.store.scratch_root)
+        with FileLock(pipeline.store.cache / "locks" / f"{day or 'all'}-{step.name}"):
+            started, freshness = time.perf_counter(), Freshness(pipeline)
+            _require_upstream(freshness, step, day)
+            if is_due := force or bool(freshness.changes(step, day)):
+                sweep(pipeline.store.scratch_root)
                 with progress(f"{day or ''} {step.name}".strip()) as report:
-                    step.build(Job(work, day, plan.inputs(step, day), report, warnings))
+                    step.build(TableBuild(pipeline, day, freshness.inputs(step, day), report, warnings))
     except Exception as error:
         with suppress(OSError):
-            work.store.write_text(_failure_file(work, step, day), explain(error))
+            pipeline.store.write_text(_failure_file(pipeline, step, day), explain(error))
         raise
-    _failure_file(work, step, day).unlink(missing_ok=True)
+    _failure_file(pipeline, step, day).unlink(missing_ok=True)
     return Outcome(is_due, time.perf_counter() - started, warnings)
 
 
-def catch_up(work: Work, step: Step, day: date, days: set[date], tables: set[str]) -> None:
+def catch_up(pipeline: Pipeline, step: Step, day: date, days: set[date], tables: set[str]) -> None:
     """Build, or wait for, those of `tables` on `days` that the step reads. Other runs are about to build them.
 
     Going on without them would leave this day stale. Each is still built once: the later run finds it fresh.
     """
-    plan, seen = Plan(work, days), set()
+    freshness, seen = Freshness(pipeline, days), set()
 
     def visit(reader: Step, its_day: date) -> None:
         for need in reader.needs:
-            upstream = work.step_of[need.table]
-            for other in reversed(plan.days_read(need, its_day)):
+            upstream = pipeline.step_of[need.table]
+            for other in reversed(freshness.days_read(need, its_day)):
                 if need.table in tables and other in days and (upstream.name, other) not in seen:
                     seen.add((upstream.name, other))
-                    if plan.changes(upstream, other):
+                    if freshness.changes(upstream, other):
                         visit(upstream, other)
                         # That day's own run reports the failure, and this day goes on without it.
                         with suppress(Exception):
-                            run_step(work, upstream, other)
+                            run_step(pipeline, upstream, other)
 
     visit(step, day)
 
 
-def _require_upstream(plan: Plan, step: Step, day: date | None) -> None:
+def _require_upstream(freshness: Freshness, step: Step, day: date | None) -> None:
     """Dagster runs an asset whether or not the partitions it reads exist, or agree on the network."""
     for need in step.needs:
-        upstream = plan.work.step_of[need.table]
+        upstream = freshness.pipeline.step_of[need.table]
         if upstream.is_daily and day is None:
             continue
         upstream_day = day if upstream.is_daily else None
         # Other days may be building at this moment; what they change makes this one stale, not wrong.
-        changes = [key for key in plan.changes(upstream, upstream_day) if "/" not in key and key != "trace files"]
+        changes = [key for key in freshness.changes(upstream, upstream_day) if "/" not in key and key != "trace files"]
         if changes:
             state = "has not been built" if changes == ["not built"] else f"is stale ({', '.join(changes)} changed)"
             where = f" for {upstream_day}" if upstream_day else ""
@@ -98,11 +98,11 @@ def explain(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _failure_file(work: Work, step: Step, day: date | None) -> Path:
-    return work.store.cache / "failures" / f"{day or 'all'}-{step.name}.txt"
+def _failure_file(pipeline: Pipeline, step: Step, day: date | None) -> Path:
+    return pipeline.store.cache / "failures" / f"{day or 'all'}-{step.name}.txt"
 
 
-def last_failure(work: Work, step: Step, day: date | None) -> str | None:
+def last_failure(pipeline: Pipeline, step: Step, day: date | None) -> str | None:
     with suppress(FileNotFoundError):
-        return _failure_file(work, step, day).read_text(encoding="utf-8")
+        return _failure_file(pipeline, step, day).read_text(encoding="utf-8")
     return None

@@ -1,21 +1,21 @@
 """The order in which steps can run."""
 
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.step import Step
 
 
-def reads_days(work: Work, step: Step) -> bool:
-    return step.is_daily or any(reads_days(work, work.step_of[need.table]) for need in step.needs)
+def reads_days(pipeline: Pipeline, step: Step) -> bool:
+    return step.is_daily or any(reads_days(pipeline, pipeline.step_of[need.table]) for need in step.needs)
 
 
-def daily_stages(work: Work) -> list[list[Step]]:
+def daily_stages(pipeline: Pipeline) -> list[list[Step]]:
     """The daily steps in groups that read other days only from earlier groups.
 
     Within a group all days can run at once, and none misses history that another is still building.
     """
     stage_of: dict[str, int] = {}
     stages: dict[int, list[Step]] = {}
-    for step in work.steps:
+    for step in pipeline.steps:
         if step.is_daily:
             after = [stage_of[need.table] + bool(need.days_before) for need in step.needs if need.table in stage_of]
             stage = max(after, default=0)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from stc_pipeline.store.schemas import Table
 
 if TYPE_CHECKING:
-    from stc_pipeline.engine.pipeline import Work
-    from stc_pipeline.tables.builder import Job
+    from stc_pipeline.engine.pipeline import Pipeline
+    from stc_pipeline.tables.builder import TableBuild
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Check:
     table: str
     name: str
     description: str
-    run: Callable[["Work", date | None], Verdict]
+    run: Callable[["Pipeline", date | None], Verdict]
     is_quick: bool = False
     """Whether it reads only footers, so that `stc status` can afford it for every day."""
 
@@ -43,13 +43,13 @@ class Check:
 @dataclass(frozen=True)
 class Step:
     outputs: tuple[Table, ...]
-    build: Callable[["Job"], None]
+    build: Callable[["TableBuild"], None]
     needs: tuple[Need, ...] = ()
     settings: tuple[str, ...] = ()
     """Dotted names of the settings or sections that change its result."""
     revision: str = "1"
     """Change it when the code gives a different result, so that stored partitions are rebuilt."""
-    sources: Callable[["Work", date | None], dict[str, str]] = field(default=lambda work, day: {})
+    sources: Callable[["Pipeline", date | None], dict[str, str]] = field(default=lambda pipeline, day: {})
     """Fingerprints of the user's files that it reads."""
     checks: tuple[Check, ...] = ()
 

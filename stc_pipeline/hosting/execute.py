@@ -15,8 +15,8 @@ from stc_pipeline.defs.assets import COMMAND_TAG, PARTITION_TAG
 from stc_pipeline.defs.automation import JOB
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
-from stc_pipeline.engine.freshness import Plan
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.freshness import Freshness
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.stages import daily_stages, reads_days
 from stc_pipeline.engine.step import Step
 from stc_pipeline.hosting.instance import open_instance
@@ -38,9 +38,9 @@ class RunReport:
 Build = Callable[[Sequence[Step], date | None, RunReport], RunReport]
 
 
-def run_days(work: Work, days: list[date]) -> Iterator[RunReport]:
+def run_days(pipeline: Pipeline, days: list[date]) -> Iterator[RunReport]:
     """Build what is stale: the network, then the days, then the models over all days."""
-    project, at_once = work.project, 1
+    project, at_once = pipeline.project, 1
     if address := project.settings.execution.dask_scheduler:
         from stc_pipeline.hosting.cluster import count_workers
 
@@ -48,30 +48,35 @@ def run_days(work: Work, days: list[date]) -> Iterator[RunReport]:
         at_once = project.settings.execution.concurrent_runs or n_workers
     job = build_definitions(project, tuple(days)).resolve_job_def(JOB)
     with open_instance(project) as instance:
-        build = partial(_build, work, job, instance)
-        network = build([step for step in work.steps if not reads_days(work, step)], None, RunReport("network"))
-        if any(step.outputs[0].group == "network" for step in Plan(work, []).stale_steps(None)) and network.errors:
+        build = partial(_build, pipeline, job, instance)
+        network = build([step for step in pipeline.steps if not reads_days(pipeline, step)], None, RunReport("network"))
+        if (
+            any(step.outputs[0].group == "network" for step in Freshness(pipeline, []).stale_steps(None))
+            and network.errors
+        ):
             raise StcError(network.errors[0])
         if network.seconds or network.errors:
             yield network
         if at_once > 1 and len(days) > 1:
-            yield from _side_by_side(work, build, days, at_once)
+            yield from _side_by_side(pipeline, build, days, at_once)
         else:
-            yield from (build(work.steps, day, RunReport(str(day))) for day in days)
-        if work.store.days("completed_speeds"):
-            summaries = build([step for step in work.steps if reads_days(work, step)], None, RunReport("all days"))
+            yield from (build(pipeline.steps, day, RunReport(str(day))) for day in days)
+        if pipeline.store.days("completed_speeds"):
+            summaries = build(
+                [step for step in pipeline.steps if reads_days(pipeline, step)], None, RunReport("all days")
+            )
             if summaries.seconds or summaries.errors:
                 yield summaries
 
 
-def _side_by_side(work: Work, build: Build, days: list[date], at_once: int) -> Iterator[RunReport]:
+def _side_by_side(pipeline: Pipeline, build: Build, days: list[date], at_once: int) -> Iterator[RunReport]:
     """The threads only wait; the steps run on Dask's workers."""
     reports = {day: RunReport(str(day)) for day in days}
 
     def advance(stage: list[Step], day: date) -> RunReport:
         return reports[day] if reports[day].errors else build(stage, day, reports[day])
 
-    *early, last = daily_stages(work)
+    *early, last = daily_stages(pipeline)
     for stage in early:
         for done, _ in enumerate(ordered_map(partial(advance, stage), days, at_once), 1):
             print(f"{stage[0].name}: {done} of {len(days)} days", file=sys.stderr, flush=True)
@@ -79,7 +84,7 @@ def _side_by_side(work: Work, build: Build, days: list[date], at_once: int) -> I
 
 
 def _build(
-    work: Work,
+    pipeline: Pipeline,
     job: dg.JobDefinition,
     instance: dg.DagsterInstance,
     steps: Sequence[Step],
@@ -88,7 +93,7 @@ def _build(
 ) -> RunReport:
     """One Dagster run of those of `steps` that are stale, added to `report`."""
     # Planned only now, so that a day goes on without the history of one that failed.
-    stale = [step for step in Plan(work, [day] if day else []).stale_steps(day) if step in steps]
+    stale = [step for step in Freshness(pipeline, [day] if day else []).stale_steps(day) if step in steps]
     if not stale:
         return report
     options: dict[str, Any] = {
@@ -97,18 +102,18 @@ def _build(
         "tags": {OWNER_TAG: process_name(), COMMAND_TAG: "run"} | ({PARTITION_TAG: str(day)} if day else {}),
         "run_config": QUIET,
     }
-    if work.project.settings.execution.dask_scheduler is None:
+    if pipeline.project.settings.execution.dask_scheduler is None:
         with databases_held_open(), engines_reused():
             events = job.execute_in_process(raise_on_error=False, **options).all_events
     else:
         from stc_pipeline.hosting.cluster import execute_on_cluster
 
-        events = execute_on_cluster(str(work.project.root), [str(day)] if day else [], options)
-    refresh_catalog(work.store)
+        events = execute_on_cluster(str(pipeline.project.root), [str(day)] if day else [], options)
+    refresh_catalog(pipeline.store)
     # Dagster takes Ctrl-C for the end of one run, and the next day would start.
     if any(map(_is_interruption, events)):
         raise KeyboardInterrupt
-    _add_events(report, work, events)
+    _add_events(report, pipeline, events)
     return report
 
 
@@ -117,7 +122,7 @@ def _is_interruption(event: dg.DagsterEvent) -> bool:
     return error is not None and error.cls_name in ("DagsterExecutionInterruptedError", "KeyboardInterrupt")
 
 
-def _add_events(report: RunReport, work: Work, events: Sequence[dg.DagsterEvent]) -> None:
+def _add_events(report: RunReport, pipeline: Pipeline, events: Sequence[dg.DagsterEvent]) -> None:
     failed: set[str] = set()
     for event in events:
         if event.is_step_materialization and event.step_key not in report.seconds:
@@ -130,7 +135,7 @@ def _add_events(report: RunReport, work: Work, events: Sequence[dg.DagsterEvent]
                 where = f"{check.check_name} on {check.asset_key.path[-1]}"
                 report.warnings.append(f"{report.label}: check {where} failed: {check.description}")
         elif event.is_step_failure:
-            step = work.step_of[str(event.step_key)]
+            step = pipeline.step_of[str(event.step_key)]
             # Dask runs the steps after a failed one too; their complaints say nothing new.
             if not any(need.table in failed for need in step.needs):
                 report.errors.append(_cause(event))

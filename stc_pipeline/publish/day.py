@@ -22,7 +22,7 @@ Rows = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Layout:
+class DayAxes:
     """The intervals of a day and the segments of the network."""
 
     grid: DayGrid
@@ -52,10 +52,10 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Day:
+class PublishedDay:
     """Arrays are [interval, segment]."""
 
-    layout: Layout
+    axes: DayAxes
     speeds: Speeds
     source: NDArray[np.uint8]
     band: tuple[Speeds, Speeds] | None
@@ -73,6 +73,6 @@ def mean_speed(speeds: Speeds) -> Speeds:
     return np.asarray(1 / pace, np.float32)
 
 
-def free_flow_of_day(layout: Layout, speeds: Speeds) -> Speeds:
-    hourly = [np.maximum(mean_speed(speeds[rows]), SLOWEST_KMH) for rows in layout.hours()]
+def free_flow_of_day(axes: DayAxes, speeds: Speeds) -> Speeds:
+    hourly = [np.maximum(mean_speed(speeds[rows]), SLOWEST_KMH) for rows in axes.hours()]
     return np.asarray(np.quantile(hourly, 0.85, axis=0), np.float32)

@@ -15,7 +15,7 @@ import shapely
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.project import Project
-from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, Day, Rows, Speeds, mean_speed
+from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, PublishedDay, Rows, Speeds, mean_speed
 from stc_pipeline.store.partitions import GEO_METADATA
 
 COORDINATE_DECIMALS = 7
@@ -27,23 +27,23 @@ def _rounded(values: Speeds, decimals: int = 1) -> pl.Series:
     return pl.Series(values).cast(pl.Float64).round(decimals)
 
 
-def _measured_share(day: Day, rows: Rows) -> pl.Series:
+def _measured_share(day: PublishedDay, rows: Rows) -> pl.Series:
     return _rounded(np.mean(day.source[rows] == MEASURED, axis=0), 3)
 
 
-def features(day: Day, rows: Rows) -> pl.DataFrame:
+def features(day: PublishedDay, rows: Rows) -> pl.DataFrame:
     """One row per segment, with its mean over the intervals."""
-    layout, speed, nothing = day.layout, mean_speed(day.speeds[rows]), pl.lit(None, pl.Float64)
+    axes, speed, nothing = day.axes, mean_speed(day.speeds[rows]), pl.lit(None, pl.Float64)
     # The band of a mean is not the mean of the bands.
     low, high = (_rounded(end[rows[0]]) for end in day.band) if day.band and len(rows) == 1 else (nothing, nothing)
-    return layout.segments.select(
+    return axes.segments.select(
         "segment_id",
         "name",
         "road_class",
         length_m=pl.col("length_m").round(1),
         speed_limit_kmh=pl.col("speed_limit_kmh").round(1),
-        period_start=pl.lit(layout.instant(int(rows[0])).isoformat()),
-        period_end=pl.lit(layout.instant(int(rows[-1]) + 1).isoformat()),
+        period_start=pl.lit(axes.instant(int(rows[0])).isoformat()),
+        period_end=pl.lit(axes.instant(int(rows[-1]) + 1).isoformat()),
         speed_kmh=_rounded(speed),
         speed_low_kmh=low,
         speed_high_kmh=high,
@@ -56,7 +56,7 @@ def features(day: Day, rows: Rows) -> pl.DataFrame:
     )
 
 
-def write_geojson(day: Day, rows: Rows, file: Path) -> int:
+def write_geojson(day: PublishedDay, rows: Rows, file: Path) -> int:
     table = features(day, rows)
     lines = shapely.from_wkb(table["geometry"].to_numpy())
     with file.open("w", encoding="utf-8", newline="\n") as out:
@@ -70,7 +70,7 @@ def write_geojson(day: Day, rows: Rows, file: Path) -> int:
     return len(table)
 
 
-def write_geoparquet(day: Day, rows: Rows, file: Path) -> int:
+def write_geoparquet(day: PublishedDay, rows: Rows, file: Path) -> int:
     table = features(day, rows).to_arrow()
     # Older readers know neither the large nor the view types that Polars gives.
     plain = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
@@ -85,14 +85,14 @@ def as_text(cells: pl.Expr) -> pl.Expr:
     return cells.str.replace_all(FORMULA, "${1}'${2}").str.replace(r"^([\t\r\n])", "'${1}")
 
 
-def write_csv(day: Day, rows: Rows, file: Path) -> int:
+def write_csv(day: PublishedDay, rows: Rows, file: Path) -> int:
     """Every hour that the intervals touch, whole."""
-    layout = day.layout
-    texts = layout.segments.select(as_text(pl.col("segment_id", "name", "road_class")))
-    hours = [hour for hour in layout.hours() if np.isin(hour, rows).any()]
+    axes = day.axes
+    texts = axes.segments.select(as_text(pl.col("segment_id", "name", "road_class")))
+    hours = [hour for hour in axes.hours() if np.isin(hour, rows).any()]
     with file.open("wb") as out:
         for number, hour in enumerate(hours):
-            start = datetime.fromtimestamp(layout.hour_starts_us[hour[0]] // US, ZoneInfo(layout.grid.timezone))
+            start = datetime.fromtimestamp(axes.hour_starts_us[hour[0]] // US, ZoneInfo(axes.grid.timezone))
             speeds = day.speeds[hour]
             table = texts.with_columns(
                 hour_start=pl.lit(start.isoformat()),
@@ -110,7 +110,7 @@ def write_csv(day: Day, rows: Rows, file: Path) -> int:
 
 def require_osm_nodes(project: Project) -> None:
     """Asked before a day is loaded, which takes seconds. A network that is not built yet is the loader's to report."""
-    if project.store.build("road_segments") is None:
+    if project.store.read_record("road_segments") is None:
         return
     if not (project.store.read("road_segments", columns=["osm_node_ids"])["osm_node_ids"].list.len() >= 2).any():
         cause = "this network has no OpenStreetMap node ids, by which OSRM knows a road"
@@ -118,13 +118,13 @@ def require_osm_nodes(project: Project) -> None:
         raise InputError(project.network_path, cause, fix)
 
 
-def write_osrm(day: Day, rows: Rows, file: Path) -> int:
+def write_osrm(day: PublishedDay, rows: Rows, file: Path) -> int:
     """OSRM's --segment-speed-file: whole km/h between adjacent OpenStreetMap nodes."""
     nodes = pl.col("osm_node_ids")
     # OSRM closes a road whose speed is 0.
     speed = pl.Series(np.maximum(np.rint(mean_speed(day.speeds[rows])), 1).astype(np.int64))
     pairs = (
-        day.layout.segments.select(nodes, speed=speed)
+        day.axes.segments.select(nodes, speed=speed)
         .filter(nodes.list.len() >= 2)
         .select(start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1), speed="speed")
         .explode("start", "end")
@@ -137,7 +137,7 @@ def write_osrm(day: Day, rows: Rows, file: Path) -> int:
     return len(pairs)
 
 
-WRITERS: dict[str, Callable[[Day, Rows, Path], int]] = {
+WRITERS: dict[str, Callable[[PublishedDay, Rows, Path], int]] = {
     "geojson": write_geojson,
     "geoparquet": write_geoparquet,
     "csv": write_csv,

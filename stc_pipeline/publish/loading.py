@@ -7,7 +7,7 @@ import polars as pl
 
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.project import Project
-from stc_pipeline.publish.day import SOURCES, Day, Layout, Speeds, free_flow_of_day
+from stc_pipeline.publish.day import SOURCES, DayAxes, PublishedDay, Speeds, free_flow_of_day
 from stc_pipeline.publish.pooling import pooled_day
 from stc_pipeline.store.partitions import Store
 
@@ -15,28 +15,28 @@ BATCH_ROWS = 1_000_000
 SPEED_COLUMNS = ("speed_kmh", "speed_low_kmh", "speed_high_kmh")
 
 
-def load_day(project: Project, day: date | None = None) -> Day:
+def load_day(project: Project, day: date | None = None) -> PublishedDay:
     """By default the latest day on which anything was measured."""
     store, min_vehicles = project.store, project.settings.publish.min_vehicles
     day = _choose_day(store, day)
     for table, partition in (("road_segments", None), ("completed_speeds", day), ("interval_speeds", day)):
         _require(store, table, partition)
-    layout = Layout(project.grid(day), store.read("road_segments"))
-    if _require(store, "completed_speeds", day) != layout.shape[0] * layout.shape[1]:
-        raise _stale(layout)
-    measurements = _numbered(layout, store.read("interval_speeds", day), pl.col("interval_start"))
+    axes = DayAxes(project.grid(day), store.read("road_segments"))
+    if _require(store, "completed_speeds", day) != axes.shape[0] * axes.shape[1]:
+        raise _stale(axes)
+    measurements = _numbered(axes, store.read("interval_speeds", day), pl.col("interval_start"))
     if min_vehicles > 1:
         _require(store, "traversals", day)
         passes = store.read("traversals", day, ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m"])
         # A pass that ended before midnight, revealed by a record after it, belongs to the day before.
-        passes = passes.filter(pl.col("left_at").dt.epoch("us") >= layout.grid.start_us)
-        return pooled_day(layout, measurements, _numbered(layout, passes, pl.col("left_at")), min_vehicles)
-    return _completed_day(store, layout, measurements)
+        passes = passes.filter(pl.col("left_at").dt.epoch("us") >= axes.grid.start_us)
+        return pooled_day(axes, measurements, _numbered(axes, passes, pl.col("left_at")), min_vehicles)
+    return _completed_day(store, axes, measurements)
 
 
 def read_model(store: Store, name: str, columns: list[str]) -> pl.DataFrame | None:
     """None if the model has not been built, or if the user's own version of it has other columns."""
-    if store.build(name) is None:
+    if store.read_record(name) is None:
         return None
     rows = store.read(name)
     return rows.select(columns) if set(columns) <= set(rows.columns) else None
@@ -47,7 +47,9 @@ def _choose_day(store: Store, day: date | None) -> date:
     if not built:
         raise StcError(f"{store.root}: no day has been built. Run `stc run` first.")
     if day is None:
-        is_measured = (other for other in reversed(built) if getattr(store.build("interval_speeds", other), "rows", 0))
+        is_measured = (
+            other for other in reversed(built) if getattr(store.read_record("interval_speeds", other), "rows", 0)
+        )
         return next(is_measured, built[-1])
     if day not in built:
         raise StcError(f"{day} has not been built. `stc status` lists the days; the latest built is {built[-1]}.")
@@ -55,48 +57,48 @@ def _choose_day(store: Store, day: date | None) -> date:
 
 
 def _require(store: Store, table: str, day: date | None) -> int:
-    if (built := store.build(table, day)) is None:
+    if (built := store.read_record(table, day)) is None:
         raise StcError(f"{store.path(table, day)}: it is missing or damaged. `stc run` builds it again.")
     return built.rows
 
 
-def _stale(layout: Layout) -> StcError:
-    return StcError(f"{layout.grid.day} was built with another network, interval or time zone. Run `stc run` first.")
+def _stale(axes: DayAxes) -> StcError:
+    return StcError(f"{axes.grid.day} was built with another network, interval or time zone. Run `stc run` first.")
 
 
-def _numbered(layout: Layout, rows: pl.DataFrame, instant: pl.Expr) -> pl.DataFrame:
+def _numbered(axes: DayAxes, rows: pl.DataFrame, instant: pl.Expr) -> pl.DataFrame:
     """Add `segment` and `interval`, the rows' places in the day's arrays."""
-    grid, ids = layout.grid, pl.Enum(layout.segments["segment_id"])
+    grid, ids = axes.grid, pl.Enum(axes.segments["segment_id"])
     rows = rows.with_columns(
         segment=pl.col("segment_id").cast(ids, strict=False).to_physical().cast(pl.Int64),
         interval=(instant.dt.epoch("us") - grid.start_us) // grid.interval_us,
     )
     if rows["segment"].has_nulls() or not rows["interval"].is_between(0, grid.n_intervals - 1).all():
-        raise _stale(layout)
+        raise _stale(axes)
     return rows
 
 
-def _completed_day(store: Store, layout: Layout, measurements: pl.DataFrame) -> Day:
+def _completed_day(store: Store, axes: DayAxes, measurements: pl.DataFrame) -> PublishedDay:
     # Untouched zeros take no memory, so a method without a band costs none.
-    speeds, low, high = (np.zeros(layout.shape, np.float32) for _ in SPEED_COLUMNS)
-    source, has_band = np.zeros(layout.shape, np.uint8), True
-    for batch in store.batches("completed_speeds", layout.grid.day, BATCH_ROWS):
-        rows = _numbered(layout, batch, pl.col("interval_start"))
+    speeds, low, high = (np.zeros(axes.shape, np.float32) for _ in SPEED_COLUMNS)
+    source, has_band = np.zeros(axes.shape, np.uint8), True
+    for batch in store.batches("completed_speeds", axes.grid.day, BATCH_ROWS):
+        rows = _numbered(axes, batch, pl.col("interval_start"))
         cells = rows["interval"].to_numpy(), rows["segment"].to_numpy()
         speeds[cells] = rows["speed_kmh"].to_numpy()
         source[cells] = rows["source"].cast(pl.Enum(SOURCES)).to_physical().to_numpy()
         if has_band := has_band and not rows["speed_low_kmh"].has_nulls():
             low[cells], high[cells] = rows["speed_low_kmh"].to_numpy(), rows["speed_high_kmh"].to_numpy()
     measured = measurements.select("interval", "segment", "speed_kmh", "n_vehicles")
-    return Day(
-        layout, speeds, source, (low, high) if has_band else None, measured, _free_flow(store, layout, speeds), 1
+    return PublishedDay(
+        axes, speeds, source, (low, high) if has_band else None, measured, _free_flow(store, axes, speeds), 1
     )
 
 
-def _free_flow(store: Store, layout: Layout, speeds: Speeds) -> Speeds:
+def _free_flow(store: Store, axes: DayAxes, speeds: Speeds) -> Speeds:
     """The model's, so that pages and tables agree; the day's own if the model is missing or behind the network."""
     if (model := read_model(store, "free_flow_speeds", ["segment_id", "free_flow_kmh"])) is not None:
-        known = layout.segments.join(model, on="segment_id", how="left", maintain_order="left")["free_flow_kmh"]
-        if len(known) == len(layout.segments) and not known.has_nulls():
+        known = axes.segments.join(model, on="segment_id", how="left", maintain_order="left")["free_flow_kmh"]
+        if len(known) == len(axes.segments) and not known.has_nulls():
             return known.to_numpy().astype(np.float32)
-    return free_flow_of_day(layout, speeds)
+    return free_flow_of_day(axes, speeds)

@@ -9,7 +9,7 @@ import polars as pl
 import shapely
 from numpy.typing import NDArray
 
-from stc_pipeline.publish.day import Day, Speeds, mean_speed
+from stc_pipeline.publish.day import PublishedDay, Speeds, mean_speed
 from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE
 
 Plane = NDArray[np.uint8]
@@ -22,9 +22,9 @@ def pack_text(text: str) -> str:
     return base64.b64encode(zlib.compress(text.encode())).decode()
 
 
-def pack_planes(day: Day, step: int) -> dict[str, str]:
+def pack_planes(day: PublishedDay, step: int) -> dict[str, str]:
     """A byte for each segment and frame, where a frame is `step` intervals."""
-    starts = range(0, day.layout.shape[0], step)
+    starts = range(0, day.axes.shape[0], step)
 
     def whole_kmh(speeds: Speeds) -> Plane:
         return np.array([_byte(mean_speed(speeds[start : start + step])) for start in starts])
@@ -46,12 +46,12 @@ def _byte(values: Speeds) -> Plane:
     return np.clip(np.rint(values), 0, 255).astype(np.uint8)
 
 
-def _measurements(day: Day, step: int, n_frames: int) -> dict[str, Plane]:
+def _measurements(day: PublishedDay, step: int, n_frames: int) -> dict[str, Plane]:
     vehicles = pl.col("n_vehicles")
     cells = day.measurements.group_by("segment", frame=pl.col("interval") // step).agg(
         measured=(pl.col("speed_kmh") * vehicles).sum() / vehicles.sum(), vehicles=vehicles.sum()
     )
-    planes = {name: np.zeros((n_frames, day.layout.shape[1]), np.uint8) for name in ("measured", "vehicles")}
+    planes = {name: np.zeros((n_frames, day.axes.shape[1]), np.uint8) for name in ("measured", "vehicles")}
     for name, plane in planes.items():
         plane[cells["frame"].to_numpy(), cells["segment"].to_numpy()] = _byte(cells[name].to_numpy())
     return planes

@@ -6,7 +6,7 @@ import numpy as np
 
 from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.publish.day import Layout, Rows
+from stc_pipeline.publish.day import DayAxes, Rows
 
 Period = tuple[int, int]
 """Seconds on the local clock: from, and up to but without."""
@@ -25,10 +25,10 @@ def parse_period(text: str) -> Period:
     return seconds[0], seconds[1]
 
 
-def intervals_of(layout: Layout, period: Period | None) -> Rows:
+def intervals_of(axes: DayAxes, period: Period | None) -> Rows:
     """Those that overlap the period. A single time that the clock shows twice means the first."""
     start, end = period or (0, DAY_S)
-    rows = np.flatnonzero((layout.clock_s < end) & (layout.clock_s + layout.grid.interval_s > start))
+    rows = np.flatnonzero((axes.clock_s < end) & (axes.clock_s + axes.grid.interval_s > start))
     if not len(rows):
-        raise StcError(f"the clocks skipped that time on {layout.grid.day}. Choose another.")
+        raise StcError(f"the clocks skipped that time on {axes.grid.day}. Choose another.")
     return rows[:1] if end - start == 1 else rows

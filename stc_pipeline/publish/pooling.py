@@ -9,17 +9,17 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
-from stc_pipeline.publish.day import DEFAULT, MEASURED, POOLED, Day, Layout, free_flow_of_day
+from stc_pipeline.publish.day import DEFAULT, MEASURED, POOLED, DayAxes, PublishedDay, free_flow_of_day
 
 # A vehicle that barely entered a segment would add to the count and hide nobody.
 LEAST_SHARE_DRIVEN = 0.5
 
 
-def pooled_day(layout: Layout, measurements: pl.DataFrame, passes: pl.DataFrame, min_vehicles: int) -> Day:
+def pooled_day(axes: DayAxes, measurements: pl.DataFrame, passes: pl.DataFrame, min_vehicles: int) -> PublishedDay:
     """`measurements` are interval_speeds and `passes` are traversals, each with `segment` and `interval`."""
     cells = measurements.filter("is_covered", pl.col("n_vehicles") >= min_vehicles)
-    hour_of = np.unique(layout.hour_starts_us, return_inverse=True)[1]
-    class_of = layout.segments["road_class"].fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
+    hour_of = np.unique(axes.hour_starts_us, return_inverse=True)[1]
+    class_of = axes.segments["road_class"].fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
     passes = passes.join(cells, on=["segment", "interval"], how="anti")
     passes = passes.select(
         "vehicle_id",
@@ -28,7 +28,7 @@ def pooled_day(layout: Layout, measurements: pl.DataFrame, passes: pl.DataFrame,
         hour=pl.Series(hour_of).gather(passes["interval"]),
         road_class=pl.Series(class_of).gather(passes["segment"]),
         time_s=(pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / US,
-        counts=pl.col("distance_m") >= LEAST_SHARE_DRIVEN * layout.segments["length_m"].gather(passes["segment"]),
+        counts=pl.col("distance_m") >= LEAST_SHARE_DRIVEN * axes.segments["length_m"].gather(passes["segment"]),
     )
     by_hour, passes = _pool(passes, ["hour", "segment"], min_vehicles)
     by_day, passes = _pool(passes, ["segment"], min_vehicles)
@@ -36,7 +36,7 @@ def pooled_day(layout: Layout, measurements: pl.DataFrame, passes: pl.DataFrame,
 
     of_class = np.full((hour_of.max() + 1, class_of.max() + 1), np.nan, np.float32)
     of_class[by_class["hour"], by_class["road_class"]] = by_class["speed_kmh"]
-    limits = layout.segments["speed_limit_kmh"].to_numpy().astype(np.float32)
+    limits = axes.segments["speed_limit_kmh"].to_numpy().astype(np.float32)
     hourly = np.fmin(of_class[:, class_of], limits)
     hourly_source = np.full(hourly.shape, DEFAULT, np.uint8)
     hourly[:, by_day["segment"]], hourly_source[:, by_day["segment"]] = by_day["speed_kmh"], POOLED
@@ -47,7 +47,7 @@ def pooled_day(layout: Layout, measurements: pl.DataFrame, passes: pl.DataFrame,
     at = cells["interval"].to_numpy(), cells["segment"].to_numpy()
     speeds[at], source[at] = cells["speed_kmh"], MEASURED
     published = cells.select("interval", "segment", "speed_kmh", "n_vehicles")
-    return Day(layout, speeds, source, None, published, free_flow_of_day(layout, speeds), min_vehicles)
+    return PublishedDay(axes, speeds, source, None, published, free_flow_of_day(axes, speeds), min_vehicles)
 
 
 def _pool(passes: pl.DataFrame, keys: list[str], min_vehicles: int) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -12,7 +12,7 @@ from typing import Any
 import polars as pl
 
 from stc_pipeline.project import Project
-from stc_pipeline.publish.day import DEFAULT, MEASURED, POOLED, SOURCES, Day
+from stc_pipeline.publish.day import DEFAULT, MEASURED, POOLED, SOURCES, PublishedDay
 from stc_pipeline.publish.loading import load_day, read_model
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_text
@@ -40,13 +40,13 @@ def write_report(project: Project, look: Look, day: date | None = None, out: Pat
     return file
 
 
-def render_report(project: Project, day: Day, look: Look) -> str:
+def render_report(project: Project, day: PublishedDay, look: Look) -> str:
     network = pack_text(json.dumps(_network(project.store, day)))
     step, planes = _planes_that_fit(day, MAX_BYTES - len(network))
     facts = {"title": look.title, "keepsLeft": look.keeps_left, "inMiles": look.in_miles, **_facts(project, day, step)}
     packed = {"facts": pack_text(json.dumps(facts)), "network": network, "planes": planes}
     parts = {
-        "title": html.escape(f"{look.title}: road speeds on {day.layout.grid.day}"),
+        "title": html.escape(f"{look.title}: road speeds on {day.axes.grid.day}"),
         "style": _read("report.css"),
         "data": json.dumps(packed),
         "script": "\n".join(map(_read, SCRIPTS)),
@@ -55,10 +55,10 @@ def render_report(project: Project, day: Day, look: Look) -> str:
     return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], _read("report.html"))
 
 
-def _planes_that_fit(day: Day, room: int) -> tuple[int, dict[str, str]]:
+def _planes_that_fit(day: PublishedDay, room: int) -> tuple[int, dict[str, str]]:
     """The intervals in a frame, and the planes. If even hourly frames do not fit, the file grows instead."""
-    n_intervals, n_segments = day.layout.shape
-    interval_s = day.layout.grid.interval_s
+    n_intervals, n_segments = day.axes.shape
+    interval_s = day.axes.grid.interval_s
     merges = range(2, max(3600 // interval_s, 1) + 1)
     # Frames of whole minutes are easier to read, where the interval allows any.
     steps = [1, *([step for step in merges if step * interval_s % 60 == 0] or merges)]
@@ -76,8 +76,8 @@ def _read(name: str) -> str:
     return (PAGE / name).read_text(encoding="utf-8")
 
 
-def _network(store: Store, day: Day) -> dict[str, Any]:
-    segments = day.layout.segments
+def _network(store: Store, day: PublishedDay) -> dict[str, Any]:
+    segments = day.axes.segments
     crossings = read_model(store, "stg_segments", ["segment_id", "from_street", "to_street"])
     if crossings is None:
         crossings = segments.select("segment_id", from_street=pl.lit(None), to_street=pl.lit(None))
@@ -96,44 +96,44 @@ def _network(store: Store, day: Day) -> dict[str, Any]:
     return {**columns.to_dict(as_series=False), "lines": pack_lines(segments["geometry"])}
 
 
-def _facts(project: Project, day: Day, step: int) -> dict[str, Any]:
-    layout, store = day.layout, project.store
+def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
+    axes, store = day.axes, project.store
     return {
-        "day": str(layout.grid.day),
-        "timezone": layout.grid.timezone,
-        "intervalS": layout.grid.interval_s,
-        "frameS": layout.grid.interval_s * step,
-        "clockS": layout.clock_s[::step].tolist(),
+        "day": str(axes.grid.day),
+        "timezone": axes.grid.timezone,
+        "intervalS": axes.grid.interval_s,
+        "frameS": axes.grid.interval_s * step,
+        "clockS": axes.clock_s[::step].tolist(),
         "sources": SOURCES,
         "measuredShare": float((day.source == MEASURED).mean()),
         "drivenShare": _driven_share(day),
         "minVehicles": day.min_vehicles,
-        "isFromOsm": bool(layout.segments["osm_way_id"].is_not_null().any()),
+        "isFromOsm": bool(axes.segments["osm_way_id"].is_not_null().any()),
         "bottlenecks": _bottlenecks(store, day),
-        "statuses": _counts(store, "matched_points", layout.grid.day, "status"),
-        "rejected": _counts(store, "rejected_records", layout.grid.day, "reason"),
+        "statuses": _counts(store, "matched_points", axes.grid.day, "status"),
+        "rejected": _counts(store, "rejected_records", axes.grid.day, "reason"),
         "undated": sum(_counts(store, "rejected_records", NO_DAY, "reason").values()),
     }
 
 
-def _driven_share(day: Day) -> float:
+def _driven_share(day: PublishedDay) -> float:
     """Of the network's length, on which some speed of the day rests on the fleet's own driving."""
-    lengths = day.layout.segments["length_m"].to_numpy()
+    lengths = day.axes.segments["length_m"].to_numpy()
     return float(lengths[day.source.min(axis=0) <= POOLED].sum() / lengths.sum())
 
 
 def _counts(store: Store, table: str, day: date | str, column: str) -> dict[str, int]:
-    if store.build(table, day) is None:
+    if store.read_record(table, day) is None:
         return {}
     counts = store.read(table, day, [column])[column].value_counts()
     return dict(counts.sort("count", column, descending=[True, False]).rows())
 
 
-def _bottlenecks(store: Store, day: Day) -> list[dict[str, Any]] | None:
+def _bottlenecks(store: Store, day: PublishedDay) -> list[dict[str, Any]] | None:
     columns = ["rank", "segment_id", "delay_min_per_day", "first_day", "last_day", "worst_hour", "worst_speed_kmh"]
     if (ranked := read_model(store, "bottlenecks", columns)) is None:
         return None
-    segments = day.layout.segments.select("segment_id").with_row_index("segment")
+    segments = day.axes.segments.select("segment_id").with_row_index("segment")
     if day.min_vehicles > 1:
         # The delay is a sum over the segment's vehicles, so there must be enough. Its worst hour may be one's alone.
         segments = segments.filter(pl.Series((day.source != DEFAULT).any(axis=0)))

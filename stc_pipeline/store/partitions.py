@@ -30,7 +30,7 @@ GEO_METADATA = {
 
 
 @dataclass(frozen=True)
-class Build:
+class BuildRecord:
     """Kept in the partition's own footer, so that the data and its record change in one rename."""
 
     inputs: dict[str, str]
@@ -84,13 +84,15 @@ class Store:
                 found.append(date.fromisoformat(file.parent.name.removeprefix("day=")))
         return sorted(found)
 
-    def build(self, table: str, day: date | str | None = None) -> Build | None:
+    def read_record(self, table: str, day: date | str | None = None) -> BuildRecord | None:
         """None if the partition is missing or damaged; either way it wants building."""
         try:
             footer = pq.read_metadata(self.path(table, day))
-            return Build(**json.loads((footer.metadata or {})[BUILD_KEY]), rows=footer.num_rows)
+            return BuildRecord(**json.loads((footer.metadata or {})[BUILD_KEY]), rows=footer.num_rows)
         except (OSError, pa.ArrowInvalid, KeyError):
             return None
+
+    build = read_record  # its name in release 0.1.0
 
     @contextmanager
     def writer(

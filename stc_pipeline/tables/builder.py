@@ -13,15 +13,15 @@ from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.progress import Report, counted
 from stc_pipeline.engine.freshness import partition_name
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.store.partitions import PartitionWriter, Store, whole_vehicles
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.stored import Network, load_network, read_tail
 
 
 @dataclass(frozen=True)
-class Job:
-    work: Work
+class TableBuild:
+    pipeline: Pipeline
     day: date | None
     inputs: dict[str, str]
     report: Report
@@ -29,11 +29,11 @@ class Job:
 
     @property
     def settings(self) -> Settings:
-        return self.work.project.settings
+        return self.pipeline.project.settings
 
     @property
     def store(self) -> Store:
-        return self.work.store
+        return self.pipeline.store
 
     @property
     def threads(self) -> int:
@@ -42,7 +42,7 @@ class Job:
     @cached_property
     def grid(self) -> DayGrid:
         assert self.day is not None
-        return self.work.project.grid(self.day)
+        return self.pipeline.project.grid(self.day)
 
     @cached_property
     def network(self) -> Network:
@@ -65,7 +65,7 @@ class Job:
 
         Each vehicle's rows are preceded by its rows from the last `lead_s` of the day before.
         """
-        day, built = self.grid.day, self.store.build(table, self.grid.day)
+        day, built = self.grid.day, self.store.read_record(table, self.grid.day)
         if built is None or not built.rows:
             empty = pl.DataFrame(TABLES[table].arrow_schema.empty_table())
             yield self.network.with_rows(empty.select(columns or empty.columns))

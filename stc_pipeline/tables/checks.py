@@ -14,43 +14,45 @@ import pyarrow.parquet as pq
 
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.step import Check, Verdict
-from stc_pipeline.store.partitions import ROW_GROUP_ROWS, Build
+from stc_pipeline.store.partitions import ROW_GROUP_ROWS, BuildRecord
 from stc_pipeline.tables.stored import load_network
 
 USUAL_DAYS = 7
 
 
-def _built(work: Work, table: str, day: date | None) -> Build:
-    if (built := work.store.build(table, day)) is None:
+def _built(pipeline: Pipeline, table: str, day: date | None) -> BuildRecord:
+    if (built := pipeline.store.read_record(table, day)) is None:
         raise StcError(f"{table} has not been built for {day}, so it cannot be checked. Materialise it first.")
     return built
 
 
-def records_balance(work: Work, day: date | None) -> Verdict:
-    accepted, rejected = _built(work, "raw_traces", day), _built(work, "rejected_records", day)
+def records_balance(pipeline: Pipeline, day: date | None) -> Verdict:
+    accepted, rejected = _built(pipeline, "raw_traces", day), _built(pipeline, "rejected_records", day)
     read = accepted.stats["rows_read"]
     message = f"{read:,} rows read, {accepted.rows:,} accepted, {rejected.rows:,} rejected"
     return Verdict(read == accepted.rows + rejected.rows, message)
 
 
-def rejected_share(work: Work, day: date | None) -> Verdict:
-    share = _built(work, "rejected_records", day).rows / max(_built(work, "raw_traces", day).stats["rows_read"], 1)
-    most = work.project.settings.checks.max_rejected_share
+def rejected_share(pipeline: Pipeline, day: date | None) -> Verdict:
+    share = _built(pipeline, "rejected_records", day).rows / max(
+        _built(pipeline, "raw_traces", day).stats["rows_read"], 1
+    )
+    most = pipeline.project.settings.checks.max_rejected_share
     return Verdict(share <= most, f"{share:.1%} of rows rejected; checks.max_rejected_share is {most:.1%}")
 
 
-def enough_records(work: Work, day: date | None) -> Verdict:
+def enough_records(pipeline: Pipeline, day: date | None) -> Verdict:
     assert day is not None
-    limits, rows = work.project.settings.checks, _built(work, "raw_traces", day).rows
-    before = [count for back in range(1, USUAL_DAYS + 1) if (count := work.staged.rows_read(day - timedelta(back)))]
+    limits, rows = pipeline.project.settings.checks, _built(pipeline, "raw_traces", day).rows
+    before = [count for back in range(1, USUAL_DAYS + 1) if (count := pipeline.staged.rows_read(day - timedelta(back)))]
     fewest = max(limits.min_records, limits.min_share_of_usual_records * median(before or [0]))
     return Verdict(rows >= fewest, f"{rows:,} records; expected at least {fewest:,.0f}")
 
 
-def _share_at_least(table: str, stat: str, work: Work, day: date | None, advice: str = "") -> Verdict:
-    share, least = _built(work, table, day).stats[stat], getattr(work.project.settings.checks, f"min_{stat}")
+def _share_at_least(table: str, stat: str, pipeline: Pipeline, day: date | None, advice: str = "") -> Verdict:
+    share, least = _built(pipeline, table, day).stats[stat], getattr(pipeline.project.settings.checks, f"min_{stat}")
     message = f"{stat.replace('_', ' ')} is {100 * share:.4g}%; checks.min_{stat} is {100 * least:.4g}%"
     if advice and 0 < share < least:
         message += f". {advice}"
@@ -68,22 +70,24 @@ def _cells_with_speeds(file: Path, ids: pa.Array, starts_us: pa.Array) -> Iterat
             yield cell.filter(pc.is_finite(speeds)).drop_null().to_numpy()
 
 
-def complete_grid(table: str, work: Work, day: date | None) -> Verdict:
+def complete_grid(table: str, pipeline: Pipeline, day: date | None) -> Verdict:
     assert day is not None
-    rows, starts_us = _built(work, table, day).rows, pa.array(work.project.grid(day).starts_us())
-    ids = load_network(work.store).roads.ids.to_arrow().cast(pa.string())
+    rows, starts_us = _built(pipeline, table, day).rows, pa.array(pipeline.project.grid(day).starts_us())
+    ids = load_network(pipeline.store).roads.ids.to_arrow().cast(pa.string())
     seen = np.zeros(len(starts_us) * len(ids), bool)
-    for cells in _cells_with_speeds(work.store.path(table, day), ids, starts_us):
+    for cells in _cells_with_speeds(pipeline.store.path(table, day), ids, starts_us):
         seen[cells] = True
     filled = int(np.count_nonzero(seen))
     message = f"{filled:,} of {seen.size:,} cells have a speed; {rows - filled:,} rows are duplicates or strays"
     return Verdict(filled == seen.size == rows, message)
 
 
-def plausible_speeds(table: str, work: Work, day: date | None) -> Verdict:
-    _built(work, table, day)
-    limits, speed = work.project.settings.checks, pl.col("speed_kmh")
-    summary = work.store.read(table, day, ["speed_kmh"]).select(low=speed.min(), mid=speed.median(), high=speed.max())
+def plausible_speeds(table: str, pipeline: Pipeline, day: date | None) -> Verdict:
+    _built(pipeline, table, day)
+    limits, speed = pipeline.project.settings.checks, pl.col("speed_kmh")
+    summary = pipeline.store.read(table, day, ["speed_kmh"]).select(
+        low=speed.min(), mid=speed.median(), high=speed.max()
+    )
     low, middle, high = summary.fill_null(float("nan")).row(0)
     passed = low >= 0 and high <= limits.max_speed_kmh and middle >= limits.min_median_speed_kmh
     return Verdict(passed, f"speeds run from {low:.1f} to {high:.1f} km/h, with a median of {middle:.1f}")

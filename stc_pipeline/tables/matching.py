@@ -13,7 +13,7 @@ from stc_pipeline.core.compiled import ordered_map
 from stc_pipeline.matching.match import match_day, prepare, with_habits
 from stc_pipeline.matching.moves import STATUSES, TUNNEL_MAX_GAPS
 from stc_pipeline.measure.delays.learning import STEP_COLUMNS, learn_delays, no_delays, timed_traversals
-from stc_pipeline.tables.builder import Job
+from stc_pipeline.tables.builder import TableBuild
 
 # How far into the day before a vehicle is followed to find where it came from.
 TRACKING_LEAD_S = 1800
@@ -25,24 +25,24 @@ DELAY_HISTORY_DAYS, DELAY_HISTORY_ROWS = 7, 200_000
 GROUP_ROWS = 600_000
 
 
-def _phase(job: Job, first_percent: int, last_percent: int) -> Job:
-    """The same job, whose progress fills only this part of the bar."""
+def in_phase(build: TableBuild, first_percent: int, last_percent: int) -> TableBuild:
+    """The same build, whose progress fills only this part of the bar."""
     span = last_percent - first_percent
-    return replace(job, report=lambda done, total: job.report(first_percent * total + span * done, 100 * total))
+    return replace(build, report=lambda done, total: build.report(first_percent * total + span * done, 100 * total))
 
 
-def build_matched_points(job: Job) -> None:
-    network, settings = job.network, job.settings.matching
-    raw = job.store.build("raw_traces", job.grid.day)
+def build_matched_points(build: TableBuild) -> None:
+    network, settings = build.network, build.settings.matching
+    raw = build.store.read_record("raw_traces", build.grid.day)
     matcher = prepare(network.roads, settings, network.labels)
-    matcher = with_habits(matcher, _phase(job, 0, 10).chunks("raw_traces"), raw.rows if raw else 0, job.threads)
+    matcher = with_habits(matcher, in_phase(build, 0, 10).chunks("raw_traces"), raw.rows if raw else 0, build.threads)
     lead_s = max(TUNNEL_MAX_GAPS * settings.max_gap_s, TRACKING_LEAD_S)
-    chunks, writing = _phase(job, 10, 70).chunks("raw_traces", lead_s=lead_s), _phase(job, 70, 100)
-    is_today = pl.col("recorded_at") >= datetime.fromtimestamp(job.grid.start_us / 1e6, UTC)
+    chunks, writing = in_phase(build, 10, 70).chunks("raw_traces", lead_s=lead_s), in_phase(build, 70, 100)
+    is_today = pl.col("recorded_at") >= datetime.fromtimestamp(build.grid.start_us / 1e6, UTC)
     counts: Counter[str] = Counter()
     n_steps = 0
-    with job.store.scratch() as scratch, job.writer("matched_points") as out:
-        for points in match_day(matcher, chunks, scratch, job.threads):
+    with build.store.scratch() as scratch, build.writer("matched_points") as out:
+        for points in match_day(matcher, chunks, scratch, build.threads):
             today = points.filter(is_today)
             counts.update(dict(today["status"].value_counts().rows()))
             n_steps += today["step_m"].count()
@@ -51,32 +51,32 @@ def build_matched_points(job: Job) -> None:
         out.stats.update({status: counts[status] for status in STATUSES})
         out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(counts.total(), 1)
     if n_steps < FEWEST_STEPS_SHARE * counts["matched"]:
-        job.warnings.append(
-            f"{job.grid.day}: only {n_steps / counts['matched']:.0%} of the matched records follow on from an earlier "
-            "one, so few give a travel time. If records are far apart, raise or remove matching.max_gap_s."
+        build.warnings.append(
+            f"{build.grid.day}: only {n_steps / counts['matched']:.0%} of the matched records follow on from another, "
+            "so few give a travel time. If records are far apart, raise or remove matching.max_gap_s."
         )
 
 
-def build_traversals(job: Job) -> None:
-    network = job.network
-    known = no_delays(network.roads, network.labels, float(job.settings.matching.gps_noise_m))
-    if earlier := _earlier_points(job):
+def build_traversals(build: TableBuild) -> None:
+    network = build.network
+    known = no_delays(network.roads, network.labels, float(build.settings.matching.gps_noise_m))
+    if earlier := _earlier_points(build):
         known = learn_delays(known, pl.concat(earlier))
-    built = job.store.build("matched_points", job.grid.day)
-    groups = _equal_groups(job.chunks("matched_points", STEP_COLUMNS), built.rows if built else 0)
-    with job.writer("traversals") as out:
+    built = build.store.read_record("matched_points", build.grid.day)
+    groups = _equal_groups(build.chunks("matched_points", STEP_COLUMNS), built.rows if built else 0)
+    with build.writer("traversals") as out:
         for passes in ordered_map(
-            lambda points: network.with_ids(timed_traversals(known, points)), groups, job.threads
+            lambda points: network.with_ids(timed_traversals(known, points)), groups, build.threads
         ):
             out.write(passes)
 
 
-def _earlier_points(job: Job) -> list[pl.DataFrame]:
+def _earlier_points(build: TableBuild) -> list[pl.DataFrame]:
     """Up to DELAY_HISTORY_ROWS of the earlier days' matched_points, from the newest days."""
     parts: list[pl.DataFrame] = []
-    for day in job.days_read("matched_points")[1:]:
+    for day in build.days_read("matched_points")[1:]:
         if (room := DELAY_HISTORY_ROWS - sum(map(len, parts))) > 0:
-            rows = job.network.with_rows(job.store.read("matched_points", day, STEP_COLUMNS, room))
+            rows = build.network.with_rows(build.store.read("matched_points", day, STEP_COLUMNS, room))
             parts.append(rows.with_columns(pl.col("vehicle_id") + f" {day}"))
     return parts
 

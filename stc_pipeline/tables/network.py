@@ -3,19 +3,19 @@
 import numpy as np
 
 from stc_pipeline.network.upstream import upstream_pairs
-from stc_pipeline.tables.builder import Job
+from stc_pipeline.tables.builder import TableBuild
 from stc_pipeline.tables.network_file import _take_over_network, read_project_network
 
 
-def build_road_segments(job: "Job") -> None:
-    network = _take_over_network(job.work.project) or read_project_network(job.work.project)[0]
-    job.warnings.extend(network.warnings)
-    with job.writer("road_segments") as out:
+def build_road_segments(build: "TableBuild") -> None:
+    network = _take_over_network(build.pipeline.project) or read_project_network(build.pipeline.project)[0]
+    build.warnings.extend(network.warnings)
+    with build.writer("road_segments") as out:
         out.write(network.segments)
         out.stats["length_km"] = round(float(np.sum(network.segments["length_m"].to_numpy())) / 1000, 1)
 
 
-def build_upstream_pairs(job: "Job") -> None:
-    pairs = upstream_pairs(job.network.roads.graph, float(job.settings.completion.max_upstream_distance))
-    with job.writer("upstream_pairs") as out:
-        out.write(job.network.with_ids(pairs))
+def build_upstream_pairs(build: "TableBuild") -> None:
+    pairs = upstream_pairs(build.network.roads.graph, float(build.settings.completion.max_upstream_distance))
+    with build.writer("upstream_pairs") as out:
+        out.write(build.network.with_ids(pairs))

@@ -13,7 +13,7 @@ from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.engine.freshness import fingerprint
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.network.formats.files import network_files
 from stc_pipeline.network.roads import RoadNetwork
 from stc_pipeline.project import Project
@@ -27,8 +27,8 @@ def _digest(file: Path, size: int, changed_ns: int) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def network_sources(work: Work, day: date | None) -> dict[str, str]:
-    return _network_fingerprints(work.project)
+def network_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
+    return _network_fingerprints(pipeline.project)
 
 
 def _network_fingerprints(project: Project) -> dict[str, str]:

@@ -13,7 +13,7 @@ from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.measure.stretches import build_stretches
 from stc_pipeline.stc.plus.fleet.areas import BEFORE_NOW, UP_TO_NOW, WHOLE_DAY
 from stc_pipeline.stc.plus.fleet.cells import FleetDay, fleet_day
-from stc_pipeline.stc.plus.fleet.estimate import Profile, estimate, learn_profile, with_today
+from stc_pipeline.stc.plus.fleet.estimate import FleetProfile, estimate, learn_profile, with_today
 from stc_pipeline.stc.plus.fleet.neighbours import stretch_pairs
 from stc_pipeline.stc.plus.fleet.stretches import Stretches
 from stc_pipeline.stc.plus.week import WEEKEND, day_weight
@@ -71,7 +71,7 @@ class PlusDay:
         return pl.DataFrame({"pair": self.profile.pairs.row, **columns}).filter(pl.col("n_intervals") > 0).sort("pair")
 
     @cached_property
-    def profile(self) -> Profile:
+    def profile(self) -> FleetProfile:
         is_weekend, pairs = self.grid.day.weekday() in WEEKEND, self.network.pairs
         n_alike = sum((day.weekday() in WEEKEND) == is_weekend for day in self.history)
         near = stretch_pairs(self._stretches, pairs.upstream, pairs.segment, pairs.distance_m)
@@ -101,7 +101,7 @@ class PlusDay:
     def _day(self, rows: pl.DataFrame, clock_s: Array, is_live: bool = False) -> FleetDay:
         return fleet_day({column.name: column.to_numpy() for column in rows}, self._stretches, clock_s, is_live)
 
-    def _estimate(self, profile: Profile, sight: int) -> Completion:
+    def _estimate(self, profile: FleetProfile, sight: int) -> Completion:
         before, clock_s = self._lead
         today = self.today.evidence.with_columns(pl.col("interval") + len(clock_s))
         rows = pl.concat([before, today], how="diagonal_relaxed")

@@ -1,7 +1,7 @@
 """The pipeline: every step, and what each depends on."""
 
 from stc_pipeline.config.settings import Settings
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.step import Need, Step
 from stc_pipeline.project import Project
 from stc_pipeline.store.schemas import TABLES, Table
@@ -95,5 +95,5 @@ def _completion_step(settings: Settings) -> Step:
     )
 
 
-def open_work(project: Project, settle_s: float = 0) -> Work:
-    return Work(project, (*core_steps(project.settings), *model_steps(project.root)), settle_s)
+def open_pipeline(project: Project, settle_s: float = 0) -> Pipeline:
+    return Pipeline(project, (*core_steps(project.settings), *model_steps(project.root)), settle_s)

@@ -11,7 +11,7 @@ from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.engine.step import Need
 from stc_pipeline.stc.published.sweep import Problem, complete_published, forecast_published
 from stc_pipeline.stc.result import MEASURED, SOURCES, Completion
-from stc_pipeline.tables.builder import Job
+from stc_pipeline.tables.builder import TableBuild
 from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
 from stc_pipeline.tables.network_file import check_cells
 from stc_pipeline.tables.plus_inputs import PlusDay, stored_day
@@ -25,61 +25,61 @@ def plus_needs(history_days: int) -> tuple[Need, ...]:
     return Need("interval_speeds"), Need("probe_evidence", history_days)
 
 
-def published_problem(job: Job) -> tuple[Problem, int]:
+def published_problem(build: TableBuild) -> tuple[Problem, int]:
     """The day after a replay of the end of the day before, and the row where the day starts."""
-    network, settings = job.network, job.settings.completion
-    speeds, first = speeds_with_lead(job, WARM_UP_WINDOWS * settings.window)
+    network, settings = build.network, build.settings.completion
+    speeds, first = speeds_with_lead(build, WARM_UP_WINDOWS * settings.window)
     total, count = np.zeros((2, len(network.roads)))
-    for day in job.days_read("interval_speeds")[1:]:
-        past = covered_speeds(network, job.work.project.grid(day))
+    for day in build.days_read("interval_speeds")[1:]:
+        past = covered_speeds(network, build.pipeline.project.grid(day))
         # The replayed intervals join the history as the sweep passes them.
-        past = past[: len(past) - first] if (job.grid.day - day).days == 1 else past
+        past = past[: len(past) - first] if (build.grid.day - day).days == 1 else past
         total, count = total + np.nansum(past, axis=0, dtype=np.float64), count + np.sum(~np.isnan(past), axis=0)
     lag_row = np.maximum(np.arange(len(speeds)) - first, 0) // settings.window
     pairs, free_flow = network.pairs, network.roads.limit_kmh
-    links = (pairs.upstream, pairs.segment, lags_of_day(job), lag_row)
+    links = (pairs.upstream, pairs.segment, lags_of_day(build), lag_row)
     return Problem(speeds, *links, free_flow, total, count, settings.window, settings.min_neighbours), first
 
 
-def _published(job: Job) -> tuple[Completion, Array, pl.DataFrame]:
-    problem, first = published_problem(job)
-    done = complete_published(problem, job.threads)
-    job.report(3, 4)
-    forecast = forecast_published(problem, done.speeds, job.threads)
+def _published(build: TableBuild) -> tuple[Completion, Array, pl.DataFrame]:
+    problem, first = published_problem(build)
+    done = complete_published(problem, build.threads)
+    build.report(3, 4)
+    forecast = forecast_published(problem, done.speeds, build.threads)
     return Completion(done.speeds[first:], done.source[first:]), forecast[first:], pl.DataFrame()
 
 
-def plus_problem(job: Job) -> PlusDay:
-    network, grid = job.network, job.grid
-    return PlusDay(network, grid, stored_day(network, grid), job.days_read("probe_evidence")[1:], job.threads)
+def plus_problem(build: TableBuild) -> PlusDay:
+    network, grid = build.network, build.grid
+    return PlusDay(network, grid, stored_day(network, grid), build.days_read("probe_evidence")[1:], build.threads)
 
 
-def _plus(job: Job) -> tuple[Completion, Array, pl.DataFrame]:
-    network, grid, problem = job.network, job.grid, plus_problem(job)
-    done = problem.complete(job.settings.completion.look_ahead)
-    job.report(1, 2)
+def _plus(build: TableBuild) -> tuple[Completion, Array, pl.DataFrame]:
+    network, grid, problem = build.network, build.grid, plus_problem(build)
+    done = problem.complete(build.settings.completion.look_ahead)
+    build.report(1, 2)
     done.source[~np.isnan(covered_speeds(network, grid))] = MEASURED
     return done, problem.forecast(), network.with_pair_ids(problem.correlations())
 
 
-def build_speeds(job: Job) -> None:
-    check_cells(job.settings, len(job.network.roads), job.work.project.network_path)
-    done, forecast, correlations = _published(job) if job.settings.method == "stc" else _plus(job)
+def build_speeds(build: TableBuild) -> None:
+    check_cells(build.settings, len(build.network.roads), build.pipeline.project.network_path)
+    done, forecast, correlations = _published(build) if build.settings.method == "stc" else _plus(build)
     band = {"speed_low_kmh": done.low, "speed_high_kmh": done.high}
     writes = (
-        partial(_write_grid, job, "completed_speeds", {"speed_kmh": done.speeds, **band}, done.source),
-        partial(_write_grid, job, "predicted_speeds", {"speed_kmh": forecast}),
+        partial(_write_grid, build, "completed_speeds", {"speed_kmh": done.speeds, **band}, done.source),
+        partial(_write_grid, build, "predicted_speeds", {"speed_kmh": forecast}),
     )
-    list(ordered_map(call, writes, job.threads))
-    with job.writer("pair_correlations") as out:
+    list(ordered_map(call, writes, build.threads))
+    with build.writer("pair_correlations") as out:
         out.write(correlations)
 
 
-def _write_grid(job: Job, table: str, speeds: dict[str, Array | None], source: Array | None = None) -> None:
+def _write_grid(build: TableBuild, table: str, speeds: dict[str, Array | None], source: Array | None = None) -> None:
     """In order of time, a few intervals at once."""
-    ids, starts = job.network.roads.ids.to_arrow().cast(pa.string()), job.grid.starts_us()
+    ids, starts = build.network.roads.ids.to_arrow().cast(pa.string()), build.grid.starts_us()
     step = max(CELLS_PER_WRITE // len(ids), 1)
-    with job.writer(table) as out:
+    with build.writer(table) as out:
         for first in range(0, len(starts), step):
             rows, n = slice(first, first + step), len(starts[first : first + step])
             columns = {

@@ -11,14 +11,14 @@ import pyarrow.parquet as pq
 
 from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.engine.freshness import fingerprint
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.step import Check, Need, Step, Verdict
 from stc_pipeline.sql.assertions import tests_of
 from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
 from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_stored, write_result
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.store.schemas import TABLES, Table
-from stc_pipeline.tables.builder import Job
+from stc_pipeline.tables.builder import TableBuild
 
 # Opens the revision of every model, and so marks its partitions as ours to remove.
 MARK = "sql "
@@ -45,7 +45,7 @@ def _step(model: Model) -> Step:
 def _broken_step(name: str, error: InputError) -> Step:
     """An asset that fails with the reason. It runs last, so that it holds nothing up."""
 
-    def fail(job: Job) -> None:
+    def fail(build: TableBuild) -> None:
         raise error
 
     if not is_valid_name(name):
@@ -54,25 +54,25 @@ def _broken_step(name: str, error: InputError) -> Step:
     return Step((table,), fail, (Need("completed_speeds"),), revision="broken")
 
 
-def _build(model: Model, job: Job) -> None:
-    store, target = job.store, job.store.path(model.table.name, job.day)
-    if target.exists() and not store.build(model.table.name, job.day) and _is_parquet(target):
+def _build(model: Model, build: TableBuild) -> None:
+    store, target = build.store, build.store.path(model.table.name, build.day)
+    if target.exists() and not store.read_record(model.table.name, build.day) and _is_parquet(target):
         raise InputError(model.file, f"it would overwrite {target}, which is not an output", "Rename the model")
-    sources = {ref: _source(job, model, ref) for ref in model.refs}
-    with store.scratch() as spill, open_session(job.settings.timezone, job.threads, spill) as session:
+    sources = {ref: _source(build, model, ref) for ref in model.refs}
+    with store.scratch() as spill, open_session(build.settings.timezone, build.threads, spill) as session:
         failures = run_model(session, model, sources)
         with store.replacing(target) as draft:
-            write_result(session, draft, job.inputs, failures)
-    _remove_other_shapes(job, model.table.name)
-    remove_dropped_models(job.work)
+            write_result(session, draft, build.inputs, failures)
+    _remove_other_shapes(build, model.table.name)
+    remove_dropped_models(build.pipeline)
 
 
-def _source(job: Job, model: Model, ref: str) -> str:
-    if not job.work.step_of[ref].is_daily:
-        return select_stored(job.store, ref)
-    if not (days := job.days_read(ref)[: model.spec.window_days]):
+def _source(build: TableBuild, model: Model, ref: str) -> str:
+    if not build.pipeline.step_of[ref].is_daily:
+        return select_stored(build.store, ref)
+    if not (days := build.days_read(ref)[: model.spec.window_days]):
         raise InputError(model.file, f"it reads {ref}, of which no day has been built", f"Build or mend {ref} first")
-    return select_stored(job.store, ref, days[::-1])
+    return select_stored(build.store, ref, days[::-1])
 
 
 def _checks(model: Model) -> tuple[Check, ...]:
@@ -85,37 +85,37 @@ def _checks(model: Model) -> tuple[Check, ...]:
     return tuple(checks)
 
 
-def _verdict(table: str, claims: list[str], work: Work, day: date | None) -> Verdict:
-    if (built := work.store.build(table, day)) is None:
+def _verdict(table: str, claims: list[str], pipeline: Pipeline, day: date | None) -> Verdict:
+    if (built := pipeline.store.read_record(table, day)) is None:
         raise StcError(f"{table} has not been built for {day or 'all days'}, so it cannot be checked.")
     counts = built.stats.get(FAILURES, {})
     failed = [f"{counts[claim]:,} of {built.rows:,} rows break: {claim}" for claim in claims if claim in counts]
     return Verdict(not failed, "; ".join(failed) or f"all {built.rows:,} rows pass")
 
 
-def remove_dropped_models(work: Work) -> None:
+def remove_dropped_models(pipeline: Pipeline) -> None:
     """Delete the tables of models whose files have gone."""
-    for folder in work.store.root.glob("[!.]*/"):
-        if folder.name not in work.step_of and folder.name not in TABLES:
-            for day in (None, *work.store.days(folder.name)):
-                _remove(work.store, folder.name, day)
+    for folder in pipeline.store.root.glob("[!.]*/"):
+        if folder.name not in pipeline.step_of and folder.name not in TABLES:
+            for day in (None, *pipeline.store.days(folder.name)):
+                _remove(pipeline.store, folder.name, day)
 
 
-def _remove_other_shapes(job: Job, table: str) -> None:
+def _remove_other_shapes(build: TableBuild, table: str) -> None:
     """After an edit, stale days with other columns would make the whole table unreadable."""
-    store = job.store
-    schema = pq.read_schema(store.path(table, job.day))
-    for day in {None, *store.days(table)} - {job.day}:
-        built = store.build(table, day)
-        if built and built.inputs["code"] != job.inputs["code"]:
+    store = build.store
+    schema = pq.read_schema(store.path(table, build.day))
+    for day in {None, *store.days(table)} - {build.day}:
+        built = store.read_record(table, day)
+        if built and built.inputs["code"] != build.inputs["code"]:
             with suppress(FileNotFoundError):  # another day's run may be removing it too
-                if None in (day, job.day) or not pq.read_schema(store.path(table, day)).equals(schema):
+                if None in (day, build.day) or not pq.read_schema(store.path(table, day)).equals(schema):
                     _remove(store, table, day)
 
 
 def _remove(store: Store, table: str, day: date | None) -> None:
     """Only what a model wrote: users keep files of their own in data/."""
-    built = store.build(table, day)
+    built = store.read_record(table, day)
     if built and built.inputs.get("code", "").startswith(MARK):
         file = store.path(table, day)
         file.unlink(missing_ok=True)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from datetime import date
 
-from stc_pipeline.engine.freshness import Plan
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.freshness import Freshness
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import last_failure
 from stc_pipeline.tables.days import known_days
 
@@ -21,31 +21,32 @@ class DayStatus:
     notes: str
 
 
-def statuses(work: Work) -> list[DayStatus]:
+def statuses(pipeline: Pipeline) -> list[DayStatus]:
     """A row a day, and one with no day if the network or a model over all days is not up to date."""
-    days = known_days(work)
-    plan = Plan(work, days)
-    rows = [day_status(plan, day) for day in days]
-    return [*rows, day_status(plan, None)] if plan.stale_steps(None) else rows
+    days = known_days(pipeline)
+    freshness = Freshness(pipeline, days)
+    rows = [day_status(freshness, day) for day in days]
+    return [*rows, day_status(freshness, None)] if freshness.stale_steps(None) else rows
 
 
-def day_status(plan: Plan, day: date | None) -> DayStatus:
-    work, stale = plan.work, plan.stale_steps(day)
+def day_status(freshness: Freshness, day: date | None) -> DayStatus:
+    pipeline, stale = freshness.pipeline, freshness.stale_steps(day)
     raw, rejected, matched, speeds = (
-        plan.stored(table, day) for table in ("raw_traces", "rejected_records", "matched_points", "interval_speeds")
+        freshness.stored(table, day)
+        for table in ("raw_traces", "rejected_records", "matched_points", "interval_speeds")
     )
-    failures = [f"{step.name}: {message}" for step in stale if (message := last_failure(work, step, day))]
+    failures = [f"{step.name}: {message}" for step in stale if (message := last_failure(pipeline, step, day))]
     if failures:
         state, notes = "failed", failures[0]
-    elif stale and (raw if day else plan.stored("road_segments", None)) is None:
+    elif stale and (raw if day else freshness.stored("road_segments", None)) is None:
         state, notes = "missing", "not built yet"
     elif stale:
-        changes = plan.changes(stale[0], day)
+        changes = freshness.changes(stale[0], day)
         reason = "not built" if changes == ["not built"] else f"{', '.join(changes[:3])} changed"
         state, notes = "stale", f"{stale[0].name}: {reason}"
     else:
-        checks = [check for step in work.steps if step.is_daily for check in step.checks if check.is_quick]
-        verdicts = {check.name: check.run(work, day) for check in checks}
+        checks = [check for step in pipeline.steps if step.is_daily for check in step.checks if check.is_quick]
+        verdicts = {check.name: check.run(pipeline, day) for check in checks}
         state = "built"
         notes = "; ".join(f"check {name} failed: {v.message}" for name, v in verdicts.items() if not v.passed)
     return DayStatus(

@@ -75,7 +75,7 @@ class Network:
 
 def load_network(store: Store) -> Network:
     """Shared by the steps that run in one process, for as long as the stored network stays the same."""
-    segments, pairs = store.build("road_segments"), store.build("upstream_pairs")
+    segments, pairs = store.read_record("road_segments"), store.read_record("upstream_pairs")
     if segments is None:
         raise StcError(f"{store.root}: road_segments has not been built. Run `stc run` first.")
     return _network(store, fingerprint(segments.inputs), fingerprint(pairs and pairs.inputs))

@@ -18,7 +18,7 @@ from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.traces.formats.detect import open_tables
 from stc_pipeline.traces.formats.points import with_point_columns
 from stc_pipeline.traces.formats.streams import Member, members
-from stc_pipeline.traces.formats.table import MALFORMED, Table
+from stc_pipeline.traces.formats.table import MALFORMED, TraceTable
 from stc_pipeline.traces.inference import values
 from stc_pipeline.traces.inference.columns import Roles, assign_roles, is_swapped, plain, rank, unit_in_name
 from stc_pipeline.traces.inference.coordinates import to_wgs84
@@ -92,7 +92,7 @@ def unavailable(name: str, error: OSError) -> Unavailable:
     return Unavailable(name, f"it cannot be read ({error.strerror})", "Check that it is there and that you may read it")
 
 
-def _describe(name: str, table: Table, settings: TraceSettings, timezone: str) -> Reading:
+def _describe(name: str, table: TraceTable, settings: TraceSettings, timezone: str) -> Reading:
     roles = assign_roles(table.names, settings, name)
     is_utc = table.is_utc or bool(re.search("utc|gmt", plain(table.names[roles["time"]])))
     zone = "UTC" if is_utc else settings.timezone or timezone
@@ -114,7 +114,7 @@ def _vehicle_in_name(name: str, settings: TraceSettings) -> str:
 
 
 def _read_table(
-    member: Member, table: Table, reading: Reading, settings: TraceSettings, rows_before: int
+    member: Member, table: TraceTable, reading: Reading, settings: TraceSettings, rows_before: int
 ) -> Iterator[Rows]:
     batches = _filled(table.read(reading.roles))
     if (first := next(batches, None)) is None:

@@ -14,14 +14,14 @@ from stc_pipeline.evaluation.baselines.profile import city_factor, day_weights, 
 from stc_pipeline.evaluation.baselines.spatial import fit_variogram, knn, krige, kriging
 from stc_pipeline.evaluation.baselines.state_space import arima, build_model, kalman, one_step_ahead
 from stc_pipeline.evaluation.baselines.temporal import last_value, linear, usual_so_far
-from stc_pipeline.evaluation.experiments.masks import Cells
+from stc_pipeline.evaluation.experiments.masks import CellIndex
 
 _ = np.nan
 SPEEDS = np.array([[_, 10, _, _, 40, _], [20, _, _, _, _, _], [_] * 6]).T
 
 
 def cells(*places):
-    return Cells(*np.array(places).T)
+    return CellIndex(*np.array(places).T)
 
 
 def rmse(errors):
@@ -85,7 +85,7 @@ def test_the_variogram_fit_finds_the_one_that_made_the_speeds(field):
 def test_kriging_beats_knn_where_its_model_is_true(field):
     centres, speeds = field
     is_hidden = np.random.default_rng(1).random(speeds.shape) < 0.1
-    wanted, visible = Cells(*np.nonzero(is_hidden)), np.where(is_hidden, _, speeds)
+    wanted, visible = CellIndex(*np.nonzero(is_hidden)), np.where(is_hidden, _, speeds)
     by_kriging, by_knn = (rmse(method(visible, centres, wanted) - speeds[wanted]) for method in (kriging, knn))
     assert by_kriging < by_knn < speeds.std()
 
@@ -129,7 +129,7 @@ def wandering():
     """Speeds that persist by 0.8 with innovations of 3 km/h, and the cells of their second half."""
     rng = np.random.default_rng(0)
     speeds = rng.uniform(30, 60, 6) + lfilter([1], [1, -0.8], rng.normal(0, 3, (300, 6)), axis=0)
-    return speeds, Cells(*np.divmod(np.arange(900, 1800), 6))
+    return speeds, CellIndex(*np.divmod(np.arange(900, 1800), 6))
 
 
 def test_arima_comes_near_the_lowest_possible_error(wandering):
@@ -140,7 +140,7 @@ def test_arima_comes_near_the_lowest_possible_error(wandering):
 
 def test_the_kalman_filter_learns_to_average_noise_away():
     speeds = np.random.default_rng(0).normal([20, 40, 60], 5, (200, 3))
-    wanted = Cells(*np.divmod(np.arange(300, 600), 3))
+    wanted = CellIndex(*np.divmod(np.arange(300, 600), 3))
     assert rmse(kalman(speeds, wanted) - np.array([20, 40, 60])[wanted.segment]) < 1
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from stc_pipeline.evaluation.experiments.cells import OURS, hiding, predictions, recoveries
 from stc_pipeline.evaluation.experiments.contenders import completions, forecasts
-from stc_pipeline.evaluation.experiments.days import open_trial
+from stc_pipeline.evaluation.experiments.days import open_variant
 from stc_pipeline.evaluation.experiments.masks import choose_hidden, held_out_vehicles, sample_cells
 from stc_pipeline.evaluation.experiments.variant import with_settings
 from stc_pipeline.evaluation.experiments.vehicles import holding_out
@@ -20,24 +20,24 @@ MEASURED = ("traversals", "interval_speeds", "probe_evidence", "lag_tables", "co
 
 
 @pytest.fixture(scope="module")
-def trial(built_town):
-    return open_trial(open_project(built_town), [TUESDAY])[0]
+def variant(built_town):
+    return open_variant(open_project(built_town), [TUESDAY])[0]
 
 
-def measured_tables(trial):
+def measured_tables(variant):
     for table in MEASURED:
-        trial.build(table, TUESDAY)
-    return {table: trial.network.store.read(table, TUESDAY) for table in MEASURED}
+        variant.build(table, TUESDAY)
+    return {table: variant.network.store.read(table, TUESDAY) for table in MEASURED}
 
 
 def stored_speeds(root, table):
     store = open_project(root).store
-    return store.read(table, TUESDAY)["speed_kmh"].to_numpy().reshape(-1, store.build("road_segments").rows)
+    return store.read(table, TUESDAY)["speed_kmh"].to_numpy().reshape(-1, store.read_record("road_segments").rows)
 
 
-def test_changing_hidden_evidence_changes_no_estimate(trial):
-    grid, rng = trial.work.project.grid(TUESDAY), np.random.default_rng(0)
-    reference = covered_speeds(trial.network, grid)
+def test_changing_hidden_evidence_changes_no_estimate(variant):
+    grid, rng = variant.pipeline.project.grid(TUESDAY), np.random.default_rng(0)
+    reference = covered_speeds(variant.network, grid)
     is_hidden = choose_hidden(~np.isnan(reference), Pattern.random, 0.3, grid.interval_s, rng)
     cells = sample_cells(is_hidden, 200, rng)
     hidden = pl.Series(np.flatnonzero(is_hidden)).implode()
@@ -55,14 +55,14 @@ def test_changing_hidden_evidence_changes_no_estimate(trial):
 
     def outcome(start):
         with hiding(start, TUESDAY, is_hidden) as branch:
-            assert np.isnan(covered_speeds(branch.completion_job(TUESDAY, "stc").network, grid)[is_hidden]).all()
+            assert np.isnan(covered_speeds(branch.completion_build(TUESDAY, "stc").network, grid)[is_hidden]).all()
             return measured_tables(branch), dict(recoveries(branch, TUESDAY, cells))
 
-    with trial.branch() as falsified:
+    with variant.branch() as falsified:
         falsified.edit("matched_points", TUESDAY, falsify)
-        true, false = measured_tables(trial), measured_tables(falsified)
+        true, false = measured_tables(variant), measured_tables(falsified)
         assert [table for table in MEASURED if true[table].equals(false[table])] == []
-        (tables, estimates), (other_tables, other_estimates) = outcome(trial), outcome(falsified)
+        (tables, estimates), (other_tables, other_estimates) = outcome(variant), outcome(falsified)
     assert [table for table in MEASURED if not tables[table].equals(other_tables[table])] == []
     assert estimates.keys() == {*OURS, "knn", "kriging", "arima", "last_value", "linear"}
     for method, speeds in estimates.items():
@@ -70,42 +70,42 @@ def test_changing_hidden_evidence_changes_no_estimate(trial):
         assert_array_equal(speeds, other_estimates[method], method)
 
 
-def test_no_forecast_sees_the_interval_it_predicts(trial):
-    grid = trial.work.project.grid(TUESDAY)
-    is_covered = ~np.isnan(covered_speeds(trial.network, grid))
+def test_no_forecast_sees_the_interval_it_predicts(variant):
+    grid = variant.pipeline.project.grid(TUESDAY)
+    is_covered = ~np.isnan(covered_speeds(variant.network, grid))
     now = int(is_covered.sum(axis=1).argmax())
     is_covered[: now - 1] = is_covered[now + 2 :] = False
     cells = sample_cells(is_covered, 10**6, np.random.default_rng(0))
     slowed = pl.col("speed_kmh", "step_m") / pl.when(number_of("recorded_at", grid) >= now).then(2).otherwise(1)
-    with trial.branch() as jammed:
+    with variant.branch() as jammed:
         jammed.edit("matched_points", TUESDAY, lambda points: points.with_columns(slowed))
         others = dict(predictions(jammed, TUESDAY, cells))
-    for method, speeds in predictions(trial, TUESDAY, cells):
+    for method, speeds in predictions(variant, TUESDAY, cells):
         assert_array_equal(speeds[cells.interval <= now], others[method][cells.interval <= now], method)
         assert (np.abs(speeds - others[method])[cells.interval > now] > 0.1).any(), method
 
 
-def test_holding_vehicles_out_equals_a_run_that_never_had_their_records(trial, town):
-    fleet = trial.network.store.read("raw_traces", TUESDAY)["vehicle_id"]
+def test_holding_vehicles_out_equals_a_run_that_never_had_their_records(variant, town):
+    fleet = variant.network.store.read("raw_traces", TUESDAY)["vehicle_id"]
     held = held_out_vehicles(fleet, 0)
     for file in (town / "inputs" / "traces").iterdir():
         header, *lines = file.read_text().splitlines(keepends=True)
         is_theirs = [line.split(",")[0] in held and str(TUESDAY) in file.name for line in lines]
         file.write_text(header + "".join(line for line, drop in zip(lines, is_theirs, strict=True) if not drop))
     build(town, [TUESDAY])
-    with holding_out(trial, TUESDAY, Options()) as (branch, trips):
+    with holding_out(variant, TUESDAY, Options()) as (branch, trips):
         [(_, speeds)] = completions(branch, TUESDAY, ("stc_plus",))
     assert set() < set(trips.rows["vehicle_id"]) <= set(held)
     assert_array_equal(speeds, stored_speeds(town, "completed_speeds"))
-    assert (speeds != stored_speeds(trial.stored.project.root, "completed_speeds")).any()
+    assert (speeds != stored_speeds(variant.stored.project.root, "completed_speeds")).any()
 
 
-def test_other_settings_give_what_a_run_with_them_would(trial, town):
-    before = identities(trial.stored.project.root)
-    with trial.branch(with_settings(trial.settings, 1800, window=6)) as branch:
+def test_other_settings_give_what_a_run_with_them_would(variant, town):
+    before = identities(variant.stored.project.root)
+    with variant.branch(with_settings(variant.settings, 1800, window=6)) as branch:
         [(_, speeds)] = completions(branch, TUESDAY, ("stc",))
         predicted = dict(forecasts(branch, TUESDAY))
-    assert identities(trial.stored.project.root) == before
+    assert identities(variant.stored.project.root) == before
     assert not branch.network.store.root.exists()
     configure(town, interval_s=1800, completion={"window": 6})
     build(town, [TUESDAY.replace(day=TUESDAY.day - 1), TUESDAY])

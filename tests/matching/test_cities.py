@@ -8,13 +8,13 @@ import tomli_w
 
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.registry import open_pipeline
 
 
 def matched_points(root, network, traces, timezone, day):
     inputs = {"network": {"path": str(network)}, "traces": {"paths": [str(traces)]}}
     (root / "stc.toml").write_text(tomli_w.dumps({"timezone": timezone, **inputs}))
-    work = open_work(open_project(root))
+    work = open_pipeline(open_project(root))
     for table, partition in (("road_segments", None), ("raw_traces", day), ("matched_points", day)):
         run_step(work, work.step_of[table], partition)
     return work.store.read("matched_points", day).join(work.store.read("road_segments"), "segment_id", "left")

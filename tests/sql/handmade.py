@@ -7,7 +7,7 @@ import pyarrow as pa
 import shapely
 
 from stc_pipeline.engine.freshness import fingerprint
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.engine.step import Step
 from stc_pipeline.project import open_project
@@ -99,21 +99,21 @@ class City:
             with job.writer(table.name) as out:
                 out.write(pa.Table.from_pylist(self._table(table.name, job.day), table.arrow_schema))
 
-        return Step((table,), write, sources=lambda work, day: {"rows": fingerprint(self._table(table.name, day))})
+        return Step((table,), write, sources=lambda pipeline, day: {"rows": fingerprint(self._table(table.name, day))})
 
     @property
-    def work(self):
-        return Work(self.project, (*map(self._step, TABLES.values()), *model_steps(self.root)))
+    def pipeline(self):
+        return Pipeline(self.project, (*map(self._step, TABLES.values()), *model_steps(self.root)))
 
     def build(self, *tables, days=None):
         """The tables named and what they need, or everything. Returns the names of what was stale."""
-        work, built = self.work, set()
-        wanted = set(tables or work.step_of)
-        for step in reversed(work.steps):
+        pipeline, built = self.pipeline, set()
+        wanted = set(tables or pipeline.step_of)
+        for step in reversed(pipeline.steps):
             wanted |= {need.table for need in step.needs if step.name in wanted}
-        for step in work.steps:
+        for step in pipeline.steps:
             for day in (days or self.days) if step.is_daily else [None]:
-                if step.name in wanted and run_step(work, step, day).was_built:
+                if step.name in wanted and run_step(pipeline, step, day).was_built:
                     built.add(step.name)
         return built
 

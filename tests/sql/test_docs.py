@@ -36,8 +36,8 @@ def test_the_example_model_builds_and_passes_its_tests(city):
     city.speeds("ab", "08:00", [10, 20, 30, 60])
     city.build("slow_hours")
     assert city.sql("select segment_id, speed_kmh from slow_hours") == [{"segment_id": "ab", "speed_kmh": 20}]
-    work = city.work
-    assert [check.run(work, city.days[0]).passed for check in work.step_of["slow_hours"].checks] == [True] * 4
+    pipeline = city.pipeline
+    assert [check.run(pipeline, city.days[0]).passed for check in pipeline.step_of["slow_hours"].checks] == [True] * 4
 
 
 def test_every_key_of_a_models_yaml_is_described():

@@ -108,10 +108,10 @@ def test_a_depot_is_no_bottleneck(tmp_path):
 
 
 def test_every_shipped_test_passes(week):
-    work = week.work
-    checks = [(check, MONDAY if step.is_daily else None) for step in work.steps for check in step.checks]
+    pipeline = week.pipeline
+    checks = [(check, MONDAY if step.is_daily else None) for step in pipeline.steps for check in step.checks]
     assert len(checks) > 20
-    assert [check.name for check, day in checks if not check.run(work, day).passed] == []
+    assert [check.name for check, day in checks if not check.run(pipeline, day).passed] == []
 
 
 @pytest.mark.parametrize("name", load_models().usable)

@@ -19,7 +19,7 @@ def broken(city):
 def test_one_file_is_a_model(city):
     city.model("marts/names.sql", f"-- One row per\n-- segment.\n{NAMES}; -- the end")
     city.build("names")
-    step = city.work.step_of["names"]
+    step = city.pipeline.step_of["names"]
     assert (step.outputs[0].description, [need.table for need in step.needs]) == (
         "One row per segment.",
         ["road_segments"],
@@ -74,7 +74,7 @@ def test_a_removed_model_goes_and_the_users_own_files_stay(city):
     (data / "counts").mkdir()
     pl.DataFrame({"n": [1]}).write_parquet(data / "counts" / "data.parquet")
     file.unlink()
-    remove_dropped_models(city.work)
+    remove_dropped_models(city.pipeline)
     assert sorted(folder.name for folder in data.glob("[!.]*/")) == ["counts", "road_segments"]
     city.model("counts.sql", NAMES)
     with pytest.raises(InputError, match="would overwrite"):
@@ -99,8 +99,8 @@ def test_failed_tests_are_counted_and_the_table_is_kept(city):
     columns = "{id: {not_null: true, references: road_segments.segment_id}, the value: {range: [0, 10]}}"
     city.model("m.yml", f"unique: [id]\ncolumns: {columns}")
     city.build("m")
-    work = city.work
-    verdicts = {check.name: check.run(work, None) for check in work.step_of["m"].checks}
+    pipeline = city.pipeline
+    verdicts = {check.name: check.run(pipeline, None) for check in pipeline.step_of["m"].checks}
     assert not any(verdict.passed for verdict in verdicts.values())
     assert {name: verdict.message for name, verdict in verdicts.items()} == {
         "unique_m": "1 of 4 rows break: (id) is unique",
@@ -133,13 +133,13 @@ def test_a_broken_model_is_named_and_the_others_stay(city, files, words):
     message = broken(city)["m"]
     assert words in message
     assert message.startswith(str(city.root / "dbt_like_sql"))
-    assert city.work.step_of["hourly_speeds"].is_daily
+    assert city.pipeline.step_of["hourly_speeds"].is_daily
 
 
 @pytest.mark.parametrize("name", ["My model", "class", "completed_speeds"])
 def test_an_unusable_name_fails_as_an_asset_of_another_name(city, name):
     city.model(f"{name}.sql", NAMES)
-    step = city.work.steps[-1]
+    step = city.pipeline.steps[-1]
     assert step.name.startswith("invalid_")
     with pytest.raises(InputError, match=f"{name}.sql.*Rename the file"):
         city.build(step.name)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from stc_pipeline.stc.plus.links import both_ways, link_weights, strongest
 from stc_pipeline.stc.plus.matrix import features, regressor
-from stc_pipeline.stc.plus.matrix.evidence import Layout
+from stc_pipeline.stc.plus.matrix.evidence import RoadHierarchy
 from stc_pipeline.stc.plus.matrix.profile import History, build_profile
 from stc_pipeline.stc.plus.matrix.regressor import Regressor, Samples, gradient, predict, train, untrained
 from stc_pipeline.stc.plus.week import day_weight
@@ -54,7 +54,7 @@ def test_nearness_shared_traffic_and_correlation_each_strengthen_a_link():
 
 
 def test_an_unvisited_segment_is_like_its_quiet_neighbours_not_like_the_one_jam():
-    layout = Layout(np.full(7, 50.0), np.full(7, 100.0), np.array([0] * 6 + [1]), np.zeros(7, int))
+    layout = RoadHierarchy(np.full(7, 50.0), np.full(7, 100.0), np.array([0] * 6 + [1]), np.zeros(7, int))
     weight, share = np.array([[0, 2, 2, 2, 2, 200, 5], [0, 0.8, 0.8, 0.8, 0.8, 0.1, 0.4]])[:, :, None] * np.ones(24)
     usual = build_profile(History(np.array([[weight, weight * share]], np.float32), 1), layout).usual[0]
     np.testing.assert_allclose(usual[1:], share[1:], atol=0.03)

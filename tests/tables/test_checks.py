@@ -5,16 +5,16 @@ import pytest
 
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.registry import open_work
+from stc_pipeline.tables.registry import open_pipeline
 from tests.projects import DAYS, WEDNESDAY, build, configure, run, status, trace_file
 
 SECOND = pl.duration(seconds=1)
 
 
 def red(root, day=WEDNESDAY):
-    work = open_work(open_project(root))
-    checks = [check for step in work.steps if step.name in TABLES for check in step.checks]
-    return {check.name for check in checks if not check.run(work, day).passed}
+    pipeline = open_pipeline(open_project(root))
+    checks = [check for step in pipeline.steps if step.name in TABLES for check in step.checks]
+    return {check.name for check in checks if not check.run(pipeline, day).passed}
 
 
 def change_feed(root, change):
@@ -24,7 +24,7 @@ def change_feed(root, change):
 
 def change_table(root, table, change):
     store = open_project(root).store
-    built, rows = store.build(table, WEDNESDAY), store.read(table, WEDNESDAY)
+    built, rows = store.read_record(table, WEDNESDAY), store.read(table, WEDNESDAY)
     with store.writer(table, WEDNESDAY, built.inputs) as out:
         out.write(change(rows))
         out.stats.update(built.stats)

@@ -12,10 +12,10 @@ import shapely
 from stc_pipeline.cli.init import init
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError, StcError
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.network.read import read_network
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.builder import Job
+from stc_pipeline.tables.builder import TableBuild
 from stc_pipeline.tables.network import build_road_segments
 from stc_pipeline.tables.network_file import HANDOVER_FILE
 from stc_pipeline.traces.cache.staging import stage
@@ -146,7 +146,7 @@ def test_init_refuses_too_many_cells(tmp_path, network):
 
 def build_roads(root):
     project = open_project(root)
-    job = Job(Work(project, ()), None, {}, lambda done, total: None)
+    job = TableBuild(Pipeline(project, ()), None, {}, lambda done, total: None)
     build_road_segments(job)
     return project.store.read("road_segments"), job.warnings
 

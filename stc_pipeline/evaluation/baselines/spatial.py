@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.evaluation.experiments.masks import Cells
+from stc_pipeline.evaluation.experiments.masks import CellIndex
 
 K = 4
 # The two directions of a street share a centre. Without a floor, the opposite one would take all the weight.
@@ -23,14 +23,14 @@ VARIOGRAM_POINTS = 400
 VARIOGRAM_EDGES_M = np.array([0, 25, 50, 100, 150, 225, 350, 500, 750, 1100, 1600, 2400, 3600])
 
 
-def knn(speeds: Array, centres: Array, cells: Cells) -> Array:
+def knn(speeds: Array, centres: Array, cells: CellIndex) -> Array:
     estimates = np.full(len(cells.segment), np.nan)
     for interval, rows, distance, nearest in _neighbours(speeds, centres, cells, K):
         estimates[rows] = np.average(speeds[interval, nearest], axis=1, weights=1 / np.maximum(distance, NEAREST_M))
     return estimates
 
 
-def kriging(speeds: Array, centres: Array, cells: Cells) -> Array:
+def kriging(speeds: Array, centres: Array, cells: CellIndex) -> Array:
     """The variogram is refitted every few intervals, to the intervals up to then: one alone has too few near pairs."""
     estimates = np.full(len(cells.segment), np.nan)
     variogram, fitted_at = None, 0
@@ -83,7 +83,7 @@ def fit_variogram(speeds: Array, centres: Array) -> dict[str, float] | None:
     return {"psill": sill * scale, "range": range_km * 1000, "nugget": nugget * scale}
 
 
-def _neighbours(speeds: Array, centres: Array, cells: Cells, k: int) -> Iterator[tuple[int, Array, Array, Array]]:
+def _neighbours(speeds: Array, centres: Array, cells: CellIndex, k: int) -> Iterator[tuple[int, Array, Array, Array]]:
     """For each interval with any speed: its rows of `cells`, and [row, up to k] distances and nearest segments."""
     for interval in np.unique(cells.interval):
         rows, known = np.flatnonzero(cells.interval == interval), np.flatnonzero(~np.isnan(speeds[interval]))

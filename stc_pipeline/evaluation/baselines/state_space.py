@@ -16,7 +16,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.evaluation.baselines.temporal import last_value, running_mean
-from stc_pipeline.evaluation.experiments.masks import Cells
+from stc_pipeline.evaluation.experiments.masks import CellIndex
 
 Order = tuple[int, int, int]
 ORDERS: tuple[Order, ...] = ((1, 0, 0), (1, 0, 1), (0, 1, 1), (2, 0, 1))
@@ -26,17 +26,17 @@ FITTED_STEPS = 8000
 GAP_STEPS = 24
 
 
-def arima(speeds: Array, cells: Cells) -> Array:
+def arima(speeds: Array, cells: CellIndex) -> Array:
     """The series is the departure from the segment's mean so far, which stands for the model's constant."""
     columns, column = np.unique(cells.segment, return_inverse=True)
     mean = running_mean(speeds[:, columns])
-    departure = _predict(speeds, speeds[:, columns] - mean, Cells(cells.interval, column), ORDERS)
+    departure = _predict(speeds, speeds[:, columns] - mean, CellIndex(cells.interval, column), ORDERS)
     return np.asarray(np.maximum(mean[cells.interval, column] + departure, 0))
 
 
-def kalman(speeds: Array, cells: Cells) -> Array:
+def kalman(speeds: Array, cells: CellIndex) -> Array:
     columns, column = np.unique(cells.segment, return_inverse=True)
-    level = _predict(speeds, speeds[:, columns].astype(np.float64), Cells(cells.interval, column), (None,))
+    level = _predict(speeds, speeds[:, columns].astype(np.float64), CellIndex(cells.interval, column), (None,))
     # Before its first speed the filter's level is an arbitrary 0.
     return np.where(np.isnan(last_value(speeds, cells)), np.nan, level)
 
@@ -56,17 +56,17 @@ def one_step_ahead(series: Array, order: Order | None, parameters: Array) -> Arr
     design, transition, noise = model["design"][0], model["transition"], model["obs_cov"][0, 0]
     drift = model["selection"] @ model["state_cov"] @ model["selection"].T
     state = np.tile(start.initial_state, (series.shape[1], 1))
-    doubt = np.tile(start.initial_state_cov, (series.shape[1], 1, 1))
+    covariance = np.tile(start.initial_state_cov, (series.shape[1], 1, 1))
     predicted = np.empty(series.shape)
     for interval, values in enumerate(series):
-        predicted[interval], shared = state @ design, doubt @ design
+        predicted[interval], shared = state @ design, covariance @ design
         gain = shared * (~np.isnan(values) / (shared @ design + noise))[:, None]
         state = (state + gain * np.nan_to_num(values - predicted[interval])[:, None]) @ transition.T
-        doubt = transition @ (doubt - gain[:, :, None] * shared[:, None, :]) @ transition.T + drift
+        covariance = transition @ (covariance - gain[:, :, None] * shared[:, None, :]) @ transition.T + drift
     return predicted
 
 
-def _predict(speeds: Array, series: Array, cells: Cells, orders: tuple[Order | None, ...]) -> Array:
+def _predict(speeds: Array, series: Array, cells: CellIndex, orders: tuple[Order | None, ...]) -> Array:
     estimates = np.full(len(cells.segment), np.nan)
     for first, end in pairwise([*_refits(speeds, int(cells.interval.min(initial=len(speeds)))), len(speeds)]):
         is_due = (cells.interval >= first) & (cells.interval < end)

@@ -6,10 +6,10 @@
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.evaluation.experiments.masks import Cells
+from stc_pipeline.evaluation.experiments.masks import CellIndex
 
 
-def last_value(speeds: Array, cells: Cells) -> Array:
+def last_value(speeds: Array, cells: CellIndex) -> Array:
     """From strictly earlier intervals, so it is also a forecast."""
     estimates = np.full(len(cells.segment), np.nan)
     for at, (interval, segment) in enumerate(zip(*cells, strict=True)):
@@ -18,7 +18,7 @@ def last_value(speeds: Array, cells: Cells) -> Array:
     return estimates
 
 
-def linear(speeds: Array, cells: Cells) -> Array:
+def linear(speeds: Array, cells: CellIndex) -> Array:
     """Level before a segment's first speed and after its last."""
     estimates = np.full(len(cells.segment), np.nan)
     for at, (interval, segment) in enumerate(zip(*cells, strict=True)):
@@ -35,7 +35,7 @@ def running_mean(speeds: Array) -> Array:
     return means
 
 
-def usual_so_far(speeds: Array, limit_kmh: Array, cells: Cells) -> Array:
+def usual_so_far(speeds: Array, limit_kmh: Array, cells: CellIndex) -> Array:
     """Always answers: the segment's mean so far, else its limit times the share of their limits that others kept."""
     columns, column = np.unique(cells.segment, return_inverse=True)
     own = running_mean(speeds[:, columns])[cells.interval, column]

@@ -1,4 +1,4 @@
-"""What each method of an experiment makes of a trial's day."""
+"""What each method of an experiment makes of a variant's day."""
 
 from collections.abc import Iterator
 from datetime import date, timedelta
@@ -9,7 +9,7 @@ import polars as pl
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.evaluation.baselines.profile import city_factor, day_weights, historical_profile
 from stc_pipeline.evaluation.experiments.trips import SLOWEST_KMH
-from stc_pipeline.evaluation.experiments.variant import Trial
+from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.network.graph import KMH_PER_MS
 from stc_pipeline.stc.published.sweep import complete_published, forecast_published
 from stc_pipeline.tables.speeds import plus_problem, published_problem
@@ -22,74 +22,76 @@ PRIOR_S = 30.0
 CITY_PRIOR_KMH, CITY_PRIOR_S = 300.0, 600.0
 
 
-def completions(trial: Trial, day: date, methods: tuple[str, ...]) -> Iterator[tuple[str, Array]]:
+def completions(variant: Variant, day: date, methods: tuple[str, ...]) -> Iterator[tuple[str, Array]]:
     """[interval, segment] by those of `stc`, `stc_plus` and `stc_plus_causal` that are asked for, one at a time."""
     if "stc" in methods:
-        job = trial.completion_job(day, "stc")
-        problem, first = published_problem(job)
-        yield "stc", complete_published(problem, job.threads).speeds[first:]
+        table_build = variant.completion_build(day, "stc")
+        problem, first = published_problem(table_build)
+        yield "stc", complete_published(problem, table_build.threads).speeds[first:]
     if plus := [method for method in methods if method != "stc"]:
-        today = plus_problem(trial.completion_job(day, "stc_plus"))
+        today = plus_problem(variant.completion_build(day, "stc_plus"))
         for method in plus:
             yield method, today.complete(method == "stc_plus").speeds
 
 
-def forecast(trial: Trial, day: date, method: str) -> Array:
+def forecast(variant: Variant, day: date, method: str) -> Array:
     """[interval, segment], as predicted_speeds would hold it under `stc` or `stc_plus`."""
-    job = trial.completion_job(day, method)
+    table_build = variant.completion_build(day, method)
     if method != "stc":
-        return plus_problem(job).forecast()
-    problem, first = published_problem(job)
-    return forecast_published(problem, complete_published(problem, job.threads).speeds, job.threads)[first:]
+        return plus_problem(table_build).forecast()
+    problem, first = published_problem(table_build)
+    return forecast_published(problem, complete_published(problem, table_build.threads).speeds, table_build.threads)[
+        first:
+    ]
 
 
-def forecasts(trial: Trial, day: date) -> Iterator[tuple[str, Array]]:
-    yield "stc", forecast(trial, day, "stc")
-    yield "stc_plus_causal", forecast(trial, day, "stc_plus")
+def forecasts(variant: Variant, day: date) -> Iterator[tuple[str, Array]]:
+    yield "stc", forecast(variant, day, "stc")
+    yield "stc_plus_causal", forecast(variant, day, "stc_plus")
 
 
-def history(trial: Trial, day: date) -> list[date]:
+def history(variant: Variant, day: date) -> list[date]:
     """The earlier days that the pipeline learns from, newest first. Baselines get the same."""
-    return trial.completion_job(day, "stc").days_read("interval_speeds")[1:]
+    return variant.completion_build(day, "stc").days_read("interval_speeds")[1:]
 
 
-def speeds_since_yesterday(trial: Trial, day: date) -> tuple[Array, int]:
+def speeds_since_yesterday(variant: Variant, day: date) -> tuple[Array, int]:
     """Covered speeds [interval, segment] of the day before, if it is history, and the day; and the day's first row."""
-    days = [other for other in history(trial, day) if other == day - timedelta(days=1)]
-    parts = [covered_speeds(trial.network, trial.work.project.grid(other)) for other in (*days, day)]
+    days = [other for other in history(variant, day) if other == day - timedelta(days=1)]
+    parts = [covered_speeds(variant.network, variant.pipeline.project.grid(other)) for other in (*days, day)]
     return np.concatenate(parts), sum(map(len, parts[:-1]))
 
 
-def covered_profile(trial: Trial, day: date) -> Array | None:
+def covered_profile(variant: Variant, day: date) -> Array | None:
     """[interval, segment] from the history's covered cells, for scoring on such cells: they are slower than others."""
     weight = pl.col("is_covered").cast(pl.Float64)
-    return _profile(trial, day, "interval_speeds", pl.col("speed_kmh"), weight, PRIOR_CELLS)
+    return _profile(variant, day, "interval_speeds", pl.col("speed_kmh"), weight, PRIOR_CELLS)
 
 
-def speed_profile(trial: Trial, day: date) -> Array | None:
+def speed_profile(variant: Variant, day: date) -> Array | None:
     """From all the history's records, for trips, which do not keep to covered cells."""
-    return _profile(trial, day, "interval_speeds", pl.col("speed_kmh"), pl.col("n_records"), PRIOR_RECORDS)
+    return _profile(variant, day, "interval_speeds", pl.col("speed_kmh"), pl.col("n_records"), PRIOR_RECORDS)
 
 
-def travel_time_profile(trial: Trial, day: date) -> Array | None:
+def travel_time_profile(variant: Variant, day: date) -> Array | None:
     """From the history's passes. Weighing by time gives the speed that yields the mean travel time."""
     speed = pl.col("pass_distance_m") / pl.col("pass_time_s") * KMH_PER_MS
-    return _profile(trial, day, "probe_evidence", speed, pl.col("pass_time_s"), PRIOR_S)
+    return _profile(variant, day, "probe_evidence", speed, pl.col("pass_time_s"), PRIOR_S)
 
 
-def scaled_by_cells(trial: Trial, day: date, profile: Array, delay: int = 0) -> Array:
+def scaled_by_cells(variant: Variant, day: date, profile: Array, delay: int = 0) -> Array:
     """A profile times the city's factor, from the day's covered cells up to `delay` intervals before."""
-    grid = trial.work.project.grid(day)
-    speeds = covered_speeds(trial.network, grid)
+    grid = variant.pipeline.project.grid(day)
+    speeds = covered_speeds(variant.network, grid)
     seen = np.nonzero(~np.isnan(speeds))
     factor = city_factor(seen[0], speeds[seen], profile[seen], grid, CITY_PRIOR_KMH, delay)
     return np.asarray(profile * factor[:, None].astype(np.float32))
 
 
-def scaled_by_passes(trial: Trial, day: date, profile: Array) -> Array:
+def scaled_by_passes(variant: Variant, day: date, profile: Array) -> Array:
     """A profile times the city's factor, from the time that the day's passes took."""
-    grid, network = trial.work.project.grid(day), trial.network
-    trial.build("probe_evidence", day)
+    grid, network = variant.pipeline.project.grid(day), variant.network
+    variant.build("probe_evidence", day)
     rows = network.with_rows(network.store.read("probe_evidence", day))
     interval = rows.select(number_of("interval_start", grid)).to_series().to_numpy()
     usual_ms = np.maximum(profile[interval, rows["segment"].to_numpy()], SLOWEST_KMH) / KMH_PER_MS
@@ -98,9 +100,9 @@ def scaled_by_passes(trial: Trial, day: date, profile: Array) -> Array:
     return np.asarray(profile / factor[:, None].astype(np.float32))
 
 
-def _profile(trial: Trial, day: date, table: str, speed: pl.Expr, weight: pl.Expr, prior: float) -> Array | None:
-    network, project = trial.network, trial.work.project
-    days = trial.completion_job(day, "stc" if table == "interval_speeds" else "stc_plus").days_read(table)[1:]
+def _profile(variant: Variant, day: date, table: str, speed: pl.Expr, weight: pl.Expr, prior: float) -> Array | None:
+    network, project = variant.network, variant.pipeline.project
+    days = variant.completion_build(day, "stc" if table == "interval_speeds" else "stc_plus").days_read(table)[1:]
 
     def rows(other: date, share: float) -> pl.DataFrame:
         grid, cells = project.grid(other), network.with_rows(network.store.read(table, other).filter(weight > 0))
@@ -108,5 +110,5 @@ def _profile(trial: Trial, day: date, table: str, speed: pl.Expr, weight: pl.Exp
         return cells.select("segment", slot=slot, speed_kmh=speed, weight=weight * share)
 
     roads, parts = network.roads, map(rows, days, day_weights(day, days))
-    usual = historical_profile(parts, roads.limit_kmh, roads.road_class, trial.settings.interval_s, prior)
+    usual = historical_profile(parts, roads.limit_kmh, roads.road_class, variant.settings.interval_s, prior)
     return None if usual is None else usual[project.grid(day).clock_slots()]

@@ -5,17 +5,17 @@ from datetime import date
 from statistics import median
 
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.engine.freshness import Plan
-from stc_pipeline.engine.pipeline import Work
-from stc_pipeline.evaluation.experiments.variant import Trial, with_settings
+from stc_pipeline.engine.freshness import Freshness
+from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.evaluation.experiments.variant import Variant, with_settings
 from stc_pipeline.project import Project
 from stc_pipeline.tables.registry import core_steps
 from stc_pipeline.tables.stored import load_network
 
 
-def open_trial(project: Project, days: Sequence[date], history_days: int | None = None) -> tuple[Trial, list[date]]:
-    """The project as a trial with nothing changed, and `days` checked, or else the latest full day."""
-    work = Work(project, core_steps(project.settings))
+def open_variant(project: Project, days: Sequence[date], history_days: int | None = None) -> tuple[Variant, list[date]]:
+    """The project as a variant with nothing changed, and `days` checked, or else the latest full day."""
+    pipeline = Pipeline(project, core_steps(project.settings))
     measured = _measured_cells(project)
     for day in days:
         if day not in measured:
@@ -25,25 +25,25 @@ def open_trial(project: Project, days: Sequence[date], history_days: int | None 
     full = [day for day, cells in measured.items() if cells >= median(measured.values()) / 2]
     chosen = sorted(set(days)) or full[-1:]
     for day in chosen:
-        _require_fresh(work, day)
+        _require_fresh(pipeline, day)
     settings = project.settings if history_days is None else with_settings(project.settings, history_days=history_days)
-    return Trial(work, settings, load_network(project.store)), chosen
+    return Variant(pipeline, settings, load_network(project.store)), chosen
 
 
 def _measured_cells(project: Project) -> dict[date, int]:
     store = project.store
-    builds = {day: store.build("interval_speeds", day) for day in store.days("interval_speeds")}
+    builds = {day: store.read_record("interval_speeds", day) for day in store.days("interval_speeds")}
     if not (measured := {day: built.rows for day, built in builds.items() if built and built.rows}):
         raise StcError(f"{store.root}: no day has measured speeds. Run `stc run` first.")
     return measured
 
 
-def _require_fresh(work: Work, day: date) -> None:
+def _require_fresh(pipeline: Pipeline, day: date) -> None:
     """Late files leave a day's tables consistent with each other. Other settings or another network do not."""
-    plan = Plan(work)
-    for step in work.steps:
+    freshness = Freshness(pipeline)
+    for step in pipeline.steps:
         if step.name != "completed_speeds":
-            changes = plan.changes(step, day if step.is_daily else None)
+            changes = freshness.changes(step, day if step.is_daily else None)
             if changes := [key for key in changes if "/" not in key and key != "trace files"]:
                 state = (
                     "is missing or damaged" if changes == ["not built"] else f"is stale ({', '.join(changes)} changed)"

@@ -16,7 +16,7 @@ HELD_OUT_SHARE = 0.2
 STEP_COLUMNS = ("step_m", "step_s", "previous_segment", "previous_offset_m")
 
 
-class Cells(NamedTuple):
+class CellIndex(NamedTuple):
     """Indexes an array of [interval, segment]."""
 
     interval: Array
@@ -49,11 +49,11 @@ def choose_hidden(
     return np.asarray(turn <= last)
 
 
-def sample_cells(is_wanted: Array, most: int, rng: np.random.Generator) -> Cells:
+def sample_cells(is_wanted: Array, most: int, rng: np.random.Generator) -> CellIndex:
     """In order of time."""
     flat = np.flatnonzero(is_wanted)
     chosen = np.sort(rng.choice(flat, min(most, len(flat)), replace=False))
-    return Cells(*np.divmod(chosen, is_wanted.shape[1]))
+    return CellIndex(*np.divmod(chosen, is_wanted.shape[1]))
 
 
 def without_cells(points: pl.DataFrame, is_hidden: Array, grid: DayGrid) -> pl.DataFrame:

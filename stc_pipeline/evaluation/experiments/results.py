@@ -12,7 +12,7 @@ from stc_pipeline.evaluation.experiments import coverage
 from stc_pipeline.evaluation.experiments.cells import forecast_cells, hidden_cells
 from stc_pipeline.evaluation.experiments.lags import FIXED_LAGS, compare_lags, correlations_by_lag
 from stc_pipeline.evaluation.experiments.trips import FULL_SHARE, TRIP_M
-from stc_pipeline.evaluation.experiments.variant import Trial
+from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.evaluation.experiments.vehicles import held_out_trips
 from stc_pipeline.evaluation.options import Experiment, Options
 from stc_pipeline.evaluation.scores import score
@@ -31,13 +31,15 @@ NOTHING_TO_SCORE = {
 }
 
 
-def run_experiment(experiment: Experiment, trial: Trial, days: Sequence[date], options: Options, say: Say) -> Tables:
+def run_experiment(
+    experiment: Experiment, variant: Variant, days: Sequence[date], options: Options, say: Say
+) -> Tables:
     """Tables by name; none if the days hold nothing to score."""
     of_day, sum_up = _EXPERIMENTS[experiment]
     # The baselines solve thousands of tiny systems, on which BLAS's threads only wait for each other.
     with threadpool_limits(1, "blas"):
-        parts = [part for day in days for part in of_day(trial, day, options, say) if len(part)]
-    return sum_up(pl.concat(parts), trial) if parts else {}
+        parts = [part for day in days for part in of_day(variant, day, options, say) if len(part)]
+    return sum_up(pl.concat(parts), variant) if parts else {}
 
 
 def _cases(rows: pl.DataFrame, keys: list[str], unit: str) -> pl.DataFrame:
@@ -46,7 +48,7 @@ def _cases(rows: pl.DataFrame, keys: list[str], unit: str) -> pl.DataFrame:
     return named.pivot("method", index=[*keys, f"reference_{unit}"], values="estimate")
 
 
-def _hidden_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
+def _hidden_tables(rows: pl.DataFrame, variant: Variant) -> Tables:
     keys = ["pattern", "missing_ratio"]
     left = rows.group_by(keys).agg(pl.col("covered_left_share").mean())
     return {
@@ -56,7 +58,7 @@ def _hidden_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
     }
 
 
-def _forecast_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
+def _forecast_tables(rows: pl.DataFrame, variant: Variant) -> Tables:
     return {
         "forecast": score(rows, [], "segment_id", "kmh"),
         "forecast_by_hour": score(rows, ["hour"], "segment_id", "kmh"),
@@ -64,7 +66,7 @@ def _forecast_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
     }
 
 
-def _vehicle_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
+def _vehicle_tables(rows: pl.DataFrame, variant: Variant) -> Tables:
     full = rows.filter(pl.col("distance_m") >= FULL_SHARE * pl.col("length_m"))
     rows = rows.filter(length_m=int(TRIP_M))
     return {
@@ -76,12 +78,12 @@ def _vehicle_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
     }
 
 
-def _covered_segments(trial: Trial, day: date, options: Options, say: Say) -> Iterator[pl.DataFrame]:
+def _covered_segments(variant: Variant, day: date, options: Options, say: Say) -> Iterator[pl.DataFrame]:
     say(f"{day}: measuring coverage")
-    own = trial.work.project.grid(day)
+    own = variant.pipeline.project.grid(day)
 
     def cells(interval_s: int) -> pl.DataFrame:
-        points = trial.chunks("matched_points", day, speeds.COLUMNS)
+        points = variant.chunks("matched_points", day, speeds.COLUMNS)
         return speeds.interval_speeds(points, replace(own, interval_s=interval_s), 1)
 
     # Only hours with records count, so that a fleet's night off does not pass for poor coverage.
@@ -99,31 +101,31 @@ def _covered_segments(trial: Trial, day: date, options: Options, say: Say) -> It
         )
 
 
-def _coverage_tables(rows: pl.DataFrame, trial: Trial) -> Tables:
-    share = (pl.col("n_covered") / len(trial.network.roads)).alias("covered_share")
+def _coverage_tables(rows: pl.DataFrame, variant: Variant) -> Tables:
+    share = (pl.col("n_covered") / len(variant.network.roads)).alias("covered_share")
     means = rows.filter("is_working").group_by("interval_s", "min_records").agg(pl.col("n_covered").mean())
-    own = rows.filter(interval_s=trial.settings.interval_s).sort("min_records", "interval_start")
+    own = rows.filter(interval_s=variant.settings.interval_s).sort("min_records", "interval_start")
     return {
         "coverage": means.with_columns(share).sort("interval_s", "min_records"),
         "coverage_over_day": own.select("min_records", "day", "interval_start", "clock_h", "n_covered", share),
     }
 
 
-def _lag_correlations(trial: Trial, day: date, options: Options, say: Say) -> Iterator[pl.DataFrame]:
+def _lag_correlations(variant: Variant, day: date, options: Options, say: Say) -> Iterator[pl.DataFrame]:
     say(f"{day}: correlating at tracked and fixed lags")
-    job, window = trial.job("correlation_windows", day), trial.settings.completion.window
-    lags, tracked = lags_of_day(job)[1:], tracked_lags(job.network, job.grid, window)
-    observed, first = speeds_with_lead(job, int(np.max(lags, initial=FIXED_LAGS[-1])))
-    yield correlations_by_lag(observed, first, job.network.pairs, tracked, lags, window, job.threads)
+    table_build, window = variant.table_build("correlation_windows", day), variant.settings.completion.window
+    lags, tracked = lags_of_day(table_build)[1:], tracked_lags(table_build.network, table_build.grid, window)
+    observed, first = speeds_with_lead(table_build, int(np.max(lags, initial=FIXED_LAGS[-1])))
+    yield correlations_by_lag(observed, first, table_build.network.pairs, tracked, lags, window, table_build.threads)
 
 
 _EXPERIMENTS: dict[
     Experiment,
-    tuple[Callable[[Trial, date, Options, Say], Iterator[pl.DataFrame]], Callable[[pl.DataFrame, Trial], Tables]],
+    tuple[Callable[[Variant, date, Options, Say], Iterator[pl.DataFrame]], Callable[[pl.DataFrame, Variant], Tables]],
 ] = {
     Experiment.hidden: (hidden_cells, _hidden_tables),
     Experiment.forecast: (forecast_cells, _forecast_tables),
     Experiment.vehicles: (held_out_trips, _vehicle_tables),
     Experiment.coverage: (_covered_segments, _coverage_tables),
-    Experiment.lags: (_lag_correlations, lambda rows, trial: {"lags": compare_lags(rows)}),
+    Experiment.lags: (_lag_correlations, lambda rows, variant: {"lags": compare_lags(rows)}),
 }

@@ -57,8 +57,8 @@ def adopt(tried: Tried, current: Setting) -> Setting:
     """The best, changing only as much as the trips justify: a gain within its margin may be chance."""
 
     def beats(setting: Setting, rival: Setting) -> bool:
-        change, doubt = _change(tried[setting], tried[rival])
-        return change < -doubt
+        change, half_width = _change(tried[setting], tried[rival])
+        return change < -half_width
 
     if not (better := {setting: trips for setting, trips in tried.items() if beats(setting, current)}):
         return current
@@ -70,9 +70,9 @@ def adopt(tried: Tried, current: Setting) -> Setting:
 def compare(tried: Tried, current: Setting) -> pl.DataFrame:
     rows = []
     for setting, trips in sorted(tried.items()):
-        change, doubt = _change(trips, tried[current])
+        change, half_width = _change(trips, tried[current])
         mae_s = (trips["estimate"] - trips["reference"]).abs().mean()
-        scores = {"relative_error": _error(trips), "change": change, "margin": doubt, "mae_s": mae_s}
+        scores = {"relative_error": _error(trips), "change": change, "margin": half_width, "mae_s": mae_s}
         rows.append(setting._asdict() | scores)
     return pl.DataFrame(rows).fill_nan(None)
 
@@ -84,5 +84,5 @@ def _error(trips: pl.DataFrame) -> float:
 def _change(trips: pl.DataFrame, rival: pl.DataFrame) -> tuple[float, float]:
     """The relative error less the rival's, and the margin of that difference."""
     estimate, reference = trips["estimate"].to_numpy(), trips["reference"].to_numpy()
-    doubt = margin(estimate, reference, trips["vehicle_id"].rank("dense").to_numpy(), rival["estimate"].to_numpy())
-    return _error(trips) - _error(rival), doubt
+    half_width = margin(estimate, reference, trips["vehicle_id"].rank("dense").to_numpy(), rival["estimate"].to_numpy())
+    return _error(trips) - _error(rival), half_width

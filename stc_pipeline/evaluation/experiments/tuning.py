@@ -16,7 +16,7 @@ from stc_pipeline.evaluation.experiments.contenders import completions, forecast
 from stc_pipeline.evaluation.experiments.results import NOTHING_TO_SCORE
 from stc_pipeline.evaluation.experiments.search import Setting, search
 from stc_pipeline.evaluation.experiments.trips import implied_times
-from stc_pipeline.evaluation.experiments.variant import Trial, with_settings
+from stc_pipeline.evaluation.experiments.variant import Variant, with_settings
 from stc_pipeline.evaluation.experiments.vehicles import holding_out, trip_rows
 from stc_pipeline.evaluation.options import Experiment, Options
 
@@ -28,7 +28,7 @@ def tuned_method(settings: Settings) -> str:
 
 
 def tune(
-    trial: Trial,
+    variant: Variant,
     days: Sequence[date],
     intervals_s: Sequence[int],
     windows: Sequence[int],
@@ -38,9 +38,9 @@ def tune(
     is_forecast: bool = False,
 ) -> dict[Setting, pl.DataFrame]:
     """The same trips' times under each setting that was tried, by the project's own method or its forecast."""
-    settings, method = trial.settings, tuned_method(trial.settings)
+    settings, method = variant.settings, tuned_method(variant.settings)
     with ExitStack() as stack:
-        held = {day: stack.enter_context(holding_out(trial, day, options)) for day in days}
+        held = {day: stack.enter_context(holding_out(variant, day, options)) for day in days}
         cases = [(day, fleet, trips) for day, (fleet, trips) in held.items() if trips is not None]
         if not cases:
             raise StcError(f"There are no trips to tune by: {NOTHING_TO_SCORE[Experiment.vehicles]}.")
@@ -54,8 +54,8 @@ def tune(
                         speeds = forecast(branch, day, settings.method)
                     else:
                         [(_, speeds)] = completions(branch, day, (method,))
-                seconds = implied_times(trips, speeds, branch.work.project.grid(day))
-                parts.append(trip_rows(trial, day, trips, method, seconds))
+                seconds = implied_times(trips, speeds, branch.pipeline.project.grid(day))
+                parts.append(trip_rows(variant, day, trips, method, seconds))
             return pl.concat(parts)
 
         return search(times, Setting(settings.interval_s, settings.completion.window), intervals_s, windows, is_grid)

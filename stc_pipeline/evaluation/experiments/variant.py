@@ -16,14 +16,14 @@ import polars as pl
 import pyarrow as pa
 
 from stc_pipeline.config.settings import Settings
-from stc_pipeline.engine.freshness import Plan
-from stc_pipeline.engine.pipeline import Work
+from stc_pipeline.engine.freshness import Freshness
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.network.graph import Roads
 from stc_pipeline.network.routing.labels import Labels
 from stc_pipeline.network.upstream import Pairs
 from stc_pipeline.project import Project
 from stc_pipeline.store.partitions import PartitionWriter, Store
-from stc_pipeline.tables.builder import Job
+from stc_pipeline.tables.builder import TableBuild
 from stc_pipeline.tables.registry import core_steps
 from stc_pipeline.tables.stored import Network
 
@@ -68,39 +68,39 @@ class _LayerNetwork(Network):
 
 
 @dataclass(frozen=True)
-class _TrialJob(Job):
-    trial: "Trial" = field(kw_only=True)
+class _VariantBuild(TableBuild):
+    variant: "Variant" = field(kw_only=True)
 
     @property
     def store(self) -> Store:
-        return self.trial.network.store
+        return self.variant.network.store
 
     @cached_property
     def network(self) -> Network:
-        return self.trial.network
+        return self.variant.network
 
 
 @dataclass(frozen=True)
-class Trial:
-    stored: Work
+class Variant:
+    stored: Pipeline
     """The project as it is."""
     settings: Settings
     network: Network
-    parent: "Trial | None" = None
+    parent: "Variant | None" = None
     _edited: set[Partition] = field(default_factory=set)
     _differs: dict[Partition, bool] = field(default_factory=dict)
     _built: set[Partition] = field(default_factory=set)
 
     @cached_property
-    def work(self) -> Work:
-        return Work(Project(self.stored.project.root, self.settings), core_steps(self.settings))
+    def pipeline(self) -> Pipeline:
+        return Pipeline(Project(self.stored.project.root, self.settings), core_steps(self.settings))
 
     @contextmanager
-    def branch(self, settings: Settings | None = None) -> Iterator["Trial"]:
-        """A trial that starts as this one, on the same network. What it builds is removed afterwards."""
+    def branch(self, settings: Settings | None = None) -> Iterator["Variant"]:
+        """A variant that starts as this one, on the same network. What it builds is removed afterwards."""
         with self.stored.store.scratch() as folder:
             network = _LayerNetwork(_Layer(folder, self.network.store), self.network.version, self.network)
-            yield Trial(self.stored, settings or self.settings, network, self)
+            yield Variant(self.stored, settings or self.settings, network, self)
 
     def edit(self, table: str, day: date, change: Callable[[pl.DataFrame], pl.DataFrame]) -> None:
         """Pass a table of records through `change`, in chunks of whole vehicles with segments as row numbers."""
@@ -111,36 +111,38 @@ class Trial:
         self._edited.add((table, day))
 
     def chunks(self, table: str, day: date, columns: list[str] | None = None) -> Iterator[pl.DataFrame]:
-        """As `Job.chunks` gives them."""
+        """As `TableBuild.chunks` gives them."""
         self.build(table, day)
-        return self._job(day, {}).chunks(table, columns)
+        return self._table_build(day, {}).chunks(table, columns)
 
-    def job(self, table: str, day: date) -> Job:
-        """The job that would build a table, with all that it reads brought up to date."""
+    def table_build(self, table: str, day: date) -> TableBuild:
+        """The build that would build a table, with all that it reads brought up to date."""
         for partition in self._reads(table, day):
             self.build(*partition)
-        return self._job(day, self._inputs(table, day))
+        return self._table_build(day, self._inputs(table, day))
 
-    def completion_job(self, day: date, method: str) -> Job:
-        """No measured table depends on the method, so all methods share those that this trial builds."""
-        return replace(self, settings=self.settings.model_copy(update={"method": method})).job("completed_speeds", day)
+    def completion_build(self, day: date, method: str) -> TableBuild:
+        """No measured table depends on the method, so all methods share those that this variant builds."""
+        return replace(self, settings=self.settings.model_copy(update={"method": method})).table_build(
+            "completed_speeds", day
+        )
 
     def build(self, table: str, day: date) -> None:
-        """Bring a table up to date with this trial's edits and settings."""
+        """Bring a table up to date with this variant's edits and settings."""
         if self.parent is None or (table, day) in self._built | self._edited:
             return
         if self._differs_from(self.parent, table, day):
-            self.work.step_of[table].build(self.job(table, day))
+            self.pipeline.step_of[table].build(self.table_build(table, day))
         else:
             self.parent.build(table, day)
         self._built.add((table, day))
 
-    def _job(self, day: date, inputs: dict[str, str]) -> Job:
-        return _TrialJob(self.work, day, inputs, lambda done, total: None, trial=self)
+    def _table_build(self, day: date, inputs: dict[str, str]) -> TableBuild:
+        return _VariantBuild(self.pipeline, day, inputs, lambda done, total: None, variant=self)
 
-    def _differs_from(self, parent: "Trial", table: str, day: date) -> bool:
+    def _differs_from(self, parent: "Variant", table: str, day: date) -> bool:
         if (table, day) not in self._differs:
-            settings = map(attrgetter, self.work.step_of[table].settings)
+            settings = map(attrgetter, self.pipeline.step_of[table].settings)
             self._differs[table, day] = (
                 (table, day) in self._edited
                 or any(setting(self.settings) != setting(parent.settings) for setting in settings)
@@ -150,11 +152,13 @@ class Trial:
 
     def _inputs(self, table: str, day: date) -> dict[str, str]:
         """Which days count as history is decided on the project's own store, exactly as in `stc run`."""
-        return Plan(self.stored).inputs(self.work.step_of[table], day)
+        return Freshness(self.stored).inputs(self.pipeline.step_of[table], day)
 
     def _reads(self, table: str, day: date) -> list[Partition]:
         names = (key.partition("/") for key in self._inputs(table, day))
-        return [(name, date.fromisoformat(other)) for name, _, other in names if other and name in self.work.step_of]
+        return [
+            (name, date.fromisoformat(other)) for name, _, other in names if other and name in self.pipeline.step_of
+        ]
 
 
 def with_settings(settings: Settings, interval_s: int | None = None, **completion: int) -> Settings:

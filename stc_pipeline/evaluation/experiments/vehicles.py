@@ -26,71 +26,73 @@ from stc_pipeline.evaluation.experiments.trips import (
     implied_times,
     route_trips,
 )
-from stc_pipeline.evaluation.experiments.variant import Trial
+from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.evaluation.options import Options
 
 
 @contextmanager
-def holding_out(trial: Trial, day: date, options: Options) -> Iterator[tuple[Trial, Trips | None]]:
+def holding_out(variant: Variant, day: date, options: Options) -> Iterator[tuple[Variant, Trips | None]]:
     """The day without a fifth of its fleet, and that fifth's trips; None if it made none.
 
     The vehicles leave raw_traces, not matched_points, because the fleet votes on which of its members are parked.
     """
-    is_held = _is_held(trial, day, options)
-    with trial.branch() as branch:
+    is_held = _is_held(variant, day, options)
+    with variant.branch() as branch:
         branch.edit("raw_traces", day, lambda records: records.filter(~is_held))
-        yield branch, _trips(trial, day, options, (TRIP_M,)).get(TRIP_M)
+        yield branch, _trips(variant, day, options, (TRIP_M,)).get(TRIP_M)
 
 
-def _is_held(trial: Trial, day: date, options: Options) -> pl.Expr:
-    fleet = (name for chunk in trial.chunks("raw_traces", day, ["vehicle_id"]) for name in chunk["vehicle_id"].unique())
+def _is_held(variant: Variant, day: date, options: Options) -> pl.Expr:
+    fleet = (
+        name for chunk in variant.chunks("raw_traces", day, ["vehicle_id"]) for name in chunk["vehicle_id"].unique()
+    )
     return pl.col("vehicle_id").is_in(pl.Series(held_out_vehicles(fleet, options.seed), dtype=pl.String).implode())
 
 
-def _trips(trial: Trial, day: date, options: Options, lengths_m: Sequence[float]) -> dict[float, Trips]:
+def _trips(variant: Variant, day: date, options: Options, lengths_m: Sequence[float]) -> dict[float, Trips]:
     """The held-out vehicles' drives, cut to each of the lengths that they reach."""
-    is_held, network, found = _is_held(trial, day, options), trial.network, {}
-    theirs = pl.concat(chunk.filter(is_held) for chunk in trial.chunks("matched_points", day))
+    is_held, network, found = _is_held(variant, day, options), variant.network, {}
+    theirs = pl.concat(chunk.filter(is_held) for chunk in variant.chunks("matched_points", day))
     for length_m in lengths_m:
-        if len(steps := cut_trips(theirs, trial.work.project.grid(day), length_m)):
+        if len(steps := cut_trips(theirs, variant.pipeline.project.grid(day), length_m)):
             rng = np.random.default_rng([options.seed, day.toordinal()])
             found[length_m] = route_trips(steps, network.roads.graph, network.labels, options.n_trips, rng)
     return found
 
 
-def held_out_trips(trial: Trial, day: date, options: Options, say: Callable[[str], None]) -> Iterator[pl.DataFrame]:
+def held_out_trips(variant: Variant, day: date, options: Options, say: Callable[[str], None]) -> Iterator[pl.DataFrame]:
     """Every method's time for the same trips. Without history, the profiles fall back on the scaled limits."""
     say(f"{day}: holding out a fifth of the fleet")
-    grid, limits = trial.work.project.grid(day), trial.network.roads.limit_kmh
-    by_length = _trips(trial, day, options, TRIP_LENGTHS_M)
+    grid, limits = variant.pipeline.project.grid(day), variant.network.roads.limit_kmh
+    by_length = _trips(variant, day, options, TRIP_LENGTHS_M)
     if TRIP_M not in by_length:
         return
-    with holding_out(trial, day, options) as (branch, _):
+    with holding_out(variant, day, options) as (branch, _):
         for method, speeds in chain(completions(branch, day, OURS), _baselines(branch, day)):
             for length_m, trips in by_length.items():
                 seconds = implied_times(trips, limits[None] if speeds is None else speeds, grid)
                 if speeds is None:
                     seconds = best_scaled(seconds, trips.rows["time_s"].to_numpy())
                 is_fallback = speeds is None and method != "scaled_limits"
-                rows = trip_rows(trial, day, trips, method, seconds)
+                rows = trip_rows(variant, day, trips, method, seconds)
                 yield rows.with_columns(is_fallback=is_fallback, length_m=int(length_m))
 
 
-def _baselines(trial: Trial, day: date) -> Iterator[tuple[str, Array | None]]:
+def _baselines(variant: Variant, day: date) -> Iterator[tuple[str, Array | None]]:
     """None stands for the scaled limits."""
     yield "scaled_limits", None
-    yield "profile", speed_profile(trial, day)
-    yield "travel_time_profile", (usual := travel_time_profile(trial, day))
-    yield "scaled_profile", None if usual is None else scaled_by_passes(trial, day, usual)
+    yield "profile", speed_profile(variant, day)
+    yield "travel_time_profile", (usual := travel_time_profile(variant, day))
+    yield "scaled_profile", None if usual is None else scaled_by_passes(variant, day, usual)
 
 
-def trip_rows(trial: Trial, day: date, trips: Trips, method: str, seconds: Array) -> pl.DataFrame:
+def trip_rows(variant: Variant, day: date, trips: Trips, method: str, seconds: Array) -> pl.DataFrame:
     start = pl.col("start_us").cast(pl.Datetime("us", "UTC"))
     return trips.rows.select(
         "vehicle_id",
         "distance_m",
         day=day,
-        hour=start.dt.convert_time_zone(trial.settings.timezone).dt.hour(),
+        hour=start.dt.convert_time_zone(variant.settings.timezone).dt.hour(),
         started_at=start,
         reference="time_s",
         method=pl.lit(method),

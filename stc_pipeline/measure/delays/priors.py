@@ -21,18 +21,18 @@ BIN_PRIOR_PASSES = 60.0
 def refit_priors(bins: Bins, state: Array) -> None:
     """Set each bin's cruising pace and prior delay from the sums in `state`."""
     wait, metres, cruise_s, cruise_m = (np.maximum(state[:, at], 0) for at in (WAIT, METRES, CRUISE_S, CRUISE_M))
-    say = 1 / (1 + metres / bins.length_m / MOST_PASSES)
+    influence = 1 / (1 + metres / bins.length_m / MOST_PASSES)
     everywhere, alike = np.zeros_like(bins.zone), bins.road_type * N_ZONES * N_ENDINGS + bins.zone
 
     delay = FIRST_DELAYS[bins.zone]
     for group in (everywhere, bins.zone, bins.road_type, alike):
-        delay = delay * _ratio(group, say * wait, say * metres * delay, GROUP_PRIOR_S)
+        delay = delay * _ratio(group, influence * wait, influence * metres * delay, GROUP_PRIOR_S)
     delay *= _ratio(bins.link, wait, metres * delay, LINK_PRIOR_S)
     state[:, PRIOR_METRES] = BIN_PRIOR_S / delay
 
     pace = bins.free_pace / FIRST_SHARE_OF_LIMIT
     for group in (everywhere, bins.road_type, alike):
-        pace = pace * _ratio(group, say * cruise_s, say * cruise_m * pace, GROUP_PRIOR_CRUISE_S)
+        pace = pace * _ratio(group, influence * cruise_s, influence * cruise_m * pace, GROUP_PRIOR_CRUISE_S)
     one_pass_s = np.bincount(bins.link, pace * bins.length_m)
     pace *= _ratio(bins.link, cruise_s, cruise_m * pace, LINK_PRIOR_PASSES * one_pass_s)
     prior_s = BIN_PRIOR_PASSES * bins.length_m * pace

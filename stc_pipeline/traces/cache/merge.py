@@ -11,7 +11,7 @@ import polars as pl
 
 from stc_pipeline.traces.cache import pieces
 from stc_pipeline.traces.cache.manifest import Feed, Piece
-from stc_pipeline.traces.cleaning.records import _judge
+from stc_pipeline.traces.cleaning.records import judge_records
 from stc_pipeline.traces.rows import REASON_NAMES, Column, Rows, concat
 
 
@@ -26,7 +26,7 @@ def read_feeds(
     names = pl.Series("source_file", [feed.name for feed in feeds], dtype=pl.String)
     with tempfile.TemporaryFile(dir=cache) as spill:
         for rows in _whole_vehicles(_pending(feeds, spill), chunk_rows):
-            order, reason = _judge(rows, max_speed_kmh)
+            order, reason = judge_records(rows, max_speed_kmh)
             vehicle = rows["vehicle"][order]
             start = 0
             while start < len(rows):

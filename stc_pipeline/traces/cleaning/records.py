@@ -8,7 +8,7 @@ from stc_pipeline.traces.rows import Column, Reason, Rows
 TIME_BITS = 38  # microseconds in the longest day
 
 
-def _judge(rows: Rows, max_speed_kmh: float) -> tuple[Column, Column]:
+def judge_records(rows: Rows, max_speed_kmh: float) -> tuple[Column, Column]:
     """The order by vehicle and time, and in that order each row's reason, with duplicates and jumps found."""
     key = rows["vehicle"].astype(np.uint64) << np.uint64(TIME_BITS)
     key |= (rows["time_us"] - rows["time_us"].min()).view(np.uint64)

@@ -15,7 +15,7 @@ import pyarrow.csv
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.formats.streams import MAX_LINES_IN_A_FIELD, Member, cut_records, text_blocks
-from stc_pipeline.traces.formats.table import MALFORMED, Table
+from stc_pipeline.traces.formats.table import MALFORMED, TraceTable
 from stc_pipeline.traces.inference.columns import Roles, find_header, is_data, name_columns
 
 SAMPLE_LINES = 100
@@ -26,7 +26,7 @@ SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "spa
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextDialect:
     separator: str
     names: list[str]
     has_header: bool
@@ -34,7 +34,7 @@ class Layout:
     width: int
 
 
-def open_delimited(member: Member, settings: TraceSettings) -> Iterator[Table]:
+def open_delimited(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
     head = next((block for block in text_blocks(member, settings) if block.strip()), b"")
     if b"\0" in head[:4096] and re.search(rb"[\x01-\x08]", head[:4096]):  # zeros alone may be padding
         fix = "Give CSV, Parquet, JSON Lines, GPX or xlsx, or leave it out of traces.paths"
@@ -42,26 +42,26 @@ def open_delimited(member: Member, settings: TraceSettings) -> Iterator[Table]:
     lines = [line.decode() for line in head.lstrip(b"\n").split(b"\n", SAMPLE_LINES)[:SAMPLE_LINES]]
     if not any(line.strip(' \t,;|"') and not line.startswith("#") for line in lines):
         return
-    layout = _find_layout(lines, settings, member.name)
+    dialect = _find_dialect(lines, settings, member.name)
 
     def read(roles: Roles) -> Iterator[pl.DataFrame]:
         blocks = text_blocks(member, settings)
         first = next(block for block in blocks if block.strip()).lstrip(b"\n")
         previous = b""
-        for block in chain(first.split(b"\n", layout.skipped_lines)[layout.skipped_lines :], blocks):
-            if layout.separator == " ":
+        for block in chain(first.split(b"\n", dialect.skipped_lines)[dialect.skipped_lines :], blocks):
+            if dialect.separator == " ":
                 block = _single_spaced(block)
             if block.endswith(b"\n"):
-                yield from _parse_block(block, layout, roles)
+                yield from _parse_block(block, dialect, roles)
                 previous = block
             elif block.strip():
-                yield _parse_end(block, previous, layout, roles)
+                yield _parse_end(block, previous, dialect, roles)
 
-    kind = SEPARATORS.get(layout.separator, repr(layout.separator))
-    yield Table(f"{kind}-separated text", layout.names, read, layout.has_header)
+    kind = SEPARATORS.get(dialect.separator, repr(dialect.separator))
+    yield TraceTable(f"{kind}-separated text", dialect.names, read, dialect.has_header)
 
 
-def _find_layout(lines: list[str], settings: TraceSettings, file: str) -> Layout:
+def _find_dialect(lines: list[str], settings: TraceSettings, file: str) -> TextDialect:
     given = {"tab": "\t", "space": " "}.get(settings.separator, settings.separator)
     for separator in SEPARATORS if given == "auto" else [given]:
         if not any(separator in line for line in lines):
@@ -76,13 +76,13 @@ def _find_layout(lines: list[str], settings: TraceSettings, file: str) -> Layout
             continue  # the separator of a title, not of the records
         width = Counter(map(len, data)).most_common(1)[0][0] if data else 0
         if header is None:
-            return Layout(
+            return TextDialect(
                 separator, name_columns([r for r in data if len(r) == width], settings, file), False, start, width
             )
         names = rows[header]
         # A separator at the end of every record, but not of the header, adds a column with nothing in it.
         is_padded = width > len(names) and not any(cell for row in data for cell in row[len(names) :])
-        return Layout(separator, names, True, start, width if is_padded else len(names))
+        return TextDialect(separator, names, True, start, width if is_padded else len(names))
     first = next(line for line in lines if line.strip())
     fix = "If it holds traces, set traces.separator and the column names; if not, leave it out of traces.paths"
     raise InputError(file, f"found no columns of times and positions; it begins {first[:60]!r}", fix)
@@ -111,22 +111,22 @@ def _single_spaced(block: bytes) -> bytes:
     return block.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
 
 
-def _parse_block(block: bytes, layout: Layout, roles: Roles) -> Iterator[pl.DataFrame]:
+def _parse_block(block: bytes, dialect: TextDialect, roles: Roles) -> Iterator[pl.DataFrame]:
     """Arrow is ten times faster than Python but gives up at an irregular line, so narrow down where those are."""
-    if (frame := _parse_regular(block, layout, roles)) is not None:
+    if (frame := _parse_regular(block, dialect, roles)) is not None:
         yield frame
     elif len(block) > SLOW_BLOCK_BYTES and len(parts := list(cut_records(block, len(block) // 8))) > 1:
         for part in parts:
-            yield from _parse_block(part, layout, roles)
+            yield from _parse_block(part, dialect, roles)
     else:
-        yield _parse_lines(block, layout, roles)
+        yield _parse_lines(block, dialect, roles)
 
 
-def _parse_regular(block: bytes, layout: Layout, roles: Roles) -> pl.DataFrame | None:
+def _parse_regular(block: bytes, dialect: TextDialect, roles: Roles) -> pl.DataFrame | None:
     has_quotes = b'"' in block
-    if has_quotes and f'{layout.separator} "'.encode() in block:
+    if has_quotes and f'{dialect.separator} "'.encode() in block:
         return None  # Arrow would keep quotes that follow a space
-    names = [str(index) for index in range(layout.width)]
+    names = [str(index) for index in range(dialect.width)]
     as_text = {str(index): pa.string() for index in roles.values()}
     as_numbers = as_text | {str(roles[role]): pa.float64() for role in NUMERIC_ROLES if role in roles}
     for types in (as_numbers, as_text):
@@ -134,7 +134,7 @@ def _parse_regular(block: bytes, layout: Layout, roles: Roles) -> pl.DataFrame |
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(block),
                 pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(block) + 1),
-                pyarrow.csv.ParseOptions(delimiter=layout.separator, newlines_in_values=has_quotes),
+                pyarrow.csv.ParseOptions(delimiter=dialect.separator, newlines_in_values=has_quotes),
                 pyarrow.csv.ConvertOptions(
                     include_columns=list(types), column_types=types, null_values=["", "NULL", "NA"], check_utf8=False
                 ),
@@ -147,11 +147,11 @@ def _parse_regular(block: bytes, layout: Layout, roles: Roles) -> pl.DataFrame |
     return None
 
 
-def _parse_lines(block: bytes, layout: Layout, roles: Roles) -> pl.DataFrame:
+def _parse_lines(block: bytes, dialect: TextDialect, roles: Roles) -> pl.DataFrame:
     needed = 1 + max(index for role, index in roles.items() if role not in ("speed", "heading"))
-    width = layout.width
+    width = dialect.width
     rows, malformed = [], []
-    for cells in _records(block.decode().split("\n"), layout):
+    for cells in _records(block.decode().split("\n"), dialect):
         is_bad = False
         if len(cells) != width:
             if cells and not "".join(cells).strip():
@@ -165,33 +165,33 @@ def _parse_lines(block: bytes, layout: Layout, roles: Roles) -> pl.DataFrame:
     return pl.DataFrame({**columns, MALFORMED: pl.Series(malformed, dtype=pl.Boolean)})
 
 
-def _records(lines: list[str], layout: Layout) -> Iterator[list[str]]:
+def _records(lines: list[str], dialect: TextDialect) -> Iterator[list[str]]:
     """The fields of each record; none for a line with a stray quote, which so costs one row and no more."""
     done = 0
     for index, line in enumerate(lines):
         if index < done:
             continue
-        cells = _split(line, layout.separator)
+        cells = _split(line, dialect.separator)
         if cells is None:
             for end in range(index + 2, min(index + MAX_LINES_IN_A_FIELD, len(lines)) + 1):
-                joined = _split("\n".join(lines[index:end]), layout.separator)
-                if joined is not None and len(joined) == layout.width:
+                joined = _split("\n".join(lines[index:end]), dialect.separator)
+                if joined is not None and len(joined) == dialect.width:
                     cells, done = joined, end
                     break
         yield cells or []
 
 
-def _parse_end(block: bytes, previous: bytes, layout: Layout, roles: Roles) -> pl.DataFrame:
+def _parse_end(block: bytes, previous: bytes, dialect: TextDialect, roles: Roles) -> pl.DataFrame:
     """A file's end without a line break: the last line may be whole, or cut in the middle of a number."""
-    frame = _parse_lines(block, layout, roles)
+    frame = _parse_lines(block, dialect, roles)
     if frame.is_empty():
         return frame
-    last = _split(block.decode().rpartition("\n")[2], layout.separator)
-    earlier = _records(previous[-20_000:].decode(errors="ignore").split("\n"), layout)
-    endings = [cells[-1].strip() for cells in earlier if len(cells) == layout.width and cells[-1].strip()]
-    is_cut = last is not None and len(last) < layout.width
-    if last is not None and len(last) == layout.width and len(endings) >= 2:
-        is_cut = any(_looks_cut(last[-1].strip(), endings, role) for role in roles if roles[role] == layout.width - 1)
+    last = _split(block.decode().rpartition("\n")[2], dialect.separator)
+    earlier = _records(previous[-20_000:].decode(errors="ignore").split("\n"), dialect)
+    endings = [cells[-1].strip() for cells in earlier if len(cells) == dialect.width and cells[-1].strip()]
+    is_cut = last is not None and len(last) < dialect.width
+    if last is not None and len(last) == dialect.width and len(endings) >= 2:
+        is_cut = any(_looks_cut(last[-1].strip(), endings, role) for role in roles if roles[role] == dialect.width - 1)
     return frame.with_columns(pl.col(MALFORMED) | (is_cut & (pl.int_range(pl.len()) == pl.len() - 1)))
 
 

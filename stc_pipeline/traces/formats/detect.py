@@ -10,13 +10,13 @@ from stc_pipeline.traces.formats.gpx import open_gpx
 from stc_pipeline.traces.formats.json_lines import open_json
 from stc_pipeline.traces.formats.parquet import open_parquet
 from stc_pipeline.traces.formats.streams import Member, encoding_of
-from stc_pipeline.traces.formats.table import Table
+from stc_pipeline.traces.formats.table import TraceTable
 from stc_pipeline.traces.formats.workbook import open_workbook
 
 _COLLECTION = re.compile(r'"features"\s*:\s*\[\s*(\{\s*"(type|id|geometry|properties)"|\]\s*\}\s*$)')
 
 
-def open_tables(member: Member, settings: TraceSettings) -> Iterator[Table]:
+def open_tables(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
     """No table for an empty file, one for most, and one a sheet for a workbook."""
     if member.head.startswith(b"PAR1"):
         return open_parquet(member)

@@ -7,7 +7,7 @@ import polars as pl
 
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.formats.streams import FIRST_BLOCK_BYTES, Member
-from stc_pipeline.traces.formats.table import Table
+from stc_pipeline.traces.formats.table import TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
 NAMES = ["time", "lon", "lat", "speed_mps", "course", "name"]
@@ -52,7 +52,7 @@ class _Points:
         raise InputError(self.file, "it declares XML entities, which GPX has no use for", "Remove its DOCTYPE")
 
 
-def open_gpx(member: Member) -> Iterator[Table]:
+def open_gpx(member: Member) -> Iterator[TraceTable]:
     def read(roles: Roles) -> Iterator[pl.DataFrame]:
         points = _Points(member.name)
         parser = expat.ParserCreate()
@@ -70,4 +70,4 @@ def open_gpx(member: Member) -> Iterator[Table]:
             if not data:
                 return
 
-    yield Table("GPX", NAMES, read, is_utc=True)
+    yield TraceTable("GPX", NAMES, read, is_utc=True)

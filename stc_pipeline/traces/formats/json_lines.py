@@ -10,7 +10,7 @@ import polars as pl
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.formats.streams import Member, encoding_of, text_blocks, valid_utf8
-from stc_pipeline.traces.formats.table import MALFORMED, Table
+from stc_pipeline.traces.formats.table import MALFORMED, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
 MAX_LIST_BYTES = 100_000_000  # a list is read whole
@@ -19,7 +19,7 @@ Record = dict[str, str | None]
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
 
-def open_json(member: Member, settings: TraceSettings, *, is_array: bool) -> Iterator[Table]:
+def open_json(member: Member, settings: TraceSettings, *, is_array: bool) -> Iterator[TraceTable]:
     sample = _whole_list(member, settings) if is_array else _records(next(text_blocks(member, settings)))
     names = list(dict.fromkeys(name for record in sample for name in record or ()))
     if sample and not names:
@@ -33,7 +33,7 @@ def open_json(member: Member, settings: TraceSettings, *, is_array: bool) -> Ite
             yield from (_parse_block(block, keys) for block in text_blocks(member, settings))
 
     if sample:
-        yield Table("JSON" if is_array else "JSON Lines", names, read)
+        yield TraceTable("JSON" if is_array else "JSON Lines", names, read)
 
 
 def _whole_list(member: Member, settings: TraceSettings) -> list[Record | None]:

@@ -7,27 +7,27 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from stc_pipeline.traces.formats.streams import Member
-from stc_pipeline.traces.formats.table import BATCH_ROWS, Table
+from stc_pipeline.traces.formats.table import BATCH_ROWS, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
 
-def open_parquet(member: Member) -> Iterator[Table]:
+def open_parquet(member: Member) -> Iterator[TraceTable]:
     file = pyarrow.parquet.ParquetFile(member.stream, pre_buffer=False, buffer_size=1 << 20)
     names = _flat(file.schema_arrow.empty_table()).column_names
 
     def read(roles: Roles) -> Iterator[pl.DataFrame]:
         for batch in file.iter_batches(BATCH_ROWS, columns=sorted({names[index] for index in roles.values()})):
-            table = _flat(pa.Table.from_batches([batch]))
+            table = _flat(pa.TraceTable.from_batches([batch]))
             frame = pl.DataFrame({role: pl.Series(table[names[index]]) for role, index in roles.items()})
             # Old writers store text as bytes, but a position in bytes is WKB.
             text = pl.selectors.by_dtype(pl.Categorical, pl.Binary) - pl.selectors.by_name("lon", "lat")
             yield frame.with_columns(text.cast(pl.String))
 
     if file.metadata.num_rows:
-        yield Table("Parquet", names, read)
+        yield TraceTable("Parquet", names, read)
 
 
-def _flat(table: pa.Table) -> pa.Table:
+def _flat(table: pa.TraceTable) -> pa.TraceTable:
     """Nested fields become columns with names such as `position.lat`."""
     while any(pa.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()

@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.traces.formats.table import Table
+from stc_pipeline.traces.formats.table import TraceTable
 from stc_pipeline.traces.inference.columns import Roles, plain, rank
 
 _NAMES = ("geometry", "geom", "thegeom", "wkt", "wkbgeometry", "point")
 
 
-def with_point_columns(table: Table, settings: TraceSettings) -> Table:
+def with_point_columns(table: TraceTable, settings: TraceSettings) -> TraceTable:
     """In a table without a longitude, a column of points stands as two, such as `geometry.lon` and `geometry.lat`."""
     source = next((index for index, name in enumerate(table.names) if plain(name) in _NAMES), None)
     if source is None or any(rank(name, "lon") is not None for name in table.names):

@@ -12,7 +12,7 @@ BATCH_ROWS = 250_000
 
 
 @dataclass(frozen=True)
-class Table:
+class TraceTable:
     """`read` starts from the top on each call, and gives a column for each role, plus MALFORMED if any row is."""
 
     format: str

@@ -8,13 +8,13 @@ import polars as pl
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.formats.streams import Member
-from stc_pipeline.traces.formats.table import Table
+from stc_pipeline.traces.formats.table import TraceTable
 from stc_pipeline.traces.inference.columns import Roles, assign_roles, find_header, is_data, name_columns
 
 SAMPLE_ROWS = 200
 
 
-def open_workbook(member: Member, settings: TraceSettings) -> Iterator[Table]:
+def open_workbook(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
     """Every visible sheet that holds traces. Sheets of notes or totals beside them are passed over."""
     import fastexcel
 
@@ -38,14 +38,16 @@ def open_workbook(member: Member, settings: TraceSettings) -> Iterator[Table]:
         raise problem
 
 
-def _table(cells: pl.DataFrame, settings: TraceSettings, file: str) -> Table:
+def _table(cells: pl.DataFrame, settings: TraceSettings, file: str) -> TraceTable:
     rows = [[(cell or "").strip() for cell in row] for row in cells.head(SAMPLE_ROWS).rows()]
     if (found := find_header(rows, settings)) is None:
         raise InputError(file, "found no columns of times and positions", "Leave it out of traces.paths")
     header, start = found
     names = name_columns([row for row in rows if is_data(row)], settings, file) if header is None else rows[header]
     assign_roles(names, settings, file)
-    return Table("xlsx", names, partial(_read, cells.slice(start)), has_header=header is not None, is_workbook=True)
+    return TraceTable(
+        "xlsx", names, partial(_read, cells.slice(start)), has_header=header is not None, is_workbook=True
+    )
 
 
 def _read(cells: pl.DataFrame, roles: Roles) -> Iterator[pl.DataFrame]:

@@ -22,7 +22,7 @@ from stc_pipeline.stc.plus.fleet.paces import (
     report_factors,
     segment_factors,
 )
-from stc_pipeline.stc.plus.fleet.series import N_ROWS, Evidence, Model
+from stc_pipeline.stc.plus.fleet.series import N_ROWS, DayModel, Evidence
 from stc_pipeline.stc.plus.fleet.stretches import Stretches
 from stc_pipeline.stc.plus.fleet.time_of_day import N_SLOTS, SLOT_S, TimeOfDay, learn_time_of_day, slot_of
 from stc_pipeline.stc.result import Completion
@@ -37,7 +37,7 @@ PLACING_M = 6.0
 
 
 @dataclass(frozen=True)
-class Profile:
+class FleetProfile:
     """All that is kept of the earlier days."""
 
     stretches: Stretches
@@ -48,15 +48,15 @@ class Profile:
     correlations: Correlations
 
 
-def learn_profile(stretches: Stretches, pairs: StretchPairs, days: Sequence[FleetDay], interval_s: int) -> Profile:
+def learn_profile(stretches: Stretches, pairs: StretchPairs, days: Sequence[FleetDay], interval_s: int) -> FleetProfile:
     paces, chances = learn_paces(no_paces(stretches), days, stretches, interval_s)
     time_of_day = learn_time_of_day(days, chances, stretches, paces.pace, interval_s)
     expected = ((day.cells, _usual_seconds(day, paces.pace, time_of_day)) for day in days)
     correlations = learn_correlations(pairs, expected, paces.pace, interval_s)
-    return Profile(stretches, pairs, interval_s, paces, time_of_day, correlations)
+    return FleetProfile(stretches, pairs, interval_s, paces, time_of_day, correlations)
 
 
-def with_today(profile: Profile, today: FleetDay) -> Profile:
+def with_today(profile: FleetProfile, today: FleetDay) -> FleetProfile:
     """For an estimate with the whole day in view. On a first day this is all that the paces rest on."""
     return replace(profile, paces=learn_paces(profile.paces, [today], profile.stretches, profile.interval_s)[0])
 
@@ -66,7 +66,7 @@ def _usual_seconds(day: FleetDay, pace: Array, time_of_day: TimeOfDay) -> Array:
     return np.asarray(day.cells.distance_m * pace[stretch] * time_of_day.factor[stretch, slot_of(day)])
 
 
-def estimate(profile: Profile, today: FleetDay, sight: int, lead: int = 0, threads: int = 0) -> Completion:
+def estimate(profile: FleetProfile, today: FleetDay, sight: int, lead: int = 0, threads: int = 0) -> Completion:
     """The first `lead` intervals of `today` replay the end of the day before, and are left out of the result."""
     stretches, pace, interval_s, cells = profile.stretches, profile.paces.pace, profile.interval_s, today.cells
     odds, chance = jam_chances(cells, stretches, pace, interval_s, sight == WHOLE_DAY)
@@ -74,7 +74,7 @@ def estimate(profile: Profile, today: FleetDay, sight: int, lead: int = 0, threa
     free = (cells.stretch, cells.interval, (1 - chance) * cells.time_s, (1 - chance) * usual_s)
     areas = find_areas(stretches, pace, free, len(today.clock_s), interval_s, sight)
     evidence = Evidence(cells, odds, chance, usual_s * areas.factor(*free[:2]))
-    model = Model(
+    model = DayModel(
         sight,
         float(interval_s),
         np.clip((today.clock_s + interval_s / 2) / SLOT_S - 0.5, 0, N_SLOTS - 1),
@@ -98,13 +98,13 @@ def estimate(profile: Profile, today: FleetDay, sight: int, lead: int = 0, threa
     return Completion(out.speeds.T, out.source.T, out.low.T, out.high.T)
 
 
-def _shared(profile: Profile) -> Array:
+def _shared(profile: FleetProfile) -> Array:
     """By stretch, from 1 without any reported speed to 0. A few reports already pin most of the time down."""
     sums, length_m = profile.paces.sums, profile.stretches.length_m
     return np.asarray((1 - np.minimum(sums[EXPECTED] / (sums[DISTANCE] + length_m), 1)) ** 4)
 
 
-def _segments(profile: Profile) -> Segments:
+def _segments(profile: FleetProfile) -> Segments:
     stretches, paces = profile.stretches, profile.paces
     stretch, passes = stretches.of_segment, paces.passes(stretches)
     variance = BASE_VARIANCE + UNSEEN_VARIANCE / (1 + passes / HALF_KNOWN_PASSES)

@@ -18,8 +18,8 @@ from stc_pipeline.stc.plus.fleet.series import (
     SPARE,
     TAKEN,
     TIME,
+    DayModel,
     Evidence,
-    Model,
     fade,
     follow_stretch,
 )
@@ -31,7 +31,7 @@ KMH_PER_MS = 3.6
 DEPTH_MEMORY_S, UNSEEN_JAM_SHARE = 50.0, 0.25
 # A forecast raises the chance of a jam to this power: a jam may end before its interval does.
 FORECAST_CAUTION = 1.7
-FAINT_S = 1e-3
+JAM_PRIOR_S = 1e-3
 # A cell holds few vehicles, so its speed varies with their waits, and is on average above the speed of the mean time.
 # At an interval of CELL_S, on a road that is all delay: by this much on average, and with this log variance.
 MEAN_GAIN, WAIT_VARIANCE = 0.05, 0.16
@@ -68,7 +68,7 @@ class Output(NamedTuple):
 
 
 @inlined
-def _jam_depth(model: Model, evidence: Evidence, pieces: Pieces, segment: int, is_whole: bool, work: Array) -> None:
+def _jam_depth(model: DayModel, evidence: Evidence, pieces: Pieces, segment: int, is_whole: bool, work: Array) -> None:
     """Leaves the fading sums of jammed time in TAKEN, and of jammed distance in EXPECTED."""
     for at in range(work.shape[1]):
         work[TAKEN, at] = is_whole * work[KNOWN_JAM, at] * work[TIME, at]
@@ -93,7 +93,7 @@ def _band(free_kmh: float, jammed_kmh: float, chance: float, variance: float) ->
 
 @inlined
 def _fill_segment(
-    model: Model, stretches: Stretches, segments: Segments, segment: int, work: Array, out: Output
+    model: DayModel, stretches: Stretches, segments: Segments, segment: int, work: Array, out: Output
 ) -> None:
     stretch, limit_kmh = stretches.of_segment[segment], KMH_PER_MS * stretches.segment_limit_ms[segment]
     top_kmh, lead = min(TOP_SHARE * limit_kmh, max(limit_kmh, HIGHEST_KMH)), work.shape[1] - out.speeds.shape[1]
@@ -103,7 +103,9 @@ def _fill_segment(
         waits = fewness * max(1 - stretches.free_pace[stretch] / work[EXPECTED_PACE, at], 0.0)
         free = KMH_PER_MS * segments.scale[segment] * (1 + MEAN_GAIN * fewness * waits) / work[PACE, at]
         free = min(max(free, LOWEST_KMH), top_kmh)
-        jammed = (KMH_PER_MS * work[EXPECTED, at] + FAINT_S * UNSEEN_JAM_SHARE * free) / (work[TAKEN, at] + FAINT_S)
+        jammed = (KMH_PER_MS * work[EXPECTED, at] + JAM_PRIOR_S * UNSEEN_JAM_SHARE * free) / (
+            work[TAKEN, at] + JAM_PRIOR_S
+        )
         jammed, chance = min(max(jammed, LOWEST_KMH), free), work[JAM, at]
         if model.sight == BEFORE_NOW:
             out.speeds[segment, at - lead] = free + chance**FORECAST_CAUTION * (jammed - free)
@@ -120,7 +122,7 @@ def _fill_segment(
 
 @leaf
 def fill_stretches(
-    model: Model,
+    model: DayModel,
     evidence: Evidence,
     pieces: Pieces,
     stretches: Stretches,

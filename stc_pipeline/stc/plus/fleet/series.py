@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
     expected_s: Array
 
 
-class Model(NamedTuple):
+class DayModel(NamedTuple):
     sight: int
     interval_s: float
     slot: Array
@@ -64,7 +64,7 @@ def fade(values: Array, decay: float, sight: int, spare: Array) -> None:
 
 
 @inlined
-def _usual(model: Model, stretch: int, work: Array) -> None:
+def _usual(model: DayModel, stretch: int, work: Array) -> None:
     rows, departure, shape = model.areas.rows[stretch], model.areas.departure, model.time_of_day
     for at in range(work.shape[1]):
         slot = int(model.slot[at])
@@ -77,7 +77,7 @@ def _usual(model: Model, stretch: int, work: Array) -> None:
 
 
 @inlined
-def _listen_to_neighbours(model: Model, evidence: Evidence, stretch: int, work: Array) -> None:
+def _listen_to_neighbours(model: DayModel, evidence: Evidence, stretch: int, work: Array) -> None:
     cells, n, has_any = evidence.cells, work.shape[1], False
     work[TAKEN], work[EXPECTED], work[NEARBY_S] = 0.0, 0.0, 0.0
     for place in range(model.neighbours.weight.shape[1]):
@@ -109,7 +109,7 @@ def _apply_layer(work: Array, decay: float, sight: int, prior_s: float, gain: fl
 
 
 @inlined
-def _own_layer(model: Model, work: Array, prior_s: float, memory_s: float) -> None:
+def _own_layer(model: DayModel, work: Array, prior_s: float, memory_s: float) -> None:
     for at in range(work.shape[1]):
         free = 1 - work[KNOWN_JAM, at]
         work[TAKEN, at], work[EXPECTED, at] = free * work[TIME, at], free * work[DISTANCE, at] * work[PACE, at]
@@ -117,7 +117,7 @@ def _own_layer(model: Model, work: Array, prior_s: float, memory_s: float) -> No
 
 
 @inlined
-def _follow_jams(model: Model, stretch: int, work: Array) -> None:
+def _follow_jams(model: DayModel, stretch: int, work: Array) -> None:
     """JAM is what the sight knows of each interval; KNOWN_JAM, what it knows once that interval's evidence is in."""
     stay, n = model.chain.stay, work.shape[1]
     chance = model.chain.onset[stretch] / (1 - stay + model.chain.onset[stretch])
@@ -148,7 +148,7 @@ def cell_factor(taken_s: float, expected_s: float, prior_s: float) -> float:
 
 
 @inlined
-def follow_stretch(model: Model, evidence: Evidence, stretch: int, work: Array) -> None:
+def follow_stretch(model: DayModel, evidence: Evidence, stretch: int, work: Array) -> None:
     """Fill in the rows of `work` up to DISTANCE.
 
     PACE holds out of a jam, EXPECTED_PACE is the same before the cell's own say, and NEARBY_S is the evidence heard.

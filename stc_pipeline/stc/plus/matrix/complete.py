@@ -6,9 +6,9 @@ import numpy as np
 
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.stc.plus.matrix.estimate import estimate
-from stc_pipeline.stc.plus.matrix.evidence import Day, Layout, scramble
+from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, RoadHierarchy, scramble
 from stc_pipeline.stc.plus.matrix.links import learn_links
-from stc_pipeline.stc.plus.matrix.problem import LEAD_SHARE, OtherDay, Task
+from stc_pipeline.stc.plus.matrix.problem import LEAD_SHARE, DayProblem, OtherDay
 from stc_pipeline.stc.plus.week import guess_first_weekday, is_weekend
 from stc_pipeline.stc.result import MEASURED, Completion
 
@@ -43,8 +43,8 @@ def complete_matrix(
         known = by_day[seen]
         weekday = guess_first_weekday(known, seen) if first_weekday is None else first_weekday
         scale = _common_free_flow(known) if free_flow is None else free_flow
-        task = _task(by_day, number, near, scale, weekday, threads)
-        days.append(estimate(task, learn_links(known, links), looks_ahead))
+        problem = _problem(by_day, number, near, scale, weekday, threads)
+        days.append(estimate(problem, learn_links(known, links), looks_ahead))
     is_measured = ~np.isnan(speeds)
     found, low, high, source = (
         np.where(is_measured, kept, np.concatenate([getattr(day, name) for day in days])[:n])
@@ -59,10 +59,12 @@ def _common_free_flow(days: Array) -> Array:
     return np.full(days.shape[2], speed)
 
 
-def _task(by_day: Array, number: int, near: list[int], free_flow: Array, weekday: int | None, threads: int) -> Task:
+def _problem(
+    by_day: Array, number: int, near: list[int], free_flow: Array, weekday: int | None, threads: int
+) -> DayProblem:
     _, per_day, n_segments = by_day.shape
 
-    def load(day: int) -> Day:
+    def load(day: int) -> DayEvidence:
         return _as_day((by_day[day] / free_flow).astype(np.float32), day, is_weekend(day, weekday))
 
     today = load(number)
@@ -70,18 +72,18 @@ def _task(by_day: Array, number: int, near: list[int], free_flow: Array, weekday
         today = today.after(load(number - 1), int(per_day * LEAD_SHARE))
     # Nothing is known of where the columns lie or what roads they are.
     alike = np.zeros(n_segments, np.int64)
-    layout = Layout(free_flow, np.full(n_segments, 100.0), alike, alike)
+    hierarchy = RoadHierarchy(free_flow, np.full(n_segments, 100.0), alike, alike)
     others = [OtherDay(is_weekend(other, weekday), partial(load, other)) for other in near]
-    return Task(today, others, layout, per_day, N_ROUNDS, threads)
+    return DayProblem(today, others, hierarchy, per_day, N_ROUNDS, threads)
 
 
-def _as_day(shares: Array, number: int, on_weekend: bool) -> Day:
+def _as_day(shares: Array, number: int, on_weekend: bool) -> DayEvidence:
     is_vacant = np.isnan(shares)
     interval, segment = (axis.astype(np.int32) for axis in np.nonzero(~is_vacant))
     ones = np.ones((1, len(interval)), np.float32)
     evidence = (ones, shares[interval, segment][None], ones[0] * np.inf, _folds(is_vacant, interval, segment, number))
     slots, never = np.arange(len(shares)), np.zeros(len(shares), bool)
-    return Day(slots, never, on_weekend, False, interval, segment, np.zeros_like(interval), *evidence)
+    return DayEvidence(slots, never, on_weekend, False, interval, segment, np.zeros_like(interval), *evidence)
 
 
 def _folds(is_vacant: Array, interval: Array, segment: Array, number: int) -> Array:

@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.stc.plus.links import Links
-from stc_pipeline.stc.plus.matrix.departures import build_scene
+from stc_pipeline.stc.plus.matrix.departures import find_departures
 from stc_pipeline.stc.plus.matrix.evidence import TOP_SHARE
 from stc_pipeline.stc.plus.matrix.features import features
-from stc_pipeline.stc.plus.matrix.problem import Task, blocks
+from stc_pipeline.stc.plus.matrix.problem import DayProblem, blocks
 from stc_pipeline.stc.plus.matrix.profile import build_profile
 from stc_pipeline.stc.plus.matrix.regressor import predict
 from stc_pipeline.stc.plus.matrix.training import fit
@@ -33,31 +33,31 @@ NOTICEABLE = 0.1
 VEHICLES_IN_CELL = 4
 
 
-def estimate(task: Task, links: Links, looks_ahead: bool, horizon: int = 0) -> Completion:
+def estimate(problem: DayProblem, links: Links, looks_ahead: bool, horizon: int = 0) -> Completion:
     """With `horizon` 1 it is the forecast. Without look-ahead, `links` must not have been learnt from today."""
-    today, layout = task.today, task.layout
+    today, hierarchy = problem.today, problem.hierarchy
     # BLAS adds in another order on more threads; ours each take whole blocks instead.
     with threadpool_limits(1, "blas"):
-        parts = fit(task, links, looks_ahead, horizon)
-        scene = build_scene(today, layout, build_profile(task.history, layout), looks_ahead)
-        day, shape = slice(today.lead, None), (len(today.slots) - today.lead, len(layout))
+        parts = fit(problem, links, looks_ahead, horizon)
+        departures = find_departures(today, hierarchy, build_profile(problem.history, hierarchy), looks_ahead)
+        day, shape = slice(today.lead, None), (len(today.slots) - today.lead, len(hierarchy))
         speeds, low, high = (np.empty(shape, np.float32) for _ in range(3))
         source = np.empty(shape, np.uint8)
 
         def fill(block: Array) -> None:
-            found, columns = features(scene, links, block, horizon), slice(block[0], block[-1] + 1)
+            found, columns = features(departures, links, block, horizon), slice(block[0], block[-1] + 1)
             outputs = [predict(model, found.values[:, rows].reshape(len(found.values), -1)) for rows, model in parts]
             change, state, vehicle = (np.concatenate(p).reshape(-1, len(block)) for p in zip(*outputs, strict=True))
             top = HIGHEST_OVER_USUAL * np.maximum(found.usual[day], 1)
             share = np.minimum(np.maximum(found.guess[day] + change, LOWEST_SDS * np.sqrt(state)), top)
             spread = BAND_SDS * np.sqrt(state + vehicle * today.aims_at_passes[day, None] / VEHICLES_IN_CELL)
-            free_flow = layout.free_flow[block].astype(np.float32)
+            free_flow = hierarchy.free_flow[block].astype(np.float32)
             top_kmh = np.minimum(TOP_SHARE * free_flow, np.maximum(free_flow, HIGHEST_KMH))
             for out, values in ((speeds, share), (low, share - spread), (high, share + spread)):
                 out[:, columns] = np.clip(values * free_flow, LOWEST_SHARE * free_flow, top_kmh)
             has_evidence = [found.here[day] > 0, found.recent[day] > NOTICEABLE, found.ever[day] > 0]
             source[:, columns] = np.select(has_evidence, [TRAVERSED, CORRELATED, HISTORY], DEFAULT)
 
-        for _ in ordered_map(fill, blocks(np.arange(len(layout))), task.threads):
+        for _ in ordered_map(fill, blocks(np.arange(len(hierarchy))), problem.threads):
             pass
     return Completion(speeds, source, low, high)

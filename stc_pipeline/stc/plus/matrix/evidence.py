@@ -15,7 +15,7 @@ ROW_COLUMNS = ("interval", "segment", "delay", "weight", "speed", "count", "fold
 
 
 @dataclass(frozen=True)
-class Layout:
+class RoadHierarchy:
     """Arrays over segments. A tile is a small patch of the map; a zone is one class of road in one tile."""
 
     free_flow: Array
@@ -40,7 +40,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Day:
+class DayEvidence:
     """Rows of evidence; a cell may have several. Speeds are shares of the segment's free flow.
 
     `weight` and `speed` are [channel, row]. Channel 0 is what the estimate aims at; any other only informs it.
@@ -66,15 +66,15 @@ class Day:
     lead: int = 0
     """Intervals at the start that replay the end of the day before."""
 
-    def rows(self, chosen: Array) -> "Day":
+    def rows(self, chosen: Array) -> "DayEvidence":
         return replace(self, **{name: getattr(self, name).take(chosen, axis=-1) for name in ROW_COLUMNS})
 
-    def after(self, before: "Day", lead: int) -> "Day":
+    def after(self, before: "DayEvidence", lead: int) -> "DayEvidence":
         """This day, led in by the last intervals of the one before."""
         lead = min(lead, len(before.slots))
         first = len(before.slots) - lead
         tail = before.rows(np.flatnonzero(before.interval >= first))
-        return Day(
+        return DayEvidence(
             np.concatenate([before.slots[first:], self.slots]),
             np.concatenate([before.aims_at_passes[first:], self.aims_at_passes]),
             self.is_weekend,
@@ -85,7 +85,7 @@ class Day:
         )
 
 
-def add_rows(day: Day, column: Array, scale: float, sums: Array) -> None:
+def add_rows(day: DayEvidence, column: Array, scale: float, sums: Array) -> None:
     """Add to `sums` [channel, (weight, weight * speed), segment, column] each row at its `column`."""
     for weight, speed, out in zip(day.weight, day.speed, sums, strict=True):
         _add_rows(day.segment, column, weight, speed, scale, out)

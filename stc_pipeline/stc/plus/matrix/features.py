@@ -7,8 +7,8 @@ import numpy as np
 
 from stc_pipeline.core.compiled import Array, inlined, kernel, leaf
 from stc_pipeline.stc.plus.links import Links, Neighbours
-from stc_pipeline.stc.plus.matrix.departures import Scene
-from stc_pipeline.stc.plus.matrix.profile import SHRINK, UNSEEN_SHARE
+from stc_pipeline.stc.plus.matrix.departures import Departures
+from stc_pipeline.stc.plus.matrix.profile import PRIOR_WEIGHT, UNSEEN_SHARE
 
 # How far the smoothers remember, in intervals, and what each counts in the plain guess. Span 0 is the interval itself.
 OWN = ((0, 1.0), (1, 1.0), (4, 0.3), (24, 0.0))
@@ -21,8 +21,8 @@ ROUGHNESS_SPANS = (4, 100)
 # Keeps a smoother's state out of the subnormal numbers, on which processors crawl.
 FLOOR = np.float32(1e-15)
 # A mean of less evidence than this fades to nothing.
-FAINT = np.float32(0.02)
-HALF_SURE = np.float32(2.0)
+PRIOR_WEIGHT_FLOOR = np.float32(0.02)
+HALF_SATURATION_WEIGHT = np.float32(2.0)
 # Brings departures, which are shares of free flow, to about 1.
 GAIN = np.float32(4.0)
 
@@ -50,30 +50,30 @@ class _Series(NamedTuple):
     """What its means are departures from."""
 
 
-def features(scene: Scene, links: Links, block: Array, horizon: int) -> Features:
+def features(today: Departures, links: Links, block: Array, horizon: int) -> Features:
     """For the segments `block`. With `horizon` 1, row n holds only what was known when interval n - 1 ended."""
-    profile, layout = scene.profile, scene.layout
-    expected = _by_slot(profile.usual, block, scene.slots) + _gathered(scene.level, block, horizon)
-    series = _series(scene, links, block, horizon, expected[0])
+    profile, hierarchy = today.profile, today.hierarchy
+    expected = _by_slot(profile.usual, block, today.slots) + _gathered(today.level, block, horizon)
+    series = _series(today, links, block, horizon, expected[0])
     own = [part.sums[0] for part in series[: len(expected)]]
     smoothers = [
         (part, span, vote, direction)
         for part in series
         for span, vote in part.smoothers
-        for direction in (((1, -1) if scene.looks_ahead else (1,)) if span else (0,))
+        for direction in (((1, -1) if today.looks_ahead else (1,)) if span else (0,))
     ]
-    detail = _by_slot(profile.detail.reshape(-1, *profile.detail.shape[2:]), block, scene.slots)
+    detail = _by_slot(profile.detail.reshape(-1, *profile.detail.shape[2:]), block, today.slots)
     detail = detail.reshape(len(expected), -1, *expected.shape[1:])
-    ever = (own[-1].sum(axis=0) if scene.looks_ahead else own[-1].cumsum(axis=0)) + profile.weight[-1, block]
+    ever = (own[-1].sum(axis=0) if today.looks_ahead else own[-1].cumsum(axis=0)) + profile.weight[-1, block]
     departures = [*detail[:, 0], *detail[:, 1], *(expected[1:] - expected[0])]
     context = [
         *(weight / (weight + 8) for weight in (*detail[:, 2], *detail[:, 3])),
-        *(() if scene.is_fleet else _roughness(series[len(expected)].sums)),
+        *(() if today.is_fleet else _roughness(series[len(expected)].sums)),
         (expected[0] - UNSEEN_SHARE) * GAIN,
         np.log1p(ever) / 4,
-        np.log(layout.free_flow[block] / 50),
-        np.log((layout.length_m[block] + 10) / 100),
-        SHRINK / (ever + SHRINK),
+        np.log(hierarchy.free_flow[block] / 50),
+        np.log((hierarchy.length_m[block] + 10) / 100),
+        PRIOR_WEIGHT / (ever + PRIOR_WEIGHT),
     ]
     n_departures = len(smoothers) + len(departures)
     values = np.empty((n_departures + len(smoothers) + len(context), *expected.shape[1:]), np.float32)
@@ -89,10 +89,10 @@ def features(scene: Scene, links: Links, block: Array, horizon: int) -> Features
     return Features(values, n_departures, expected[0], guess, *evidence)
 
 
-def _series(scene: Scene, links: Links, block: Array, horizon: int, expected: Array) -> list[_Series]:
+def _series(today: Departures, links: Links, block: Array, horizon: int, expected: Array) -> list[_Series]:
     """The segment's own channels come first."""
     zero = np.zeros_like(expected)
-    aim, *others = (_gathered(sums, block, horizon) for sums in scene.own)
+    aim, *others = (_gathered(sums, block, horizon) for sums in today.own)
     # The speeds themselves as well: a queue stays a queue whatever is usual at that time.
     speeds = aim.copy()
     speeds[1, horizon:] += aim[0, horizon:] * expected[: len(expected) - horizon]
@@ -100,10 +100,10 @@ def _series(scene: Scene, links: Links, block: Array, horizon: int, expected: Ar
         _Series(aim, OWN, zero),
         *(_Series(sums, OWN_OTHER_CHANNEL, zero) for sums in others),
         _Series(speeds, OWN_SPEED, expected),
-        *(_Series(_pooled(scene.own, neighbours, block, horizon), LINKED, zero) for neighbours in links),
-        _Series(_gathered(scene.tiles, scene.layout.tile[block], horizon), AREA, zero),
-        _Series(_gathered(scene.classes, scene.layout.road_class[block], horizon), AREA, zero),
-        *(_Series(_pooled(scene.known, neighbours, block, horizon), LINKED_SPEED, expected) for neighbours in links),
+        *(_Series(_pooled(today.own, neighbours, block, horizon), LINKED, zero) for neighbours in links),
+        _Series(_gathered(today.tiles, today.hierarchy.tile[block], horizon), AREA, zero),
+        _Series(_gathered(today.classes, today.hierarchy.road_class[block], horizon), AREA, zero),
+        *(_Series(_pooled(today.known, neighbours, block, horizon), LINKED_SPEED, expected) for neighbours in links),
     ]
 
 
@@ -195,9 +195,9 @@ def _smooth(
             _add_scaled(votes[part].reshape(-1), out.reshape(-1), np.float32(vote))
     total, weight, expected = mean.reshape(-1), sureness.reshape(-1), centre.reshape(-1)
     for at in range(len(total)):
-        total[at] = GAIN * (total[at] - weight[at] * expected[at]) / (weight[at] + FAINT)
+        total[at] = GAIN * (total[at] - weight[at] * expected[at]) / (weight[at] + PRIOR_WEIGHT_FLOOR)
     for at in range(len(weight)):
-        weight[at] = np.sqrt(weight[at] / (weight[at] + HALF_SURE))
+        weight[at] = np.sqrt(weight[at] / (weight[at] + HALF_SATURATION_WEIGHT))
 
 
 @inlined

@@ -11,7 +11,7 @@ from stc_pipeline.stc.published.correlation import correlate
 # slow ones those that carry a long one.
 QUICK, SLOW = 6, 24
 # A correlation is believed by half at this many shared intervals; until then all links count alike.
-HALF_SURE, USUAL_CORRELATION = 20, 0.3
+PRIOR_INTERVALS, USUAL_CORRELATION = 20, 0.3
 
 
 def learn_links(days: Array, links: Array) -> Links:
@@ -24,7 +24,7 @@ def learn_links(days: Array, links: Array) -> Links:
 
     def ranked(trend: int, most: int) -> Neighbours:
         correlation, count = _correlations(_without_trend(days, trend), segment, other, lag)
-        likeness = (correlation * count + USUAL_CORRELATION * HALF_SURE) / (count + HALF_SURE)
+        likeness = (correlation * count + USUAL_CORRELATION * PRIOR_INTERVALS) / (count + PRIOR_INTERVALS)
         best = strongest(segment, other, lag, np.maximum(likeness, 0.02) ** 4, n_segments, most)
         # The closest neighbour keeps the square of its correlation; the others fall off faster.
         return best._replace(weight=best.weight / np.sqrt(best.weight[:, :1] + np.float32(1e-12)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.matrix.evidence import Day, Layout
+from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, RoadHierarchy
 from stc_pipeline.stc.plus.matrix.profile import History, add_up_days
 from stc_pipeline.stc.plus.week import day_weight
 
@@ -18,16 +18,16 @@ BLOCK_SEGMENTS = 64
 @dataclass(frozen=True)
 class OtherDay:
     is_weekend: bool
-    load: Callable[[], Day]
+    load: Callable[[], DayEvidence]
     """Called when it is needed, so that a long history is never in memory at once."""
 
 
 @dataclass(frozen=True)
-class Task:
-    today: Day
+class DayProblem:
+    today: DayEvidence
     others: Sequence[OtherDay]
     """The days to learn from, nearest first."""
-    layout: Layout
+    hierarchy: RoadHierarchy
     n_slots: int
     n_folds: int
     threads: int = 0
@@ -40,7 +40,7 @@ class Task:
     @cached_property
     def history(self) -> History:
         days = ((other.load(), weight) for other, weight in zip(self.others, self.weights, strict=True) if weight)
-        return add_up_days(days, (len(self.today.weight), len(self.layout), self.n_slots))
+        return add_up_days(days, (len(self.today.weight), len(self.hierarchy), self.n_slots))
 
 
 def blocks(segments: Array) -> list[Array]:

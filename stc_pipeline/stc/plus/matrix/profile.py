@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, kernel
-from stc_pipeline.stc.plus.matrix.evidence import Day, Layout, add_rows, group_sums
+from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, RoadHierarchy, add_rows, group_sums
 
 # With no evidence at all, traffic is taken to average this share of the limit, stops included.
 UNSEEN_SHARE = 0.7
 # The evidence, in vehicles, at which a departure is believed by half.
-SHRINK = 4.0
+PRIOR_WEIGHT = 4.0
 # The most that one segment counts in its zone, in vehicles.
-MOST_SAY = 20.0
+MAX_SEGMENT_WEIGHT = 20.0
 BROAD_H, NARROW_H = 1.0, 1 / 6
 
 
@@ -39,7 +39,7 @@ class Profile:
     """[channel, segment]: all the evidence behind it."""
 
 
-def add_up_days(days: Iterable[tuple[Day, float]], shape: tuple[int, int, int]) -> History:
+def add_up_days(days: Iterable[tuple[DayEvidence, float]], shape: tuple[int, int, int]) -> History:
     """`shape` is channels, segments, slots."""
     sums, n_days = np.zeros((shape[0], 2, *shape[1:]), np.float32), 0
     for day, weight in days:
@@ -48,7 +48,7 @@ def add_up_days(days: Iterable[tuple[Day, float]], shape: tuple[int, int, int]) 
     return History(sums, n_days)
 
 
-def without(history: History, day: Day, weight: float, segments: Array) -> History:
+def without(history: History, day: DayEvidence, weight: float, segments: Array) -> History:
     """What is trained on must not find itself in its profile: `day`, which counted `weight`, and `segments`."""
     if not history.n_days:
         return history
@@ -61,9 +61,9 @@ def without(history: History, day: Day, weight: float, segments: Array) -> Histo
     return History(sums, history.n_days - bool(weight))
 
 
-def up_the_hierarchy(sums: Array, layout: Layout, looks_ahead: bool = True) -> list[Array]:
+def up_the_hierarchy(sums: Array, hierarchy: RoadHierarchy, looks_ahead: bool = True) -> list[Array]:
     """`sums` [(weight, weight * speed), segment, column], then the same for zones, classes and the city."""
-    zone, *parents = layout.parents
+    zone, *parents = hierarchy.parents
     levels = [sums, _zone_sums(sums, zone, len(parents[0]), looks_ahead)]
     for parent in parents:
         levels.append(group_sums(levels[-1], parent))
@@ -83,13 +83,13 @@ def _zone_sums(sums: Array, zone: Array, n_zones: int, looks_ahead: bool) -> Arr
         for column, value in enumerate(weight):
             if value > 0:
                 seen += 0.0 if looks_ahead else value / (1 + value)
-                say = MOST_SAY / (MOST_SAY + seen) / (1 + value)
-                out[0, zone[segment], column] += say * value
-                out[1, zone[segment], column] += say * sums[1, segment, column]
+                influence = MAX_SEGMENT_WEIGHT / (MAX_SEGMENT_WEIGHT + seen) / (1 + value)
+                out[0, zone[segment], column] += influence * value
+                out[1, zone[segment], column] += influence * sums[1, segment, column]
     return out
 
 
-def build_profile(history: History, layout: Layout) -> Profile:
+def build_profile(history: History, hierarchy: RoadHierarchy) -> Profile:
     n_channels, _, n_segments, n_slots = history.sums.shape
     if not history.n_days:
         usual = np.full((n_channels, 1, n_slots), UNSEEN_SHARE, np.float32)
@@ -102,9 +102,9 @@ def build_profile(history: History, layout: Layout) -> Profile:
     )
     decays = np.exp(-24 / n_slots / np.array([BROAD_H, NARROW_H]))
     for channel in range(n_channels):
-        levels = up_the_hierarchy(history.sums[channel], layout)
+        levels = up_the_hierarchy(history.sums[channel], hierarchy)
         above: Array = np.full((1, n_slots), UNSEEN_SHARE, np.float32)
-        for sums, parent in zip(levels[::-1], layout.parents_downwards, strict=True):
+        for sums, parent in zip(levels[::-1], hierarchy.parents_downwards, strict=True):
             is_last = sums is levels[0]
             here = usual[channel] if is_last else np.empty(sums.shape[1:], np.float32)
             _refine(
@@ -131,7 +131,7 @@ def _refine(sums: Array, above: Array, parent: Array, decays: Array, usual: Arra
             all_weight += weight[slot]
             surplus += total[slot] - weight[slot] * above[parent[row], slot]
         for slot in range(n):
-            out[slot] = above[parent[row], slot] + surplus / (all_weight + SHRINK)
+            out[slot] = above[parent[row], slot] + surplus / (all_weight + PRIOR_WEIGHT)
         for decay in decays:
             near = surplus = 0.0
             for slot in range(n):
@@ -139,7 +139,7 @@ def _refine(sums: Array, above: Array, parent: Array, decays: Array, usual: Arra
                 before[slot, 0], before[slot, 1] = near, surplus
             near = surplus = 0.0
             for slot in range(n - 1, -1, -1):
-                change = (before[slot, 1] + surplus) / (before[slot, 0] + near + SHRINK)
+                change = (before[slot, 1] + surplus) / (before[slot, 0] + near + PRIOR_WEIGHT)
                 detail[0, row, slot], detail[3, row, slot] = -change, before[slot, 0] + near
                 near, surplus = (
                     (near + weight[slot]) * decay,

@@ -119,12 +119,12 @@ def gradient(model: Regressor, batch: Samples, out: Regressor) -> None:
     stages = _forward(layers, np.ascontiguousarray(batch.values.T))
     change, state, vehicle = _read(stages[0], stages[-1])
     miss, noise, weight = change - batch.error, vehicle / batch.count, batch.weight / len(batch)
-    pull = miss * weight / OFFSET_UNIT**2
+    mean_slope = miss * weight / OFFSET_UNIT**2
     # The bound keeps one freak measurement from throwing the weights.
     spread = np.maximum(1 - miss**2 / (state + noise), -30) / (state + noise) * weight * VARIANCE_WEIGHT
     slope = np.empty_like(stages[-1])
-    slope[OFFSET], slope[STATE], slope[VEHICLE] = OFFSET_UNIT * pull, spread * state, spread * noise
-    np.multiply(stages[0][: len(slope) - GAINS], GAIN_UNIT * pull, out=slope[GAINS:])
+    slope[OFFSET], slope[STATE], slope[VEHICLE] = OFFSET_UNIT * mean_slope, spread * state, spread * noise
+    np.multiply(stages[0][: len(slope) - GAINS], GAIN_UNIT * mean_slope, out=slope[GAINS:])
     for number, (weights, biases) in reversed(list(enumerate(out.layers))):
         np.matmul(slope, stages[number].T, out=weights)
         slope.sum(axis=1, keepdims=True, out=biases)

@@ -9,10 +9,10 @@ import numpy as np
 
 from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.stc.plus.links import Links
-from stc_pipeline.stc.plus.matrix.departures import build_scene
-from stc_pipeline.stc.plus.matrix.evidence import Day, add_rows, scramble
+from stc_pipeline.stc.plus.matrix.departures import find_departures
+from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, add_rows, scramble
 from stc_pipeline.stc.plus.matrix.features import features
-from stc_pipeline.stc.plus.matrix.problem import Task, blocks
+from stc_pipeline.stc.plus.matrix.problem import DayProblem, blocks
 from stc_pipeline.stc.plus.matrix.profile import build_profile, without
 from stc_pipeline.stc.plus.matrix.regressor import BATCH, Regressor, Samples, train, untrained
 
@@ -23,7 +23,7 @@ REFIT_GROWTH = 1.3
 BLIND_SHARE = 0.05
 # A fleet's rows pile up in queues. So that every cell counts about alike, a row's stake in training is halved when
 # this much evidence has come in on its segment over the last few intervals.
-HALF_STAKE, CROWDING_INTERVALS = 2.0, 4
+HALF_SATURATION_COUNT, CROWDING_INTERVALS = 2.0, 4
 FEWEST_SAMPLES, EPOCHS, FEWEST_STEPS = 300, 12, 40
 # What training may look at: cells in one round of holding out, and in all of them.
 ROUND_CELLS, TRAINING_CELLS = 2_000_000, 8_000_000
@@ -39,70 +39,70 @@ class Effort(NamedTuple):
 FULL, LEAN = Effort(200_000, 6000, (48, 32)), Effort(70_000, 2000, (32, 24))
 
 
-def fit(task: Task, links: Links, looks_ahead: bool, horizon: int) -> list[tuple[slice, Regressor]]:
+def fit(problem: DayProblem, links: Links, looks_ahead: bool, horizon: int) -> list[tuple[slice, Regressor]]:
     """The regressor for each part of the day. Without look-ahead it has seen only what was known by then."""
-    samples = _gather_samples(task, links, looks_ahead, horizon)
-    edges = np.unique(np.linspace(task.today.lead, len(task.today.slots), PARTS_OF_DAY + 1).astype(int))
-    model = untrained(samples.values.shape[1], samples.n_departures, _effort(task).hidden)
+    samples = _gather_samples(problem, links, looks_ahead, horizon)
+    edges = np.unique(np.linspace(problem.today.lead, len(problem.today.slots), PARTS_OF_DAY + 1).astype(int))
+    model = untrained(samples.values.shape[1], samples.n_departures, _effort(problem).hidden)
     n_fitted, parts = 0, []
     for first, end in pairwise(edges):
         usable = np.flatnonzero(samples.known < (np.inf if looks_ahead else first))
         if len(usable) >= max(FEWEST_SAMPLES, REFIT_GROWTH * n_fitted):
-            steps = min(EPOCHS * len(usable) // BATCH, _effort(task).steps) // (2 if n_fitted else 1)
+            steps = min(EPOCHS * len(usable) // BATCH, _effort(problem).steps) // (2 if n_fitted else 1)
             model, n_fitted = train(model, samples.take(usable), max(steps, FEWEST_STEPS)), len(usable)
         parts.append((slice(first, end), model))
     return parts
 
 
-def _effort(task: Task) -> Effort:
-    return LEAN if len(task.layout) * task.n_slots > ROUND_CELLS else FULL
+def _effort(problem: DayProblem) -> Effort:
+    return LEAN if len(problem.hierarchy) * problem.n_slots > ROUND_CELLS else FULL
 
 
-def _gather_samples(task: Task, links: Links, looks_ahead: bool, horizon: int) -> Samples:
-    cells = len(task.layout) * task.n_slots
+def _gather_samples(problem: DayProblem, links: Links, looks_ahead: bool, horizon: int) -> Samples:
+    cells = len(problem.hierarchy) * problem.n_slots
     n_rounds = max(TRAINING_CELLS // cells, 1)
-    today_rounds = min(task.n_folds, max(n_rounds // 2, 1))
-    draws = scramble(np.arange(len(task.layout)))
+    today_rounds = min(problem.n_folds, max(n_rounds // 2, 1))
+    draws = scramble(np.arange(len(problem.hierarchy)))
     segments = np.flatnonzero(draws <= max(ROUND_CELLS / cells, draws.min()))
-    enough = _effort(task).samples
-    most = max(enough // task.n_slots // today_rounds, 32)
+    enough = _effort(problem).samples
+    most = max(enough // problem.n_slots // today_rounds, 32)
 
-    def sample(number: int, day: Day, weight: float, fold: int) -> Samples:
-        is_blind = scramble(np.arange(len(task.layout)), number, fold) < BLIND_SHARE
-        profile = build_profile(without(task.history, day, weight, is_blind), task.layout)
+    def sample(number: int, day: DayEvidence, weight: float, fold: int) -> Samples:
+        is_blind = scramble(np.arange(len(problem.hierarchy)), number, fold) < BLIND_SHARE
+        profile = build_profile(without(problem.history, day, weight, is_blind), problem.hierarchy)
         seen = day.rows(np.flatnonzero((day.folds >> fold & 1 == 0) & ~is_blind[day.segment]))
-        scene = build_scene(seen, task.layout, profile, looks_ahead)
+        departures = find_departures(seen, problem.hierarchy, profile, looks_ahead)
         held = _held_out(day, fold, segments, most)
-        stake = held.weight[0] / (1 + _crowding(day, held, len(task.layout)) / HALF_STAKE)
+        stake = held.weight[0] / (1 + _crowding(day, held, len(problem.hierarchy)) / HALF_SATURATION_COUNT)
 
         def of_block(block: Array) -> Samples:
             rows = slice(np.searchsorted(held.segment, block[0]), np.searchsorted(held.segment, block[-1], "right"))
             interval, column = held.interval[rows], np.searchsorted(block, held.segment[rows])
-            found = features(scene, links, block, horizon)
+            found = features(departures, links, block, horizon)
             values, error = found.values[:, interval, column].T, held.speed[0, rows] - found.guess[interval, column]
-            known = interval + held.delay[rows] if day is task.today else np.full(len(interval), -1)
+            known = interval + held.delay[rows] if day is problem.today else np.full(len(interval), -1)
             return Samples(values, error, stake[rows], held.count[rows], known, found.n_departures)
 
-        return Samples.join(list(ordered_map(of_block, blocks(segments), task.threads)))
+        return Samples.join(list(ordered_map(of_block, blocks(segments), problem.threads)))
 
-    parts = [sample(0, task.today, 0.0, fold) for fold in range(today_rounds)]
+    parts = [sample(0, problem.today, 0.0, fold) for fold in range(today_rounds)]
     # Without look-ahead, how much today will bring must not decide how many other days are used.
-    first_counted, rounds = 0 if looks_ahead else len(parts), islice(_other_rounds(task), n_rounds)
+    first_counted, rounds = 0 if looks_ahead else len(parts), islice(_other_rounds(problem), n_rounds)
     while sum(map(len, parts[first_counted:])) < enough and (following := next(rounds, None)):
         parts.append(sample(*following))
     return Samples.join(parts)
 
 
-def _other_rounds(task: Task) -> Iterator[tuple[int, Day, float, int]]:
+def _other_rounds(problem: DayProblem) -> Iterator[tuple[int, DayEvidence, float, int]]:
     """Each fold of the days most like today."""
-    for number in np.argsort(-np.array(task.weights), kind="stable"):
-        if task.weights[number]:
-            day = task.others[number].load()
-            for fold in range(task.n_folds):
-                yield int(number) + 1, day, task.weights[number], fold
+    for number in np.argsort(-np.array(problem.weights), kind="stable"):
+        if problem.weights[number]:
+            day = problem.others[number].load()
+            for fold in range(problem.n_folds):
+                yield int(number) + 1, day, problem.weights[number], fold
 
 
-def _crowding(day: Day, held: Day, n_segments: int) -> Array:
+def _crowding(day: DayEvidence, held: DayEvidence, n_segments: int) -> Array:
     """For each held row, the weight that became known on its segment in the intervals just before its own."""
     if not day.is_fleet:
         return np.zeros_like(held.count)
@@ -112,7 +112,7 @@ def _crowding(day: Day, held: Day, n_segments: int) -> Array:
     return np.asarray((sums[0, 0, held.segment, np.maximum(earlier, 0)] * (earlier >= 0)).sum(axis=0))
 
 
-def _held_out(day: Day, fold: int, segments: Array, most: int) -> Day:
+def _held_out(day: DayEvidence, fold: int, segments: Array, most: int) -> DayEvidence:
     """The fold's rows on `segments`, by segment: at most `most` of those that became known in any one interval."""
     is_held = (day.folds >> fold & 1 > 0) & (day.weight[0] > 0) & (day.interval >= day.lead)
     held = day.rows(np.flatnonzero(is_held & np.isin(day.segment, segments, kind="table")))
