@@ -1,25 +1,34 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+RUNNABLE := .venv/.runnable
 DEMO := data/demo
 
 .PHONY: install demo test test-slow lint constraints
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	@echo "Installing into .venv; the first time takes a few minutes."
+	$(PYTHON) -m venv .venv
+
+# The product alone, which is all that the demo needs.
+$(RUNNABLE): pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing into .venv; the first time takes a minute or two."
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable .
+	touch $@
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing into .venv with the development tools; the first time takes a few minutes."
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	$(BIN)/python -m compileall -q stc_pipeline
-	touch $@
+	touch $(RUNNABLE) $@
 
 # Dagster reads .env, so `dagster dev -w workspace.yaml` finds the demo, its history and its dagster.yaml.
 # STC_PROJECT stays out of it: editors and shells load .env too, and every stc command would then act on the demo.
-demo: install
+demo: $(RUNNABLE)
 	$(BIN)/stc demo $(DEMO)
-	@$(BIN)/dotenv set DAGSTER_HOME "$(CURDIR)/$(DEMO)/data/.dagster" > /dev/null
+	@$(BIN)/dotenv set DAGSTER_HOME "$$($(BIN)/python -m stc_pipeline.hosting.instance $(DEMO))" > /dev/null
 
 test: install
 	$(BIN)/pytest -m 'not slow' --numprocesses auto --maxprocesses 4 --dist loadfile
@@ -31,6 +40,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 # Run it with the oldest supported Python, so that every pin exists for that one too.
 constraints:

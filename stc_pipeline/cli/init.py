@@ -7,15 +7,16 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 from shlex import quote
 from typing import Annotated, Any
-from zoneinfo import ZoneInfo
 
 import typer
 
 from stc_pipeline.cli.common import collect_garbage_rarely, program, warn
 from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.core.zones import zone
 
 # Western China, which keeps Beijing's time, is just within this.
 MAX_HOURS_FROM_SUN = 3
+RETAIN_AFTER_DAYS = 7
 
 
 def init(
@@ -43,6 +44,7 @@ def init(
     values: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     values["network"] = {"path": _from_project(root, str(network))}
     values["traces"] = {"paths": [_from_project(root, path) for path in [*traces, *(more_traces or [])]]}
+    values["traces"]["retain_after_days"] = RETAIN_AFTER_DAYS
     for override in overrides or []:
         _apply(values, override)
     try:
@@ -104,7 +106,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
 
 def _check_zone(timezone: str, longitude: float) -> None:
     """A valid zone of the wrong place gives no error, only days and rush hours that are shifted."""
-    noons = (datetime(date.today().year, month, 1, 12, tzinfo=ZoneInfo(timezone)) for month in (1, 7))
+    noons = (datetime(date.today().year, month, 1, 12, tzinfo=zone(timezone)) for month in (1, 7))
     offsets_h = [(noon.utcoffset() or timedelta()) / timedelta(hours=1) for noon in noons]
     apart_h = min(abs((offset_h - longitude / 15 + 12) % 24 - 12) for offset_h in offsets_h)
     if apart_h > MAX_HOURS_FROM_SUN:

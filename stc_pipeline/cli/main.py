@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stc_pipeline.cli import demo, evaluate, export, init, report, run, sql, status, tune, ui
+from stc_pipeline.cli import demo, evaluate, export, forget, init, report, run, sql, status, tune, ui
 from stc_pipeline.cli.common import say
 from stc_pipeline.core.errors import StcError
 
@@ -30,6 +30,7 @@ for command in (
     export.export,
     evaluate.evaluate,
     tune.tune,
+    forget.forget,
 ):
     app.command()(command)
 

@@ -2,16 +2,18 @@
 
 import re
 import sys
+from datetime import datetime
 from pathlib import Path
 from shutil import copyfileobj
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from stc_pipeline.cli.common import ProjectOption
 from stc_pipeline.cli.tables import TABLE_ROWS, Format, FormatOption, print_rows
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.zones import zone
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyRelation
@@ -32,7 +34,7 @@ def sql(
     try:
         with connect(opened.store, opened.settings.timezone, only=query) as connection:
             if (result := connection.sql(query)) is not None:
-                _print(result, style)
+                _print(result, style, opened.settings.timezone)
     except duckdb.Error as error:
         if missing := re.search(r"Table with name (\w+) does not exist", str(error)):
             _require_built(opened.root, missing[1].lower())
@@ -48,7 +50,7 @@ def _require_built(root: Path, table: str) -> None:
         raise StcError(f"{table} has not been built yet. Run `stc run` first.") from None
 
 
-def _print(result: "DuckDBPyRelation", style: Format) -> None:
+def _print(result: "DuckDBPyRelation", style: Format, timezone: str) -> None:
     if style == Format.csv:
         # DuckDB writes millions of rows many times faster than Python does.
         with TemporaryDirectory() as folder:
@@ -61,4 +63,15 @@ def _print(result: "DuckDBPyRelation", style: Format) -> None:
     casts = {"FLOAT": "::varchar::double", "GEOMETRY": "::varchar"}
     picks = [f"#{at}{casts.get(str(kind).split('(')[0], '')}" for at, kind in enumerate(result.types, 1)]
     shown = result.limit(TABLE_ROWS + 1) if style == Format.table else result
-    print_rows(result.columns, shown.project(", ".join(picks)).iter_rows(), style)
+    found = shown.project(", ".join(picks)).iter_rows()
+    print_rows(result.columns, (_on_the_clock(row, timezone) for row in found), style)
+
+
+def _on_the_clock(value: Any, timezone: str) -> Any:
+    """DuckDB hands instants to Python through pytz, whose rules may not be its own."""
+    if isinstance(value, list | tuple):
+        return type(value)(_on_the_clock(item, timezone) for item in value)
+    if isinstance(value, dict):
+        return {key: _on_the_clock(item, timezone) for key, item in value.items()}
+    is_instant = isinstance(value, datetime) and value.tzinfo and 1970 <= value.year < 2100
+    return value.astimezone(zone(timezone)) if is_instant else value

@@ -10,6 +10,7 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     """Show the state of each day.
 
     Built, stale, missing or failed, and why; records kept; shares matched and covered.
+    Long notes are cut short; as JSON or CSV, `details` has them whole.
     """
     from stc_pipeline.project import open_project
     from stc_pipeline.tables.registry import open_pipeline
@@ -18,7 +19,7 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     pipeline = open_pipeline(open_project(project))
     names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in statuses(pipeline)]
     if style == Format.table:
-        rows = [(day or "all days", *map(_readable, rest)) for day, *rest in rows]
+        names, rows = names[:-1], [(day or "all days", *map(_readable, rest)) for day, *rest, _ in rows]
     print_rows(names, rows, style)
     for failure in pipeline.staged.failures:
         warn(failure.message)

@@ -1,6 +1,5 @@
 """stc ui"""
 
-import math
 from datetime import date
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,8 +9,6 @@ from stc_pipeline.cli.common import ProjectOption, warn
 
 if TYPE_CHECKING:
     from stc_pipeline.project import Project
-
-ARCHIVE_AFTER_DAYS = 7
 
 
 def ui(
@@ -28,12 +25,12 @@ def ui(
 
 
 def _warn_of_archive(project: "Project") -> None:
-    from stc_pipeline.tables.registry import open_pipeline
+    from stc_pipeline.defs.partitions import quick_pipeline
+    from stc_pipeline.tables.days import archive_end, known_days
 
-    # Only files that have been parsed before count, so that this takes no time.
-    last = max(open_pipeline(project, settle_s=math.inf).staged.days, default=date.today())
-    if project.settings.schedule.last_day is None and (date.today() - last).days > ARCHIVE_AFTER_DAYS:
+    last = archive_end(known_days(quick_pipeline(project)), date.today())
+    if last and project.settings.schedule.last_day is None:
         warn(
-            f"the traces read so far end on {last}, yet the schedule will add a day every night, and empty days push "
-            f"real ones out of the marts. For an archive, set last_day = {last} under [schedule] in stc.toml."
+            f"the traces end on {last}, so the partitions end there and the schedule rests until newer ones come. "
+            f"To confirm that this is an archive, set last_day = {last} under [schedule] in stc.toml."
         )

@@ -18,6 +18,9 @@ class TraceSettings(Section):
     """Whatever is left unset or at "auto" is worked out for each file on its own."""
 
     paths: list[str] = Field(default=[], description="Trace files, folders or globs.")
+    retain_after_days: int | None = Field(
+        default=None, ge=0, description="A day at least this old keeps its tables when its files are deleted."
+    )
 
     vehicle_column: str | int | None = Field(
         default=None, description='Name or position (from 1) of the vehicle id; "" takes the id from the file name.'

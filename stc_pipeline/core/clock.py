@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import cached_property
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import numpy.typing as npt
+
+from stc_pipeline.core.zones import zone
 
 US = 1_000_000
 DAY_S = 86_400
 
 
 def midnight_us(day: date, timezone: str) -> int:
-    return round(datetime.combine(day, time(), ZoneInfo(timezone)).timestamp()) * US
+    return round(datetime.combine(day, time(), zone(timezone)).timestamp()) * US
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ class DayGrid:
 
     def clock_s(self) -> npt.NDArray[np.int64]:
         """Where each interval starts on the local clock."""
-        zone = ZoneInfo(self.timezone)
-        local = (datetime.fromtimestamp(start // US, zone) for start in self.starts_us().tolist())
+        rules = zone(self.timezone)
+        local = (datetime.fromtimestamp(start // US, rules) for start in self.starts_us().tolist())
         return np.array([t.hour * 3600 + t.minute * 60 + t.second for t in local])
 
     def clock_slots(self) -> npt.NDArray[np.int64]:

@@ -14,6 +14,8 @@ from functools import cache
 from pathlib import Path
 from shutil import rmtree
 
+from stc_pipeline.core.folders import private_folders
+
 PACKAGE = Path(__file__).parents[1]
 IMPORT = re.compile(r"^from stc_pipeline\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -40,14 +42,7 @@ def _places() -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen, "stc_pipeline")
     yield PACKAGE / "__pycache__" / "kernels"
-    with suppress(RuntimeError):  # a container's user may have no home
-        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "stc_pipeline")
-    with suppress(OSError):
-        own = Path(tempfile.gettempdir(), f"stc_pipeline-{os.getuid()}")
-        own.mkdir(mode=0o700, exist_ok=True)
-        # A cache is code, so a folder that another user could have filled must not be read.
-        if own.lstat().st_uid == os.getuid() and not own.lstat().st_mode & 0o077:
-            yield own
+    yield from private_folders()
 
 
 @cache

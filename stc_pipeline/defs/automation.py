@@ -2,8 +2,8 @@
 
 import json
 import time
+import uuid
 from datetime import UTC, date, datetime, timedelta
-from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -11,26 +11,28 @@ import dagster as dg
 
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.defs.assets import PARTITION_TAG, SETTLED_TAG
-from stc_pipeline.defs.location import SENSOR
-from stc_pipeline.defs.runs import UNFINISHED, fail_dead_runs
-from stc_pipeline.engine.freshness import Freshness, fingerprint
-from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.core.zones import zone
+from stc_pipeline.defs.location import JOB, SCHEDULE, SENSOR, Location
+from stc_pipeline.defs.materialise import BATCH_TAG, PARTITION_TAG, SETTLED_TAG
+from stc_pipeline.defs.partitions import quick_pipeline
+from stc_pipeline.defs.runs import is_busy
+from stc_pipeline.engine.freshness import Freshness
+from stc_pipeline.engine.pipeline import Pipeline, fingerprint
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.tables.days import known_days, require_trace_files
+from stc_pipeline.tables.days import archive_end, known_days, require_trace_files
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.traces import keep_undated_rejects
 
-JOB = "build_day"
 RETRY_AFTER_S = 3600
 
 
-def daily_schedule(project: Project) -> dg.ScheduleDefinition:
-    settings = project.settings
+def daily_schedule(project: Project, location: Location | None = None) -> dg.ScheduleDefinition:
+    settings, place = project.settings, location or Location(project.root)
     hour, minute = divmod(settings.schedule.delay_minutes, 60)
 
     @dg.schedule(
-        job_name=JOB,
+        name=place.name(SCHEDULE),
+        job_name=place.name(JOB),
         cron_schedule=f"{minute} {hour} * * *",
         execution_timezone=settings.timezone,
         default_status=dg.DefaultScheduleStatus.RUNNING,
@@ -40,14 +42,16 @@ def daily_schedule(project: Project) -> dg.ScheduleDefinition:
         day = context.scheduled_execution_time.astimezone(ZoneInfo(settings.timezone)).date() - timedelta(days=1)
         if not (settings.schedule.first_day or day) <= day <= (settings.schedule.last_day or day):
             return dg.SkipReason(f"{day} is outside schedule.first_day and schedule.last_day.")
-        return dg.RunRequest(partition_key=str(day), tags={SETTLED_TAG: "true"})
+        if not settings.schedule.last_day and (last := archive_end(known_days(quick_pipeline(project)), day)):
+            return dg.SkipReason(f"The traces end on {last}, so this is taken for an archive.")
+        return _request(str(day))
 
     return build_yesterday
 
 
 def _last_due_day(settings: Settings) -> date:
     """Later days are still collecting traces, and are left to the schedule."""
-    now = datetime.now(UTC).astimezone(ZoneInfo(settings.timezone))
+    now = datetime.now(UTC).astimezone(zone(settings.timezone))
     return (now - timedelta(days=1, minutes=settings.schedule.delay_minutes)).date()
 
 
@@ -70,37 +74,36 @@ def _stale_days(pipeline: Pipeline) -> dict[str, str]:
     return stale
 
 
-def trace_sensor(project: Project) -> dg.SensorDefinition:
+def trace_sensor(project: Project, location: Location | None = None) -> dg.SensorDefinition:
+    place = location or Location(project.root)
+
     @dg.sensor(
-        name=SENSOR,
-        job_name=JOB,
+        name=place.name(SENSOR),
+        job_name=place.name(JOB),
         minimum_interval_seconds=project.settings.schedule.sensor_interval_s,
         default_status=dg.DefaultSensorStatus.RUNNING,
     )
     def rebuild_stale_days(context: dg.SensorEvaluationContext) -> dg.SensorResult:
         """Rebuilds the days that new, changed or removed trace files affect, as data or as history."""
-        return _tick(project.root, context)
+        return _tick(place, context)
 
     return rebuild_stale_days
 
 
-def _is_busy(context: dg.SensorEvaluationContext) -> bool:
+def _is_busy(context: dg.SensorEvaluationContext, location: Location, pipeline: Pipeline) -> bool:
     try:
         instance = context.instance
     except dg.DagsterInvariantViolationError:  # called directly, with no instance
         return False
-    fail_dead_runs(instance)
-    # A backfill has moments with no run in the queue.
-    is_backfilling = any(backfill.status.name == "REQUESTED" for backfill in instance.get_backfills(limit=20))
-    return is_backfilling or bool(instance.get_runs(dg.RunsFilter(statuses=UNFINISHED), limit=1))
+    return is_busy(instance, location, list(pipeline.step_of))
 
 
-def _tick(root: Path, context: dg.SensorEvaluationContext) -> dg.SensorResult:
-    if _is_busy(context):
-        return dg.SensorResult(skip_reason="Waiting for the runs in progress.")
+def _tick(location: Location, context: dg.SensorEvaluationContext) -> dg.SensorResult:
     try:
-        project = open_project(root)
+        project = open_project(location.root)
         pipeline = open_pipeline(project, project.settings.schedule.settle_s)
+        if _is_busy(context, location, pipeline):
+            return dg.SensorResult(skip_reason="Waiting for the project's runs in progress.")
         require_trace_files(pipeline)
         keep_undated_rejects(pipeline)
         stale = _stale_days(pipeline)
@@ -111,7 +114,8 @@ def _tick(root: Path, context: dg.SensorEvaluationContext) -> dg.SensorResult:
     if not stale and pipeline.staged.failures:
         raise dg.Failure("\n".join(failure.message for failure in pipeline.staged.failures))
     if due:
-        return dg.SensorResult(run_requests=[_request(context, day) for day in due], cursor=json.dumps(cursor))
+        batch = {BATCH_TAG: uuid.uuid4().hex}
+        return dg.SensorResult(run_requests=[_request(day, batch) for day in due], cursor=json.dumps(cursor))
     if pipeline.unsettled:
         reason = f"Waiting for files that are still being written, such as {min(pipeline.unsettled)}."
     else:
@@ -133,10 +137,6 @@ def _due(stale: dict[str, str], seen: dict[str, Any], hold_s: float) -> tuple[li
     return due, cursor
 
 
-def _request(context: dg.SensorEvaluationContext, day: str) -> dg.RunRequest:
-    tags = {SETTLED_TAG: "true"}
-    days = context.repository_def.get_job(JOB).partitions_def if context.repository_def else None
-    if days is None or days.has_partition_key(day):
-        return dg.RunRequest(partition_key=day, tags=tags)
-    # A day before the first that these definitions know. The run loads them afresh, and then it exists.
-    return dg.RunRequest(tags={**tags, PARTITION_TAG: day})
+def _request(day: str, tags: dict[str, str] | None = None) -> dg.RunRequest:
+    """With the tag, it may be a day unknown to these definitions. The run loads them afresh, and then it exists."""
+    return dg.RunRequest(partition_key=day, tags={SETTLED_TAG: "true", PARTITION_TAG: day, **(tags or {})})

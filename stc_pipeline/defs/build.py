@@ -1,38 +1,59 @@
 """All of a project's Dagster definitions."""
 
-import math
+import re
 import warnings
-from datetime import UTC, date, datetime, timedelta
+from datetime import date
 from pathlib import Path
 
 import dagster as dg
 
-from stc_pipeline.defs.assets import asset_of
-from stc_pipeline.defs.automation import JOB, daily_schedule, trace_sensor
-from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.defs.assets import project_assets, source_assets
+from stc_pipeline.defs.automation import daily_schedule, trace_sensor
+from stc_pipeline.defs.location import JOB, Location
+from stc_pipeline.defs.partitions import partitions, quick_pipeline
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.tables.days import known_days
-from stc_pipeline.tables.registry import open_pipeline
-
-# Checks by partition are a preview in this release of Dagster, which the project pins.
-warnings.filterwarnings("ignore", category=dg.PreviewWarning)
-warnings.filterwarnings("ignore", category=dg.BetaWarning)
 
 
-def partitions(pipeline: Pipeline, also: tuple[date, ...] = ()) -> dg.DailyPartitionsDefinition:
-    """From the first day with traces up to today, or to schedule.last_day."""
-    settings = pipeline.project.settings
-    today = datetime.now(UTC).date()
-    days = [*known_days(pipeline), *also]
-    last = settings.schedule.last_day
-    first = settings.schedule.first_day or min([*days, last or today - timedelta(days=2)])
-    # Today is a partition although it has not ended, and so is any later day that has traces.
-    ahead = 1 + max((max([*days, today - timedelta(days=1)]) - today).days + 1, 0)
-    return dg.DailyPartitionsDefinition(
-        start_date=str(first),
-        end_date=str(last + timedelta(days=1)) if last else None,
-        timezone=settings.timezone,
-        end_offset=0 if last and last < today - timedelta(days=1) else ahead,
+def load_definitions(project_dir: str | Path, key_prefix: str | None = None) -> dg.Definitions:
+    """A project's assets, job, schedule and sensor, to merge with your own. It sets no default executor.
+
+    `key_prefix` goes before each asset's key and every other name, so that several projects can share a code location.
+    """
+    if key_prefix is not None and not re.fullmatch(r"[A-Za-z0-9_]+", key_prefix):
+        raise StcError(f"key_prefix is {key_prefix!r}. Use only letters, digits and _, as in 'san_francisco'.")
+    project = open_project(Path(project_dir))
+    return _definitions(project, Location(project.root, key_prefix, is_alone=False), ())
+
+
+def build_definitions(project: Project, also: tuple[date, ...] = ()) -> dg.Definitions:
+    """For a code location of its own. `also` are days that must be partitions whether they have traces or not."""
+    return _definitions(project, Location(project.root), also)
+
+
+def build_job(root: str, days: list[str]) -> dg.JobDefinition:
+    """The job as another process, such as a Dask worker, rebuilds it."""
+    return build_definitions(open_project(Path(root)), tuple(map(date.fromisoformat, days))).resolve_job_def(JOB)
+
+
+def _definitions(project: Project, location: Location, also: tuple[date, ...]) -> dg.Definitions:
+    pipeline, executor = quick_pipeline(project, bool(also)), _executor(project)
+    days = partitions(pipeline, also)
+    # Checks by partition are a preview in this release of Dagster, which the project pins.
+    with warnings.catch_warnings(action="ignore", category=dg.PreviewWarning):
+        assets = project_assets(location, pipeline, days)
+    job = dg.define_asset_job(
+        location.name(JOB),
+        dg.AssetSelection.assets(*assets),
+        description="Every table of one day, and the tables that have no day.",
+        executor_def=executor,
+    )
+    return dg.Definitions(
+        assets=[*source_assets(location, project), *assets],
+        jobs=[job],
+        schedules=[daily_schedule(project, location)],
+        sensors=[trace_sensor(project, location)],
+        executor=executor if location.is_alone else None,
     )
 
 
@@ -44,25 +65,3 @@ def _executor(project: Project) -> dg.ExecutorDefinition:
     from stc_pipeline.defs.dask import dask_executor
 
     return dask_executor(address)
-
-
-def build_definitions(project: Project, also: tuple[date, ...] = ()) -> dg.Definitions:
-    """`also` are days that must be partitions whether they have traces or not."""
-    # Every run loads these definitions, so they must not parse a file that is still being written.
-    pipeline = open_pipeline(project, settle_s=math.inf)
-    if not (also or known_days(pipeline)):
-        pipeline = open_pipeline(project)
-    days = partitions(pipeline, also)
-    job = dg.define_asset_job(JOB, description="Every table of one day, and the tables that have no day.")
-    return dg.Definitions(
-        assets=[asset_of(project.root, step, days) for step in pipeline.steps],
-        jobs=[job],
-        schedules=[daily_schedule(project)],
-        sensors=[trace_sensor(project)],
-        executor=_executor(project),
-    )
-
-
-def build_job(root: str, days: list[str]) -> dg.JobDefinition:
-    """The job as another process, such as a Dask worker, rebuilds it."""
-    return build_definitions(open_project(Path(root)), tuple(map(date.fromisoformat, days))).resolve_job_def(JOB)

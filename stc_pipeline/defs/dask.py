@@ -1,60 +1,78 @@
-"""The executor for execution.dask_scheduler."""
+"""The executor for execution.dask_scheduler. Imported only if that is set."""
 
 import pickle
 from collections.abc import Iterator
-from copy import copy
-from dataclasses import dataclass
+from contextlib import contextmanager
 from threading import Lock
 from typing import Any
 
 import dagster as dg
-from dagster_dask.executor import DaskExecutor
 
+from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
+
+try:
+    from dagster_dask.executor import DaskExecutor, query_on_dask_worker
+    from distributed import Client, wait
+except ImportError:
+    raise StcError('execution.dask_scheduler needs the dask extra: pip install ".[dask]" in the checkout.') from None
 
 # Dagster is not thread-safe: a run that starts while another logs an event deadlocks on the locks of `logging`.
 # So runs in one process take turns, and give theirs up only while they wait for Dask.
-_TURN = Lock()
+TURN = Lock()
+INTERRUPT_CHECK_S = 0.5
 
 
-@dataclass(frozen=True)
-class _Sealed:
-    """Arrives as `value`. Dask looks inside every tuple that it is given, which Dagster's records refuse."""
-
-    value: object
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (pickle.dumps(self.value),)
+def _run_step(arguments: bytes) -> bytes:
+    """As bytes both ways: Dask looks inside every tuple that it is given, which Dagster's records refuse."""
+    return pickle.dumps(query_on_dask_worker([], *pickle.loads(arguments)))
 
 
 class _Executor(DaskExecutor):  # type: ignore[misc]
-    """Mends what dagster-dask hands to Dask."""
+    """dagster-dask's own names a task after its job and step, so a second day would get the results of the first."""
 
     def execute(self, plan_context: Any, execution_plan: Any) -> Iterator[dg.DagsterEvent]:
-        plan_context.instance.add_run_tags(plan_context.run_id, {OWNER_TAG: process_name()})
-        replaced = {
-            # A task is named after its job and step alone, and Dask computes each name once: of two days running
-            # together, the second would be handed the results of the first.
-            "job_name": f"{plan_context.job_name}-{plan_context.run_id}",
-            "dagster_run": _Sealed(plan_context.dagster_run),
-            "reconstructable_job": _Sealed(plan_context.reconstructable_job),
-            "run_config": plan_context.run_config,
-        }
-        mended = copy(plan_context)
-        mended.__class__ = type("RunContext", (type(plan_context),), replaced)
-        events = super().execute(mended, execution_plan)
-        while (event := _wait_for_next(events)) is not None:
-            yield event
+        instance, run, running = plan_context.instance, plan_context.dagster_run, {}
+        instance.add_run_tags(run.run_id, {OWNER_TAG: process_name()})
+        job = (plan_context.reconstructable_job, run, plan_context.run_config)
+        with (
+            Client(self.cluster_configuration["address"], set_as_default=False) as client,
+            client.as_current(),
+            execution_plan.start(retry_mode=self.retries) as steps,
+        ):
+            while not steps.is_complete:
+                if steps.check_for_interrupts():
+                    steps.mark_interrupted()
+                    raise KeyboardInterrupt
+                for step in steps.get_steps_to_execute():
+                    arguments = pickle.dumps((*job, [step.key], instance.get_ref(), steps.get_known_state()))
+                    running[client.submit(_run_step, arguments, key=f"{step.key}-{run.run_id}")] = step.key
+                for done in _finished(list(running)):
+                    for event in pickle.loads(done.result()):
+                        yield event
+                        steps.handle_event(event)
+                    steps.verify_complete(plan_context, running.pop(done))
+                yield from steps.plan_events_iterator(plan_context)
 
 
-def _wait_for_next(events: Iterator[dg.DagsterEvent]) -> dg.DagsterEvent | None:
-    if not _TURN.locked():  # launched by the daemon, in a process of its own
-        return next(events, None)
-    _TURN.release()
+def _finished(futures: list[Any]) -> list[Any]:
+    with _turn_given_up():
+        try:
+            return list(wait(futures, INTERRUPT_CHECK_S, "FIRST_COMPLETED").done) if futures else []
+        except TimeoutError:
+            return []
+
+
+@contextmanager
+def _turn_given_up() -> Iterator[None]:
+    # A run that the daemon launched has a process of its own, and never took a turn.
+    if has_turn := TURN.locked():
+        TURN.release()
     try:
-        return next(events, None)
+        yield
     finally:
-        _TURN.acquire()
+        if has_turn:
+            TURN.acquire()
 
 
 def dask_executor(address: str) -> dg.ExecutorDefinition:

@@ -2,19 +2,34 @@
 
 import os
 import socket
+from pathlib import Path
 
 import dagster as dg
 import psutil
 
+from stc_pipeline.defs.location import JOB, Location
+
 OWNER_TAG = "stc/process"
+BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+# Of /proc/PID/stat, counting from the one after the program's name.
+START_FIELD = 19
 RUNNING = [dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING]
 UNFINISHED = [dg.DagsterRunStatus.QUEUED, *RUNNING]
 
 
 def process_name(pid: int | None = None) -> str:
-    """With its start time, since process numbers are reused."""
+    """With when it started, since process numbers are reused."""
     process = psutil.Process(pid or os.getpid())
-    return f"{socket.gethostname()}:{process.pid}:{process.create_time():.0f}"
+    return f"{socket.gethostname()}:{process.pid}:{_start_of(process)}"
+
+
+def _start_of(process: psutil.Process) -> str:
+    """Linux gives a start time by the present clock, so it moves when that is set. Ticks since the boot do not."""
+    try:
+        fields = Path(f"/proc/{process.pid}/stat").read_bytes().rpartition(b")")[2].split()
+        return f"{BOOT_ID.read_text()[:8]}+{int(fields[START_FIELD])}"
+    except OSError:
+        return f"{process.create_time():.0f}"
 
 
 def is_dead(owner: str, elsewhere: bool = False) -> bool:
@@ -28,11 +43,23 @@ def is_dead(owner: str, elsewhere: bool = False) -> bool:
         return True
 
 
-def fail_dead_runs(instance: dg.DagsterInstance, is_restart: bool = False) -> None:
+def fail_dead_runs(instance: dg.DagsterInstance, is_restart: bool = False, job_name: str | None = None) -> None:
     """A killed run stays 'started' for ever, and would hold one of the few places in the queue.
 
-    When the server restarts, runs that cannot be seen count as dead: a new container has a new host name.
+    When the server restarts, runs that cannot be seen count as dead: a new container has a new host name. Otherwise
+    only runs that we have marked with their process are touched.
     """
-    for run in instance.get_runs(dg.RunsFilter(statuses=RUNNING)):
+    for run in instance.get_runs(dg.RunsFilter(statuses=RUNNING, job_name=job_name)):
         if is_dead(run.tags[OWNER_TAG], elsewhere=is_restart) if OWNER_TAG in run.tags else is_restart:
             instance.report_run_failed(run, "Its process has gone. Stored tables are intact; run the day again.")
+
+
+def is_busy(instance: dg.DagsterInstance, location: Location, tables: list[str]) -> bool:
+    """Whether a run or backfill is building any of the project's tables. The host's other work does not count."""
+    job, keys = location.name(JOB), set(map(location.key, tables))
+    fail_dead_runs(instance, job_name=None if location.is_alone else job)
+    runs = instance.get_runs(dg.RunsFilter(statuses=UNFINISHED))
+    # A backfill has moments with no run in the queue.
+    backfills = [backfill for backfill in instance.get_backfills(limit=50) if backfill.status.name == "REQUESTED"]
+    work = [(one.job_name, one.asset_selection) for one in runs] + [(b.job_name, b.asset_selection) for b in backfills]
+    return any(name == job or keys.intersection(selection or ()) for name, selection in work)

@@ -1,18 +1,12 @@
 """Which partitions are stale: those whose recorded inputs differ from what they would be built from now."""
 
-import hashlib
-import json
 from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import reduce
 
-from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.engine.step import Need, Step
+from stc_pipeline.engine.pipeline import Need, Pipeline, Step, fingerprint
+from stc_pipeline.engine.retention import Retention
 from stc_pipeline.store.partitions import BuildRecord
-
-
-def fingerprint(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 def partition_name(table: str, day: date | None) -> str:
@@ -25,6 +19,10 @@ class Freshness:
     def __init__(self, pipeline: Pipeline, days: Iterable[date] | None = None) -> None:
         self.pipeline = pipeline
         self.days = None if days is None else set(days)
+        self.retention = Retention(pipeline)
+        self._digests: dict[tuple[str, date | None], str | None] = {}
+        self._bases: dict[str, dict[str, str]] = {}
+        self._changes: dict[tuple[str, date | None], list[str]] = {}
         self._settings = pipeline.project.settings.model_dump()
         self._builds: dict[tuple[str, date | None], BuildRecord | None] = {}
         self._inputs: dict[tuple[str, date | None], dict[str, str]] = {}
@@ -40,19 +38,30 @@ class Freshness:
             inputs = {**self._basis(step), **step.sources(self.pipeline, day)}
             for need in step.needs:
                 for other in self.days_read(need, day):
-                    if built := self._will_be(need.table, other, is_history=day not in (None, other)):
-                        inputs[partition_name(need.table, other)] = fingerprint(built)
+                    if digest := self._digest(need.table, other, is_history=day not in (None, other)):
+                        inputs[partition_name(need.table, other)] = digest
             self._inputs[step.name, day] = inputs
         return self._inputs[step.name, day]
 
     def changes(self, step: Step, day: date | None) -> list[str]:
         """Why the step must run; empty if it is fresh."""
-        wanted, changed = self.inputs(step, day), set()
+        if (step.name, day) not in self._changes:
+            self._changes[step.name, day] = [] if self.retention.is_frozen(step, day) else self._compare(step, day)
+        return self._changes[step.name, day]
+
+    def _compare(self, step: Step, day: date | None) -> list[str]:
+        changed: set[str] = set()
         for table in step.outputs:
             if (built := self.stored(table.name, day)) is None:
                 return ["not built"]
-            changed |= {key for key in wanted.keys() | built.inputs.keys() if wanted.get(key) != built.inputs.get(key)}
+            if (wanted := self.inputs(step, day)) != built.inputs:
+                changed |= {key for key, value in wanted.items() if value != built.inputs.get(key)}
+                changed |= {key for key in built.inputs.keys() - wanted.keys() if not self._is_forgotten(key)}
         return sorted(changed)
+
+    def _is_forgotten(self, key: str) -> bool:
+        """What was learnt from a forgotten day stays good."""
+        return "/" in key and key.partition("/")[2] < str(self.retention.forgotten_before)
 
     def stale_steps(self, day: date | None) -> list[Step]:
         """Of a day, or (None) of the tables without days."""
@@ -60,14 +69,16 @@ class Freshness:
 
     def _basis(self, step: Step) -> dict[str, str]:
         """The inputs that are the same for every day."""
-        basis = {"code": step.revision}
-        for name in step.settings:
-            value = reduce(lambda section, key: section[key], name.split("."), self._settings)
-            basis[f"setting {name}"] = fingerprint(value)
-        for need in step.needs:
-            if not self.pipeline.step_of[need.table].is_daily and (built := self._will_be(need.table, None)):
-                basis[need.table] = fingerprint(built)
-        return basis
+        if step.name not in self._bases:
+            basis = {"code": step.revision}
+            for name in step.settings:
+                value = reduce(lambda section, key: section[key], name.split("."), self._settings)
+                basis[f"setting {name}"] = fingerprint(value)
+            for need in step.needs:
+                if not self.pipeline.step_of[need.table].is_daily and (digest := self._digest(need.table, None)):
+                    basis[need.table] = digest
+            self._bases[step.name] = basis
+        return self._bases[step.name]
 
     def days_read(self, need: Need, day: date | None) -> list[date]:
         if not self.pipeline.step_of[need.table].is_daily:
@@ -75,14 +86,20 @@ class Freshness:
         if day is None:
             return sorted({*self.pipeline.store.days(need.table), *(self.days or ())})
         before = (day - timedelta(days=back) for back in range(1, need.days_before + 1))
-        return [day, *(other for other in before if self.pipeline.staged.rows_read(other))]
+        return [day, *(other for other in before if self.retention.has_records(other))]
 
-    def _will_be(self, table: str, day: date | None, is_history: bool = False) -> dict[str, str] | None:
+    def _digest(self, table: str, day: date | None, is_history: bool = False) -> str | None:
+        """Of the inputs that a partition will have been built from; None if it will not be there."""
         step = self.pipeline.step_of[table]
-        if self.days is not None and (day is None or day in self.days):
-            return self.inputs(step, day)
-        built = self.stored(table, day)
-        # A day left over from another network or other settings is no history for this one.
-        if built is None or (is_history and not self._basis(step).items() <= built.inputs.items()):
+        if self.days is not None and (day is None or day in self.days) and self.changes(step, day):
+            inputs = self.inputs(step, day)
+        elif built := self.stored(table, day):
+            inputs = built.inputs
+        else:
             return None
-        return built.inputs
+        # A day left over from another network or other settings is no history for this one.
+        if is_history and not self._basis(step).items() <= inputs.items():
+            return None
+        if (table, day) not in self._digests:
+            self._digests[table, day] = fingerprint(inputs)
+        return self._digests[table, day]

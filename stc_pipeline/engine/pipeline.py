@@ -1,19 +1,75 @@
-"""A project's steps and the state of its input files, read once for a command or an asset."""
+"""A pipeline is a list of steps. A step writes tables, and says what they depend on and how they are checked."""
 
+import hashlib
+import json
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property
 from pathlib import Path
 
-from stc_pipeline.core.progress import progress
-from stc_pipeline.engine.step import Step
+from stc_pipeline.core.progress import Report, progress
 from stc_pipeline.project import Project
 from stc_pipeline.store.partitions import Store
+from stc_pipeline.store.schemas import Table
 from stc_pipeline.traces.cache.staging import Staged, stage
 
 
 @dataclass(frozen=True)
+class Need:
+    """A table that a step reads.
+
+    A daily step needs its own day, and uses those of the `days_before` that have traces and have been built.
+    A step without days reads every built day of a daily table.
+    """
+
+    table: str
+    days_before: int = 0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    passed: bool
+    message: str
+
+
+@dataclass(frozen=True)
+class Check:
+    table: str
+    name: str
+    description: str
+    run: Callable[["Pipeline", date | None], Verdict]
+    is_quick: bool = False
+    """Whether it reads only footers, so that `stc status` can afford it for every day."""
+
+
+@dataclass(frozen=True)
+class Step:
+    outputs: tuple[Table, ...]
+    build: Callable[["BuildRequest"], None]
+    needs: tuple[Need, ...] = ()
+    settings: tuple[str, ...] = ()
+    """Dotted names of the settings or sections that change its result."""
+    revision: str = "1"
+    """Change it when the code gives a different result, so that stored partitions are rebuilt."""
+    sources: Callable[["Pipeline", date | None], dict[str, str]] = field(default=lambda pipeline, day: {})
+    """Fingerprints of the user's files that it reads."""
+    checks: tuple[Check, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.outputs[0].name
+
+    @property
+    def is_daily(self) -> bool:
+        return self.outputs[0].is_daily
+
+
+@dataclass(frozen=True)
 class Pipeline:
+    """A project's steps and the state of its input files, read once for a command or an asset."""
+
     project: Project
     steps: tuple[Step, ...]
     """Each after the steps it needs."""
@@ -36,10 +92,25 @@ class Pipeline:
 
         project = self.project
         with progress("reading trace files") as report:
-            cache = self.store.cache / "traces"
-            settings = project.settings
-            return stage(project.root, settings.traces, settings.timezone, cache, parse=is_settled, progress=report)
+            where = (project.root, project.settings.traces, project.settings.timezone, self.store.trace_cache)
+            return stage(*where, parse=is_settled, progress=report, first_day=self.store.forgotten_before())
 
     @cached_property
     def step_of(self) -> dict[str, Step]:
         return {table.name: step for step in self.steps for table in step.outputs}
+
+
+@dataclass(frozen=True)
+class BuildRequest:
+    """One step on one day."""
+
+    pipeline: Pipeline
+    day: date | None
+    inputs: dict[str, str]
+    """Fingerprints of what it may read."""
+    report: Report
+    warnings: list[str] = field(default_factory=list)
+
+
+def fingerprint(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]

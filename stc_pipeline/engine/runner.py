@@ -12,10 +12,8 @@ from filelock import FileLock
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.progress import progress
 from stc_pipeline.engine.freshness import Freshness
-from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.engine.step import Step
+from stc_pipeline.engine.pipeline import BuildRequest, Pipeline, Step
 from stc_pipeline.store.atomic import sweep
-from stc_pipeline.tables.builder import TableBuild
 
 # The last is what SQLite says when it meets a quota, or cannot grow the index of its log.
 DISK_FULL = ("No space left", "Disk quota", "File too large", "disk is full", "disk I/O error")
@@ -35,11 +33,12 @@ def run_step(pipeline: Pipeline, step: Step, day: date | None, force: bool = Fal
         # A second run of the same partition waits, and then finds it fresh. The lock ends with its process.
         with FileLock(pipeline.store.cache / "locks" / f"{day or 'all'}-{step.name}"):
             started, freshness = time.perf_counter(), Freshness(pipeline)
-            _require_upstream(freshness, step, day)
-            if is_due := force or bool(freshness.changes(step, day)):
+            if not (is_frozen := freshness.retention.is_frozen(step, day)):
+                _require_upstream(freshness, step, day)
+            if is_due := not is_frozen and (force or bool(freshness.changes(step, day))):
                 sweep(pipeline.store.scratch_root)
                 with progress(f"{day or ''} {step.name}".strip()) as report:
-                    step.build(TableBuild(pipeline, day, freshness.inputs(step, day), report, warnings))
+                    step.build(BuildRequest(pipeline, day, freshness.inputs(step, day), report, warnings))
     except Exception as error:
         with suppress(OSError):
             pipeline.store.write_text(_failure_file(pipeline, step, day), explain(error))
@@ -64,7 +63,7 @@ def catch_up(pipeline: Pipeline, step: Step, day: date, days: set[date], tables:
                     if freshness.changes(upstream, other):
                         visit(upstream, other)
                         # That day's own run reports the failure, and this day goes on without it.
-                        with suppress(Exception):
+                        with suppress(StcError):
                             run_step(pipeline, upstream, other)
 
     visit(step, day)

@@ -1,7 +1,6 @@
 """The order in which steps can run."""
 
-from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.engine.step import Step
+from stc_pipeline.engine.pipeline import Pipeline, Step
 
 
 def reads_days(pipeline: Pipeline, step: Step) -> bool:

@@ -1,4 +1,4 @@
-"""Dagster's Dask executor. Imported only if execution.dask_scheduler is set."""
+"""Runs from the command line on a Dask cluster. Imported only if execution.dask_scheduler is set."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,25 +6,22 @@ from typing import Any
 import dagster as dg
 
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.defs.dask import _TURN
-
-try:
-    from distributed import Client
-except ImportError:
-    raise StcError('execution.dask_scheduler needs the dask extra: pip install ".[dask]" in the checkout.') from None
+from stc_pipeline.defs.dask import TURN
 
 CONNECT_TIMEOUT_S = 10
 
 
 def execute_on_cluster(root: str, days: list[str], options: dict[str, Any]) -> Sequence[dg.DagsterEvent]:
     """One run, with its steps on the workers. Several threads may call this at once."""
-    with _TURN:
+    with TURN:
         job = dg.build_reconstructable_job("stc_pipeline.defs.build", "build_job", None, {"root": root, "days": days})
         return dg.execute_job(job, **options).all_events
 
 
 def count_workers(address: str) -> int:
     """Asked before a run, which would otherwise wait for workers without a word."""
+    from distributed import Client  # after `defs.dask`, which explains a missing extra
+
     try:
         with Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False) as client:
             threads = client.nthreads()

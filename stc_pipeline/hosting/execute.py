@@ -11,16 +11,15 @@ import dagster as dg
 
 from stc_pipeline.core.compiled import ordered_map
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.defs.assets import COMMAND_TAG, PARTITION_TAG
-from stc_pipeline.defs.automation import JOB
 from stc_pipeline.defs.build import build_definitions
+from stc_pipeline.defs.location import JOB
+from stc_pipeline.defs.materialise import COMMAND_TAG, PARTITION_TAG
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
 from stc_pipeline.engine.freshness import Freshness
-from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.engine.stages import daily_stages, reads_days
-from stc_pipeline.engine.step import Step
 from stc_pipeline.hosting.instance import open_instance
-from stc_pipeline.hosting.sqlite_tuning import databases_held_open, engines_reused
+from stc_pipeline.hosting.sqlite_tuning import databases_held_open
 from stc_pipeline.store.catalog import refresh_catalog
 
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
@@ -103,7 +102,7 @@ def _build(
         "run_config": QUIET,
     }
     if pipeline.project.settings.execution.dask_scheduler is None:
-        with databases_held_open(), engines_reused():
+        with databases_held_open():
             events = job.execute_in_process(raise_on_error=False, **options).all_events
     else:
         from stc_pipeline.hosting.cluster import execute_on_cluster

@@ -1,6 +1,9 @@
 """The project's Dagster instance, which keeps the history of runs."""
 
+import hashlib
+import os
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 from shutil import rmtree
@@ -13,12 +16,14 @@ from filelock import FileLock
 from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.compiled import available_cores
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.core.folders import private_folders
 from stc_pipeline.defs.location import SENSOR
 from stc_pipeline.defs.runs import fail_dead_runs
 from stc_pipeline.hosting.sqlite_tuning import databases_held_open
-from stc_pipeline.project import Project
+from stc_pipeline.project import Project, open_project
 
 PATIENCE_S = 900
+AWKWARD = re.compile(r"[\[*?]|%[0-9a-fA-F]{2}")
 RUN_MEMORY_BYTES = 4 * 2**30
 CONTAINER_MEMORY = Path("/sys/fs/cgroup/memory.max")
 GENERATED = "# Written by stc from stc.toml. Delete this line to keep your own changes.\n"
@@ -29,7 +34,7 @@ from pathlib import Path
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.project import open_project
 
-defs = build_definitions(open_project(Path(__file__).parents[2]))
+defs = build_definitions(open_project(Path(__file__).resolve().parents[2]))
 '''
 
 
@@ -42,11 +47,8 @@ def concurrent_runs(project: Project) -> int:
 
 
 def dagster_home(project: Project) -> Path:
-    """Create or update data/.dagster."""
+    """Create or update data/.dagster, and return a path to it that Dagster can use."""
     home = project.store.root / ".dagster"
-    # Dagster puts the path into a database URL as it is.
-    if unusable := re.search(r"\?|%[0-9a-fA-F]{2}", str(home)):
-        raise InputError(project.root, f"Dagster cannot work in a path with {unusable[0]} in it", "Rename the folder")
     # The sensor's days go one at a time, oldest first, so that each finds its history and is built once.
     in_order = {"key": "dagster/sensor_name", "value": SENSOR, "limit": 1}
     config = {
@@ -74,7 +76,22 @@ def dagster_home(project: Project) -> Path:
         is_ours = name != "dagster.yaml" or old is None or old.startswith(GENERATED)
         if is_ours and old != text:
             project.store.write_text(home / name, text)
-    return home
+    return _plainly_named(home)
+
+
+def _plainly_named(home: Path) -> Path:
+    """Dagster takes its home for a glob and for part of a URL, so an awkward one is reached through a link."""
+    if not AWKWARD.search(str(home)):
+        return home
+    for folder in private_folders():
+        link = folder / "homes" / hashlib.sha256(os.fsencode(home)).hexdigest()[:16]
+        with suppress(OSError):
+            link.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError):
+                link.symlink_to(home)
+            if link.readlink() == home and not AWKWARD.search(str(link)):
+                return link
+    raise InputError(home.parents[1], "Dagster cannot work in a path with [, *, ? or % in it", "Rename the folder")
 
 
 def open_instance(project: Project) -> dg.DagsterInstance:
@@ -93,3 +110,7 @@ def open_instance(project: Project) -> dg.DagsterInstance:
         fail_dead_runs(instance)
         unfinished.unlink(missing_ok=True)
     return instance
+
+
+if __name__ == "__main__":
+    print(dagster_home(open_project(Path(sys.argv[1]))))

@@ -2,37 +2,13 @@
 
 Dagster opens and closes a connection for every event. Closing the last one folds the write-ahead log into the
 database, so each event waits for the disk about four times, and a run has hundreds of events.
-It also makes a new SQLAlchemy engine each time, which must compile the same few statements again.
 """
 
 import sqlite3
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from sqlalchemy import Engine, create_engine, event
-
-EVENT_LOG_MODULE = "dagster._core.storage.event_log.sqlite.sqlite_event_log"
-
-
-@contextmanager
-def engines_reused() -> Iterator[None]:
-    """Dagster has no setting for this. If it moves that code, runs are a second slower and nothing else changes."""
-    module = sys.modules.get(EVENT_LOG_MODULE)
-    names = vars(module) if module else {}
-    engines: dict[str, Engine] = {}
-
-    def reuse(url: str, **options: Any) -> Engine:
-        if url not in engines:
-            engines[url] = create_engine(url, **options)
-        return engines[url]
-
-    original, names["create_engine"] = names.get("create_engine"), reuse
-    try:
-        yield
-    finally:
-        names["create_engine"] = original
+from sqlalchemy import Engine, event
 
 
 @contextmanager

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from stc_pipeline.core.clock import US, DayGrid
+from stc_pipeline.core.zones import zone
 
 # From the best evidence to the least. `pooled` stands in for the estimates when thin cells are withheld.
 SOURCES = ("measured", "traversed", "pooled", "correlated", "history", "default")
@@ -35,7 +35,7 @@ class DayAxes:
     def instant(self, interval: int) -> datetime:
         """The local start of an interval; one past the last gives the end of the day."""
         start_us = min(self.grid.start_us + interval * self.grid.interval_us, self.grid.end_us)
-        return datetime.fromtimestamp(start_us // US, ZoneInfo(self.grid.timezone))
+        return datetime.fromtimestamp(start_us // US, zone(self.grid.timezone))
 
     @cached_property
     def clock_s(self) -> Rows:

@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
@@ -14,6 +13,7 @@ import shapely
 
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.core.zones import zone
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, PublishedDay, Rows, Speeds, mean_speed
 from stc_pipeline.store.partitions import GEO_METADATA
@@ -92,7 +92,7 @@ def write_csv(day: PublishedDay, rows: Rows, file: Path) -> int:
     hours = [hour for hour in axes.hours() if np.isin(hour, rows).any()]
     with file.open("wb") as out:
         for number, hour in enumerate(hours):
-            start = datetime.fromtimestamp(axes.hour_starts_us[hour[0]] // US, ZoneInfo(axes.grid.timezone))
+            start = datetime.fromtimestamp(axes.hour_starts_us[hour[0]] // US, zone(axes.grid.timezone))
             speeds = day.speeds[hour]
             table = texts.with_columns(
                 hour_start=pl.lit(start.isoformat()),

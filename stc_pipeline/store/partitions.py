@@ -18,6 +18,7 @@ from stc_pipeline.store.schemas import TABLES
 
 FORMAT_VERSION = 1
 FILE_NAME = "data.parquet"
+FORGOTTEN_FILE = "forgotten-before.txt"
 NO_DAY = "NULL"
 BUILD_KEY = b"stc_build"
 ROW_GROUP_ROWS = 500_000
@@ -48,6 +49,10 @@ class Store:
         return self.root / ".cache"
 
     @property
+    def trace_cache(self) -> Path:
+        return self.cache / "traces"
+
+    @property
     def scratch_root(self) -> Path:
         return self.root / ".tmp"
 
@@ -72,6 +77,16 @@ class Store:
         if version > FORMAT_VERSION:
             cause = f"the store has format version {version}, newer than this release's {FORMAT_VERSION}"
             raise InputError(marker, cause, "Upgrade stc-pipeline; nothing was changed")
+
+    def forgotten_before(self) -> date:
+        """The first day whose records `stc forget` has left."""
+        try:
+            return date.fromisoformat((self.root / FORGOTTEN_FILE).read_text().strip())
+        except FileNotFoundError:
+            return date.min
+        except ValueError:
+            fix = "Write in it the day that was last given to `stc forget --before`"
+            raise InputError(self.root / FORGOTTEN_FILE, "it does not hold a day", fix) from None
 
     def path(self, table: str, day: date | str | None = None) -> Path:
         """The file of a day, of NO_DAY, or (None) of a table without days."""

@@ -1,31 +1,31 @@
-"""One step on one day: what it may read and where it writes."""
+"""How a table is declared, and what its function is given."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from functools import cached_property
+from typing import Any
 
 import polars as pl
 import pyarrow as pa
 
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import DayGrid
-from stc_pipeline.core.progress import Report, counted
+from stc_pipeline.core.progress import counted
 from stc_pipeline.engine.freshness import partition_name
-from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step
 from stc_pipeline.store.partitions import PartitionWriter, Store, whole_vehicles
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.stored import Network, load_network, read_tail
 
+ROADS, PAIRS = Need("road_segments"), Need("upstream_pairs")
+GRID = ("timezone", "interval_s")
+
 
 @dataclass(frozen=True)
-class TableBuild:
-    pipeline: Pipeline
-    day: date | None
-    inputs: dict[str, str]
-    report: Report
-    warnings: list[str] = field(default_factory=list)
+class TableBuild(BuildRequest):
+    """What a table's function gets: its day, its inputs and somewhere to write."""
 
     @property
     def settings(self) -> Settings:
@@ -79,3 +79,38 @@ class TableBuild:
                 theirs = lead.filter(pl.col("vehicle_id").is_in(chunk["vehicle_id"].unique().implode()))
                 chunk = theirs.merge_sorted(chunk, "vehicle_id", maintain_order=True).rechunk()
             yield self.network.with_rows(chunk)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A table's function with all that its result depends on. The fields are those of `Step`."""
+
+    function: Callable[[TableBuild], None]
+    also_writes: tuple[str, ...] = ()
+    reads: tuple[Need, ...] | Callable[[Settings], tuple[Need, ...]] = ()
+    settings: tuple[str, ...] | Callable[[Settings], tuple[str, ...]] = ()
+    revision: str = "1"
+    sources: Callable[[Pipeline, date | None], dict[str, str]] = field(default=lambda pipeline, day: {})
+    checks: tuple[Check, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.function.__name__
+
+    def __call__(self, request: BuildRequest) -> None:
+        self.function(as_table_build(request))
+
+    def step(self, settings: Settings) -> Step:
+        outputs = tuple(TABLES[name] for name in (self.name, *self.also_writes))
+        needs = self.reads(settings) if callable(self.reads) else self.reads
+        names = self.settings(settings) if callable(self.settings) else self.settings
+        return Step(outputs, self, needs, names, self.revision, self.sources, self.checks)
+
+
+def table(**fields: Any) -> Callable[[Callable[[TableBuild], None]], Declaration]:
+    """Declares the table of the function's name. Its columns are in store/schemas.py."""
+    return lambda function: Declaration(function, **fields)
+
+
+def as_table_build(request: BuildRequest) -> TableBuild:
+    return request if isinstance(request, TableBuild) else TableBuild(**vars(request))

@@ -4,14 +4,21 @@ from datetime import date
 
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.engine.retention import Retention
 from stc_pipeline.project import SETTINGS_FILE
 from stc_pipeline.traces.sources import list_sources
+
+ARCHIVE_AFTER_DAYS = 7
 
 
 def require_trace_files(pipeline: Pipeline) -> None:
     """A share that is not mounted looks as if every file had been removed, which would empty every day."""
     root, traces = pipeline.project.root, pipeline.project.settings.traces
     if not (pipeline.staged.days or list_sources(root, traces)):
+        retention, store = Retention(pipeline), pipeline.store
+        days = [day for day in store.days("raw_traces") if getattr(store.read_record("raw_traces", day), "rows", 0)]
+        if store.days("completed_speeds") and all(map(retention.has_records, days)):
+            return
         cause = f"there are no trace files in {', '.join(traces.paths) or 'traces.paths'}"
         raise InputError(root / SETTINGS_FILE, cause, "Put them back or correct traces.paths; no table was changed")
 
@@ -19,6 +26,11 @@ def require_trace_files(pipeline: Pipeline) -> None:
 def known_days(pipeline: Pipeline) -> list[date]:
     """Days with traces, and days built before: if their files have gone, their tables must follow."""
     schedule = pipeline.project.settings.schedule
-    days = {*pipeline.staged.days, *pipeline.store.days("raw_traces")}
+    days = {*pipeline.staged.days, *pipeline.store.days("raw_traces"), *pipeline.store.days("completed_speeds")}
     days |= {day for failure in pipeline.staged.failures for day in failure.days}
     return sorted(day for day in days if (schedule.first_day or day) <= day <= (schedule.last_day or day))
+
+
+def archive_end(days: list[date], today: date) -> date | None:
+    """The last of `days`, if that is so long ago that no more are to be expected."""
+    return max(days) if days and (today - max(days)).days > ARCHIVE_AFTER_DAYS else None

@@ -10,10 +10,12 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.compiled import ordered_map
+from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.matching.match import match_day, prepare, with_habits
 from stc_pipeline.matching.moves import STATUSES, TUNNEL_MAX_GAPS
 from stc_pipeline.measure.delays.learning import STEP_COLUMNS, learn_delays, no_delays, timed_traversals
-from stc_pipeline.tables.builder import TableBuild
+from stc_pipeline.tables.builder import ROADS, TableBuild, table
+from stc_pipeline.tables.checks import share_check
 
 # How far into the day before a vehicle is followed to find where it came from.
 TRACKING_LEAD_S = 1800
@@ -23,6 +25,7 @@ FEWEST_STEPS_SHARE = 0.4
 DELAY_HISTORY_DAYS, DELAY_HISTORY_ROWS = 7, 200_000
 # A larger fleet learns its delays in groups, which bounds the memory and gives each thread one.
 GROUP_ROWS = 600_000
+MATCHING = (share_check("matched_points", "matched_share", "Most records lie on the network.", "matched_share"),)
 
 
 def in_phase(build: TableBuild, first_percent: int, last_percent: int) -> TableBuild:
@@ -31,7 +34,14 @@ def in_phase(build: TableBuild, first_percent: int, last_percent: int) -> TableB
     return replace(build, report=lambda done, total: build.report(first_percent * total + span * done, 100 * total))
 
 
-def build_matched_points(build: TableBuild) -> None:
+@table(
+    reads=(ROADS, Need("raw_traces", days_before=1)),
+    settings=("timezone", "matching"),
+    revision="2",
+    checks=MATCHING,
+)
+def matched_points(build: TableBuild) -> None:
+    """Puts each record on a segment, following trips that began the day before."""
     network, settings = build.network, build.settings.matching
     raw = build.store.read_record("raw_traces", build.grid.day)
     matcher = prepare(network.roads, settings, network.labels)
@@ -57,7 +67,13 @@ def build_matched_points(build: TableBuild) -> None:
         )
 
 
-def build_traversals(build: TableBuild) -> None:
+@table(
+    reads=lambda settings: (ROADS, Need("matched_points", min(settings.completion.history_days, DELAY_HISTORY_DAYS))),
+    settings=("matching.gps_noise_m",),
+    revision="2",
+)
+def traversals(build: TableBuild) -> None:
+    """Times every pass over a segment, by where this day's fleet and earlier days' lost their time."""
     network = build.network
     known = no_delays(network.roads, network.labels, float(build.settings.matching.gps_noise_m))
     if earlier := _earlier_points(build):

@@ -1,18 +1,26 @@
-"""The steps from accepted records to what they measure."""
+"""interval_speeds, probe_evidence, lag_tables and correlation_windows: what the matched records measure."""
 
 import numpy as np
 import polars as pl
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.measure import evidence, lags, speeds
-from stc_pipeline.measure.correlations import correlation_windows
-from stc_pipeline.tables.builder import TableBuild
+from stc_pipeline.engine.pipeline import Need
+from stc_pipeline.measure import correlations, evidence, lags, speeds
+from stc_pipeline.tables.builder import GRID, PAIRS, ROADS, TableBuild, table
+from stc_pipeline.tables.checks import share_check
 from stc_pipeline.tables.matching import TRACKING_LEAD_S, in_phase
 from stc_pipeline.tables.network_file import check_cells
 from stc_pipeline.tables.stored import covered_speeds, instant_of, tracked_lags
 
+WINDOWS = (*GRID, "completion.window")
+COVERAGE = share_check(
+    "interval_speeds", "coverage", "Enough cells are covered.", "covered_share", "A longer interval_s covers more cells"
+)
 
-def build_interval_speeds(build: TableBuild) -> None:
+
+@table(reads=(ROADS, Need("matched_points")), settings=(*GRID, "completion.min_records"), checks=(COVERAGE,))
+def interval_speeds(build: TableBuild) -> None:
+    """The paper's measured speeds: the mean over each cell's records."""
     n_segments = len(build.network.roads)
     check_cells(build.settings, n_segments, build.pipeline.project.network_path)
     chunks = build.chunks("matched_points", speeds.COLUMNS)
@@ -22,7 +30,9 @@ def build_interval_speeds(build: TableBuild) -> None:
         out.stats["covered_share"] = cells["is_covered"].sum() / (n_segments * build.grid.n_intervals)
 
 
-def build_probe_evidence(build: TableBuild) -> None:
+@table(reads=(ROADS, Need("matched_points"), Need("traversals")), settings=GRID, revision="2")
+def probe_evidence(build: TableBuild) -> None:
+    """Sums the passes and reported speeds of each cell, for `stc_plus`."""
     chunks = in_phase(build, 0, 50).chunks("matched_points", evidence.POINT_COLUMNS)
     points = (evidence.between_junctions(chunk, build.network.roads.graph.length_m) for chunk in chunks)
     sums = evidence.probe_evidence(points, in_phase(build, 50, 100).chunks("traversals"), build.grid, build.threads)
@@ -33,7 +43,9 @@ def build_probe_evidence(build: TableBuild) -> None:
             )
 
 
-def build_lag_tables(build: TableBuild) -> None:
+@table(reads=(ROADS, PAIRS, Need("matched_points", days_before=1)), settings=WINDOWS)
+def lag_tables(build: TableBuild) -> None:
+    """Tracks vehicles from each upstream segment, for the lags of `stc`."""
     network, window = build.network, build.settings.completion.window
     chunks = build.chunks("matched_points", lags.COLUMNS, lead_s=TRACKING_LEAD_S)
     tracked = lags.track_lags(chunks, network.roads.graph, network.pairs, build.grid, window, build.threads)
@@ -66,10 +78,14 @@ def speeds_with_lead(build: TableBuild, lead: int) -> tuple[Array, int]:
     return np.concatenate([before, today]), len(before)
 
 
-def build_correlation_windows(build: TableBuild) -> None:
+@table(
+    reads=(ROADS, PAIRS, Need("interval_speeds", days_before=1), Need("lag_tables", days_before=1)), settings=WINDOWS
+)
+def correlation_windows(build: TableBuild) -> None:
+    """Correlates the covered speeds of each upstream pair at its lag."""
     by_window, window = lags_of_day(build)[1:], build.settings.completion.window
     observed, first = speeds_with_lead(build, int(by_window.max(initial=0)))
-    windows = correlation_windows(observed, first, build.network.pairs, by_window, window, build.threads)
+    windows = correlations.correlation_windows(observed, first, build.network.pairs, by_window, window, build.threads)
     with build.writer("correlation_windows") as out:
         for done, rows in enumerate(windows, 1):
             out.write(_as_window_rows(build, rows))

@@ -1,13 +1,15 @@
-"""The steps that read the user's files, and the one that depends on the network alone."""
+"""road_segments and upstream_pairs: the tables that depend on the network alone."""
 
 import numpy as np
 
-from stc_pipeline.network.upstream import upstream_pairs
-from stc_pipeline.tables.builder import TableBuild
-from stc_pipeline.tables.network_file import _take_over_network, read_project_network
+from stc_pipeline.network import upstream
+from stc_pipeline.tables.builder import ROADS, TableBuild, table
+from stc_pipeline.tables.network_file import _take_over_network, network_sources, read_project_network
 
 
-def build_road_segments(build: "TableBuild") -> None:
+@table(sources=network_sources)
+def road_segments(build: TableBuild) -> None:
+    """Reads the network file into directed segments."""
     network = _take_over_network(build.pipeline.project) or read_project_network(build.pipeline.project)[0]
     build.warnings.extend(network.warnings)
     with build.writer("road_segments") as out:
@@ -15,7 +17,9 @@ def build_road_segments(build: "TableBuild") -> None:
         out.stats["length_km"] = round(float(np.sum(network.segments["length_m"].to_numpy())) / 1000, 1)
 
 
-def build_upstream_pairs(build: "TableBuild") -> None:
-    pairs = upstream_pairs(build.network.roads.graph, float(build.settings.completion.max_upstream_distance))
+@table(reads=(ROADS,), settings=("completion.max_upstream_distance",), revision="2")
+def upstream_pairs(build: TableBuild) -> None:
+    """Finds the segments from which traffic reaches each segment."""
+    pairs = upstream.upstream_pairs(build.network.roads.graph, float(build.settings.completion.max_upstream_distance))
     with build.writer("upstream_pairs") as out:
         out.write(build.network.with_ids(pairs))

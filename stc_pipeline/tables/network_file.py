@@ -12,8 +12,7 @@ import polars as pl
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.engine.freshness import fingerprint
-from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.engine.pipeline import Pipeline, fingerprint
 from stc_pipeline.network.formats.files import network_files
 from stc_pipeline.network.roads import RoadNetwork
 from stc_pipeline.project import Project

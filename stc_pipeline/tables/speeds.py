@@ -1,4 +1,4 @@
-"""The step that fills the gaps and forecasts."""
+"""completed_speeds, predicted_speeds and pair_correlations."""
 
 from functools import partial
 from operator import call
@@ -7,14 +7,16 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.compiled import Array, ordered_map
-from stc_pipeline.engine.step import Need
+from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.stc.published.sweep import Problem, complete_published, forecast_published
 from stc_pipeline.stc.result import MEASURED, SOURCES, Completion
-from stc_pipeline.tables.builder import TableBuild
+from stc_pipeline.tables.builder import GRID, PAIRS, ROADS, TableBuild, table
 from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
 from stc_pipeline.tables.network_file import check_cells
 from stc_pipeline.tables.plus_inputs import PlusDay, stored_day
+from stc_pipeline.tables.speed_checks import SPEEDS
 from stc_pipeline.tables.stored import covered_speeds
 
 CELLS_PER_WRITE = 500_000
@@ -23,6 +25,18 @@ WARM_UP_WINDOWS = 3
 
 def plus_needs(history_days: int) -> tuple[Need, ...]:
     return Need("interval_speeds"), Need("probe_evidence", history_days)
+
+
+def _reads(settings: Settings) -> tuple[Need, ...]:
+    days = settings.completion.history_days
+    if settings.method == "stc":
+        return ROADS, PAIRS, Need("interval_speeds", days), Need("lag_tables", min(days, 1))
+    return ROADS, PAIRS, *plus_needs(days)
+
+
+def _settings(settings: Settings) -> tuple[str, ...]:
+    own = ("window", "min_neighbours") if settings.method == "stc" else ("look_ahead",)
+    return *GRID, "method", *(f"completion.{name}" for name in own)
 
 
 def published_problem(build: TableBuild) -> tuple[Problem, int]:
@@ -62,7 +76,11 @@ def _plus(build: TableBuild) -> tuple[Completion, Array, pl.DataFrame]:
     return done, problem.forecast(), network.with_pair_ids(problem.correlations())
 
 
-def build_speeds(build: TableBuild) -> None:
+@table(
+    also_writes=("predicted_speeds", "pair_correlations"), reads=_reads, settings=_settings, revision="2", checks=SPEEDS
+)
+def completed_speeds(build: TableBuild) -> None:
+    """Fills every cell of the day, and forecasts each from the intervals before it."""
     check_cells(build.settings, len(build.network.roads), build.pipeline.project.network_path)
     done, forecast, correlations = _published(build) if build.settings.method == "stc" else _plus(build)
     band = {"speed_low_kmh": done.low, "speed_high_kmh": done.high}

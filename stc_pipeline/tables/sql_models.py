@@ -10,15 +10,13 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 from stc_pipeline.core.errors import InputError, StcError
-from stc_pipeline.engine.freshness import fingerprint
-from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.engine.step import Check, Need, Step, Verdict
+from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step, Verdict, fingerprint
 from stc_pipeline.sql.assertions import tests_of
 from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
 from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_stored, write_result
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.store.schemas import TABLES, Table
-from stc_pipeline.tables.builder import TableBuild
+from stc_pipeline.tables.builder import TableBuild, as_table_build
 
 # Opens the revision of every model, and so marks its partitions as ours to remove.
 MARK = "sql "
@@ -45,7 +43,7 @@ def _step(model: Model) -> Step:
 def _broken_step(name: str, error: InputError) -> Step:
     """An asset that fails with the reason. It runs last, so that it holds nothing up."""
 
-    def fail(build: TableBuild) -> None:
+    def fail(request: BuildRequest) -> None:
         raise error
 
     if not is_valid_name(name):
@@ -54,7 +52,8 @@ def _broken_step(name: str, error: InputError) -> Step:
     return Step((table,), fail, (Need("completed_speeds"),), revision="broken")
 
 
-def _build(model: Model, build: TableBuild) -> None:
+def _build(model: Model, request: BuildRequest) -> None:
+    build = as_table_build(request)
     store, target = build.store, build.store.path(model.table.name, build.day)
     if target.exists() and not store.read_record(model.table.name, build.day) and _is_parquet(target):
         raise InputError(model.file, f"it would overwrite {target}, which is not an output", "Rename the model")
@@ -107,7 +106,8 @@ def _remove_other_shapes(build: TableBuild, table: str) -> None:
     schema = pq.read_schema(store.path(table, build.day))
     for day in {None, *store.days(table)} - {build.day}:
         built = store.read_record(table, day)
-        if built and built.inputs["code"] != build.inputs["code"]:
+        is_last_copy = day is not None and day < store.forgotten_before()
+        if built and built.inputs["code"] != build.inputs["code"] and not is_last_copy:
             with suppress(FileNotFoundError):  # another day's run may be removing it too
                 if None in (day, build.day) or not pq.read_schema(store.path(table, day)).equals(schema):
                     _remove(store, table, day)

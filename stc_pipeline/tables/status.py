@@ -8,17 +8,21 @@ from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import last_failure
 from stc_pipeline.tables.days import known_days
 
+NOTE_CHARS = 160
+
 
 @dataclass(frozen=True)
 class DayStatus:
     day: date | None
     state: str
-    """built, stale, missing or failed."""
+    """built, retained, forgotten, stale, missing or failed."""
     records: int | None
     rejected: int | None
     matched_share: float | None
     covered_share: float | None
     notes: str
+    details: str = ""
+    """The notes in full."""
 
 
 def statuses(pipeline: Pipeline) -> list[DayStatus]:
@@ -44,6 +48,10 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         changes = freshness.changes(stale[0], day)
         reason = "not built" if changes == ["not built"] else f"{', '.join(changes[:3])} changed"
         state, notes = "stale", f"{stale[0].name}: {reason}"
+    elif freshness.retention.is_forgotten(day):
+        state, notes = "forgotten", "its records are gone; its speeds are kept"
+    elif day and freshness.retention.is_retained(day):
+        state, notes = "retained", "its trace files are gone; its tables are kept"
     else:
         checks = [check for step in pipeline.steps if step.is_daily for check in step.checks if check.is_quick]
         verdicts = {check.name: check.run(pipeline, day) for check in checks}
@@ -56,5 +64,12 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         rejected.rows if rejected else None,
         matched.stats["matched_share"] if matched else None,
         speeds.stats["covered_share"] if speeds else None,
+        _shortened(notes),
         notes,
     )
+
+
+def _shortened(notes: str) -> str:
+    """On one line. A message names its file first and its fix last, so the middle goes."""
+    line, half = " ".join(notes.split()), NOTE_CHARS // 2
+    return line if len(line) <= NOTE_CHARS else f"{line[:half]} … {line[3 - half :]}"

@@ -10,7 +10,7 @@ import polars as pl
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.engine.freshness import fingerprint
+from stc_pipeline.engine.pipeline import fingerprint
 from stc_pipeline.measure.sums import interval_of
 from stc_pipeline.network.graph import Roads, build_roads
 from stc_pipeline.network.routing.labels import Labels, build_labels

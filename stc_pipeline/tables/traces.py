@@ -1,19 +1,59 @@
 """raw_traces and rejected_records."""
 
-from datetime import date
+from datetime import date, timedelta
+from statistics import median
 
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict
 from stc_pipeline.store.partitions import NO_DAY
-from stc_pipeline.tables.builder import TableBuild
+from stc_pipeline.tables.builder import TableBuild, table
+from stc_pipeline.tables.checks import record_of
+
+USUAL_DAYS = 7
 
 
 def trace_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     unreadable = [failure.message for failure in pipeline.staged.failures if day in failure.days]
-    return {"trace files": pipeline.staged.fingerprint(day)} | ({"unreadable files": "yes"} if unreadable else {})
+    assert day is not None
+    grid = pipeline.project.grid(day)
+    # New rules for the time zone can move a day's midnights.
+    found = {"trace files": pipeline.staged.fingerprint(day), "midnights": f"{grid.start_us} {grid.end_us}"}
+    return found | ({"unreadable files": "yes"} if unreadable else {})
 
 
-def build_raw_traces(build: "TableBuild") -> None:
+def records_balance(pipeline: Pipeline, day: date | None) -> Verdict:
+    accepted, rejected = record_of(pipeline, "raw_traces", day), record_of(pipeline, "rejected_records", day)
+    read = accepted.stats["rows_read"]
+    message = f"{read:,} rows read, {accepted.rows:,} accepted, {rejected.rows:,} rejected"
+    return Verdict(read == accepted.rows + rejected.rows, message)
+
+
+def rejected_share(pipeline: Pipeline, day: date | None) -> Verdict:
+    share = record_of(pipeline, "rejected_records", day).rows / max(
+        record_of(pipeline, "raw_traces", day).stats["rows_read"], 1
+    )
+    most = pipeline.project.settings.checks.max_rejected_share
+    return Verdict(share <= most, f"{share:.1%} of rows rejected; checks.max_rejected_share is {most:.1%}")
+
+
+def enough_records(pipeline: Pipeline, day: date | None) -> Verdict:
+    assert day is not None
+    limits, rows = pipeline.project.settings.checks, record_of(pipeline, "raw_traces", day).rows
+    before = [count for back in range(1, USUAL_DAYS + 1) if (count := pipeline.staged.rows_read(day - timedelta(back)))]
+    fewest = max(limits.min_records, limits.min_share_of_usual_records * median(before or [0]))
+    return Verdict(rows >= fewest, f"{rows:,} records; expected at least {fewest:,.0f}")
+
+
+RECORDS = (
+    Check("raw_traces", "records_balance", "Rows read equal accepted plus rejected.", records_balance, True),
+    Check("raw_traces", "enough_records", "The feed has not gone silent or thin.", enough_records, True),
+    Check("rejected_records", "rejected_share", "Few rows are rejected.", rejected_share, True),
+)
+
+
+@table(also_writes=("rejected_records",), settings=("timezone",), sources=trace_sources, checks=RECORDS)
+def raw_traces(build: TableBuild) -> None:
+    """Gathers the day's rows from every trace file, and accepts or rejects each."""
     staged, day = build.pipeline.staged, build.grid.day
     # Going on without a file would replace a good day by a thinner one.
     if unreadable := [failure.message for failure in staged.failures if day in failure.days]:
@@ -27,7 +67,7 @@ def build_raw_traces(build: "TableBuild") -> None:
             rejected_out.write(rejected)
             done += len(accepted) + len(rejected)
             build.report(done, total)
-        accepted_out.stats["rows_read"] = total
+        accepted_out.stats.update(rows_read=total, file_names=staged.names_digest(day))
     keep_undated_rejects(build.pipeline)
 
 

@@ -8,7 +8,6 @@ from datetime import datetime
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import numpy.typing as npt
@@ -17,6 +16,7 @@ import shapely
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.core.zones import zone
 from stc_pipeline.traces.cache.pieces import check_one_vehicle
 from stc_pipeline.traces.cache.staged import FALSE_HEADINGS, summarise
 from stc_pipeline.traces.inference.motion import measure_motion
@@ -214,7 +214,7 @@ def _describe_times(reading: Reading, timezone: str) -> list[str]:
     if reading.time_example is None:
         return []
     spelled, time_us = reading.time_example
-    line = f"  Times: {spelled!r} is {datetime.fromtimestamp(time_us // US, ZoneInfo(timezone)):%d %B %Y, %H:%M:%S %Z}"
+    line = f"  Times: {spelled!r} is {datetime.fromtimestamp(time_us // US, zone(timezone)):%d %B %Y, %H:%M:%S %z}"
     if reading.date_order:
         line += f"; {_ORDERS[reading.date_order]}"
     return [line + (f"; no offset, so read in {reading.timezone}" if reading.has_wall_times else "")]

@@ -224,3 +224,13 @@ def test_a_project_can_have_an_awkward_path(built_town, tmp_path, monkeypatch):
     with duckdb.connect(root / "data" / "stc.duckdb", read_only=True) as catalog:
         assert catalog.sql("select distinct day from completed_speeds").fetchall() == [(MONDAY,)]
         assert catalog.sql("select count(*) from rejected_records where day is null").fetchall() == [(1,)]
+
+
+def test_a_long_failure_is_a_short_note_with_details(town):
+    names = ",".join(f"a_column_with_a_very_long_name_{number}" for number in range(200))
+    trace_file(town, f"{WEDNESDAY}-more").write_text(f"time,speed,{names}\n" + ",".join(["1"] * 202) + "\n")
+    stc("run", "--project", town)
+    row = status(town)[WEDNESDAY]
+    assert len(row["notes"]) <= 160 < 1000 < len(row["details"])
+    assert row["notes"].endswith("its name or position.")
+    assert max(map(len, stc("status", "--project", town).out.splitlines())) < 240

@@ -5,7 +5,7 @@ from shutil import copy
 
 import pytest
 
-from stc_pipeline.core import compiled, kernel_cache
+from stc_pipeline.core import compiled, folders, kernel_cache
 
 KERNEL = """from stc_pipeline.core.compiled import kernel
 from stc_pipeline.helper import FACTOR
@@ -19,12 +19,12 @@ CALL = "from stc_pipeline.scale import scaled as f; print(f(10), len(f.stats.cac
 
 @pytest.fixture
 def package(tmp_path):
-    """A copy of the two modules that compile, with a kernel that takes a constant from another file."""
+    """A copy of the modules that compile, with a kernel that takes a constant from another file."""
     folder = tmp_path / "site" / "stc_pipeline"
     (folder / "core").mkdir(parents=True)
-    for module in (compiled, kernel_cache):
+    for module in (compiled, folders, kernel_cache):
         copy(module.__file__, folder / "core")
-    for name, text in {"__init__": "", "scale": KERNEL, "helper": "FACTOR = 2"}.items():
+    for name, text in {"__init__": "", "core/__init__": "", "scale": KERNEL, "helper": "FACTOR = 2"}.items():
         (folder / f"{name}.py").write_text(text)
     return folder
 

@@ -69,6 +69,10 @@ def test_the_schedule_builds_yesterday_in_the_projects_time_zone(town):
     assert days == ["2024-05-09"]
 
 
+def test_the_schedule_adds_no_empty_day_to_an_archive(town):
+    assert scheduled(town, "2024-06-10T02:00+10:00")[1] == []
+
+
 def test_the_schedule_stops_after_the_last_day(town):
     configure(town, schedule={"last_day": WEDNESDAY})
     assert scheduled(town, "2024-05-10T02:00+10:00")[1] == []

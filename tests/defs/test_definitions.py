@@ -10,16 +10,16 @@ import pytest
 import yaml
 
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.defs.assets import BACKFILL_TAG, PARTITION_TAG
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.location import served_project
+from stc_pipeline.defs.materialise import BACKFILL_TAG, PARTITION_TAG
 from stc_pipeline.defs.runs import OWNER_TAG, fail_dead_runs, process_name
 from stc_pipeline.hosting import instance as instance_module
 from stc_pipeline.hosting.execute import QUIET
 from stc_pipeline.hosting.instance import concurrent_runs, dagster_home, open_instance
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
-from tests.projects import DAYS, MONDAY, TUESDAY, WEDNESDAY, configure, identities, query, stale, tables
+from tests.projects import DAYS, MONDAY, TUESDAY, WEDNESDAY, configure, identities, query, stale, tables, trace_file
 
 
 def partition_keys(root):
@@ -36,7 +36,7 @@ def test_the_code_location_describes_every_table(built_town, monkeypatch):
     monkeypatch.setenv("STC_PROJECT", str(built_town))
     defs = runpy.run_module("stc_pipeline.defs.definitions")["defs"]
     dg.Definitions.validate_loadable(defs)
-    specs = {spec.key.to_user_string(): spec for spec in defs.resolve_all_asset_specs()}
+    specs = {spec.key.to_user_string(): spec for spec in defs.resolve_all_asset_specs() if spec.group_name != "sources"}
     assert specs.keys() >= TABLES.keys()
     for name, spec in specs.items():
         columns = spec.metadata["dagster/column_schema"].columns
@@ -57,10 +57,16 @@ def test_dagster_home_names_the_project_for_dagster_but_not_for_stc(town, unbuil
         served_project()
 
 
-def test_partitions_run_from_the_first_traces_to_today_or_the_last_day(town):
-    keys, today = partition_keys(town), datetime.now(ZoneInfo("Australia/Brisbane")).date()
+def test_partitions_end_with_an_archive_and_run_to_today_on_a_live_feed(town):
+    assert partition_keys(town) == list(map(str, DAYS))
+    today = datetime.now(ZoneInfo("Australia/Brisbane")).date()
+    configure(town, traces={"max_span_days": 100_000})
+    recent = today - timedelta(days=3)
+    trace_file(town, recent).write_text(trace_file(town, MONDAY).read_text().replace(str(MONDAY), str(recent)))
+    stale(town)  # parses the new file
+    keys = partition_keys(town)
     assert keys[0] == str(MONDAY)
-    assert keys[-1] in (str(today), str(today - timedelta(days=1)))  # midnight may have passed just now
+    assert keys[-1] in (str(today), str(today + timedelta(days=1)))  # midnight may have passed just now
     configure(town, schedule={"last_day": WEDNESDAY})
     assert partition_keys(town) == list(map(str, DAYS))
 

@@ -10,11 +10,11 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.evaluation.baselines.cells import CellIndex
 from stc_pipeline.evaluation.baselines.profile import city_factor, day_weights, historical_profile
 from stc_pipeline.evaluation.baselines.spatial import fit_variogram, knn, krige, kriging
 from stc_pipeline.evaluation.baselines.state_space import arima, build_model, kalman, one_step_ahead
 from stc_pipeline.evaluation.baselines.temporal import last_value, linear, usual_so_far
-from stc_pipeline.evaluation.experiments.masks import CellIndex
 
 _ = np.nan
 SPEEDS = np.array([[_, 10, _, _, 40, _], [20, _, _, _, _, _], [_] * 6]).T

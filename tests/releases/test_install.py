@@ -61,6 +61,7 @@ def test_make_demo_and_then_dagster_dev_in_a_fresh_clone(tmp_path):
     call("git", "clone", CHECKOUT, clone, cwd=tmp_path)
     call("make", "demo", f"PYTHON={sys.executable}", cwd=clone)
     assert_demo_is_whole(clone / "data" / "demo")
+    assert not (clone / ".venv" / "bin" / "pytest").exists()
     assert "STC_PROJECT" not in (clone / ".env").read_text()
 
     dagster = clone / ".venv" / "bin" / "dagster"
@@ -69,7 +70,11 @@ def test_make_demo_and_then_dagster_dev_in_a_fresh_clone(tmp_path):
         wait_for(lambda: is_listening(port), "the web server", server)
         field = "assetNodes { assetKey { path } assetMaterializations(limit: 1) { runId } }"
         nodes = wait_for(lambda: ask_dagster(port, field), "the assets", server)
-    is_in_history = {node["assetKey"]["path"][0]: bool(node["assetMaterializations"]) for node in nodes}
+    is_in_history = {
+        node["assetKey"]["path"][0]: bool(node["assetMaterializations"])
+        for node in nodes
+        if node["assetKey"]["path"][0] != "sources"
+    }
     assert is_in_history["completed_speeds"]
     assert all(is_in_history.values())
     assert call("git", "status", "--porcelain", cwd=clone) == ""

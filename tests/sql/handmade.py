@@ -6,10 +6,8 @@ from zoneinfo import ZoneInfo
 import pyarrow as pa
 import shapely
 
-from stc_pipeline.engine.freshness import fingerprint
-from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.engine.pipeline import Pipeline, Step, fingerprint
 from stc_pipeline.engine.runner import run_step
-from stc_pipeline.engine.step import Step
 from stc_pipeline.project import open_project
 from stc_pipeline.store.catalog import connect
 from stc_pipeline.store.schemas import TABLES

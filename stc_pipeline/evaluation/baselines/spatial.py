@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.evaluation.experiments.masks import CellIndex
+from stc_pipeline.evaluation.baselines.cells import CellIndex
 
 K = 4
 # The two directions of a street share a centre. Without a floor, the opposite one would take all the weight.

@@ -15,8 +15,8 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.evaluation.baselines.cells import CellIndex
 from stc_pipeline.evaluation.baselines.temporal import last_value, running_mean
-from stc_pipeline.evaluation.experiments.masks import CellIndex
 
 Order = tuple[int, int, int]
 ORDERS: tuple[Order, ...] = ((1, 0, 0), (1, 0, 1), (0, 1, 1), (2, 0, 1))

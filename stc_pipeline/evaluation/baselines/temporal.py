@@ -6,7 +6,7 @@
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.evaluation.experiments.masks import CellIndex
+from stc_pipeline.evaluation.baselines.cells import CellIndex
 
 
 def last_value(speeds: Array, cells: CellIndex) -> Array:

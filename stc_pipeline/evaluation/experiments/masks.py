@@ -2,25 +2,18 @@
 
 import hashlib
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.evaluation.baselines.cells import CellIndex
 from stc_pipeline.evaluation.options import Pattern
 
 RUN_S = 7200
 HELD_OUT_SHARE = 0.2
 STEP_COLUMNS = ("step_m", "step_s", "previous_segment", "previous_offset_m")
-
-
-class CellIndex(NamedTuple):
-    """Indexes an array of [interval, segment]."""
-
-    interval: Array
-    segment: Array
 
 
 def choose_hidden(

@@ -92,10 +92,15 @@ def trip_rows(variant: Variant, day: date, trips: Trips, method: str, seconds: A
         "vehicle_id",
         "distance_m",
         day=day,
-        hour=start.dt.convert_time_zone(variant.settings.timezone).dt.hour(),
+        hour=_hours(variant, day, trips),
         started_at=start,
         reference="time_s",
         method=pl.lit(method),
         estimate=seconds,
         is_fallback=False,
     )
+
+
+def _hours(variant: Variant, day: date, trips: Trips) -> Array:
+    grid = variant.pipeline.project.grid(day)
+    return np.asarray(grid.clock_s()[grid.index(trips.rows["start_us"].to_numpy())] // 3600)

@@ -23,13 +23,17 @@ RUN_ROWS = 1_000_000
 PIECE_ROWS = 25_000
 
 
-def write_source(path: Path, name: str, settings: TraceSettings, timezone: str, out: IO[bytes]) -> list[Part]:
+def write_source(
+    path: Path, name: str, settings: TraceSettings, timezone: str, out: IO[bytes], first_day: date = date.min
+) -> list[Part]:
     parts = []
     for reading, batches in groupby(read_source(path, name, settings, timezone), key=lambda batch: batch[0]):
         days: dict[str, DayRows] = {}
         motion = Motion()
         for run in runs(rows for _, rows in batches):
             for index, (day, rows) in enumerate(_by_day(run, timezone)):
+                if day != UNDATED and day < str(first_day):
+                    continue
                 digest, pieces = days.get(day, (0, []))
                 # A sum does not depend on where runs end, so rows added to a file leave its other days as they were.
                 digest = (digest + rows.digest()) % 2**64
@@ -37,6 +41,8 @@ def write_source(path: Path, name: str, settings: TraceSettings, timezone: str, 
                 if day != UNDATED and (index < 3 or len(rows) >= 1000):
                     motion = motion.plus(measure_motion(rows))
         check_one_vehicle(reading, motion)
+        if not days:
+            continue
         parts.append(
             Part(
                 reading.name, reading.vehicle, reading.n_speeds > 0, reading.named_unit, motion, reading.warnings, days

@@ -3,11 +3,14 @@
 import hashlib
 import time
 from collections.abc import Callable
+from datetime import date
 from pathlib import Path
+
+from filelock import FileLock
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.traces.cache.manifest import Entry, Manifest, rows_path, save_manifest, unchecked_parts
+from stc_pipeline.traces.cache.manifest import Entry, Manifest, load_manifest, rows_path, save_manifest, unchecked_parts
 from stc_pipeline.traces.cache.pieces import read_cached, write_source
 from stc_pipeline.traces.inference.motion import SAMPLE_ROWS, measure_motion
 from stc_pipeline.traces.inference.units import Motion
@@ -26,6 +29,7 @@ def refresh(
     timezone: str,
     cache: Path,
     progress: Callable[[int, int], None] | None,
+    first_day: date = date.min,
 ) -> None:
     """Parse the changed files, given by name with their paths and stamps, and drop what no entry uses."""
     saved_at = time.monotonic()
@@ -33,17 +37,14 @@ def refresh(
         if progress:
             progress(done, len(changed))
         manifest.entries[name] = _entry(
-            path, name, stamp, manifest.entries.get(name), recipe, settings, timezone, cache
+            path, name, stamp, manifest.entries.get(name), recipe, settings, timezone, cache, first_day
         )
         if time.monotonic() - saved_at > SAVE_EVERY_S:
             save_manifest(cache, manifest._replace(is_complete=False))
             saved_at = time.monotonic()
     _pool(manifest, cache)
     save_manifest(cache, manifest._replace(is_complete=True))
-    used = {entry.key for entry in manifest.entries.values() if entry.parts}
-    for path in cache.iterdir():
-        if path.name == "rows.tmp" or (path.suffix == ".rows" and path.stem not in used):
-            path.unlink(missing_ok=True)
+    _remove_unused(cache, manifest.entries)
     if progress and changed:
         progress(len(changed), len(changed))
 
@@ -57,6 +58,7 @@ def _entry(
     settings: TraceSettings,
     timezone: str,
     cache: Path,
+    first_day: date,
 ) -> Entry:
     former_days = old.days if old else []
     try:
@@ -70,7 +72,7 @@ def _entry(
     draft = cache / "rows.tmp"
     try:
         with draft.open("wb") as out:
-            parts = write_source(path, name, settings, timezone, out)
+            parts = write_source(path, name, settings, timezone, out, first_day)
         if parts:
             draft.replace(rows_path(cache, key))
         return Entry(key, stamp, parts)
@@ -99,3 +101,20 @@ def _pool(manifest: Manifest, cache: Path) -> None:
         else:
             motion = measure_motion(concat([read_cached(*item) for item in chosen])) if len(chosen) > 1 else Motion()
             manifest.pooled[day] = (signature, motion)
+
+
+def forget_days(cache: Path, before: date) -> None:
+    """Drop every parsed file that has rows before a day, or none of any day. Those still there are parsed again."""
+    cache.mkdir(parents=True, exist_ok=True)
+    with FileLock(cache / "lock"):
+        entries = load_manifest(cache).entries
+        kept = {name: entry for name, entry in entries.items() if min(entry.days, default="") >= str(before)}
+        save_manifest(cache, Manifest(kept, {}, is_complete=False))
+        _remove_unused(cache, kept)
+
+
+def _remove_unused(cache: Path, entries: dict[str, Entry]) -> None:
+    used = {entry.key for entry in entries.values() if entry.parts}
+    for path in cache.iterdir():
+        if path.suffix == ".tmp" or (path.suffix == ".rows" and path.stem not in used):
+            path.unlink(missing_ok=True)

@@ -84,6 +84,9 @@ class Staged:
         """The source files that have rows of the day."""
         return sorted({feed.name for feed in self._feeds_of(day)})
 
+    def names_digest(self, day: date) -> str:
+        return hashlib.sha256(repr(self.files(day)).encode()).hexdigest()[:16]
+
     def fingerprint(self, day: date | None) -> str:
         """Changes when the day's rows do. None stands for the rejects without a day."""
         feeds = [(feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings) for feed in self._feeds_of(day)]

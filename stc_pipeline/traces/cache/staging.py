@@ -3,10 +3,12 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import date
 from pathlib import Path
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.zones import rules_digest
 from stc_pipeline.traces.cache.manifest import FORMAT, Manifest, load_manifest
 from stc_pipeline.traces.cache.staged import Failure, Staged
 from stc_pipeline.traces.sources import expand, list_sources, source_name
@@ -14,7 +16,7 @@ from stc_pipeline.traces.sources import expand, list_sources, source_name
 __all__ = ["Failure", "Staged", "stage"]
 
 # These act when a day is read, so changing them parses nothing again.
-_AFTER_PARSING = {"paths", "speed_unit", "speed_units", "max_speed_kmh", "max_span_days"}
+_AFTER_PARSING = {"paths", "speed_unit", "speed_units", "max_speed_kmh", "max_span_days", "retain_after_days"}
 
 
 def always(_: Path) -> bool:
@@ -29,15 +31,16 @@ def stage(
     *,
     parse: Callable[[Path], bool] = always,
     progress: Callable[[int, int], None] | None = None,
+    first_day: date = date.min,
 ) -> Staged:
     """Bring the folder `cache` up to date with the trace files.
 
     A new or changed file for which `parse` is False keeps its former rows, if it has any.
-    `progress` hears how many files are done, out of how many.
+    `progress` hears how many files are done, out of how many. Rows before `first_day` are not kept.
     """
     parsing = {key: value for key, value in settings if key not in _AFTER_PARSING}
     parsing["max_unpacked_gb"] = float(settings.max_unpacked_gb)
-    recipe = hashlib.sha256(repr((FORMAT, timezone, parsing)).encode()).hexdigest()[:16]
+    recipe = hashlib.sha256(repr((FORMAT, rules_digest(timezone), parsing)).encode()).hexdigest()[:16]
     manifest, changed, is_current = _compare(root, settings, recipe, cache, parse)
     if not is_current:
         from filelock import FileLock
@@ -50,7 +53,7 @@ def stage(
                 # Another process may have done the work while this one waited.
                 manifest, changed, is_current = _compare(root, settings, recipe, cache, parse)
                 if not is_current:
-                    refresh(manifest, changed, recipe, settings, timezone, cache, progress)
+                    refresh(manifest, changed, recipe, settings, timezone, cache, progress, first_day)
         except OSError as error:
             raise StcError(
                 f"{cache}: parsed traces cannot be written here ({error.strerror or error}). "

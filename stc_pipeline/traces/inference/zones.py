@@ -2,12 +2,12 @@
 
 from datetime import date, datetime, timedelta
 from functools import lru_cache
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import DAY_S, US, midnight_us
+from stc_pipeline.core.zones import zone
 from stc_pipeline.traces.inference.values import Ints
 from stc_pipeline.traces.rows import NO_DAY, NO_TIME, Reason
 
@@ -17,7 +17,7 @@ STEP_BACK_US = 600 * US  # a smaller step back is a late record, not the clock b
 
 @lru_cache(maxsize=100_000)
 def _offsets_s(quarter: int, timezone: str) -> tuple[float, ...]:
-    wall = datetime(1970, 1, 1, tzinfo=ZoneInfo(timezone)) + timedelta(seconds=quarter * QUARTER_S)
+    wall = datetime(1970, 1, 1, tzinfo=zone(timezone)) + timedelta(seconds=quarter * QUARTER_S)
     return tuple((wall.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for fold in (0, 1))
 
 
