@@ -166,6 +166,7 @@ MOVES = {
     "steps.completing:build_speeds": "tables.speeds:completed_speeds",
     "steps.estimating:TILE_M": "measure.stretches:TILE_M",
     "steps.freshness:fingerprint": "engine.pipeline:fingerprint",
+    "steps.freshness:partition_name": "engine.pipeline:partition_name",
     "steps.freshness:Plan": "engine.freshness:Freshness",
     "steps.freshness:require_trace_files": "tables.days:require_trace_files",
     "steps.freshness:known_days": "tables.days:known_days",

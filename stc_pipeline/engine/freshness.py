@@ -4,13 +4,9 @@ from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import reduce
 
-from stc_pipeline.engine.pipeline import Need, Pipeline, Step, fingerprint
+from stc_pipeline.engine.pipeline import Need, Pipeline, Step, fingerprint, partition_name
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.store.partitions import BuildRecord
-
-
-def partition_name(table: str, day: date | None) -> str:
-    return table if day is None else f"{table}/{day}"
 
 
 class Freshness:

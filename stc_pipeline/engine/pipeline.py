@@ -4,14 +4,19 @@ import hashlib
 import json
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from functools import cached_property
 from pathlib import Path
 
+import pyarrow as pa
+
+from stc_pipeline.config.settings import Settings
+from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.progress import Report, progress
 from stc_pipeline.project import Project
-from stc_pipeline.store.partitions import Store
+from stc_pipeline.store.partitions import PartitionWriter, Store
 from stc_pipeline.store.schemas import Table
 from stc_pipeline.traces.cache.staging import Staged, stage
 
@@ -114,3 +119,36 @@ class BuildRequest:
 
 def fingerprint(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+    @property
+    def settings(self) -> Settings:
+        return self.pipeline.project.settings
+
+    @property
+    def store(self) -> Store:
+        return self.pipeline.store
+
+    @property
+    def threads(self) -> int:
+        return self.settings.execution.threads
+
+    @cached_property
+    def grid(self) -> DayGrid:
+        assert self.day is not None
+        return self.pipeline.project.grid(self.day)
+
+    def writer(self, table: str, schema: pa.Schema | None = None) -> AbstractContextManager[PartitionWriter]:
+        return self.store.writer(table, self.day, self.inputs, schema)
+
+    def days_read(self, table: str) -> list[date]:
+        """The days of a table among the inputs, newest first. Reading any other would go unrecorded."""
+        prefix = f"{table}/"
+        days = (date.fromisoformat(key.removeprefix(prefix)) for key in self.inputs if key.startswith(prefix))
+        return sorted(days, reverse=True)
+
+    def has_yesterday(self, table: str) -> bool:
+        return partition_name(table, self.grid.day - timedelta(days=1)) in self.inputs
+
+
+def partition_name(table: str, day: date | None) -> str:
+    return table if day is None else f"{table}/{day}"

@@ -1,6 +1,7 @@
 """Which partitions stay as they are, because what they were built from has gone for good."""
 
 from datetime import date, datetime
+from functools import cached_property
 
 from stc_pipeline.core.zones import zone
 from stc_pipeline.engine.pipeline import Pipeline, Step, fingerprint
@@ -11,8 +12,12 @@ class Retention:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self.pipeline, self.forgotten_before = pipeline, pipeline.store.forgotten_before()
-        self._reader = next(step for step in pipeline.steps if step.is_daily and not step.needs)
         self._retained: dict[date, bool] = {}
+
+    @cached_property
+    def _reader(self) -> Step:
+        """The step that reads the trace files."""
+        return next(step for step in self.pipeline.steps if step.is_daily and not step.needs)
 
     def is_forgotten(self, day: date | None) -> bool:
         return day is not None and day < self.forgotten_before

@@ -1,21 +1,17 @@
 """How a table is declared, and what its function is given."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from datetime import date, timedelta
+from datetime import date
 from functools import cached_property
 from typing import Any
 
 import polars as pl
-import pyarrow as pa
 
 from stc_pipeline.config.settings import Settings
-from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.progress import counted
-from stc_pipeline.engine.freshness import partition_name
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step
-from stc_pipeline.store.partitions import PartitionWriter, Store, whole_vehicles
+from stc_pipeline.store.partitions import whole_vehicles
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.stored import Network, load_network, read_tail
 
@@ -25,40 +21,11 @@ GRID = ("timezone", "interval_s")
 
 @dataclass(frozen=True)
 class TableBuild(BuildRequest):
-    """What a table's function gets: its day, its inputs and somewhere to write."""
-
-    @property
-    def settings(self) -> Settings:
-        return self.pipeline.project.settings
-
-    @property
-    def store(self) -> Store:
-        return self.pipeline.store
-
-    @property
-    def threads(self) -> int:
-        return self.settings.execution.threads
-
-    @cached_property
-    def grid(self) -> DayGrid:
-        assert self.day is not None
-        return self.pipeline.project.grid(self.day)
+    """What a table's function gets: the request, and the stored network and records as the domain code wants them."""
 
     @cached_property
     def network(self) -> Network:
         return load_network(self.store)
-
-    def writer(self, table: str, schema: pa.Schema | None = None) -> AbstractContextManager[PartitionWriter]:
-        return self.store.writer(table, self.day, self.inputs, schema)
-
-    def days_read(self, table: str) -> list[date]:
-        """The days of a table among the inputs, newest first. Reading any other would go unrecorded."""
-        prefix = f"{table}/"
-        days = (date.fromisoformat(key.removeprefix(prefix)) for key in self.inputs if key.startswith(prefix))
-        return sorted(days, reverse=True)
-
-    def has_yesterday(self, table: str) -> bool:
-        return partition_name(table, self.grid.day - timedelta(days=1)) in self.inputs
 
     def chunks(self, table: str, columns: list[str] | None = None, lead_s: float = 0) -> Iterator[pl.DataFrame]:
         """The day's rows with segments as row numbers: at least one chunk, and no vehicle split between two.

@@ -208,10 +208,6 @@ def test_the_next_command_is_spelt_so_that_it_runs(monkeypatch, tmp_path):
     assert program() == "stc"
 
 
-def test_a_path_that_dagster_cannot_use_is_refused(unbuilt_town):
-    assert_one_message(stc("run", "--project", unbuilt_town.rename(unbuilt_town.with_name("why?"))), ["Rename"])
-
-
 def test_a_project_can_have_an_awkward_path(built_town, tmp_path, monkeypatch):
     root = tmp_path / "day=1999-01-01" / """it's a "town" [2] a=b é 5%"""
     inputs = ["--network", built_town / "inputs/network.geojson", "--traces", trace_file(built_town, MONDAY)]

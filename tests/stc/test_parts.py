@@ -22,8 +22,10 @@ def test_a_smoother_is_a_fading_mean(seed, smoother):
     steps = (np.arange(9)[:, None] - np.arange(9)) * direction
     fading = np.where(steps > 0, decay ** np.maximum(steps - 1, 0), 0) if direction else np.eye(9)
     total, count = fading @ (weight * value), fading @ weight
-    np.testing.assert_allclose(mean, features.GAIN * (total - count * centre) / (count + features.FAINT), atol=1e-4)
-    np.testing.assert_allclose(sureness**2, count / (count + features.HALF_SURE), atol=1e-5)
+    np.testing.assert_allclose(
+        mean, features.GAIN * (total - count * centre) / (count + features.PRIOR_WEIGHT_FLOOR), atol=1e-4
+    )
+    np.testing.assert_allclose(sureness**2, count / (count + features.HALF_SATURATION_WEIGHT), atol=1e-5)
     np.testing.assert_allclose(votes, [count / 2, total / 2], atol=1e-5)
 
 

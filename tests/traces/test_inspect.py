@@ -16,7 +16,7 @@ from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.network.read import read_network
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.builder import TableBuild
-from stc_pipeline.tables.network import build_road_segments
+from stc_pipeline.tables.network import road_segments
 from stc_pipeline.tables.network_file import HANDOVER_FILE
 from stc_pipeline.traces.cache.staging import stage
 from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE, to_chinese
@@ -126,7 +126,7 @@ def test_what_init_writes_suits_later_files_of_another_shape(tmp_path, network, 
     write_files(tmp_path, {"line\nbreak.csv": as_text([(52.51, 13.41)], header="")})
     init(tmp_path, network, [str(tmp_path / "traces")], timezone="UTC")
     text = (tmp_path / "stc.toml").read_text()
-    assert tomllib.loads(text)["traces"] == {"paths": ["traces"], "near": [13.42, 52.51]}
+    assert tomllib.loads(text)["traces"] == {"paths": ["traces"], "near": [13.42, 52.51], "retain_after_days": 7}
     assert "Columns: vehicle = column 1, time = column 2, lon = column 4, lat = column 3" in text
     later = {"b.txt": "13.42000 52.52000 1715000000\n", "c.csv": "Lat;Lng;Time;Speed mph\n52,53;13,43;1715000000;25\n"}
     write_files(tmp_path, later)
@@ -147,7 +147,7 @@ def test_init_refuses_too_many_cells(tmp_path, network):
 def build_roads(root):
     project = open_project(root)
     job = TableBuild(Pipeline(project, ()), None, {}, lambda done, total: None)
-    build_road_segments(job)
+    road_segments(job)
     return project.store.read("road_segments"), job.warnings
 
 

@@ -19,9 +19,9 @@ MONDAY, TUESDAY = date(2024, 5, 6), date(2024, 5, 7)
 SCRIPT = """
 import itertools, signal, sys
 from pathlib import Path
-from stc_pipeline.traces import refresh
-from stc_pipeline.traces.settings import TraceSettings
-from stc_pipeline.traces.staging import stage
+from stc_pipeline.traces.cache import refresh
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.traces.cache.staging import stage
 
 root, renames, replace, write = Path(sys.argv[1]), itertools.count(1), Path.replace, refresh.write_source
 Path.replace = lambda *ends: signal.raise_signal(9) if next(renames) == int(sys.argv[2]) else replace(*ends)

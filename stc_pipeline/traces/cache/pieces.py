@@ -79,7 +79,13 @@ def _by_day(run: Rows, timezone: str) -> Iterator[tuple[str, Rows]]:
     run, days = run.take(order), days[order]
     for start, end in pairwise([0, *(np.flatnonzero(np.diff(days)) + 1).tolist(), len(days)]):
         day = UNDATED if days[start] == NO_DAY else date.fromordinal(days[start]).isoformat()
-        yield day, run.take(slice(start, end))
+        rows = run.take(slice(start, end))
+        yield day, _anonymous(rows) if day == UNDATED else rows
+
+
+def _anonymous(rows: Rows) -> Rows:
+    """Rows without a time belong to no day that could be forgotten, so nothing personal is kept of them."""
+    return Rows(pl.Series([""]), rows.columns | {name: np.zeros_like(rows[name]) for name in ("vehicle", "lon", "lat")})
 
 
 def write_pieces(rows: Rows, out: IO[bytes]) -> list[Piece]:

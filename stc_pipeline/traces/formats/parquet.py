@@ -17,7 +17,7 @@ def open_parquet(member: Member) -> Iterator[TraceTable]:
 
     def read(roles: Roles) -> Iterator[pl.DataFrame]:
         for batch in file.iter_batches(BATCH_ROWS, columns=sorted({names[index] for index in roles.values()})):
-            table = _flat(pa.TraceTable.from_batches([batch]))
+            table = _flat(pa.Table.from_batches([batch]))
             frame = pl.DataFrame({role: pl.Series(table[names[index]]) for role, index in roles.items()})
             # Old writers store text as bytes, but a position in bytes is WKB.
             text = pl.selectors.by_dtype(pl.Categorical, pl.Binary) - pl.selectors.by_name("lon", "lat")
@@ -27,7 +27,7 @@ def open_parquet(member: Member) -> Iterator[TraceTable]:
         yield TraceTable("Parquet", names, read)
 
 
-def _flat(table: pa.TraceTable) -> pa.TraceTable:
+def _flat(table: pa.Table) -> pa.Table:
     """Nested fields become columns with names such as `position.lat`."""
     while any(pa.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
