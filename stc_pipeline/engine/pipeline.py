@@ -116,10 +116,6 @@ class BuildRequest:
     report: Report
     warnings: list[str] = field(default_factory=list)
 
-
-def fingerprint(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
-
     @property
     def settings(self) -> Settings:
         return self.pipeline.project.settings
@@ -148,6 +144,10 @@ def fingerprint(value: object) -> str:
 
     def has_yesterday(self, table: str) -> bool:
         return partition_name(table, self.grid.day - timedelta(days=1)) in self.inputs
+
+
+def fingerprint(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 def partition_name(table: str, day: date | None) -> str:
