@@ -36,6 +36,10 @@ class Project:
     def network_path(self) -> Path:
         return self.root / Path(self.settings.network.path).expanduser()
 
+    @property
+    def gtfs_path(self) -> Path | None:
+        return self.root / Path(feed).expanduser() if (feed := self.settings.traces.gtfs) else None
+
     def grid(self, day: date) -> DayGrid:
         return DayGrid(day, self.settings.timezone, self.settings.interval_s)
 

@@ -3,6 +3,7 @@
 -- Reading the files twice takes far less memory than holding the days.
 with hourly as not materialized (
     select * from {{ ref('hourly_speeds') }}
+    where day in (select day from {{ ref('stg_days') }})
 ),
 
 free_flow as (

@@ -2,6 +2,7 @@
 
 with hourly as (
     select * from {{ ref('hourly_speeds') }}
+    where day in (select day from {{ ref('stg_days') }})
 ),
 
 -- An hour of nothing but defaults may stand at the speed limit, which would make every real hour look congested.

@@ -10,6 +10,7 @@ intervals as (
 
 traversals as (
     select * from {{ ref('traversals') }}
+    where is_traffic
 ),
 
 hours as (
@@ -39,7 +40,7 @@ fleet as (
         traversals.segment_id,
         hours.hour_start,
         sum(traversals.distance_m) as distance_m,
-        sum(epoch_us(traversals.left_at) - epoch_us(traversals.entered_at)) / 1e6 as time_s
+        sum(epoch_us(traversals.left_at) - epoch_us(traversals.entered_at)) / 1e6 - sum(traversals.dwell_s) as time_s
     from traversals
     asof inner join hours on traversals.left_at >= hours.hour_start
     group by all
@@ -59,7 +60,7 @@ select
     means.n_default,
     means.n_measured / means.n_intervals as measured_share,
     coalesce(fleet.distance_m, 0) as fleet_distance_m,
-    coalesce(fleet.time_s, 0) as fleet_time_s
+    greatest(coalesce(fleet.time_s, 0), 0) as fleet_time_s
 from means
 inner join hours using (hour_start)
 left join fleet using (segment_id, hour_start)

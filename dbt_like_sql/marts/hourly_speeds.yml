@@ -18,4 +18,4 @@ columns:
   n_default: {type: INTEGER, description: "Those whose `source` is `default`."}
   measured_share: {type: FLOAT, description: Share of the intervals that were measured., range: [0, 1]}
   fleet_distance_m: {type: FLOAT, description: Distance the fleet drove on the segment., range: [0, null]}
-  fleet_time_s: {type: FLOAT, description: Time it took to do so., range: [0, null]}
+  fleet_time_s: {type: FLOAT, description: "Time it took to do so, less dwell at stops.", range: [0, null]}

@@ -2,6 +2,7 @@
 
 with hourly as (
     select * from {{ ref('hourly_speeds') }}
+    where day in (select day from {{ ref('stg_days') }})
 ),
 
 free_flow as (

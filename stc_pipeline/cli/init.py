@@ -13,6 +13,7 @@ import typer
 from stc_pipeline.cli.common import collect_garbage_rarely, program, warn
 from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.core.zones import zone
+from stc_pipeline.traces.remote import is_url
 
 # Western China, which keeps Beijing's time, is just within this.
 MAX_HOURS_FROM_SUN = 3
@@ -47,6 +48,9 @@ def init(
     values["traces"]["retain_after_days"] = RETAIN_AFTER_DAYS
     for override in overrides or []:
         _apply(values, override)
+    # A file on the command line is looked for from here, like the others.
+    if isinstance(feed := values["traces"].get("gtfs"), str) and feed and Path(feed).expanduser().exists():
+        values["traces"]["gtfs"] = _from_project(root, feed)
     try:
         create_project(root, values, force)
     except InputError as error:
@@ -61,6 +65,8 @@ def init(
 
 def _from_project(root: Path, path: str) -> str:
     """Relative if inside the project, so that both move together; else absolute, so that the project can move alone."""
+    if is_url(path):
+        return path
     absolute = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100 (a link to the latest export stays a link)
     return (absolute.relative_to(root) if absolute.is_relative_to(root) else absolute).as_posix()
 
@@ -82,6 +88,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
 
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
     from stc_pipeline.tables.network_file import check_cells, hand_over_network, read_project_network
+    from stc_pipeline.traces.formats.gtfs_static import read_timetable
     from stc_pipeline.traces.inspect import inspect_traces
 
     file = root / SETTINGS_FILE
@@ -96,6 +103,9 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     lines = shapely.from_wkb(roads.segments["geometry"].to_numpy())
     found = inspect_traces(root, settings.traces, settings.timezone, lines)
     _describe("Traces", found.notes, found.warnings)
+    if project.gtfs_path:
+        timetable = read_timetable(project.gtfs_path)
+        print(f"Static feed: {len(timetable.stops):,} stops, {len(timetable.trips):,} trips")
     if "timezone" in values:
         _check_zone(settings.timezone, float(shapely.get_coordinates(lines[0])[0, 0]))
     text = render_settings(settings.model_copy(update={"traces": found.settings}))

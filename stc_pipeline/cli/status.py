@@ -9,7 +9,7 @@ from stc_pipeline.cli.tables import Format, FormatOption, print_rows
 def status(project: ProjectOption = None, style: FormatOption = Format.table) -> None:
     """Show the state of each day.
 
-    Built, stale, missing or failed, and why; records kept; shares matched and covered.
+    Built, stale, missing or failed, and why; records kept and set aside; shares matched and covered.
     Long notes are cut short; as JSON or CSV, `details` has them whole.
     """
     from stc_pipeline.project import open_project
@@ -19,7 +19,8 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     pipeline = open_pipeline(open_project(project))
     names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in statuses(pipeline)]
     if style == Format.table:
-        names, rows = names[:-1], [(day or "all days", *map(_readable, rest)) for day, *rest, _ in rows]
+        names = [name for name in names if name != "details"]
+        rows = [(day or "all days", *map(_readable, rest), set_aside) for day, *rest, _, set_aside in rows]
     print_rows(names, rows, style)
     for failure in pipeline.staged.failures:
         warn(failure.message)

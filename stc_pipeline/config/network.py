@@ -55,7 +55,7 @@ class NetworkSettings(Section):
     )
     restricted_roads: bool = Field(
         default=False,
-        description="From OpenStreetMap, also keep private and bus-only roads, driveways and parking aisles.",
+        description="Also keep private roads, busways, contraflow bus lanes, driveways and parking aisles.",
     )
     max_segments: int = Field(default=1_000_000, ge=1, description="Refuse a network with more directed segments.")
     max_unpacked_mb: int = Field(default=500, ge=1, description="Refuse a network file that is larger once unpacked.")

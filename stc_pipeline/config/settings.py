@@ -11,6 +11,18 @@ from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.config.section import Section
 from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.core.conditions import parse_condition
+
+
+class MeasureSettings(Section):
+    where: str | None = Field(
+        default=None, description="SQL condition on kept columns: the records that drive like other traffic."
+    )
+
+    @field_validator("where")
+    @classmethod
+    def _check_condition(cls, text: str | None) -> str | None:
+        return text if text and text.strip() and parse_condition(text) else None
 
 
 class CompletionSettings(Section):
@@ -77,6 +89,7 @@ class Settings(Section):
     network: NetworkSettings
     traces: TraceSettings
     matching: MatchingSettings = MatchingSettings()
+    measure: MeasureSettings = MeasureSettings()
     completion: CompletionSettings = CompletionSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     checks: CheckSettings = CheckSettings()
@@ -96,6 +109,14 @@ class Settings(Section):
             example = zones[close[0]] if close else "America/Los_Angeles"
             raise ValueError(f"not a time zone; use an IANA name such as {example}") from None
         return name
+
+    @model_validator(mode="after")
+    def _measure_reads_kept_columns(self) -> Self:
+        kept = {name.lower() for name in self.traces.kept}
+        for name in parse_condition(self.measure.where).columns if self.measure.where else ():
+            if name.lower() not in kept:
+                raise ValueError(f"measure.where reads {name!r}, which is not among traces.keep_columns; add it there")
+        return self
 
     @model_validator(mode="after")
     def _days_in_order(self) -> Self:

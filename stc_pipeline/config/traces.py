@@ -8,16 +8,37 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, field_validator
 
 from stc_pipeline.config.section import Section
+from stc_pipeline.core.conditions import parse_condition
+from stc_pipeline.core.errors import StcError
 
 SpeedUnit = Literal["auto", "km/h", "mph", "m/s", "knots"]
 NUMERIC_TIME_FORMATS = ("epoch_s", "epoch_ms", "epoch_us", "epoch_ns", "excel")
 UNIT_SPELLINGS = {"kmh": "km/h", "kph": "km/h", "mps": "m/s", "ms": "m/s", "kn": "knots", "kt": "knots"}
 
+# Opens the name of a kept column everywhere but in the stored tables, so that it cannot clash with one of ours.
+KEPT = "kept:"
+# The columns of the tables that kept columns join.
+TAKEN_NAMES = {
+    *("day", "vehicle_id", "recorded_at", "lon", "lat", "speed_kmh", "heading_deg", "speed_fault", "trip_ref"),
+    *("segment_id", "offset_m", "error_m", "status", "step_m", "step_s", "previous_segment_id", "previous_offset_m"),
+    *("entered_at", "left_at", "distance_m", "known_at", "live_time_s", "dwell_s", "is_traffic"),
+}
+
 
 class TraceSettings(Section):
     """Whatever is left unset or at "auto" is worked out for each file on its own."""
 
-    paths: list[str] = Field(default=[], description="Trace files, folders or globs.")
+    paths: list[str] = Field(default=[], description="Trace files, folders or globs, here or at a URL such as s3://.")
+    exclude: list[str] = Field(default=[], description='Files to pass over, such as ["*/test/*"].')
+    where: str | None = Field(
+        default=None, description="SQL condition on a file's columns; other rows are rejected as `filtered`."
+    )
+    keep_columns: list[str] = Field(
+        default=[], description='Columns to carry into the tables, as text, such as ["route_id", "status as hired"].'
+    )
+    gtfs: str | None = Field(
+        default=None, description="Static GTFS feed, by which dwell at stops is told from traffic."
+    )
     retain_after_days: int | None = Field(
         default=None, ge=0, description="A day at least this old keeps its tables when its files are deleted."
     )
@@ -32,6 +53,15 @@ class TraceSettings(Section):
     speed_column: str | int | None = Field(default=None, description='Name or position of the speed; "" ignores it.')
     heading_column: str | int | None = Field(
         default=None, description='Name or position of the heading; "" ignores it.'
+    )
+    operator_column: str | int | None = Field(
+        default=None, description='Name or position of the operator, which tells equal ids apart; "" ignores it.'
+    )
+    trip_column: str | int | None = Field(
+        default=None, description='Name or position of the trip, between which vehicles lay over; "" ignores it.'
+    )
+    valid_column: str | int | None = Field(
+        default=None, description='Name or position of a flag for having a fix; "" ignores it.'
     )
     columns: list[str] | None = Field(
         default=None, description='Column names for files without a header, such as ["lat", "lon", "-", "time"].'
@@ -78,6 +108,35 @@ class TraceSettings(Section):
     max_span_days: int = Field(
         default=1830, gt=0, description="Rows outside the fullest stretch of this many days are rejected."
     )
+
+    @property
+    def kept(self) -> dict[str, str]:
+        """By its name in the tables, each kept column's name in the files."""
+        pairs = (entry.rpartition(" as ")[::2] for entry in self.keep_columns)
+        return {name.strip(): (source or name).strip() for source, name in pairs}
+
+    @field_validator("paths")
+    @classmethod
+    def _hold_no_secrets(cls, paths: list[str]) -> list[str]:
+        # Not a ValueError, whose message would repeat the value.
+        if any(re.match(r"\w[\w+.-]+://([^/]*:[^@]*@|.*\?.*=)", path) for path in paths):
+            raise StcError("traces.paths: a URL holds a password or token. Give credentials in the environment.")
+        return paths
+
+    @field_validator("where")
+    @classmethod
+    def _check_condition(cls, text: str | None) -> str | None:
+        return text if text and text.strip() and parse_condition(text) else None
+
+    @field_validator("keep_columns")
+    @classmethod
+    def _check_kept_names(cls, entries: list[str]) -> list[str]:
+        names = [entry.rpartition(" as ")[2].strip().lower() for entry in entries]
+        for entry, name in zip(entries, names, strict=True):
+            if not name or name in TAKEN_NAMES or names.count(name) > 1:
+                source = entry.partition(" as ")[0]
+                raise ValueError(f'the tables have a column {name!r} already; rename it, as in "{source} as my_{name}"')
+        return entries
 
     @field_validator("speed_unit", mode="before")
     @classmethod

@@ -14,3 +14,7 @@ class InputError(StcError):
 
     def __str__(self) -> str:
         return f"{self.file}: {self.cause.rstrip('.')}. {self.fix.rstrip('.')}."
+
+
+class NotTraces(InputError):
+    """A file of another kind that is often kept with traces. It is passed over."""

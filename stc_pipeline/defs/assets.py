@@ -9,7 +9,7 @@ from stc_pipeline.defs.materialise import asset_of
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables import matching, measurement, network, speeds, traces
+from stc_pipeline.tables import matching, measurement, network, passes, speeds, traces
 from stc_pipeline.tables.builder import Declaration
 
 NETWORK_FILE, TRACE_FILES = ("sources", "network_file"), ("sources", "trace_files")
@@ -36,7 +36,8 @@ def project_assets(
         asset(network.upstream_pairs),
         asset(traces.raw_traces, TRACE_FILES),  # and rejected_records
         asset(matching.matched_points),
-        asset(matching.traversals),
+        asset(matching.network_gaps),
+        asset(passes.traversals),  # and stop_calls
         asset(measurement.interval_speeds),
         asset(measurement.probe_evidence),
         asset(measurement.lag_tables),

@@ -25,6 +25,9 @@ class Grid(NamedTuple):
     listed: Array
     pieces: Array
     piece_segment: Array
+    aside_m: Array
+    """By segment, as in `Roads`; `is_tunnel` likewise."""
+    is_tunnel: Array
 
 
 def build_grid(roads: Roads, radius_m: float) -> Grid:
@@ -41,7 +44,9 @@ def build_grid(roads: Roads, radius_m: float) -> Grid:
     cell_m = max(radius_m, 25.0)
     n_buckets = 1 << int(np.ceil(np.log2(length.sum() / cell_m * 4 + 1024)))
     start = np.zeros(n_buckets + 1, np.int64)
-    grid = Grid(cell_m, radius_m, start, np.empty(0, np.int32), pieces, segment.astype(np.int32))
+    grid = Grid(
+        cell_m, radius_m, start, np.empty(0, np.int32), pieces, segment.astype(np.int32), roads.aside_m, roads.is_tunnel
+    )
     _list_pieces(grid, start[1:])
     np.cumsum(start, out=start)
     grid = grid._replace(listed=np.empty(start[-1], np.int32))

@@ -38,6 +38,8 @@ TRIP_AFTER_SILENCE_COST = 5.0
 U_TURN_COST = 4.0
 WRONG_HEADING_COST = 6.0
 TRACKED_BONUS = 3.0
+# A receiver that has a fix is seldom underground.
+TUNNEL_COST = 2.5
 # Errors of fixes closer together than this are mostly the same error, so each counts for less.
 INDEPENDENT_AFTER_S = 5.0
 # Several fixes in a row may be skipped only within this time; beyond it the vehicle really left the map.
@@ -114,7 +116,16 @@ def _surroundings(fixes: Fixes, row: int, first: int, end: int, limit_ms: float)
 
 @inlined
 def _choose_candidates(
-    graph: Graph, rules: Rules, habits: Habits, fixes: Fixes, vehicle: int, row: int, work: _Work, found: int, last: int
+    graph: Graph,
+    grid: Grid,
+    rules: Rules,
+    habits: Habits,
+    fixes: Fixes,
+    vehicle: int,
+    row: int,
+    work: _Work,
+    found: int,
+    last: int,
 ) -> int:
     """Price each nearby place and keep the best in `work.order`, favouring those tracked from segment `last`."""
     speed, heading = fixes.speed_ms[row], fixes.heading_rad[row]
@@ -131,9 +142,10 @@ def _choose_candidates(
     for at in range(found):
         place = work.places[at]
         segment = int(place[SEGMENT])
-        sigmas = place[DISTANCE] / rules.noise_m
+        sigmas = max(place[DISTANCE] - grid.aside_m[segment], 0.0) / rules.noise_m
         # Gaussian near the road, exponential beyond: urban GPS errors have long tails.
         cost = 0.5 * sigmas**2 if sigmas < 2 else 2 * sigmas - 2
+        cost += TUNNEL_COST * grid.is_tunnel[segment]
         if has_heading:
             turn = 1 - east * place[EAST] - north * place[NORTH]
             cost += trust * WRONG_HEADING_COST * turn / (turn + 0.5)
@@ -252,7 +264,9 @@ def _match(
             may_skip_all = not n_live or fixes.time_s[row] - fixes.time_s[first] < BURST_S
             all_skipped += skip if may_skip_all else np.inf
             live, score, n_next, lowest = work.live[1 - now], work.score[1 - now], int64(0), np.inf
-            for candidate in range(_choose_candidates(graph, rules, habits, fixes, vehicle, row, work, found, last)):
+            for candidate in range(
+                _choose_candidates(graph, grid, rules, habits, fixes, vehicle, row, work, found, last)
+            ):
                 place, state = work.places[work.order[candidate]], work.states[n_states]
                 state[_ROW], state[_SEGMENT], state[_OFFSET] = row, place[SEGMENT], place[OFFSET]
                 state[_ERROR], state[_X], state[_Y] = place[DISTANCE], place[X], place[Y]

@@ -9,13 +9,16 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.config.matching import MatchingSettings
+from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.matching import parking
+from stc_pipeline.matching.beside import unmatch_beside
 from stc_pipeline.matching.greedy import match_greedy
 from stc_pipeline.matching.grid import Grid, build_grid
 from stc_pipeline.matching.habits import Habits, learn_habits, no_habits
 from stc_pipeline.matching.hmm import match_hmm
+from stc_pipeline.matching.layovers import find_layovers
 from stc_pipeline.matching.moves import PARKED, STATUSES, Fixes, Matches, Rules, settle_jitter, unmatched
 from stc_pipeline.matching.passes import Steps, find_passes, find_routes
 from stc_pipeline.matching.samples import in_sample
@@ -31,6 +34,7 @@ HABIT_RECORDS = 120_000
 HEARTBEAT_S, PARKED_DRIFT_M = 90.0, 100.0
 # Between records further apart than this, a vehicle may have run any errand.
 LONGEST_PERIOD_S = 960.0
+CARRIED = pl.selectors.starts_with(KEPT, "trip_ref")
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,9 @@ class Matcher:
 
 def prepare(roads: Roads, settings: MatchingSettings, labels: Labels | None = None) -> Matcher:
     grid = build_grid(roads, float(settings.max_distance_m))
-    return Matcher(roads, labels or build_labels(roads.graph), grid, settings, no_habits(roads.graph))
+    return Matcher(
+        roads, labels or build_labels(roads.graph, roads.banned_turns), grid, settings, no_habits(roads.graph)
+    )
 
 
 def with_habits(matcher: Matcher, chunks: Iterable[pl.DataFrame], n_records: int, threads: int = 0) -> Matcher:
@@ -132,6 +138,7 @@ def _match_fixes(matcher: Matcher, records: pl.DataFrame) -> tuple[Fixes, Matche
     rules, fixes, matches = _rules(settings), _fixes(matcher.roads, records), unmatched(n)
     if settings.matcher == "hmm":
         match_hmm(graph, matcher.grid, new_router(matcher.labels), rules, matcher.habits, fixes, matches)
+        unmatch_beside(matcher.roads, rules.noise_m, fixes, matches)
     else:
         match_greedy(graph, matcher.grid, new_router(matcher.labels), rules, fixes, matches)
     settle_jitter(matches, np.empty(n, np.int64), np.empty(n), np.empty(n, np.int64))
@@ -144,7 +151,7 @@ def _match_fixes(matcher: Matcher, records: pl.DataFrame) -> tuple[Fixes, Matche
 def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
     graph, settings = matcher.roads.graph, matcher.settings
     fixes, matches = _match_fixes(matcher, records)
-    points = records.select("vehicle_id", "recorded_at", "speed_kmh").with_columns(
+    points = records.select("vehicle_id", "recorded_at", "speed_kmh", CARRIED).with_columns(
         segment=matches.segment.astype(np.int32),
         offset_m=matches.offset_m.astype(np.float32),
         error_m=matches.error_m.astype(np.float32),
@@ -153,7 +160,10 @@ def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame,
         step_m=matches.step_m.astype(np.float32),
     )
     flowing = parking.flowing_minutes(graph, find_passes(graph, matcher.labels, _steps(records, fixes, matches)))
-    return points, parking.find_stops(fixes, matches, _rules(settings), float(settings.parked_after_s)), flowing
+    stops = parking.find_stops(fixes, matches, _rules(settings), float(settings.parked_after_s))
+    trip = records["trip_ref"] if "trip_ref" in records.columns else pl.Series(dtype=pl.String)
+    laying_over, stops = find_layovers(fixes, trip, stops, float(settings.gps_noise_m))
+    return points.with_columns(is_laying_over=laying_over), stops, flowing
 
 
 def _steps(records: pl.DataFrame, fixes: Fixes, matches: Matches) -> Steps:
@@ -172,7 +182,7 @@ def _finish(points: pl.DataFrame, parked: pl.DataFrame) -> pl.DataFrame:
     edges[parked["first"].to_numpy()] += 1
     edges[parked["last"].to_numpy() + 1] -= 1
     is_matched = points["segment"].to_numpy() >= 0
-    is_parked = (np.cumsum(edges[:-1]) > 0) & is_matched
+    is_parked = ((np.cumsum(edges[:-1]) > 0) | points["is_laying_over"].to_numpy()) & is_matched
     before = points["previous"].to_numpy()
     previous = pl.Series(before).set(pl.Series((before < 0) | is_parked | is_parked[before]), None)
     time_us = points["recorded_at"].dt.epoch("us")
@@ -180,6 +190,7 @@ def _finish(points: pl.DataFrame, parked: pl.DataFrame) -> pl.DataFrame:
         "vehicle_id",
         "recorded_at",
         "speed_kmh",
+        CARRIED,
         pl.col("offset_m", "error_m").fill_nan(None),
         segment=pl.when(pl.col("segment") >= 0).then("segment"),
         status=pl.Series(STATUSES).gather(np.where(is_parked, PARKED, points["status"].to_numpy())),

@@ -7,7 +7,7 @@ import numpy as np
 from stc_pipeline.config.matching import LONGEST_GAP_S
 from stc_pipeline.core.compiled import Array, inlined, int64, leaf
 from stc_pipeline.network.graph import Graph
-from stc_pipeline.network.routing.labels import REFERENCE_SPEED_MS
+from stc_pipeline.network.routing.labels import HEAD, REFERENCE_SPEED_MS, TAIL
 from stc_pipeline.network.routing.router import Router, route
 
 MATCHED, PARKED, OFF_NETWORK, OUTLIER = range(4)
@@ -85,9 +85,10 @@ def move(
     if graph.twin[source] == target:
         return abs(length * (1 - end_m / graph.length_m[target]) - start_m), limit, target, source
     metres, limit = length - start_m + end_m, max(limit, graph.limit_ms[target])
-    if graph.head[source] == graph.tail[target]:
+    leaves, joins = int64(router.arcs[source, HEAD]), int64(router.arcs[target, TAIL])
+    if leaves == joins:
         return metres, limit, target, source
-    between, cost, first, last = route(router, int64(graph.head[source]), int64(graph.tail[target]))
+    between, cost, first, last = route(router, leaves, joins)
     if first < 0:
         return np.inf, limit, -1, -1
     return metres + between, max(limit, REFERENCE_SPEED_MS * (between / cost) ** 2), int64(first), int64(last)

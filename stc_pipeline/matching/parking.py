@@ -34,7 +34,8 @@ def find_stops(fixes: Fixes, matches: Matches, rules: Rules, parked_after_s: flo
     frame = pl.DataFrame({name: stops[:count, at].copy() for at, name in enumerate(STOP_COLUMNS)})
     period_s = fixes.period_s[np.searchsorted(fixes.start, frame["first"].to_numpy(), "right") - 1]
     gap_s = pl.Series([rules_for(rules, period).max_gap_s for period in period_s], dtype=pl.Float64)
-    frame = frame.with_columns(is_switched_off=pl.col("silence_s") > gap_s)
+    # A tracker that was switched off was certainly parked.
+    frame = frame.with_columns(is_certain=pl.col("silence_s") > gap_s)
     return frame.cast({"first": pl.Int64, "last": pl.Int64, "segment": pl.Int64})
 
 
@@ -98,7 +99,7 @@ def parked_stops(graph: Graph, stops: pl.DataFrame, flowing: Array, parked_after
     """Which of a whole day's stops are parking. docs/matching.md gives the rules in words."""
     segment, start_s, end_s = (stops[name].to_numpy() for name in ("segment", "start_s", "end_s"))
     is_long = end_s - start_s >= parked_after_s
-    is_certain = (end_s - start_s >= ALWAYS_PARKED_S) | stops["is_switched_off"].to_numpy()
+    is_certain = (end_s - start_s >= ALWAYS_PARKED_S) | stops["is_certain"].to_numpy()
     before, after = (np.searchsorted(flowing, _keys(segment, minute)) for minute in (start_s // 60 + 1, end_s // 60))
     passed = np.maximum(after - before, 0)
 

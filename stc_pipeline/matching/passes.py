@@ -8,7 +8,7 @@ import polars as pl
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.compiled import Array, inlined, int64, kernel
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
-from stc_pipeline.network.routing.labels import Labels
+from stc_pipeline.network.routing.labels import HEAD, TAIL, Labels
 from stc_pipeline.network.routing.router import Router, new_router, route_segments
 
 # Offsets and steps are stored as 32-bit floats.
@@ -30,6 +30,8 @@ class Steps(NamedTuple):
     start_ms: Array
     """The speed reported at the start, or NaN; `end_ms` likewise."""
     end_ms: Array
+    kind: Array = np.empty(0, np.int64)
+    """If not empty, a pass ends where this changes."""
 
     @property
     def seconds(self) -> Array:
@@ -39,6 +41,8 @@ class Steps(NamedTuple):
     def continues(self) -> Array:
         """Whether each step starts where the one before it ended."""
         is_next = (self.vehicle[1:] == self.vehicle[:-1]) & (self.start_us[1:] == self.end_us[:-1])
+        if len(self.kind):
+            is_next &= self.kind[1:] == self.kind[:-1]
         return np.concatenate([[False], is_next])[: len(self.vehicle)]
 
 
@@ -73,6 +77,14 @@ def steps_of(points: pl.DataFrame) -> tuple[Steps, pl.Series]:
     measures = ("previous_offset_m", "offset_m", "step_m", "start_ms", "end_ms")
     start_m, end_m, *rest = (points[name].to_numpy().astype(float) for name in measures)
     return Steps(vehicle, start_us, end_us, source, start_m, target, end_m, *rest), points["vehicle_id"]
+
+
+def at_step_start(points: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    """These columns at each record's previous matched one. For a step from the day before, at the record itself."""
+    row, is_matched = pl.int_range(pl.len()), pl.col("segment").is_not_null()
+    before = pl.when(is_matched).then(row).forward_fill().shift().fill_null(row)
+    start = pl.when(pl.col("vehicle_id").gather(before) == pl.col("vehicle_id")).then(before).otherwise(row)
+    return points.select(pl.col(name).gather(start) for name in names) if len(points) else points.select(names)
 
 
 def find_routes(graph: Graph, labels: Labels, steps: Steps) -> Routes:
@@ -152,7 +164,8 @@ def _route(graph: Graph, router: Router, steps: Steps, row: int, path: Array, me
         ahead = graph.length_m[source] * (1 - end_m / graph.length_m[target]) - start_m
         path[1], metres[0], metres[1] = target, max(ahead, 0.0), max(-ahead, 0.0)
         return 2
-    count = route_segments(graph, router, int64(graph.head[source]), int64(graph.tail[target]), path, int64(1))
+    leaves, joins = int64(router.arcs[source, HEAD]), int64(router.arcs[target, TAIL])
+    count = route_segments(graph, router, leaves, joins, path, int64(1))
     for at in range(1, count):
         metres[at] = graph.length_m[path[at]]
     path[count], metres[0], metres[count] = target, max(graph.length_m[source] - start_m, 0.0), end_m

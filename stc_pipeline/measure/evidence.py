@@ -114,6 +114,11 @@ def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     period_s = pl.col("step_s").quantile(0.5, "lower").over(pl.col("vehicle_id").rle_id()).cast(pl.Float64)
     if "live_time_s" not in passes.columns:
         passes = passes.with_columns(live_time_s=(left - entered) / US)
+    if "is_traffic" in passes.columns:
+        passes = passes.filter("is_traffic")
+    running = (
+        1 - pl.col("dwell_s").cast(pl.Float64) * US / (left - entered) if "dwell_s" in passes.columns else pl.lit(1)
+    )
     rows = (
         passes.with_columns(fold=fleet_fold(passes["vehicle_id"]), trust=(TRUSTED_PERIOD_S / period_s).clip(0, 1))
         .drop("vehicle_id")
@@ -133,5 +138,11 @@ def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
         )
         return (through - before) / PARTS
 
-    values = (share, inside / US, part_of("distance_m"), share * pl.col("trust"), part_of("live_time_s"))
+    values = (
+        share,
+        inside / US * running.clip(0),
+        part_of("distance_m"),
+        share * pl.col("trust"),
+        part_of("live_time_s"),
+    )
     return _sum_by_cell(rows, dict(zip(PASS_SUMS, map(exact, values), strict=True)))

@@ -14,6 +14,8 @@ ECCENTRICITY_SQUARED = 0.00669438
 KMH_PER_MS = 3.6
 # Some maps draw the two directions of a street a lane or two apart.
 TWIN_DISTANCE_M = 15.0
+# The width of a road with fewer lanes is lost in the noise of the fixes. A motorway is taken to have this many.
+LANE_M, WIDE_LANES = 3.5, 3
 
 
 class Graph(NamedTuple):
@@ -58,6 +60,11 @@ class Roads:
     """[segment, 2]: the paper's central points, on the plane."""
     road_class: Array
     """A small integer for each class of road."""
+    aside_m: Array
+    """How far the middle of its outer lane may lie from its line."""
+    is_tunnel: Array
+    banned_turns: Array
+    """Rows of a segment and one that may not be entered from it."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -88,7 +95,20 @@ def build_roads(segments: pl.DataFrame) -> Roads:
         *group_rows(head, n_nodes),
     )
     road_class = (segments["road_class"].fill_null("").rank("dense") - 1).to_numpy().astype(np.int32)
-    return Roads(segments["segment_id"], graph, plane, lines, centres, road_class)
+    return Roads(segments["segment_id"], graph, plane, lines, centres, road_class, *_details(segments))
+
+
+def _details(segments: pl.DataFrame) -> tuple[Array, Array, Array]:
+    unknown = {"lanes": pl.Int32(), "is_tunnel": pl.Boolean(), "banned_turns": pl.List(pl.String)}
+    rows = segments.with_columns(
+        pl.lit(None, kind).alias(name) for name, kind in unknown.items() if name not in segments
+    )
+    lanes = pl.col("lanes").fill_null(pl.when(road_class="motorway").then(WIDE_LANES).otherwise(1))
+    aside_m = rows.select(pl.when(lanes >= WIDE_LANES).then((lanes - 1) * LANE_M / 2).otherwise(0.0)).to_series()
+    numbers = rows.select("segment_id", "banned_turns").with_row_index()
+    banned = numbers.select("index", segment_id="banned_turns").drop_nulls().explode("segment_id")
+    pairs = banned.join(numbers, on="segment_id", maintain_order="left").select("index", "index_right").to_numpy()
+    return aside_m.to_numpy().copy(), rows["is_tunnel"].fill_null(False).to_numpy().copy(), pairs.astype(np.int64)
 
 
 def group_rows(keys: Array, n_keys: int) -> tuple[Array, Array]:

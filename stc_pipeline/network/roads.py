@@ -27,6 +27,10 @@ ROAD_SCHEMA: dict[str, pl.DataType] = {
     "osm_way_id": pl.Int64(),
     "osm_node_ids": pl.List(pl.Int64),
     "geometry": pl.Binary(),
+    "lanes": pl.Int32(),
+    "is_tunnel": pl.Boolean(),
+    "banned_at_start": pl.List(pl.String),  # the roads that may not be entered from it there
+    "banned_at_end": pl.List(pl.String),
 }
 MAX_NAMED = 10
 
@@ -36,6 +40,7 @@ class RoadNetwork:
     segments: pl.DataFrame  # the rows of `road_segments`, sorted by id
     notes: list[str]  # how the file was understood
     warnings: list[str]  # what was skipped, mended or guessed
+    is_unit_assumed: bool = False  # of the speed limits
 
 
 @dataclass
@@ -45,6 +50,7 @@ class Findings:
     path: Path
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    is_unit_assumed: bool = False
 
     def error(self, cause: str, fix: str) -> InputError:
         return InputError(self.path, cause, fix)

@@ -26,7 +26,7 @@ def directed_segments(roads: pl.DataFrame, settings: NetworkSettings, findings: 
         raise findings.error("it has no road that can be driven", "Check that it is the right file and area")
     roads = _filtered(_with_unique_ids(roads, findings), settings, findings)
     check_segment_count(roads.height + int((roads["direction"] == "both").sum()), settings, findings)
-    segments = _each_direction(roads)
+    segments = _with_banned_turns(_each_direction(roads))
     if n_unposted := segments["speed_limit_kmh"].null_count():
         findings.notes.append(f"No speed limit on {counted(n_unposted, 'segment')}: a default for the class is used")
     default = pl.col("road_class").replace_strict(tags.DEFAULT_LIMIT_KMH, default=tags.UNCLASSED_LIMIT_KMH)
@@ -74,7 +74,9 @@ def _with_unique_ids(roads: pl.DataFrame, findings: Findings) -> pl.DataFrame:
     grids = (np.rint(shapely.get_coordinates(line) * 1e7).astype("<i8") for line in lines_of(unclear))
     digests = pl.Series([blake2b(grid.tobytes(), digest_size=6).hexdigest() for grid in grids])
     unclear = unclear.with_columns(id=pl.concat_str("id", digests, separator="~", ignore_nulls=True))
-    content = [name for name in roads.columns if name not in ("label", "osm_node_ids")]
+    content = [
+        name for name in roads.columns if name not in ("label", "osm_node_ids", "banned_at_start", "banned_at_end")
+    ]
     is_first = pl.struct(content).is_first_distinct()
     findings.warn_about(unclear.filter(~is_first)["label"], "skipped as an exact copy of another")
     number = pl.int_range(1, pl.len() + 1).over("id")
@@ -92,7 +94,8 @@ def _filtered(roads: pl.DataFrame, settings: NetworkSettings, findings: Findings
         wanted |= {f"{name}_link" for name in wanted}
         roads = roads.filter(pl.col("road_class").str.to_lowercase().is_in(wanted))
     else:
-        roads = roads.filter(~pl.col("road_class").is_in(tags.NOT_FOR_CARS).fill_null(False))
+        unfit = tags.NOT_FOR_CARS - (tags.FOR_BUSES if settings.restricted_roads else set())
+        roads = roads.filter(~pl.col("road_class").is_in(unfit).fill_null(False))
     if roads.is_empty():
         cause = f"none of its roads is of a class to keep (it has: {listed(present, 30) or 'no classes'})"
         raise findings.error(cause, "Set network.road_classes or network.class_column to match")
@@ -117,14 +120,23 @@ def _each_direction(roads: pl.DataFrame) -> pl.DataFrame:
         return pl.when(direction="both").then(pl.col("id") + suffix).otherwise("id")
 
     forward = roads.filter(pl.col("direction") != "backward")
-    forward = forward.with_columns(segment_id=segment_id(":fwd"), speed_limit_kmh="forward_kmh")
+    forward = forward.with_columns(segment_id=segment_id(":fwd"), speed_limit_kmh="forward_kmh", banned="banned_at_end")
     backward = roads.filter(pl.col("direction") != "forward")
     backward = backward.with_columns(
         wkb_of(shapely.reverse(lines_of(backward))),
         pl.col("osm_node_ids").list.reverse(),
         segment_id=segment_id(":rev"),
         speed_limit_kmh="backward_kmh",
+        banned="banned_at_start",
         from_node="to_node",
         to_node="from_node",
     )
     return pl.concat([forward, backward])
+
+
+def _with_banned_turns(segments: pl.DataFrame) -> pl.DataFrame:
+    """From the roads that may not be entered to their segments that leave the same junction."""
+    bans = segments.select("segment_id", node="to_node", id="banned").drop_nulls().explode("id")
+    ways_on = segments.select("id", node="from_node", banned_turns="segment_id")
+    banned = bans.join(ways_on, on=["id", "node"]).group_by("segment_id").agg(pl.col("banned_turns").unique().sort())
+    return segments.join(banned, on="segment_id", how="left")

@@ -23,12 +23,31 @@ DEFAULT_LIMIT_KMH = {
     "residential": 30.0,
     "living_street": 10.0,
     "service": 20.0,
+    "busway": 50.0,
+    "bus_guideway": 60.0,
 }
 # Read only when network.road_classes asks for them.
 NOT_FOR_CARS = frozenset(
     {"footway", "path", "steps", "cycleway", "pedestrian", "bridleway", "corridor", "elevator", "platform", "track"}
     | {"track_grade1", "track_grade2", "track_grade3", "track_grade4", "track_grade5"}
     | {"construction", "proposed", "abandoned", "raceway", "busway", "bus_guideway"}
+    | {"rail", "tram", "ferry", "waterway"}
+)
+FOR_BUSES = frozenset({"busway", "bus_guideway"})
+# What other publishers call them, as whole words within a class.
+OTHER_WORDS = {
+    "footway": "sidewalks?|foot_?(path|way|bridge)|walk(way|ing)?|crosswalk|crossing|boardwalk|pedestrians?|ped",
+    "steps": "stairs?|stairway|step_street",
+    "cycleway": "(bike|bicycle|cycle)_?(path|way|track|trail)?$",
+    "path": "trails?|path(way)?s?|greenway",
+    "tram": "tram(way)?s?|streetcar|light_rail",
+    "rail": "rail(way|road)?s?|subway|metro|monorail|funicular|narrow_gauge|standard_gauge",
+    "ferry": "ferry",
+    "waterway": "river|creek|shoreline|hydro_line",
+}
+ROAD_WORDS = re.compile(
+    "motorway|trunk|primary|secondary|tertiary|residential|unclassified|service|living_street|"
+    r"(?<![a-z])(road(way)?|street|local|arterial|collector|highway|freeway|expressway|interstate|ramp|alley|laneway)"
 )
 OSM2PO_CLASSES = {
     "11": "motorway",
@@ -45,7 +64,13 @@ OSM2PO_CLASSES = {
     "42": "road",
     "43": "unclassified",
     "51": "service",
+    "62": "pedestrian",
     "63": "living_street",
+    "71": "track",
+    "72": "path",
+    "81": "cycleway",
+    "91": "footway",
+    "92": "steps",
 }
 OSM2PGROUTING_CLASSES = {
     "100": "road",
@@ -62,15 +87,39 @@ OSM2PGROUTING_CLASSES = {
     "112": "service",
     "113": "track",
     "114": "pedestrian",
+    "116": "bus_guideway",
     "117": "path",
     "118": "cycleway",
     "119": "footway",
     "120": "bridleway",
+    "121": "track",
     "122": "steps",
     "123": "unclassified",
     "124": "secondary_link",
     "125": "tertiary_link",
+    **{f"30{grade}": f"track_grade{grade}" for grade in range(1, 6)},
 }
+NEW_YORK_CLASSES = {
+    **dict.fromkeys(("1", "3", "4", "11", "13"), "road"),
+    **{"2": "motorway", "5": "footway", "6": "path", "7": "steps", "8": "service", "9": "motorway_link"},
+    **{"10": "service", "12": "proposed", "14": "ferry"},
+}
+TIGER_CLASSES = {
+    **{"S1100": "trunk", "S1200": "secondary", "S1400": "residential", "S1500": "track", "S1630": "trunk_link"},
+    **dict.fromkeys(("S1640", "S1730", "S1740", "S1780"), "service"),
+    **{"S1710": "footway", "S1720": "steps", "S1820": "cycleway", "S1830": "bridleway"},
+    **dict.fromkeys(("R1011", "R1051", "R1052"), "rail"),
+}
+# By the name of the column.
+CODED_CLASSES = {
+    "clazz": OSM2PO_CLASSES,
+    "tagid": OSM2PGROUTING_CLASSES,
+    "classid": OSM2PGROUTING_CLASSES,
+    "rwtype": NEW_YORK_CLASSES,
+    "mtfcc": TIGER_CLASSES,
+}
+# Where signs, and so the numbers of zones, are in mph.
+MPH_COUNTRIES = ("gb", "uk", "us", "im", "je", "gg", "lr")
 # Limits given by the kind of zone. Other zones differ too much between countries and take the class's default.
 ZONE_LIMIT_KMH = {
     "none": 130.0,
@@ -89,10 +138,15 @@ ZONE_LIMIT_KMH = {
     "ch:rural": 80.0,
     "fr:rural": 80.0,
     "fi:rural": 80.0,
+    "gb:urban": 30 * KMH_PER_MPH,
+    "gb:rural": 60 * KMH_PER_MPH,
+    "gb-wls:nsl_restricted": 20 * KMH_PER_MPH,
     "ru:urban": 60.0,
     "ru:motorway": 110.0,
 }
-_NUMBER = re.compile(r"(?:[a-z]{2}:(?:zone:?)?)?(\d+(?:[.,]\d+)?(?:e\+?\d+)?)\s*(mph|knots|km/h|kmh|kph|kmph)?")
+_NUMBER = re.compile(
+    r"(?:[a-z]{2}(?:-\w+)?:(?:zone[: ]?)?|zone:?)?(\d+(?:[.,]\d+)?(?:e\+?\d+)?)\s*(mph|knots|km/h|kmh|kph|kmph)?"
+)
 
 
 def limit_kmh(text: str | None, kmh_per_unit: float = 1.0) -> float | None:
@@ -105,7 +159,8 @@ def limit_kmh(text: str | None, kmh_per_unit: float = 1.0) -> float | None:
     for part in re.split(r"[;|]", unicodedata.normalize("NFKC", text or "").lower()):
         part = part.strip()
         if number := _NUMBER.fullmatch(part):
-            limits.append(float(number[1].replace(",", ".")) * KMH_PER_UNIT.get(number[2], kmh_per_unit))
+            unit = KMH_PER_MPH if part.startswith(MPH_COUNTRIES) else kmh_per_unit
+            limits.append(float(number[1].replace(",", ".")) * KMH_PER_UNIT.get(number[2], unit))
         else:
             limits.append(ZONE_LIMIT_KMH.get(part) or ZONE_LIMIT_KMH.get(part.rpartition(":")[2], 0.0))
     return max((round(limit, 6) for limit in limits if 0 < limit <= MAX_LIMIT_KMH), default=None)
@@ -115,7 +170,21 @@ def road_class(text: str) -> str:
     """OpenStreetMap's spelling where there is one; of several classes (merged ways), the most important."""
     words = [word.strip().lower().replace(" ", "_") for word in text.split(";")]
     words = [{"freeway": "motorway"}.get(word, word) for word in words]
-    return next((known for known in (*DEFAULT_LIMIT_KMH, *sorted(NOT_FOR_CARS)) if known in words), text)
+    if known := next((known for known in (*DEFAULT_LIMIT_KMH, *sorted(NOT_FOR_CARS)) if known in words), None):
+        return known
+    spelt = re.sub(r"[\W_]+", "_", text.lower())
+    if ROAD_WORDS.search(spelt.replace("step_street", "")):  # such as a street with a bike path
+        return text
+    return next((name for name, kind in OTHER_WORDS.items() if re.search(rf"(^|_)({kind})(_|$)", spelt)), text)
+
+
+def is_class(text: str) -> bool:
+    return road_class(text) in {*DEFAULT_LIMIT_KMH, *NOT_FOR_CARS} or bool(ROAD_WORDS.search(text.lower()))
+
+
+def lane_count(text: str | None) -> int | None:
+    """Of several (from merged ways), the most."""
+    return max((int(n) for n in re.findall(r"(?<![\d.-])\d{1,2}(?!\d)", text or "") if 0 < int(n) <= 16), default=None)
 
 
 def is_implied_oneway(highway: str | None, junction: str | None) -> bool:

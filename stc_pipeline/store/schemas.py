@@ -11,6 +11,7 @@ TYPES = {
     "INTEGER": pa.int32(),
     "BIGINT": pa.int64(),
     "BIGINT[]": pa.list_(pa.int64()),
+    "VARCHAR[]": pa.list_(pa.string()),
     "BOOLEAN": pa.bool_(),
     "DATE": pa.date32(),
     "TIMESTAMPTZ": pa.timestamp("us", "UTC"),
@@ -49,6 +50,7 @@ INTERVAL = Column("interval_start", "TIMESTAMPTZ", "Start of the interval.")
 WINDOW = Column("window_start", "TIMESTAMPTZ", "Start of the window of `completion.window` intervals.")
 LAG = Column("lag_intervals", "INTEGER", "Whole intervals that traffic takes from the upstream segment to this one.")
 REPORTED = Column("speed_kmh", "FLOAT", "Speed that the vehicle reported; NULL if it gave none.")
+TRIP = Column("trip_ref", "VARCHAR", "The trip that the record names, if any. Between trips, a vehicle lays over.")
 SOURCE_FILE = Column("source_file", "VARCHAR", "The trace file.")
 
 _TABLES = (
@@ -67,6 +69,9 @@ _TABLES = (
             Column("osm_way_id", "BIGINT", "The OpenStreetMap way, if known."),
             Column("osm_node_ids", "BIGINT[]", "Every OpenStreetMap node in the direction of travel, if known."),
             Column("geometry", "GEOMETRY", "A line in WGS 84, in the direction of travel."),
+            Column("lanes", "INTEGER", "Lanes of the whole roadway, if known."),
+            Column("is_tunnel", "BOOLEAN", "Whether it is known to run underground."),
+            Column("banned_turns", "VARCHAR[]", "Segments that may not be entered from it; NULL if none."),
         ),
         is_daily=False,
     ),
@@ -93,6 +98,12 @@ _TABLES = (
             Column("lat", "DOUBLE", "WGS 84 latitude."),
             REPORTED,
             Column("heading_deg", "FLOAT", "Reported heading, clockwise from north; NULL if it gave none."),
+            Column(
+                "speed_fault",
+                "VARCHAR",
+                "Why its reported speed was set aside: `frozen_speed`, `unset_speed` or `impossible_speed`.",
+            ),
+            TRIP,
         ),
     ),
     Table(
@@ -121,6 +132,7 @@ _TABLES = (
             Column("step_s", "DOUBLE", "Time since that record."),
             Column("previous_segment_id", "VARCHAR", "The segment of that record."),
             Column("previous_offset_m", "FLOAT", "Its offset."),
+            TRIP,
         ),
     ),
     Table(
@@ -135,7 +147,41 @@ _TABLES = (
             Column("distance_m", "FLOAT", "Distance driven on the segment."),
             Column("known_at", "TIMESTAMPTZ", "Time of the record that revealed the end of the pass."),
             Column("step_s", "FLOAT", "Time from the record before that one: the shorter, the surer the pass."),
-            Column("live_time_s", "FLOAT", "Its duration as judged at `known_at`, without the day's later steps."),
+            Column("live_time_s", "FLOAT", "Its duration less dwell, as judged at `known_at` without later steps."),
+            Column("dwell_s", "FLOAT", "Part of its duration spent at bus stops; 0 without `traces.gtfs`."),
+            Column("is_traffic", "BOOLEAN", "Whether it meets `measure.where`, and so counts towards the speeds."),
+        ),
+    ),
+    Table(
+        "stop_calls",
+        "matching",
+        "One row per bus and stop that it served or passed; empty without `traces.gtfs`.",
+        (
+            VEHICLE,
+            Column("trip_id", "VARCHAR", "The trip in the static feed; NULL if the records name none of its trips."),
+            Column("route_id", "VARCHAR", "That trip's route."),
+            Column("direction_id", "VARCHAR", "Its direction."),
+            Column("stop_id", "VARCHAR", "The stop."),
+            Column("stop_name", "VARCHAR", "Its name."),
+            Column("stop_number", "INTEGER", "Its place among the trip's stops, from 1."),
+            Column("arrived_at", "TIMESTAMPTZ", "When the bus reached it."),
+            Column("departed_at", "TIMESTAMPTZ", "When it left."),
+            Column("dwell_s", "FLOAT", "The time between. A wait at a signal right by the stop is part of it."),
+        ),
+    ),
+    Table(
+        "network_gaps",
+        "matching",
+        "One row per place where several vehicles drove although the map has no way for them.",
+        (
+            Column("kind", "VARCHAR", "`missing_road`, or `against_oneway`."),
+            Column("lon", "DOUBLE", "The middle of the place, to about 100 m."),
+            Column("lat", "DOUBLE", "Its latitude."),
+            Column("segment_id", "VARCHAR", "The one-way segment; for a missing road, the nearest."),
+            Column("name", "VARCHAR", "That segment's street."),
+            Column("length_m", "FLOAT", "How far the place reaches."),
+            Column("n_vehicles", "INTEGER", "Vehicles that drove there."),
+            Column("n_records", "INTEGER", "Their records."),
         ),
     ),
     Table(

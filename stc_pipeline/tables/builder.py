@@ -1,19 +1,22 @@
 """How a table is declared, and what its function is given."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 from typing import Any
 
 import polars as pl
+import pyarrow as pa
 
 from stc_pipeline.config.settings import Settings
+from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.progress import counted
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step
-from stc_pipeline.store.partitions import whole_vehicles
+from stc_pipeline.store.partitions import PartitionWriter, whole_vehicles
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.stored import Network, load_network, read_tail
+from stc_pipeline.tables.stored import Network, in_shape, load_network, read_tail, stored_columns
 
 ROADS, PAIRS = Need("road_segments"), Need("upstream_pairs")
 GRID = ("timezone", "interval_s")
@@ -27,20 +30,39 @@ class TableBuild(BuildRequest):
     def network(self) -> Network:
         return load_network(self.store)
 
+    @property
+    def kept(self) -> list[str]:
+        """The user's columns, as the domain code knows them."""
+        return [KEPT + name for name in self.settings.traces.kept]
+
+    def keeping_writer(self, table: str) -> AbstractContextManager[PartitionWriter]:
+        """For a table that carries the user's columns. Its rows go through `as_stored`."""
+        theirs = [pa.field(name, pa.string()) for name in self.settings.traces.kept]
+        return self.writer(table, pa.schema([*TABLES[table].arrow_schema, *theirs]))
+
+    def as_stored(self, rows: pl.DataFrame) -> pl.DataFrame:
+        values = {name: pl.col(name) if name in rows.columns else pl.lit(None, pl.String) for name in self.kept}
+        return rows.with_columns(value.alias(name.removeprefix(KEPT)) for name, value in values.items())
+
     def chunks(self, table: str, columns: list[str] | None = None, lead_s: float = 0) -> Iterator[pl.DataFrame]:
         """The day's rows with segments as row numbers: at least one chunk, and no vehicle split between two.
 
         Each vehicle's rows are preceded by its rows from the last `lead_s` of the day before.
         """
         day, built = self.grid.day, self.store.read_record(table, self.grid.day)
+        columns = columns or [*TABLES[table].arrow_schema.names, *self.kept]
         if built is None or not built.rows:
-            empty = pl.DataFrame(TABLES[table].arrow_schema.empty_table())
-            yield self.network.with_rows(empty.select(columns or empty.columns))
+            yield self.network.with_rows(
+                in_shape(pl.DataFrame(TABLES[table].arrow_schema.empty_table()), table, columns)
+            )
             return
         lead = None
         if lead_s and self.has_yesterday(table):
             lead = read_tail(self.store, table, self.grid.shifted(-1), lead_s, columns)
-        batches = self.store.batches(table, day, self.settings.execution.chunk_rows, columns)
+        stored = self.store.batches(
+            table, day, self.settings.execution.chunk_rows, stored_columns(self.store, table, day, columns)
+        )
+        batches = (in_shape(batch, table, columns) for batch in stored)
         for chunk in whole_vehicles(counted(batches, built.rows, self.report)):
             if lead is not None and len(lead):
                 theirs = lead.filter(pl.col("vehicle_id").is_in(chunk["vehicle_id"].unique().implode()))

@@ -2,11 +2,10 @@
 
 from datetime import date
 
-from stc_pipeline.core.errors import InputError
+from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.project import SETTINGS_FILE
-from stc_pipeline.traces.sources import list_sources
 
 ARCHIVE_AFTER_DAYS = 7
 
@@ -14,7 +13,9 @@ ARCHIVE_AFTER_DAYS = 7
 def require_trace_files(pipeline: Pipeline) -> None:
     """A share that is not mounted looks as if every file had been removed, which would empty every day."""
     root, traces = pipeline.project.root, pipeline.project.settings.traces
-    if not (pipeline.staged.days or list_sources(root, traces)):
+    if wrong := [failure for failure in pipeline.staged.failures if failure.is_of_settings]:
+        raise StcError(wrong[0].message)
+    if not (pipeline.staged.days or pipeline.staged.n_files):
         retention, store = Retention(pipeline), pipeline.store
         days = [day for day in store.days("raw_traces") if getattr(store.read_record("raw_traces", day), "rows", 0)]
         if store.days("completed_speeds") and all(map(retention.has_records, days)):

@@ -18,9 +18,20 @@ from stc_pipeline.traces.cache.refresh import forget_days
 
 # A rejected row names its file, and files are often named after vehicles. raw_traces goes last: it has the ids by
 # which an interrupted attempt finds the rest.
-PERSONAL_TABLES = ("rejected_records", "traversals", "matched_points", "raw_traces")
+PERSONAL_TABLES = ("rejected_records", "stop_calls", "traversals", "matched_points", "raw_traces")
 # Their values are known to be no vehicle's, though the same numbers may name both.
-IMPERSONAL_COLUMNS = ("segment_id", "upstream_id", "previous_segment_id", "from_node", "to_node")
+IMPERSONAL_COLUMNS = (
+    "segment_id",
+    "upstream_id",
+    "previous_segment_id",
+    "from_node",
+    "to_node",
+    "stop_id",
+    "from_stop_id",
+    "to_stop_id",
+    "route_id",
+    "direction_id",
+)
 
 
 def forget(pipeline: Pipeline, before: date) -> list[str]:

@@ -1,41 +1,87 @@
 """interval_speeds, probe_evidence, lag_tables and correlation_windows: what the matched records measure."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
 
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.measure import correlations, evidence, lags, speeds
+from stc_pipeline.measure.selection import only_traffic, without_dwell
+from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.builder import GRID, PAIRS, ROADS, TableBuild, table
 from stc_pipeline.tables.checks import share_check
 from stc_pipeline.tables.matching import TRACKING_LEAD_S, in_phase
 from stc_pipeline.tables.network_file import check_cells
 from stc_pipeline.tables.stored import covered_speeds, instant_of, tracked_lags
 
+# A fleet's fast cells are about at the limit. At this multiple of it, in enough cells, the limits are likely in mph.
+MPH_LIKE, FEWEST_CELLS = 1.28, 20
 WINDOWS = (*GRID, "completion.window")
 COVERAGE = share_check(
     "interval_speeds", "coverage", "Enough cells are covered.", "covered_share", "A longer interval_s covers more cells"
 )
 
 
-@table(reads=(ROADS, Need("matched_points")), settings=(*GRID, "completion.min_records"), checks=(COVERAGE,))
+def traffic_points(build: TableBuild, columns: list[str], lead_s: float = 0) -> Iterator[pl.DataFrame]:
+    where = build.settings.measure.where
+    chunks = build.chunks("matched_points", [*columns, *build.kept * bool(where)], lead_s)
+    return (only_traffic(chunk, where) for chunk in chunks)
+
+
+def running_points(build: TableBuild, columns: list[str], *, from_steps: bool) -> Iterator[pl.DataFrame]:
+    chunks = traffic_points(build, columns)
+    if not build.settings.traces.gtfs:
+        return chunks
+    calls = build.store.read("stop_calls", build.grid.day)
+    return (without_dwell(chunk, calls, from_steps=from_steps) for chunk in chunks)
+
+
+@table(
+    reads=lambda settings: (ROADS, Need("matched_points"), *[Need("stop_calls")] * bool(settings.traces.gtfs)),
+    settings=(*GRID, "completion.min_records", "measure.where"),
+    checks=(COVERAGE,),
+)
 def interval_speeds(build: TableBuild) -> None:
     """The paper's measured speeds: the mean over each cell's records."""
     n_segments = len(build.network.roads)
     check_cells(build.settings, n_segments, build.pipeline.project.network_path)
-    chunks = build.chunks("matched_points", speeds.COLUMNS)
+    chunks = running_points(build, speeds.COLUMNS, from_steps=True)
     cells = speeds.interval_speeds(chunks, build.grid, build.settings.completion.min_records, build.threads)
     with build.writer("interval_speeds") as out:
         out.write(build.network.with_ids(cells).with_columns(interval_start=instant_of(pl.col("interval"), build.grid)))
         out.stats["covered_share"] = cells["is_covered"].sum() / (n_segments * build.grid.n_intervals)
+    _check_unit_of_limits(build, cells)
+    matched = build.store.read_record("matched_points", build.grid.day)
+    if build.settings.measure.where and cells.is_empty() and matched and matched.rows:
+        build.warnings.append(f"{build.grid.day}: no matched record meets measure.where, so nothing is measured.")
 
 
-@table(reads=(ROADS, Need("matched_points"), Need("traversals")), settings=GRID, revision="2")
+def _check_unit_of_limits(build: TableBuild, cells: pl.DataFrame) -> None:
+    roads = build.store.read_record("road_segments")
+    if roads and roads.stats.get("is_unit_assumed") and len(cells) >= FEWEST_CELLS:
+        fast = np.quantile(
+            cells["speed_kmh"].to_numpy() / build.network.roads.limit_kmh[cells["segment"].to_numpy()], 0.85
+        )
+        if fast > MPH_LIKE:
+            build.warnings.append(
+                f"{build.grid.day}: the network's limits were taken as km/h, but the fleet often drives at {fast:.1f} "
+                'times them, as if they were mph. If so, set network.speed_unit = "mph"; if not, "kmh".'
+            )
+
+
+@table(reads=(ROADS, Need("matched_points"), Need("traversals"), Need("stop_calls")), settings=GRID, revision="2")
 def probe_evidence(build: TableBuild) -> None:
     """Sums the passes and reported speeds of each cell, for `stc_plus`."""
-    chunks = in_phase(build, 0, 50).chunks("matched_points", evidence.POINT_COLUMNS)
+    chunks = running_points(in_phase(build, 0, 50), evidence.POINT_COLUMNS, from_steps=False)
     points = (evidence.between_junctions(chunk, build.network.roads.graph.length_m) for chunk in chunks)
-    sums = evidence.probe_evidence(points, in_phase(build, 50, 100).chunks("traversals"), build.grid, build.threads)
+    sums = evidence.probe_evidence(
+        points,
+        in_phase(build, 50, 100).chunks("traversals", TABLES["traversals"].arrow_schema.names),
+        build.grid,
+        build.threads,
+    )
     with build.writer("probe_evidence") as out:
         for part in sums.iter_slices(1_000_000):
             out.write(
@@ -43,11 +89,11 @@ def probe_evidence(build: TableBuild) -> None:
             )
 
 
-@table(reads=(ROADS, PAIRS, Need("matched_points", days_before=1)), settings=WINDOWS)
+@table(reads=(ROADS, PAIRS, Need("matched_points", days_before=1)), settings=(*WINDOWS, "measure.where"))
 def lag_tables(build: TableBuild) -> None:
     """Tracks vehicles from each upstream segment, for the lags of `stc`."""
     network, window = build.network, build.settings.completion.window
-    chunks = build.chunks("matched_points", lags.COLUMNS, lead_s=TRACKING_LEAD_S)
+    chunks = traffic_points(build, lags.COLUMNS, TRACKING_LEAD_S)
     tracked = lags.track_lags(chunks, network.roads.graph, network.pairs, build.grid, window, build.threads)
     with build.writer("lag_tables") as out:
         for part in tracked.iter_slices(1_000_000):

@@ -3,18 +3,25 @@
 import numpy as np
 
 from stc_pipeline.network import upstream
+from stc_pipeline.network.former_ids import with_former_ids
 from stc_pipeline.tables.builder import ROADS, TableBuild, table
 from stc_pipeline.tables.network_file import _take_over_network, network_sources, read_project_network
 
 
-@table(sources=network_sources)
+@table(sources=network_sources, revision="2")
 def road_segments(build: TableBuild) -> None:
     """Reads the network file into directed segments."""
     network = _take_over_network(build.pipeline.project) or read_project_network(build.pipeline.project)[0]
     build.warnings.extend(network.warnings)
+    segments, former = network.segments, build.store.read_record("road_segments")
+    if former and former.inputs.get("setting network") == build.inputs["setting network"]:
+        is_same_file = former.inputs.get("network file") == build.inputs["network file"]
+        stored = build.store.read("road_segments", columns=["segment_id", "geometry"])
+        segments = with_former_ids(segments, stored, is_same_file)
     with build.writer("road_segments") as out:
-        out.write(network.segments)
-        out.stats["length_km"] = round(float(np.sum(network.segments["length_m"].to_numpy())) / 1000, 1)
+        out.write(segments)
+        out.stats["length_km"] = round(float(np.sum(segments["length_m"].to_numpy())) / 1000, 1)
+        out.stats["is_unit_assumed"] = network.is_unit_assumed
 
 
 @table(reads=(ROADS,), settings=("completion.max_upstream_distance",), revision="2")

@@ -26,6 +26,10 @@ def _digest(file: Path, size: int, changed_ns: int) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
+def file_digest(file: Path) -> str:
+    return _digest(file, file.stat().st_size, file.stat().st_ctime_ns)
+
+
 def network_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     return _network_fingerprints(pipeline.project)
 
@@ -34,7 +38,7 @@ def _network_fingerprints(project: Project) -> dict[str, str]:
     """By content, not path or time, so that a copied or moved project stays fresh."""
     files = network_files(project.network_path)
     return {
-        "network file": fingerprint([_digest(file, file.stat().st_size, file.stat().st_ctime_ns) for file in files]),
+        "network file": fingerprint([file_digest(file) for file in files]),
         "setting network": fingerprint(project.settings.network.model_dump(exclude={"path"})),
     }
 
@@ -59,7 +63,7 @@ def read_project_network(project: Project) -> tuple[RoadNetwork, str]:
 def hand_over_network(project: Project, network: RoadNetwork, key: str) -> None:
     """Leave what `stc init` has read for the first run, which so need not read the file again."""
     with project.store.replacing(project.store.cache / HANDOVER_FILE) as draft, draft.open("wb") as file:
-        about = {"key": key, "warnings": json.dumps(network.warnings)}
+        about = {"key": key, "warnings": json.dumps(network.warnings), "assumed": "yes" * network.is_unit_assumed}
         network.segments.write_parquet(file, compression="lz4", statistics=False, metadata=about)
 
 
@@ -71,7 +75,7 @@ def _take_over_network(project: Project) -> RoadNetwork | None:
         file.unlink()
         about = pl.read_parquet_metadata(io.BytesIO(data))
         if about["key"] == fingerprint(_network_fingerprints(project)):
-            return RoadNetwork(pl.read_parquet(data), [], json.loads(about["warnings"]))
+            return RoadNetwork(pl.read_parquet(data), [], json.loads(about["warnings"]), bool(about["assumed"]))
     except (OSError, KeyError, pl.exceptions.PolarsError):
         pass
     return None

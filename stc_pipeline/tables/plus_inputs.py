@@ -22,6 +22,8 @@ from stc_pipeline.tables.stored import Network, number_of
 
 # How much of the day before is replayed, so that a jam lasts through midnight.
 LEAD_S = 7200
+# A day with less than this share of the fullest day's evidence is left out of the profile.
+STRAY_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,8 @@ class PlusDay:
     @cached_property
     def profile(self) -> FleetProfile:
         is_weekend, pairs = self.grid.day.weekday() in WEEKEND, self.network.pairs
-        n_alike = sum((day.weekday() in WEEKEND) == is_weekend for day in self.history)
+        history = self._driven_days()
+        n_alike = sum((day.weekday() in WEEKEND) == is_weekend for day in history)
         near = stretch_pairs(self._stretches, pairs.upstream, pairs.segment, pairs.distance_m)
 
         def load(day: date) -> FleetDay:
@@ -81,8 +84,13 @@ class PlusDay:
             found = self._day(stored_day(self.network, grid).evidence, grid.clock_s())
             return replace(found, weight=day_weight(day.weekday() in WEEKEND, is_weekend, n_alike))
 
-        days = list(ordered_map(load, self.history, self.threads))
+        days = list(ordered_map(load, history, self.threads))
         return learn_profile(self._stretches, near, days, self.grid.interval_s)
+
+    def _driven_days(self) -> list[date]:
+        """A day with a stray record or two is no day of empty roads."""
+        rows = {day: getattr(self.network.store.read_record("probe_evidence", day), "rows", 0) for day in self.history}
+        return [day for day in self.history if rows[day] > STRAY_SHARE * max(len(self.today.evidence), *rows.values())]
 
     @cached_property
     def _stretches(self) -> Stretches:

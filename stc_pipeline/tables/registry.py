@@ -3,7 +3,7 @@
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.project import Project
-from stc_pipeline.tables import matching, measurement, network, speeds, traces
+from stc_pipeline.tables import matching, measurement, network, passes, speeds, traces
 from stc_pipeline.tables.sql_models import model_steps
 
 DECLARATIONS = (
@@ -11,7 +11,8 @@ DECLARATIONS = (
     network.upstream_pairs,
     traces.raw_traces,
     matching.matched_points,
-    matching.traversals,
+    matching.network_gaps,
+    passes.traversals,
     measurement.interval_speeds,
     measurement.probe_evidence,
     measurement.lag_tables,

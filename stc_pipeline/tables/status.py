@@ -23,6 +23,8 @@ class DayStatus:
     notes: str
     details: str = ""
     """The notes in full."""
+    set_aside: str = ""
+    """How many records were rejected, and how many speeds disbelieved, by reason."""
 
 
 def statuses(pipeline: Pipeline) -> list[DayStatus]:
@@ -66,6 +68,7 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         speeds.stats["covered_share"] if speeds else None,
         _shortened(notes),
         notes,
+        ", ".join(f"{count:,} {reason}" for reason, count in (raw.stats.get("set_aside", {}) if raw else {}).items()),
     )
 
 

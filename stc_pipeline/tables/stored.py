@@ -1,12 +1,14 @@
 """Stored tables as the domain code wants them: segments as row numbers, times as interval numbers."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from functools import cached_property, lru_cache
 
 import numpy as np
 import polars as pl
+import pyarrow.parquet as pq
 
+from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
@@ -16,9 +18,10 @@ from stc_pipeline.network.graph import Roads, build_roads
 from stc_pipeline.network.routing.labels import Labels, build_labels
 from stc_pipeline.network.upstream import Pairs, index_pairs
 from stc_pipeline.store.partitions import Store
+from stc_pipeline.store.schemas import TABLES
 
 SEGMENT_COLUMNS = ("segment", "upstream", "previous_segment")
-LABELS_FORMAT = 2
+LABELS_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,8 @@ class Network:
 
     @cached_property
     def roads(self) -> Roads:
-        columns = ["segment_id", "from_node", "to_node", "length_m", "road_class", "speed_limit_kmh", "geometry"]
-        return build_roads(self.store.read("road_segments", columns=columns))
+        columns = [name for name in TABLES["road_segments"].arrow_schema.names if not name.startswith("osm_")]
+        return build_roads(read_columns(self.store, "road_segments", None, columns))
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -40,7 +43,7 @@ class Network:
         """Kept on disk: on a large network they take longer to build than a day takes to match."""
         file = self.store.cache / f"routes-{LABELS_FORMAT}-{self.version}.npz"
         if not file.exists():
-            labels = build_labels(self.roads.graph)
+            labels = build_labels(self.roads.graph, self.roads.banned_turns)
             for old in self.store.cache.glob("routes-*.npz"):
                 if old != file:
                     old.unlink(missing_ok=True)
@@ -95,11 +98,33 @@ def number_of(column: str, grid: DayGrid, intervals: int = 1) -> pl.Expr:
     return interval_of(pl.col(column).dt.epoch("us"), grid) // intervals
 
 
-def read_tail(store: Store, table: str, grid: DayGrid, seconds: float, columns: list[str] | None) -> pl.DataFrame:
+def stored_columns(store: Store, table: str, day: date | None, columns: list[str]) -> list[str]:
+    """Those of the columns that a partition has. One kept from an earlier release or other settings may lack some."""
+    present = pq.read_schema(store.path(table, day)).names
+    return [name for name in (column.removeprefix(KEPT) for column in columns) if name in present]
+
+
+def in_shape(rows: pl.DataFrame, table: str, columns: list[str]) -> pl.DataFrame:
+    """Exactly these columns, NULL where the rows lack one."""
+    types = pl.DataFrame(TABLES[table].arrow_schema.empty_table()).schema
+    stored = {column: column.removeprefix(KEPT) for column in columns}
+    return rows.with_columns(
+        pl.lit(None, types.get(name, pl.String)).alias(name) for name in stored.values() if name not in rows.columns
+    ).select(pl.col(name).alias(column) for column, name in stored.items())
+
+
+def read_columns(
+    store: Store, table: str, day: date | None, columns: list[str], most: int | None = None
+) -> pl.DataFrame:
+    return in_shape(store.read(table, day, stored_columns(store, table, day, columns), most), table, columns)
+
+
+def read_tail(store: Store, table: str, grid: DayGrid, seconds: float, columns: list[str]) -> pl.DataFrame:
     """The records of a day's last `seconds`."""
     since = datetime.fromtimestamp(grid.end_us / 1e6, UTC) - timedelta(seconds=seconds)
     rows = pl.scan_parquet(store.path(table, grid.day), glob=False, hive_partitioning=False)
-    return rows.filter(pl.col("recorded_at") >= since).select(columns or pl.all()).collect(engine="streaming")
+    rows = rows.filter(pl.col("recorded_at") >= since).select(stored_columns(store, table, grid.day, columns))
+    return in_shape(rows.collect(engine="streaming"), table, columns)
 
 
 def covered_speeds(network: Network, grid: DayGrid) -> Array:

@@ -1,5 +1,6 @@
 """raw_traces and rejected_records."""
 
+from collections import Counter
 from datetime import date, timedelta
 from statistics import median
 
@@ -29,16 +30,17 @@ def records_balance(pipeline: Pipeline, day: date | None) -> Verdict:
 
 
 def rejected_share(pipeline: Pipeline, day: date | None) -> Verdict:
-    share = record_of(pipeline, "rejected_records", day).rows / max(
-        record_of(pipeline, "raw_traces", day).stats["rows_read"], 1
-    )
+    stats = record_of(pipeline, "raw_traces", day).stats
+    harmless = stats.get("harmless", 0)
+    share = (record_of(pipeline, "rejected_records", day).rows - harmless) / max(stats["rows_read"] - harmless, 1)
     most = pipeline.project.settings.checks.max_rejected_share
     return Verdict(share <= most, f"{share:.1%} of rows rejected; checks.max_rejected_share is {most:.1%}")
 
 
 def enough_records(pipeline: Pipeline, day: date | None) -> Verdict:
     assert day is not None
-    limits, rows = pipeline.project.settings.checks, record_of(pipeline, "raw_traces", day).rows
+    limits, built = pipeline.project.settings.checks, record_of(pipeline, "raw_traces", day)
+    rows = built.rows + built.stats.get("harmless", 0)  # earlier days are counted as they were read
     before = [count for back in range(1, USUAL_DAYS + 1) if (count := pipeline.staged.rows_read(day - timedelta(back)))]
     fewest = max(limits.min_records, limits.min_share_of_usual_records * median(before or [0]))
     return Verdict(rows >= fewest, f"{rows:,} records; expected at least {fewest:,.0f}")
@@ -47,11 +49,11 @@ def enough_records(pipeline: Pipeline, day: date | None) -> Verdict:
 RECORDS = (
     Check("raw_traces", "records_balance", "Rows read equal accepted plus rejected.", records_balance, True),
     Check("raw_traces", "enough_records", "The feed has not gone silent or thin.", enough_records, True),
-    Check("rejected_records", "rejected_share", "Few rows are rejected.", rejected_share, True),
+    Check("rejected_records", "rejected_share", "Few rows are rejected for a fault.", rejected_share, True),
 )
 
 
-@table(also_writes=("rejected_records",), settings=("timezone",), sources=trace_sources, checks=RECORDS)
+@table(also_writes=("rejected_records",), settings=("timezone",), sources=trace_sources, revision="2", checks=RECORDS)
 def raw_traces(build: TableBuild) -> None:
     """Gathers the day's rows from every trace file, and accepts or rejects each."""
     staged, day = build.pipeline.staged, build.grid.day
@@ -61,13 +63,19 @@ def raw_traces(build: TableBuild) -> None:
     total, done = staged.rows_read(day), 0
     if not total:
         build.warnings.append(f"{day} has no traces; its speeds are estimates, and none is marked as measured.")
-    with build.writer("raw_traces") as accepted_out, build.writer("rejected_records") as rejected_out:
-        for accepted, rejected in staged.read_day(day, build.settings.execution.chunk_rows):
-            accepted_out.write(accepted)
+    set_aside: Counter[str] = Counter()
+    harmless = 0
+    with build.keeping_writer("raw_traces") as accepted_out, build.writer("rejected_records") as rejected_out:
+        for accepted, rejected in staged.read_in_full(day, build.settings.execution.chunk_rows):
+            accepted_out.write(build.as_stored(accepted))
+            for reasons in (rejected["reason"], accepted["speed_fault"].drop_nulls()):
+                set_aside.update(dict(reasons.value_counts().rows()))
+            harmless += int(rejected["is_harmless"].sum())
             rejected_out.write(rejected)
             done += len(accepted) + len(rejected)
             build.report(done, total)
-        accepted_out.stats.update(rows_read=total, file_names=staged.names_digest(day))
+        accepted_out.stats.update(rows_read=total, file_names=staged.names_digest(day), harmless=harmless)
+        accepted_out.stats["set_aside"] = dict(sorted(set_aside.items()))
     keep_undated_rejects(build.pipeline)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,19 +13,24 @@ import numpy as np
 import numpy.typing as npt
 import shapely
 
-from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.config.traces import KEPT, TraceSettings
 from stc_pipeline.core.clock import US
-from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.core.errors import InputError, NotTraces, StcError
 from stc_pipeline.core.zones import zone
 from stc_pipeline.traces.cache.pieces import check_one_vehicle
 from stc_pipeline.traces.cache.staged import FALSE_HEADINGS, summarise
+from stc_pipeline.traces.inference.columns import listed
+from stc_pipeline.traces.inference.layouts import UnknownLayout, borrowed_names
 from stc_pipeline.traces.inference.motion import measure_motion
 from stc_pipeline.traces.inference.placement import NEAR_M, place
+from stc_pipeline.traces.inference.proposals import propose_settings
 from stc_pipeline.traces.inference.times import AmbiguousDates
 from stc_pipeline.traces.inference.units import Motion, choose_unit
-from stc_pipeline.traces.reader import Reading, check_faults, read_source
-from stc_pipeline.traces.rows import Reason, Rows, concat
-from stc_pipeline.traces.sources import expand, list_sources, source_name
+from stc_pipeline.traces.reader import UnknownColumn, read_source
+from stc_pipeline.traces.reading import Reading, check_faults
+from stc_pipeline.traces.remote import Unreachable, is_url
+from stc_pipeline.traces.rows import REASON_NAMES, Rows, concat
+from stc_pipeline.traces.sources import Source, describe_passed_over, find_sources
 
 ROWS_A_FILE = 10_000
 ROWS_IN_ALL = 150_000
@@ -58,25 +63,31 @@ def inspect_traces(
     if settings.near is None:
         centre = shapely.total_bounds(network_lines).reshape(2, 2).mean(axis=0)
         settings = settings.model_copy(update={"near": centre.round(2).tolist()})
-    files = _find_files(root, settings)
+    files, unknown, empty_paths = find_sources(root, settings)
+    passed_over = [describe_passed_over(unknown)] if unknown else []
+    # An empty folder may be waiting for the first export; anything else without files is a mistake.
+    if wrong := [entry for entry in empty_paths if not (is_url(entry) or (root / entry).is_dir())]:
+        raise InputError(wrong[0], "no trace files there", "Name a file, a folder or a glob that matches some")
     if not files:
-        notes = ["No files yet", *_passed_over(root, settings, files)]
+        notes = ["No files yet", *passed_over]
         return Inspection(settings, notes, [f"{', '.join(settings.paths)}: no trace files there yet."])
-    samples, errors = _sample_files(root, files, settings, timezone)
-    if settings.date_order == "auto" and (order := _date_order(root, files, samples, errors, settings, timezone)):
+    samples, errors = _sample_files(files, settings, timezone)
+    if settings.date_order == "auto" and (order := _date_order(files, samples, errors, settings, timezone)):
         settings = settings.model_copy(update={"date_order": order})
         if errors:
-            samples, errors = _sample_files(root, files, settings, timezone)
-    if errors and not samples:
-        raise errors[0]
+            samples, errors = _sample_files(files, settings, timezone)
+    if fatal := [error for error in errors if not samples or isinstance(error, UnknownColumn)]:
+        raise min(fatal, key=lambda error: isinstance(error, NotTraces))
 
-    size_mb = sum(file.stat().st_size for file in files) / 1e6
+    size_mb = sum(file.size for file in files) / 1e6
     notes = [f"{len(files):,} file{'s' * (len(files) != 1)}, {size_mb:,.1f} MB"]
-    notes += _passed_over(root, settings, files)
+    notes += passed_over
     warnings = [str(error) for error in errors]
     if not samples:
         return Inspection(settings, notes, ["the trace files that were looked at hold no records."])
     _describe_samples(samples, settings, timezone, notes, warnings)
+    _check_kept(samples, settings)
+    notes += propose_settings([(sample.reading.names, sample.reading.roles) for sample in samples], settings)
     rows = concat([sample.rows for sample in samples])
     notes.append(_describe_rows(rows))
     if len(points := np.column_stack([rows["lon"], rows["lat"]])[rows["reason"] == 0]):
@@ -86,25 +97,14 @@ def inspect_traces(
     return Inspection(settings, notes, warnings)
 
 
-def _find_files(root: Path, settings: TraceSettings) -> list[Path]:
-    """An empty folder may be waiting for the first export; anything else without files is a mistake."""
-    for entry in settings.paths:
-        if next(expand(root, entry), None) is None and not (root / entry).is_dir():
-            raise InputError(entry, "no trace files there", "Name a file, a folder or a glob that matches some")
-    return list_sources(root, settings)
+def _check_kept(samples: list[_Sample], settings: TraceSettings) -> None:
+    for name, column in settings.kept.items():
+        if not any(KEPT + name in sample.reading.roles for sample in samples):
+            cause = f"traces.keep_columns names {column!r}, which is not one of {listed(samples[0].reading.names)}"
+            raise InputError(samples[0].reading.name, cause, "Correct the setting")
 
 
-def _passed_over(root: Path, settings: TraceSettings, files: list[Path]) -> list[str]:
-    """A folder's other files, in case traces with an unusual name are among them."""
-    taken = set(files)
-    beside = (path for entry in settings.paths if (root / entry).is_dir() for path in sorted((root / entry).iterdir()))
-    others = (path for path in beside if path not in taken and path.name[0] != "." and path.is_file())
-    names = [source_name(root, path) for path in others if ".osm" not in path.suffixes]
-    why = "passed over, as the name is not that of a trace file. To read it, list it in traces.paths"
-    return [summarise(names, why)] if names else []
-
-
-def _spread(files: list[Path]) -> Iterator[Path]:
+def _spread(files: list[Source]) -> Iterator[Source]:
     """The first and the last, then ever finer steps between them, so that any number taken is a fair sample."""
     steps = [len(files) >> shift for shift in range(len(files).bit_length())]
     order = [0, len(files) - 1, *(index for step in steps for index in range(0, len(files), step))]
@@ -112,23 +112,33 @@ def _spread(files: list[Path]) -> Iterator[Path]:
 
 
 def _sample_files(
-    root: Path, files: list[Path], settings: TraceSettings, timezone: str
+    files: list[Source], settings: TraceSettings, timezone: str
 ) -> tuple[list[_Sample], list[InputError]]:
     samples: list[_Sample] = []
     errors: list[InputError] = []
-    for file in islice((file for file in _spread(files) if file.stat().st_size), SAMPLED_FILES):
+    unnamed: list[tuple[Source, InputError]] = []
+    for file in islice((file for file in _spread(files) if file.size), SAMPLED_FILES):
         try:
-            samples += _sample_file(root, file, settings, timezone)
+            samples += _sample_file(file, settings, timezone)
+        except Unreachable:
+            raise
         except InputError as error:
             errors.append(error)
+            unnamed += [(file, error)] * isinstance(error, UnknownLayout)
         if sum(len(sample.rows) for sample in samples) >= ROWS_IN_ALL:
             break
+    offered = borrowed_names([], [(sample.reading.names, sample.reading.has_header) for sample in samples])
+    for (file, problem), names in product(unnamed, offered):
+        with suppress(InputError):
+            if problem in errors:
+                samples += _sample_file(file, settings.model_copy(update={"columns": names}), timezone)
+                errors.remove(problem)
     return sorted(samples, key=lambda sample: sample.reading.name), errors
 
 
-def _sample_file(root: Path, file: Path, settings: TraceSettings, timezone: str) -> list[_Sample]:
+def _sample_file(file: Source, settings: TraceSettings, timezone: str) -> list[_Sample]:
     tables: dict[Reading, list[Rows]] = defaultdict(list)
-    with closing(read_source(file, source_name(root, file), settings, timezone)) as batches:
+    with file.opened() as path, closing(read_source(path, file.name, settings, timezone)) as batches:
         for reading, rows in batches:
             tables[reading].append(rows)
             if sum(table.n_rows for table in tables) >= ROWS_A_FILE or len(tables) >= TABLES_A_FILE:
@@ -144,8 +154,7 @@ def _sample_file(root: Path, file: Path, settings: TraceSettings, timezone: str)
 
 
 def _date_order(
-    root: Path,
-    files: list[Path],
+    files: list[Source],
     samples: list[_Sample],
     errors: list[InputError],
     settings: TraceSettings,
@@ -156,7 +165,7 @@ def _date_order(
     if not orders and any(isinstance(error, AmbiguousDates) for error in errors):
         for file in islice(_spread(files), SAMPLED_FILES, FILES_FOR_DATES):
             with suppress(StcError):
-                orders = {sample.reading.date_order for sample in _sample_file(root, file, settings, timezone)} - {None}
+                orders = {sample.reading.date_order for sample in _sample_file(file, settings, timezone)} - {None}
             if orders:
                 break
     return orders.pop() if len(orders) == 1 else None
@@ -196,7 +205,9 @@ def _describe_samples(
 
 
 def _describe_columns(reading: Reading) -> str:
-    return ", ".join(f"{role} = {_column_label(reading, index)}" for role, index in reading.roles.items())
+    return ", ".join(
+        f"{role} = {_column_label(reading, index)}" for role, index in reading.roles.items() if ":" not in role
+    )
 
 
 def _unused_columns(reading: Reading) -> str:
@@ -222,9 +233,7 @@ def _describe_times(reading: Reading, timezone: str) -> list[str]:
 
 def _describe_rows(rows: Rows) -> str:
     reasons, counts = np.unique(rows["reason"][rows["reason"] > 0], return_counts=True)
-    refused = ", ".join(
-        f"{count:,} {Reason(reason).name.lower()}" for reason, count in zip(reasons, counts, strict=True)
-    )
+    refused = ", ".join(f"{count:,} {REASON_NAMES[int(reason)]}" for reason, count in zip(reasons, counts, strict=True))
     n_vehicles = len(np.unique(rows["vehicle"]))
     sample = f"Sample: {len(rows):,} rows of {n_vehicles:,} vehicle{'s' * (n_vehicles != 1)}"
     return sample + (f" (to be rejected: {refused})" if refused else "")

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
@@ -34,9 +34,17 @@ class Reason(IntEnum):
     POSITION_OUT_OF_RANGE = 11
     DUPLICATE = 12
     IMPOSSIBLE_JUMP = 13
+    FILTERED = 14
+    NO_FIX = 15
+    STALE_POSITION = 16
+    EXACT_REPEAT = 17  # shown as a duplicate, like a second place at one time
 
 
-REASON_NAMES = pl.Series("reason", [reason.name.lower() for reason in Reason])
+REASON_NAMES = pl.Series("reason", [reason.name.lower() for reason in Reason]).replace("exact_repeat", "duplicate")
+# These come of the user's choice or of polling, and say nothing against the feed.
+HARMLESS = (Reason.FILTERED, Reason.STALE_POSITION, Reason.EXACT_REPEAT)
+# Values of the column `doubt`: a sign that there may have been no fix, and the tracker's word that there was none.
+SUSPECT, VOID = 1, 2
 
 
 @dataclass(frozen=True)
@@ -45,11 +53,12 @@ class Rows:
 
     `vehicle` is a position in `ids`, which are distinct and sorted, so rows sort by vehicle without touching text.
     The other columns are `time_us`, `lon`, `lat`, `speed` (still in the file's unit) and `heading`, which are NaN
-    if missing, `row` and `reason`.
+    if missing, `row`, `reason` and perhaps `doubt`. `texts` are such as the trip and the user's kept columns.
     """
 
     ids: pl.Series
     columns: dict[str, Column]
+    texts: dict[str, pl.Series] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self["vehicle"])
@@ -58,10 +67,12 @@ class Rows:
         return self.columns[name]
 
     def take(self, which: slice | Column) -> "Rows":
-        return Rows(self.ids, {name: column[which] for name, column in self.columns.items()})
+        rows = np.flatnonzero(which) if not isinstance(which, slice) and which.dtype == bool else which
+        texts = {name: column[rows] for name, column in self.texts.items()}
+        return Rows(self.ids, {name: column[rows] for name, column in self.columns.items()}, texts)
 
     def replace(self, **columns: Column) -> "Rows":
-        return Rows(self.ids, self.columns | columns)
+        return Rows(self.ids, self.columns | columns, self.texts)
 
     def without_unused_ids(self) -> "Rows":
         """For rows that are in the order of their vehicles."""
@@ -69,7 +80,7 @@ class Rows:
         used = self["vehicle"][is_first]
         is_range = used[-1] - used[0] + 1 == len(used)  # a slice costs far less than a gather
         ids = self.ids.slice(int(used[0]), len(used)) if is_range else self.ids.gather(used)
-        return Rows(ids, self.columns | {"vehicle": np.cumsum(is_first, dtype=np.int32) - 1})
+        return Rows(ids, self.columns | {"vehicle": np.cumsum(is_first, dtype=np.int32) - 1}, self.texts)
 
     def by_vehicle(self) -> Column:
         """The order that sorts rows by vehicle and otherwise leaves them as they are."""
@@ -78,8 +89,10 @@ class Rows:
 
     def digest(self) -> int:
         """The sum of a hash of each row, which so does not depend on their order."""
-        mixed = np.array([zlib.crc32(name.encode()) for name in self.ids.to_list()], dtype=np.uint64)[self["vehicle"]]
-        for name, column in self.columns.items():
+        mixed = _checksums(self.ids)[self["vehicle"]]
+        coded = {name: ranked(name + "=" + column.fill_null("")) for name, column in self.texts.items()}
+        texts = {f"text {name}": _checksums(distinct)[position] for name, (distinct, position) in coded.items()}
+        for name, column in (self.columns | texts).items():
             if name != "vehicle":
                 mixed ^= column.view(f"u{column.itemsize}")
                 mixed *= _MIXER
@@ -87,12 +100,22 @@ class Rows:
         return int(mixed.sum())
 
     def to_frame(self) -> pl.DataFrame:
-        return pl.DataFrame(self.columns | {"vehicle": self.ids.gather(self["vehicle"])})
+        return pl.DataFrame({**self.columns, "vehicle": self.ids.gather(self["vehicle"]), **self.texts})
+
+
+def _checksums(names: pl.Series) -> Column:
+    return np.array([zlib.crc32(name.encode()) for name in names.to_list()], dtype=np.uint64)
+
+
+def no_text(size: int) -> pl.Series:
+    return pl.repeat(None, size, dtype=pl.String, eager=True)
 
 
 def from_frame(frame: pl.DataFrame) -> Rows:
     ids, vehicle = ranked(frame["vehicle"])
-    return Rows(ids, {name: vehicle if name == "vehicle" else frame[name].to_numpy() for name in frame.columns})
+    texts = {column.name: column for column in frame.drop("vehicle") if column.dtype == pl.String}
+    numbers = [name for name in frame.columns if name not in texts]
+    return Rows(ids, {name: vehicle if name == "vehicle" else frame[name].to_numpy() for name in numbers}, texts)
 
 
 def ranked(names: pl.Series) -> tuple[pl.Series, Column]:
@@ -109,4 +132,12 @@ def concat(parts: Sequence[Rows]) -> Rows:
     parts = [
         part.replace(vehicle=position[start:][part["vehicle"]]) for part, start in zip(parts, starts, strict=False)
     ]
-    return Rows(ids, {name: np.concatenate([part[name] for part in parts]) for name in parts[0].columns})
+    columns = {
+        name: np.concatenate([p[name] if name in p.columns else np.zeros(len(p), np.uint8) for p in parts])
+        for name in dict.fromkeys(name for part in parts for name in part.columns)
+    }
+    texts = {
+        name: pl.concat([p.texts[name] if name in p.texts else no_text(len(p)) for p in parts], rechunk=True)
+        for name in dict.fromkeys(name for part in parts for name in part.texts)
+    }
+    return Rows(ids, columns, texts)

@@ -4,37 +4,107 @@ import glob
 import os
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from datetime import date
+from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import NamedTuple
 
 from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.traces import remote
 
-_PACKED = r"gz|gzip|bz2|xz|zip"
-_PLAIN = r"csv|tsv|psv|tab|txt|dat|parquet|pq|jsonl|ndjson|json|gpx|xlsx"
+NAMES_SHOWN = 10
+_PACKED = r"(tar\.)?(gz|gzip|bz2|xz)|zip|tar|tgz"
+_PLAIN = r"[ctp]sv|tab|txt|dat|(?:geo)?parquet|pq|(?:nd|geo)?jsonl?|gpx|xlsx|plt|rec|pbf?|protobuf|gtfsrt|bin"
 _SUFFIXES = re.compile(rf"(\.({_PLAIN}))?(\.({_PACKED}))?$", re.IGNORECASE)
 _UNFINISHED = re.compile(
     r"^[._~#]|~$|\.(tmp|temp|part|partial|filepart|crdownload|download|swp|bak|lock|crc)(\.|$)", re.IGNORECASE
 )
 _COMPANION = re.compile(
     r"(.*[_ -])?(read_?me|licen[cs]e|copying|changelog|notes?|metadata|manifest|schema|checksums?|(md5|sha\d*)sums?)"
-    r"(\.|$)|read_?me|stc\.(toml|duckdb)$|.*\.(osm|geojson|shp)\.",
+    r"(\.|$)|read_?me|stc\.(toml|duckdb)$|.*\.(osm|shp)\.|labels\.txt$"
+    r"|(agency|stops|stop_times|routes|shapes|calendar(_dates)?|feed_info|transfers|frequencies|fare_\w+)\.txt$",
     re.IGNORECASE,
 )
+# Pollers often keep the last part of the feed's address as the name.
+_POLL = re.compile(r"vehicle[_-]?positions?[^.]*$", re.IGNORECASE)
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_./]?)(\d\d)\2(\d\d)(?=\D|$|\d{4}(\d\d)?(\D|$))")
 
 
-def list_sources(root: Path, settings: TraceSettings) -> list[Path]:
+class Source(NamedTuple):
+    """A trace file, here or (without a path) in object storage. `stamp` changes when its content may have."""
+
+    name: str
+    path: Path | None
+    size: int
+    stamp: str
+
+    def opened(self, scratch: Path | None = None) -> AbstractContextManager[Path]:
+        return nullcontext(self.path) if self.path else remote.fetched(self.name, scratch)
+
+
+class Listing(NamedTuple):
+    sources: list[Source]
+    passed_over: list[str]
+    """Files whose names are of no known format."""
+    empty_paths: list[str]
+
+
+def find_sources(root: Path, settings: TraceSettings) -> Listing:
     """Every trace file, once. A file named outright is taken whatever it is called."""
-    found: dict[str, Path] = {}
+    found: dict[str, Source] = {}
+    others: list[str] = []
+    empty = []
     for entry in settings.paths:
-        for path in expand(root, entry):
-            found.setdefault(os.path.normpath(path), path)
-    return sorted(found.values(), key=str)
+        sources = list(_objects(entry, others) if remote.is_url(entry) else _files(root, entry, others))
+        empty += [entry] * (not sources)
+        for source in sources:
+            found.setdefault(os.path.normpath(source.path or source.name), source)
+    patterns = [*settings.exclude, *([glob.escape(source_name(root, root / settings.gtfs))] if settings.gtfs else [])]
+    sources = [source for source in found.values() if not _is_excluded(source.name, patterns)]
+    unknown = set(others) - {source.name for source in found.values()}
+    passed_over = sorted(name for name in unknown if not _is_excluded(name, patterns))
+    return Listing(sorted(sources, key=lambda source: source.name), passed_over, empty)
 
 
-def expand(root: Path, entry: str) -> Iterator[Path]:
-    """The files behind one item of `paths`. A path that exists is never read as a glob."""
+def list_sources(root: Path, settings: TraceSettings) -> list[Path]:
+    """The trace files on this machine."""
+    local = settings.model_copy(update={"paths": [entry for entry in settings.paths if not remote.is_url(entry)]})
+    return sorted((source.path for source in find_sources(root, local).sources if source.path), key=str)
+
+
+def _is_excluded(name: str, patterns: list[str]) -> bool:
+    """A pattern may fit the whole path, any end of it, or a folder on it."""
+    forms = (form for pattern in patterns for form in (pattern.removeprefix("./"), f"{pattern.rstrip('/')}/*"))
+    return any(fnmatchcase(f"/{name}", form) or fnmatchcase(f"/{name}", f"*/{form.lstrip('/')}") for form in forms)
+
+
+def _files(root: Path, entry: str, others: list[str]) -> Iterator[Source]:
+    unknown: list[Path] = []
+    for path in expand(root, entry, unknown):
+        with suppress(FileNotFoundError):  # removed since it was listed
+            stat = path.stat()
+            # The change time catches an edit that keeps the size and puts the modification time back.
+            stamp = f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}"
+            yield Source(source_name(root, path), path, stat.st_size, stamp)
+    others += [source_name(root, path) for path in unknown]
+
+
+def _objects(entry: str, others: list[str]) -> Iterator[Source]:
+    is_glob = glob.has_magic(entry)
+    for url, size, stamp in remote.list_objects(entry):
+        *folders, name = url.removeprefix(entry.rpartition("/")[0]).split("/")
+        if any(map(_UNFINISHED.search, folders[2:])):
+            continue
+        if url == entry or _is_wanted(name, any_suffix=is_glob and not entry.endswith("*")):
+            yield Source(url, None, size, stamp)
+        elif _is_wanted(name, any_suffix=True):
+            others.append(url)
+
+
+def expand(root: Path, entry: str, unknown: list[Path] | None = None) -> Iterator[Path]:
+    """The files behind one item of `paths`; the others go to `unknown`. A path that exists is never read as a glob."""
+    unknown = [] if unknown is None else unknown
     entry = os.path.expanduser(entry)  # noqa: PTH111 - Path.expanduser raises on a file called "~x"
     data = (root / "data").resolve()
     if (root / entry).exists():
@@ -46,12 +116,12 @@ def expand(root: Path, entry: str) -> Iterator[Path]:
         if _is_output(path.resolve(), data):
             continue
         if path.is_dir():
-            yield from _walk(path, data, set())
+            yield from _walk(path, data, set(), unknown)
         elif path.is_file() and (is_named or _is_wanted(path.name, any_suffix=not entry.endswith("*"))):
             yield path
 
 
-def _walk(folder: Path, data: Path, seen: set[Path]) -> Iterator[Path]:
+def _walk(folder: Path, data: Path, seen: set[Path], unknown: list[Path]) -> Iterator[Path]:
     real = folder.resolve()
     if real in seen or _is_output(real, data):
         return
@@ -59,9 +129,11 @@ def _walk(folder: Path, data: Path, seen: set[Path]) -> Iterator[Path]:
     for item in sorted(os.scandir(folder), key=lambda item: item.name):
         if item.is_dir():
             if not _UNFINISHED.search(item.name) and item.name != "lost+found":
-                yield from _walk(folder / item.name, data, seen)
+                yield from _walk(folder / item.name, data, seen, unknown)
         elif item.is_file() and is_trace_name(item.name):
             yield folder / item.name
+        elif item.is_file() and _is_wanted(item.name, any_suffix=True) and not item.name.endswith(".osm"):
+            unknown.append(folder / item.name)
 
 
 def _is_output(path: Path, data: Path) -> bool:
@@ -74,7 +146,11 @@ def _is_output(path: Path, data: Path) -> bool:
 
 
 def _is_wanted(name: str, *, any_suffix: bool) -> bool:
-    return not _UNFINISHED.search(name) and not _COMPANION.match(name) and (any_suffix or stem(name) != name)
+    return (
+        not _UNFINISHED.search(name)
+        and not _COMPANION.match(name)
+        and (any_suffix or stem(name) != name or bool(_POLL.search(name)))
+    )
 
 
 def is_trace_name(name: str) -> bool:
@@ -98,3 +174,11 @@ def date_in_name(name: str) -> date | None:
         with suppress(ValueError):
             return date(int(match[1]), int(match[3]), int(match[4]))
     return None
+
+
+def describe_passed_over(names: list[str]) -> str:
+    shown = ", ".join(names[:NAMES_SHOWN]) + (f" and {len(names) - NAMES_SHOWN:,} more" * (len(names) > NAMES_SHOWN))
+    return (
+        f"{shown}: passed over, as the name is not that of a trace file. "
+        "To read it, list it in traces.paths; to hear no more of it, in traces.exclude."
+    )

@@ -105,9 +105,10 @@ class Variant:
     def edit(self, table: str, day: date, change: Callable[[pl.DataFrame], pl.DataFrame]) -> None:
         """Pass a table of records through `change`, in chunks of whole vehicles with segments as row numbers."""
         assert self.parent is not None and not self._differs, "edit a new branch, before anything is read from it"
-        with self.network.store.writer(table, day, {}) as out:
+        build = self._table_build(day, {})
+        with build.keeping_writer(table) as out:
             for chunk in self.parent.chunks(table, day):
-                out.write(self.network.with_ids(change(chunk)))
+                out.write(build.as_stored(self.network.with_ids(change(chunk))))
         self._edited.add((table, day))
 
     def chunks(self, table: str, day: date, columns: list[str] | None = None) -> Iterator[pl.DataFrame]:

@@ -28,6 +28,7 @@ from stc_pipeline.evaluation.experiments.trips import (
 )
 from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.evaluation.options import Options
+from stc_pipeline.measure.selection import only_traffic
 
 
 @contextmanager
@@ -53,6 +54,7 @@ def _trips(variant: Variant, day: date, options: Options, lengths_m: Sequence[fl
     """The held-out vehicles' drives, cut to each of the lengths that they reach."""
     is_held, network, found = _is_held(variant, day, options), variant.network, {}
     theirs = pl.concat(chunk.filter(is_held) for chunk in variant.chunks("matched_points", day))
+    theirs = only_traffic(theirs, variant.settings.measure.where)
     for length_m in lengths_m:
         if len(steps := cut_trips(theirs, variant.pipeline.project.grid(day), length_m)):
             rng = np.random.default_rng([options.seed, day.toordinal()])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.network.graph import Roads
@@ -11,8 +12,10 @@ from stc_pipeline.network.links import LOWEST_LIMIT_MS, N_ENDINGS, build_links, 
 BIN_M = 16.0
 # Bins before a link's end at which the zones of its approach begin. The last is the open road.
 APPROACH_BINS = (0, 1, 2, 3, 5, 8)
-# Two more zones: the bin just after a junction, and all of a link that has no more than SHORT_LINK_BINS.
-EXIT, SHORT_LINK, N_ZONES = range(len(APPROACH_BINS), len(APPROACH_BINS) + 3)
+# More zones: the bin just after a junction, all of a link that has no more than SHORT_LINK_BINS, and by a bus stop.
+EXIT, SHORT_LINK, BUS_STOP, N_ZONES = range(len(APPROACH_BINS), len(APPROACH_BINS) + 4)
+# A bus stands within this of its stop along the road, and a stop is at most this far from the road's line.
+STOP_REACH_M, STOP_ASIDE_M = 28.0, 40.0
 SHORT_LINK_BINS = 2
 
 
@@ -30,9 +33,11 @@ class Bins(NamedTuple):
     """A number for each class of road and limit."""
     zone: Array
     """Where in its link the bin lies, and what the link meets at its end."""
+    stops: tuple[Array, Array, Array]
+    """Rows of a bin, a bus stop beside it, and the metres between them."""
 
 
-def build_bins(roads: Roads) -> Bins:
+def build_bins(roads: Roads, stops_lonlat: Array | None = None) -> Bins:
     graph, links = roads.graph, build_links(roads.graph)
     count = np.maximum(np.rint(links.length_m / BIN_M), 1).astype(np.int64)
     first, size = np.cumsum(count) - count, np.maximum(links.length_m, 1e-3) / count
@@ -44,6 +49,12 @@ def build_bins(roads: Roads) -> Bins:
     zone = np.searchsorted(APPROACH_BINS, to_end, "right") - 1
     zone[first] = EXIT
     zone[count[link] <= SHORT_LINK_BINS] = SHORT_LINK
+    stops = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+    if stops_lonlat is not None:
+        share = (np.arange(len(link)) + 0.5 - origin[segment]) * size[link] / graph.length_m[segment]
+        middles = shapely.line_interpolate_point(roads.lines[segment], share.clip(0, 1), normalized=True)
+        stops = _beside_stops(middles, shapely.points(*roads.plane.project(*stops_lonlat.T)))
+        zone[stops[0]] = BUS_STOP
     return Bins(
         origin,
         1 / size[links.link],
@@ -53,4 +64,13 @@ def build_bins(roads: Roads) -> Bins:
         link,
         road_types(roads)[segment],
         zone * N_ENDINGS + links.ending[link],
+        stops,
     )
+
+
+def _beside_stops(middles: Array, stops: Array) -> tuple[Array, Array, Array]:
+    stop, at = shapely.STRtree(middles).query(stops, "dwithin", np.hypot(STOP_REACH_M, STOP_ASIDE_M))
+    metres, aside_m = shapely.distance(stops[stop], middles[at]), np.full(len(stops), np.inf)
+    np.minimum.at(aside_m, stop, metres)
+    is_beside = (aside_m[stop] <= STOP_ASIDE_M) & (metres <= np.hypot(STOP_REACH_M, aside_m[stop]))
+    return at[is_beside], stop[is_beside], metres[is_beside]

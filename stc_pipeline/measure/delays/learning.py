@@ -6,15 +6,18 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
+from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.matching.passes import as_traversals, find_routes, steps_of, timed_passes
+from stc_pipeline.matching.passes import as_traversals, at_step_start, find_routes, steps_of, timed_passes
 from stc_pipeline.measure.delays.bins import Bins, build_bins
+from stc_pipeline.measure.delays.dwell import find_dwell
 from stc_pipeline.measure.delays.paths import Paths, build_paths
 from stc_pipeline.measure.delays.priors import refit_priors
 from stc_pipeline.measure.delays.sharing import (
     CRUISE_M,
     CRUISE_S,
     N_COLUMNS,
+    PACE,
     RECENT_METRES,
     RECENT_WAIT,
     SQUARED_CRUISE,
@@ -24,6 +27,7 @@ from stc_pipeline.measure.delays.sharing import (
 )
 from stc_pipeline.network.graph import Graph, Roads
 from stc_pipeline.network.routing.labels import Labels
+from stc_pipeline.traces.formats.gtfs_static import Timetable
 
 # Sweeps after the first. Few steps need more of them and can afford them.
 FEWEST_SWEEPS, MOST_SWEEPS, SWEPT_STEPS = 1, 8, 800_000
@@ -36,6 +40,8 @@ STEP_COLUMNS = [
     *("step_m", "step_s", "previous_segment_id", "previous_offset_m"),
 ]
 NO_PASSES = np.empty(0)
+# However long a bus dwells on a segment, this share of its time there is left for driving.
+LEAST_RUNNING_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -50,13 +56,16 @@ class Delays:
     spread: Array
     n_steps: int
     noise_m: float
+    timetable: Timetable | None = None
 
 
-def no_delays(roads: Roads, labels: Labels, noise_m: float) -> Delays:
-    bins = build_bins(roads)
+def no_delays(roads: Roads, labels: Labels, noise_m: float, timetable: Timetable | None = None) -> Delays:
+    bins = build_bins(roads, timetable.stops.select("lon", "lat").to_numpy() if timetable else None)
     state = np.zeros((len(bins.link), N_COLUMNS))
     refit_priors(bins, state)
-    return Delays(roads.graph, labels, bins, state, np.array([FIRST_VARIANCE, 1.0]) * VARIANCE_PRIOR_S, 0, noise_m)
+    return Delays(
+        roads.graph, labels, bins, state, np.array([FIRST_VARIANCE, 1.0]) * VARIANCE_PRIOR_S, 0, noise_m, timetable
+    )
 
 
 def learn_delays(known: Delays, points: pl.DataFrame) -> Delays:
@@ -70,18 +79,40 @@ def learn_delays(known: Delays, points: pl.DataFrame) -> Delays:
 
 def timed_traversals(known: Delays, points: pl.DataFrame) -> pl.DataFrame:
     """Rows of traversals, timed by what is `known` and by these points themselves."""
+    return passes_and_calls(known, points)[0]
+
+
+def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Rows of traversals and of stop_calls. A step has the kept values of its start, and a pass has one set."""
     steps, vehicle_ids = steps_of(points)
+    kept = [name for name in points.columns if name.startswith(KEPT)]
+    labels = vehicle_ids.to_frame()
+    if names := [*kept, *["trip_ref"] * bool(known.timetable)]:
+        labels = labels.hstack(at_step_start(points, names).filter(points["step_m"].is_not_null()))
+    if kept and len(labels):
+        steps = steps._replace(kind=labels.select(kept).to_struct().rle_id().to_numpy().astype(np.int64))
     routes = find_routes(known.graph, known.labels, steps)
     paths = build_paths(known.bins, steps, routes, known.noise_m)
-    live_s, seconds = np.zeros((2, routes.passes.max(initial=-1) + 1))
-    _learn(known, paths, live_s, seconds)
+    live_s, seconds, dwell_s = np.zeros((3, routes.passes.max(initial=-1) + 1))
+    live_wait_s, calls = np.zeros_like(paths.wait_s) if known.timetable else None, pl.DataFrame()
+    learnt = _learn(known, paths, live_s, seconds, live_wait_s)
+    if known.timetable and live_wait_s is not None and len(labels):
+        calls, dwell_s, live_dwell_s = find_dwell(
+            known.timetable, known.bins, paths, learnt.state[:, PACE], live_wait_s, labels
+        )
+        dwell_s = np.minimum(dwell_s, (1 - LEAST_RUNNING_SHARE) * seconds)
+        live_s = np.maximum(live_s - live_dwell_s, LEAST_RUNNING_SHARE * live_s)
     last_step = np.zeros(len(seconds), np.int64)
     np.maximum.at(last_step, paths.passes, np.repeat(paths.step, np.diff(paths.start)))
-    passes = timed_passes(steps, routes, seconds, last_step).with_columns(live_time_s=live_s.astype(np.float32))
-    return as_traversals(passes.filter(pl.col("left_us") > pl.col("entered_us")), vehicle_ids)
+    passes = timed_passes(steps, routes, seconds, last_step).with_columns(
+        *(labels[name].gather(last_step) for name in kept),
+        live_time_s=live_s.astype(np.float32),
+        dwell_s=dwell_s.astype(np.float32),
+    )
+    return as_traversals(passes.filter(pl.col("left_us") > pl.col("entered_us")), vehicle_ids), calls
 
 
-def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array) -> Delays:
+def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array, live_wait_s: Array | None = None) -> Delays:
     """Fills `live_s` in the first sweep, in which no step knows of a later one, and `seconds` in the last."""
     n, state, spread = len(paths.step), known.state.copy(), known.spread
     n_sweeps = int(np.clip(SWEPT_STEPS // max(n + known.n_steps, 1), FEWEST_SWEEPS, MOST_SWEEPS))
@@ -96,6 +127,8 @@ def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array) -> Delays
             share_steps(paths, first, end, state, sweep)
             refit_priors(known.bins, state)
             sweep = sweep._replace(cruise_variance=_variance(spread))
+        if number == 0 and live_wait_s is not None:
+            live_wait_s[:] = paths.wait_s
     return replace(known, state=state, spread=spread, n_steps=known.n_steps + n)
 
 

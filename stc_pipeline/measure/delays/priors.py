@@ -3,12 +3,13 @@
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.measure.delays.bins import N_ZONES, Bins
+from stc_pipeline.measure.delays.bins import BUS_STOP, N_ZONES, Bins
 from stc_pipeline.measure.delays.sharing import BIN_PRIOR_S, CRUISE_M, CRUISE_S, METRES, PACE, PRIOR_METRES, WAIT
 from stc_pipeline.network.links import N_ENDINGS
 
 # Before any evidence: seconds of waiting a metre by zone of the link, and their scale by what the link meets.
-FIRST_DELAYS = np.outer([0.12, 0.06, 0.03, 0.015, 0.008, 0.004, 0.004, 0.06], [0.3, 0.5, 1, 1]).ravel() + 0.002
+FIRST_DELAYS = np.outer([0.12, 0.06, 0.03, 0.015, 0.008, 0.004, 0.004, 0.06, 0], [0.3, 0.5, 1, 1]).ravel() + 0.002
+FIRST_DELAYS[BUS_STOP * N_ENDINGS :] = 0.25
 FIRST_SHARE_OF_LIMIT = 0.85
 # A bin counts for at most this many passes among its like, which so stand for the typical road and not the busiest.
 MOST_PASSES = 30.0

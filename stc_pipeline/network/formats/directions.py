@@ -5,20 +5,14 @@ import polars as pl
 import shapely
 
 from stc_pipeline.config.network import NetworkSettings
-from stc_pipeline.network.formats.columns import find_column, named
+from stc_pipeline.network.formats.columns import DIRECTION_WORDS, UNSTATED, find_column, named
 from stc_pipeline.network.formats.text import to_numbers
 from stc_pipeline.network.geometry import on_globe
 from stc_pipeline.network.roads import Array, Findings, lines_of, listed
 
 CLOSED_COST = 1e6  # osm2po's cost of a forbidden direction; pgRouting uses any negative number
 TWIN_DISTANCE_M = 15.0
-MEANINGS = {
-    **dict.fromkeys(("yes", "y", "true", "t", "1", "ft", "forward", "oneway", "ja", "wahr"), "forward"),
-    **dict.fromkeys(("-1", "reverse", "reversed", "tf", "backward"), "backward"),
-    **dict.fromkeys(("no", "n", "false", "f", "0", "b", "both", "twoway", "tw", "nein", "falsch"), "both"),
-    **dict.fromkeys(("reversible", "alternating"), "both"),
-}
-UNSTATED = {"unknown", "none", "null", "nan"}
+MEANINGS = DIRECTION_WORDS
 
 
 def stated_directions(
@@ -98,6 +92,8 @@ def _meanings(
         del meanings["f"], meanings["t"]
     if values & {"ft", "tf"}:  # Esri: N is for neither direction
         meanings["n"] = "closed"
+    if values & {"w", "a"} and values <= {"w", "a", "t", "p"}:  # New York's LION: with, against, two-way, pedestrian
+        meanings |= {"w": "forward", "a": "backward", "t": "both", "p": "closed"}
     meanings |= given
     if unknown := sorted(values - meanings.keys()):
         raise findings.error(

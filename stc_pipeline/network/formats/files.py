@@ -16,6 +16,8 @@ from stc_pipeline.core.errors import InputError
 FORMATS = {
     ".pbf": "OpenStreetMap",
     ".osm": "OpenStreetMap",
+    ".osh": "OpenStreetMap",
+    ".xml": "OpenStreetMap",
     ".geojson": "GeoJSON",
     ".json": "GeoJSON",
     ".geojsonl": "GeoJSON",
@@ -30,7 +32,9 @@ FORMATS = {
 }
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 GMNS_TABLES = ("link.csv", "node.csv", "geometry.csv", "config.csv")
-KNOWN_FORMATS = "Use OpenStreetMap (.osm.pbf, .osm), GeoJSON, GeoPackage, shapefile, FlatGeobuf, GeoParquet or GMNS"
+KNOWN_FORMATS = (
+    "Use OpenStreetMap (.osm.pbf, .osm), Overture, GeoJSON, GeoPackage, shapefile, FlatGeobuf, GeoParquet or GMNS"
+)
 MB = 1_000_000
 
 
@@ -114,6 +118,8 @@ def _unpack(path: Path, scratch: Path, settings: NetworkSettings) -> Path:
 def _main_files(folder: Path) -> list[Path]:
     files = [file for file in sorted(folder.iterdir()) if file.is_file() and not file.name.startswith(".")]
     files = [file for file in files if file.suffix.lower() in FORMATS]
+    # Shapefiles come with their metadata as XML.
+    files = [file for file in files if file.suffix.lower() != ".xml" or file.name.lower().endswith(".osm.xml")]
     return [file for file in files if format_of(file) == "GMNS"] or files
 
 

@@ -13,7 +13,7 @@ from stc_pipeline.network.formats.layers import Layer, parse_shapes, straight_li
 from stc_pipeline.network.formats.text import read_csv, to_numbers
 from stc_pipeline.network.roads import Array, Findings, counted, listed
 
-NOT_MOTORISED = r"^((walk|bike|bicycle|ped|pedestrian|rail|none)[\s,;]*)+$"
+NOT_MOTORISED = r"^((walk|bike|bicycle|ped|pedestrian|foot|rail|railway|train|tram|subway|ferry|none)[\s,;|]*)+$"
 SPEED_UNITS = {"mph": "mph", "kph": "kmh", "kmh": "kmh", "km/h": "kmh", "kmph": "kmh"}
 
 

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import shapely
 from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.network.formats.columns import find_column
 from stc_pipeline.network.formats.files import sibling
+from stc_pipeline.network.formats.overture import OVERTURE_COLUMNS, is_overture
 from stc_pipeline.network.formats.text import decode, read_csv, to_numbers, trimmed
 from stc_pipeline.network.roads import Array, Findings, listed
 
@@ -29,6 +30,7 @@ class Layer:
     table: pl.DataFrame
     shapes: Array  # None where a row has no readable geometry
     crs: str | None
+    overture: list[dict[str, Any]] | None = None  # the nested attributes, if the rows are Overture's
 
 
 def read_layer(file: Path, kind: str, settings: NetworkSettings, findings: Findings) -> Layer:
@@ -129,6 +131,12 @@ def _read_parquet(file: Path, settings: NetworkSettings, findings: Findings) -> 
         raise findings.error(f"its geometry is encoded as '{about['encoding']}'", "Write it with WKB geometry")
     crs = about.get("crs", "OGC:CRS84")
     crs = json.dumps(crs) if isinstance(crs, dict) else crs
+    if is_overture(table.column_names) and column in table.column_names:
+        rows = table.select([name for name in OVERTURE_COLUMNS if name in table.column_names]).to_pylist()
+        return replace(
+            _with_shapes(_as_text(table.select([column]), settings, findings), column, crs, settings, findings),
+            overture=rows,
+        )
     return _with_shapes(_as_text(table, settings, findings), column, crs, settings, findings)
 
 
@@ -211,7 +219,7 @@ def _read_geojson(file: Path, settings: NetworkSettings, findings: Findings) -> 
     table = pl.DataFrame([_tidy(pl.Series(n, [_json_text(row.get(n)) for row in rows], pl.String)) for n in names])
     shapes = np.full(len(features), None, object)
     shapes[:] = [_json_shape(feature.get("geometry")) for feature in features]
-    return Layer(table, shapes, _json_crs(document))
+    return Layer(table, shapes, _json_crs(document), rows if is_overture(names) else None)
 
 
 def _json_text(value: object) -> str | None:

@@ -54,8 +54,13 @@ def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findin
     if not found["id"] and settings.id_column is None and (key := named(table, "key")) and found["from"]:
         ids = text(found["from"]) + "-" + text(found["to"]) + "-" + table[key]  # how OSMnx tells its edges apart
     classes = _classes(text(found["class"]))
+    if rails := named(table, "railway"):
+        classes = classes.fill_null(table[rails].str.replace("(?s).+", "rail"))
+    lanes = text(named(table, "lanes", "numlanes", "nlanes", "numberoflanes", "numbertravellanes", "lanecount"))
     junctions = text(named(table, "junction")).is_in(["roundabout", "circular"])
-    implied_oneway = (junctions | (classes == "motorway")).fill_null(False)
+    implied_oneway = (junctions | ((classes == "motorway") & (plain_name(found["class"] or "") != "rwtype"))).fill_null(
+        False
+    )
     limits = _limits(text(found["speed"]), settings, findings)
     backward = text(named(table, "maxspeedbackward") if plain_name(limits.name).startswith("maxspeedf") else None)
     frame = pl.DataFrame(
@@ -68,6 +73,12 @@ def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findin
             "road_class": classes,
             "forward_kmh": limits,
             "backward_kmh": _limits(backward, settings, findings).fill_null(limits),
+            "lanes": lanes.replace_strict(
+                {n: tags.lane_count(n) for n in lanes.drop_nulls().unique()}, default=None, return_dtype=pl.Int32
+            ),
+            "is_tunnel": text(named(table, "tunnel", "istunnel"))
+            .str.to_lowercase()
+            .is_in(["yes", "y", "true", "t", "1"]),
             "osm_way_id": text(named(table, "osmwayid", "osmid", "wayid")).cast(pl.Int64, strict=False),
         }
     )
@@ -93,7 +104,7 @@ def _unlisted(values: pl.Series) -> pl.Series:
 
 
 def _classes(values: pl.Series) -> pl.Series:
-    codes = {"clazz": tags.OSM2PO_CLASSES, "tagid": tags.OSM2PGROUTING_CLASSES}.get(plain_name(values.name), {})
+    codes = tags.CODED_CLASSES.get(plain_name(values.name), {})
     values = _unlisted(values)
     classes = {value: codes.get(value) or tags.road_class(value) for value in values.drop_nulls().unique()}
     return values.replace_strict(classes, default=None, return_dtype=pl.String)
@@ -107,6 +118,11 @@ def _limits(values: pl.Series, settings: NetworkSettings, findings: Findings) ->
     if unread := sorted(value for value, limit in limits.items() if limit is None and value not in ("0", "-1")):
         findings.warnings.append(f"Speed limits not understood, and replaced by the class's default: {listed(unread)}")
     is_unit_unsaid = settings.speed_unit is None and not any(word in column for word in ("mph", "kmh", "kph"))
+    if is_unit_unsaid and column != "maxspeedm" and values.str.contains(r"^[1-9][\d.]*$").any():
+        findings.is_unit_assumed = True
+        findings.notes.append(
+            f"Limits in column {values.name} are taken as km/h; if they are mph, set network.speed_unit"
+        )
     if is_unit_unsaid and (values.drop_nulls().is_in(["25", "35", "45", "55", "65"]).sum() > 0.4 * values.count()):
         findings.warnings.append(
             f"The limits in column {values.name} were read as km/h but look like mph; set network.speed_unit"

@@ -12,10 +12,13 @@ import numpy as np
 from stc_pipeline.core.compiled import Array, inlined, int64, leaf
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.routing.heap import pop, push
+from stc_pipeline.network.routing.turns import with_turns
 
 FAR = 1 << 40
 # Columns of a label's entry. NEAR is the segment at the node's end of the route, AWAY the one at the hub's end.
 HUB, COST, LENGTH, NEAR, AWAY = range(5)
+# Columns of an arc: its nodes, and the segments that it leads from and to.
+TAIL, HEAD, BEFORE, AFTER = range(4)
 OUTWARD, INWARD = 0, 1
 DM_PER_M = 10
 CM_PER_M = 100
@@ -31,6 +34,8 @@ class Labels(NamedTuple):
 
     start: Array
     entries: Array
+    arcs: Array
+    """By segment, and then by turn at the junctions that ban some: the columns TAIL to AFTER."""
 
 
 class _Draft(NamedTuple):
@@ -68,7 +73,8 @@ def segment_costs(graph: Graph) -> Array:
     return np.asarray(graph.length_m * np.sqrt(REFERENCE_SPEED_MS / graph.limit_ms))
 
 
-def build_labels(graph: Graph) -> Labels:
+def build_labels(graph: Graph, banned_turns: Array | None = None) -> Labels:
+    graph, joined = with_turns(graph, np.empty((0, 2), int) if banned_turns is None else banned_turns)
     n = len(graph.leaving_start) - 1
     sides = _Sides(
         np.stack([graph.entering_start, graph.leaving_start]),
@@ -99,7 +105,7 @@ def build_labels(graph: Graph) -> Labels:
     start = np.concatenate([[0], np.cumsum(draft.size)])
     entries = np.empty((start[-1], 5), np.int32)
     _nearest_first(draft, pool, np.empty(n, np.int64), entries)
-    return Labels(start, entries)
+    return Labels(start, entries, np.column_stack([graph.tail, graph.head, joined]).astype(np.int32))
 
 
 @leaf

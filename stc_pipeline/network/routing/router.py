@@ -6,7 +6,20 @@ import numpy as np
 
 from stc_pipeline.core.compiled import Array, inlined, int64
 from stc_pipeline.network.graph import Graph
-from stc_pipeline.network.routing.labels import AWAY, CM_PER_M, COST, DM_PER_M, HUB, LENGTH, NEAR, Labels
+from stc_pipeline.network.routing.labels import (
+    AFTER,
+    AWAY,
+    BEFORE,
+    CM_PER_M,
+    COST,
+    DM_PER_M,
+    HEAD,
+    HUB,
+    LENGTH,
+    NEAR,
+    TAIL,
+    Labels,
+)
 
 MEMO_BITS = 14
 UNREACHED = 1 << 30
@@ -20,6 +33,7 @@ class Router(NamedTuple):
 
     start: Array
     entries: Array
+    arcs: Array
     memo: Array
     spread: Array
     """By hub: the cost from it to the last target, and the entry that says so."""
@@ -86,7 +100,8 @@ def route(router: Router, source: int, target: int) -> tuple[float, float, int, 
     found = router.memo[_look_up(router, source, target)]
     if found[_COST] == UNREACHED:
         return np.inf, np.inf, -1, -1
-    return found[_LENGTH] * (1 / CM_PER_M), found[_COST] * (1 / DM_PER_M), found[_FIRST], found[_LAST]
+    first, last = router.arcs[found[_FIRST], AFTER], router.arcs[found[_LAST], BEFORE]
+    return found[_LENGTH] * (1 / CM_PER_M), found[_COST] * (1 / DM_PER_M), first, last
 
 
 @inlined
@@ -107,14 +122,14 @@ def route_segments(graph: Graph, router: Router, source: int, target: int, out: 
     segment = _towards(router, source, hub)
     while segment >= 0:
         out[count] = segment
-        count += 1
-        segment = _towards(router, int64(graph.head[segment]), hub)
+        count += segment < len(graph.tail)  # a turn is no segment
+        segment = _towards(router, int64(router.arcs[segment, HEAD]), hub)
     turn = count
     segment = _towards(router, len(router.spread) + target, hub)
     while segment >= 0:
         out[count] = segment
-        count += 1
-        segment = _towards(router, len(router.spread) + graph.tail[segment], hub)
+        count += segment < len(graph.tail)
+        segment = _towards(router, len(router.spread) + router.arcs[segment, TAIL], hub)
     for at in range((count - turn) // 2):
         out[turn + at], out[count - 1 - at] = out[count - 1 - at], out[turn + at]
     return count

@@ -6,8 +6,15 @@ from typing import NamedTuple
 
 from stc_pipeline.traces.inference.units import Motion
 
-FORMAT = 4  # raise it whenever parsing or cleaning changes, so that caches and days are rebuilt
+FORMAT = 5  # raise it whenever parsing or cleaning changes, so that caches and days are rebuilt
 UNDATED = "none"
+
+
+class Layout(NamedTuple):
+    """A text file's column names: from its header, or else guessed. None at all if it could not be told."""
+
+    names: list[str]
+    has_header: bool
 
 
 class Piece(NamedTuple):
@@ -34,6 +41,7 @@ class Part(NamedTuple):
     motion: Motion
     warnings: list[str]
     days: dict[str, DayRows]
+    layout: Layout | None = None
 
 
 class Entry(NamedTuple):
@@ -44,6 +52,11 @@ class Entry(NamedTuple):
     parts: list[Part]
     error: str | None = None
     former_days: list[str] = []  # noqa: RUF012 - never changed in place
+    error_kind: str = ""
+    layout: Layout | None = None
+    """Of a text file, as it shows by itself."""
+    borrowed: list[list[str]] = []  # noqa: RUF012
+    """Its siblings' layouts that it was read with."""
 
     @property
     def days(self) -> list[str]:
@@ -59,6 +72,7 @@ class Feed(NamedTuple):
     rows: DayRows
     kmh_per_unit: float | None
     has_headings: bool
+    is_unit_forced: bool = False
 
 
 class Manifest(NamedTuple):
@@ -75,10 +89,7 @@ def load_manifest(cache: Path) -> Manifest:
         version, entries, pooled, is_complete = json.loads((cache / "manifest.json").read_bytes())
         if version == FORMAT:
             return Manifest(
-                {
-                    name: Entry(key, stamp, [_part(*part) for part in parts], error, former_days)
-                    for name, (key, stamp, parts, error, former_days) in entries.items()
-                },
+                {name: _entry(*fields) for name, fields in entries.items()},
                 {day: (key, Motion(*motion)) for day, (key, motion) in pooled.items()},
                 is_complete,
             )
@@ -87,10 +98,15 @@ def load_manifest(cache: Path) -> Manifest:
     return Manifest({}, {})
 
 
+def _entry(*fields: object) -> Entry:
+    entry = Entry._make(fields)
+    return entry._replace(parts=[_part(*part) for part in entry.parts], layout=entry.layout and Layout(*entry.layout))
+
+
 def _part(*fields: object) -> Part:
     part = Part._make(fields)
     days = {day: DayRows(digest, [Piece(*piece) for piece in pieces]) for day, (digest, pieces) in part.days.items()}
-    return part._replace(motion=Motion(*part.motion), days=days)
+    return part._replace(motion=Motion(*part.motion), days=days, layout=part.layout and Layout(*part.layout))
 
 
 def save_manifest(cache: Path, manifest: Manifest) -> None:

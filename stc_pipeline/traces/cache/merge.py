@@ -9,10 +9,14 @@ from typing import IO, NamedTuple
 import numpy as np
 import polars as pl
 
+from stc_pipeline.config.traces import KEPT
 from stc_pipeline.traces.cache import pieces
 from stc_pipeline.traces.cache.manifest import Feed, Piece
+from stc_pipeline.traces.cleaning.operators import by_operator
 from stc_pipeline.traces.cleaning.records import judge_records
-from stc_pipeline.traces.rows import REASON_NAMES, Column, Rows, concat
+from stc_pipeline.traces.cleaning.speeds import FAULT_NAMES, FROZEN, speed_faults
+from stc_pipeline.traces.cleaning.track import Track
+from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES, Column, Rows, concat, no_text
 
 
 class _Pending(NamedTuple):
@@ -24,14 +28,16 @@ def read_feeds(
     feeds: Sequence[Feed], cache: Path, max_speed_kmh: float, chunk_rows: int
 ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
     names = pl.Series("source_file", [feed.name for feed in feeds], dtype=pl.String)
+    is_forced = np.array([feed.is_unit_forced for feed in feeds])
     with tempfile.TemporaryFile(dir=cache) as spill:
         for rows in _whole_vehicles(_pending(feeds, spill), chunk_rows):
+            rows = by_operator(rows)
             order, reason = judge_records(rows, max_speed_kmh)
             vehicle = rows["vehicle"][order]
             start = 0
             while start < len(rows):
                 end = _chunk_end(vehicle, start, chunk_rows)
-                yield _split(rows, order[start:end], reason[start:end], names, max_speed_kmh)
+                yield _split(rows, order[start:end], reason[start:end], names, is_forced, max_speed_kmh)
                 start = end
 
 
@@ -88,11 +94,13 @@ def _chunk_end(vehicle: Column, start: int, chunk_rows: int) -> int:
 
 
 def _split(
-    rows: Rows, order: Column, reason: Column, names: pl.Series, max_speed_kmh: float
+    rows: Rows, order: Column, reason: Column, names: pl.Series, is_forced: Column, max_speed_kmh: float
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     good, bad = order[reason == 0], order[reason != 0]
     speed = rows["speed"][good]
-    speed[speed > max_speed_kmh] = np.nan
+    fault = speed_faults(Track(*(rows[name][good] for name in Track._fields)), max_speed_kmh)
+    fault[(fault == FROZEN) & is_forced[rows["source"][good]]] = 0  # the user has been warned, and has the last word
+    speed[fault > 0] = np.nan
     accepted = [
         rows.ids.gather(rows["vehicle"][good]).alias("vehicle_id"),
         pl.Series("recorded_at", rows["time_us"][good]).cast(pl.Datetime("us", "UTC")),
@@ -100,10 +108,14 @@ def _split(
         pl.Series("lat", rows["lat"][good]),
         pl.Series("speed_kmh", speed, nan_to_null=True),
         pl.Series("heading_deg", rows["heading"][good], nan_to_null=True),
+        FAULT_NAMES.gather(fault),
+        (rows.texts["trip"].gather(good) if "trip" in rows.texts else no_text(len(good))).alias("trip_ref"),
+        *(column.gather(good).alias(name) for name, column in rows.texts.items() if name.startswith(KEPT)),
     ]
     refused = [
         names.gather(rows["source"][bad]),
         pl.Series("row_number", rows["row"][bad]),
         REASON_NAMES.gather(reason[reason != 0]),
+        pl.Series("is_harmless", np.isin(reason[reason != 0], HARMLESS)),
     ]
     return pl.DataFrame(accepted), pl.DataFrame(refused)

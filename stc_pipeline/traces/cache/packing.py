@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 import polars as pl
 
-from stc_pipeline.traces.rows import Column, Rows
+from stc_pipeline.traces.rows import Column, Rows, ranked
 
 _CHECKSUM_BYTES = 4
 _STEPS_A_DEGREE = 1e7
@@ -16,11 +16,13 @@ _TIME_STEP_US = 1000
 def pack(rows: Rows) -> bytes:
     """A checksum, a line of JSON, then each column in the narrowest type that loses nothing."""
     layout, arrays = {}, []
-    for name, column in rows.columns.items():
+    coded = {name: ranked(column.fill_null("")) for name, column in rows.texts.items()}
+    spellings = {name: distinct.to_list() for name, (distinct, _) in coded.items()}
+    for name, column in (rows.columns | {name: position for name, (_, position) in coded.items()}).items():
         stored, base, step = _narrowed(column)
         layout[name] = (column.dtype.str, stored.dtype.str, len(stored), base, step)
         arrays.append(stored.tobytes())
-    body = b"".join([json.dumps([len(rows), rows.ids.to_list(), layout]).encode(), b"\n", *arrays])
+    body = b"".join([json.dumps([len(rows), rows.ids.to_list(), layout, spellings]).encode(), b"\n", *arrays])
     return zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) + body
 
 
@@ -29,7 +31,7 @@ def unpack(data: bytes) -> Rows:
     if zlib.crc32(memoryview(data)[_CHECKSUM_BYTES:]).to_bytes(_CHECKSUM_BYTES) != data[:_CHECKSUM_BYTES]:
         raise ValueError("wrong checksum")
     offset = data.index(b"\n", _CHECKSUM_BYTES) + 1
-    size, ids, layout = json.loads(data[_CHECKSUM_BYTES:offset])
+    size, ids, layout, spellings = json.loads(data[_CHECKSUM_BYTES:offset])
     columns = {}
     for name, (kind, stored_kind, count, base, step) in layout.items():
         stored = np.frombuffer(data, stored_kind, count, offset)
@@ -38,7 +40,11 @@ def unpack(data: bytes) -> Rows:
         if base is not None:
             column = (column + base) / _STEPS_A_DEGREE if column.dtype.kind == "f" else column * step + base
         columns[name] = column if count == size else np.repeat(column, size)
-    return Rows(pl.Series(ids, dtype=pl.String), columns)
+    texts = {
+        name: pl.Series([value or None for value in values], dtype=pl.String).gather(columns.pop(name))
+        for name, values in spellings.items()
+    }
+    return Rows(pl.Series(ids, dtype=pl.String), columns, texts)
 
 
 def _narrowed(column: Column) -> tuple[Column, int | None, int]:

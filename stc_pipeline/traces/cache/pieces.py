@@ -11,12 +11,13 @@ import polars as pl
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError, StcError
-from stc_pipeline.traces.cache.manifest import UNDATED, DayRows, Feed, Part, Piece
+from stc_pipeline.traces.cache.manifest import UNDATED, DayRows, Feed, Layout, Part, Piece
 from stc_pipeline.traces.cache.packing import pack, unpack
 from stc_pipeline.traces.inference.motion import measure_motion
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.inference.zones import local_days
-from stc_pipeline.traces.reader import Reading, read_source
+from stc_pipeline.traces.reader import read_source
+from stc_pipeline.traces.reading import Reading
 from stc_pipeline.traces.rows import NO_DAY, NO_TIME, REASON_NAMES, Reason, Rows, concat
 
 RUN_ROWS = 1_000_000
@@ -43,11 +44,9 @@ def write_source(
         check_one_vehicle(reading, motion)
         if not days:
             continue
-        parts.append(
-            Part(
-                reading.name, reading.vehicle, reading.n_speeds > 0, reading.named_unit, motion, reading.warnings, days
-            )
-        )
+        layout = Layout(reading.names, reading.has_header) if reading.format.endswith("text") else None
+        about = (reading.vehicle, reading.n_speeds > 0, reading.named_unit, motion, reading.warnings)
+        parts.append(Part(reading.name, *about, days, layout))
     return parts
 
 

@@ -1,87 +1,128 @@
 """Bringing the cache up to date with the source files. The caller holds the cache's lock."""
 
+import functools
 import hashlib
 import time
+from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from shutil import rmtree
 
 from filelock import FileLock
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.traces.cache.manifest import Entry, Manifest, load_manifest, rows_path, save_manifest, unchecked_parts
+from stc_pipeline.traces.cache.manifest import (
+    Entry,
+    Layout,
+    Manifest,
+    load_manifest,
+    rows_path,
+    save_manifest,
+    unchecked_parts,
+)
 from stc_pipeline.traces.cache.pieces import read_cached, write_source
+from stc_pipeline.traces.inference.layouts import UnknownLayout, borrowed_names
 from stc_pipeline.traces.inference.motion import SAMPLE_ROWS, measure_motion
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.reader import Unavailable, unavailable
+from stc_pipeline.traces.remote import Unreachable
 from stc_pipeline.traces.rows import concat
+from stc_pipeline.traces.sources import Source
 
 SAVE_EVERY_S = 5  # an interrupted run loses no more work than this
 POOLED_FILES = 200
 
 
+@dataclass(frozen=True)
+class Parser:
+    """`recipe` stands for all that parsing depends on."""
+
+    recipe: str
+    settings: TraceSettings
+    timezone: str
+    cache: Path
+    first_day: date
+
+
 def refresh(
     manifest: Manifest,
-    changed: dict[str, tuple[Path, str]],
-    recipe: str,
-    settings: TraceSettings,
-    timezone: str,
-    cache: Path,
+    sources: list[Source],
+    changed: list[Source],
+    parser: Parser,
     progress: Callable[[int, int], None] | None,
-    first_day: date = date.min,
 ) -> None:
-    """Parse the changed files, given by name with their paths and stamps, and drop what no entry uses."""
-    saved_at = time.monotonic()
-    for done, (name, (path, stamp)) in enumerate(changed.items()):
+    """Parse the changed ones among the sources, and drop what no entry uses."""
+    saved_at, cache, entries = time.monotonic(), parser.cache, manifest.entries
+    for done, source in enumerate(changed):
         if progress:
             progress(done, len(changed))
-        manifest.entries[name] = _entry(
-            path, name, stamp, manifest.entries.get(name), recipe, settings, timezone, cache, first_day
-        )
+        entries[source.name] = _entry(source, entries.get(source.name), parser)
         if time.monotonic() - saved_at > SAVE_EVERY_S:
             save_manifest(cache, manifest._replace(is_complete=False))
             saved_at = time.monotonic()
+    _lend_layouts(entries, sources, parser)
     _pool(manifest, cache)
     save_manifest(cache, manifest._replace(is_complete=True))
-    _remove_unused(cache, manifest.entries)
+    _remove_unused(cache, entries)
     if progress and changed:
         progress(len(changed), len(changed))
 
 
-def _entry(
-    path: Path,
-    name: str,
-    stamp: str,
-    old: Entry | None,
-    recipe: str,
-    settings: TraceSettings,
-    timezone: str,
-    cache: Path,
-    first_day: date,
-) -> Entry:
-    former_days = old.days if old else []
+def _entry(source: Source, old: Entry | None, parser: Parser, borrowed: list[str] | None = None) -> Entry:
+    former_days, stamp, name = old.days if old else [], f"{parser.recipe} {source.stamp}", source.name
+    settings = parser.settings.model_copy(update={"columns": borrowed}) if borrowed else parser.settings
+    draft, key = parser.cache / "rows.tmp", ""
     try:
-        with path.open("rb") as file:
-            content = hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        return Entry("", "", [], str(unavailable(name, error)), former_days)
-    key = hashlib.sha256(f"{recipe} {content} {name}".encode()).hexdigest()[:32]
-    if old and old.key == key and (not old.parts or rows_path(cache, key).exists()):
-        return old._replace(stamp=stamp)
-    draft = cache / "rows.tmp"
-    try:
-        with draft.open("wb") as out:
-            parts = write_source(path, name, settings, timezone, out, first_day)
+        with source.opened(parser.cache) as path:
+            key = hashlib.sha256(f"{parser.recipe} {_content(path, name)} {name} {borrowed}".encode()).hexdigest()[:32]
+            if old and old.key == key and (not old.parts or rows_path(parser.cache, key).exists()):
+                return old._replace(stamp=stamp)
+            with draft.open("wb") as out:
+                parts = write_source(path, name, settings, parser.timezone, out, parser.first_day)
         if parts:
-            draft.replace(rows_path(cache, key))
-        return Entry(key, stamp, parts)
+            draft.replace(rows_path(parser.cache, key))
+        return Entry(key, stamp, parts, layout=parts[0].layout if parts else None)
+    except Unreachable:
+        raise
     except Unavailable as error:
         return Entry("", "", [], str(error), former_days)
     except InputError as error:
-        return Entry(key, stamp, [], str(error), former_days)
+        layout = Layout([], False) if isinstance(error, UnknownLayout) else None
+        return Entry(key, stamp, [], str(error), former_days, type(error).__name__, layout)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _content(path: Path, name: str) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise unavailable(name, error) from error
+
+
+def _lend_layouts(entries: dict[str, Entry], sources: list[Source], parser: Parser) -> None:
+    """Read each file without a header again, if its siblings now say more of its columns than when it was read."""
+    layouts = {name: entry.layout for name, entry in entries.items() if entry.layout}
+    folders = defaultdict(list)
+    for name, layout in layouts.items():
+        folders[name.rpartition("/")[0]].append(layout)
+
+    @functools.cache
+    def offers(own: tuple[str, ...], folder: str) -> list[list[str]]:
+        return borrowed_names([*own], folders[folder]) or ([] if own else borrowed_names([], layouts.values()))
+
+    for source in sources if parser.settings.columns is None else ():
+        if (own := layouts.get(source.name)) is None or own.has_header:
+            continue
+        old, offered = entries[source.name], offers(tuple(own.names), source.name.rpartition("/")[0])
+        if offered != old.borrowed and old.stamp.endswith(source.stamp):
+            attempts = (_entry(source, old, parser, names) for names in offered)
+            entry = next((attempt for attempt in attempts if not attempt.error), None) or _entry(source, old, parser)
+            entries[source.name] = entry._replace(layout=own, borrowed=offered)
 
 
 def _pool(manifest: Manifest, cache: Path) -> None:
@@ -116,5 +157,7 @@ def forget_days(cache: Path, before: date) -> None:
 def _remove_unused(cache: Path, entries: dict[str, Entry]) -> None:
     used = {entry.key for entry in entries.values() if entry.parts}
     for path in cache.iterdir():
-        if path.suffix == ".tmp" or (path.suffix == ".rows" and path.stem not in used):
+        if path.suffix == ".tmp" and path.is_dir():
+            rmtree(path, ignore_errors=True)
+        elif path.suffix == ".tmp" or (path.suffix == ".rows" and path.stem not in used):
             path.unlink(missing_ok=True)

@@ -28,6 +28,8 @@ class Failure:
     file: str
     message: str
     days: list[date]
+    is_of_settings: bool = False
+    """Whether the fault may well lie in stc.toml, so that nothing should be built."""
 
 
 class Staged:
@@ -36,10 +38,13 @@ class Staged:
         self._feeds: dict[str, list[Feed]] = defaultdict(list)
         concerns: dict[str, dict[str, None]] = defaultdict(dict)
         self.failures: list[Failure] = []
+        self.n_files = len(manifest.entries)
         for name, entry in sorted(manifest.entries.items()):
-            if entry.error:
+            if entry.error and entry.error_kind == "NotTraces" and not entry.former_days:
+                concerns["passed over, as " + entry.error.removeprefix(f"{name}: ").rstrip(".")][name] = None
+            elif entry.error:
                 days = [date.fromisoformat(day) for day in entry.days] or list(filter(None, [date_in_name(name)]))
-                self.failures.append(Failure(name, entry.error, days))
+                self.failures.append(Failure(name, entry.error, days, entry.error_kind == "UnknownColumn"))
             for part in entry.parts:
                 for concern in self._add(name, rows_path(cache, entry.key), part, manifest):
                     concerns[concern][part.name] = None
@@ -72,7 +77,9 @@ class Staged:
                 choice = choose_unit(part.name, part.named_unit, motion, self._settings)
             concerns += [choice.warning] if choice.warning else []
             factor = KMH_PER_UNIT[choice.unit] if choice.unit else None
-            self._feeds[day].append(Feed(name, path, rows, factor, not part.motion.has_false_headings))
+            self._feeds[day].append(
+                Feed(name, path, rows, factor, not part.motion.has_false_headings, choice.is_forced)
+            )
         return concerns
 
     def _feeds_of(self, day: date | None) -> list[Feed]:
@@ -89,7 +96,10 @@ class Staged:
 
     def fingerprint(self, day: date | None) -> str:
         """Changes when the day's rows do. None stands for the rejects without a day."""
-        feeds = [(feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings) for feed in self._feeds_of(day)]
+        feeds = [
+            (feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings, feed.is_unit_forced)
+            for feed in self._feeds_of(day)
+        ]
         content = (FORMAT, float(self._settings.max_speed_kmh), feeds) if day and feeds else [f[:2] for f in feeds]
         return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
 
@@ -107,6 +117,11 @@ class Staged:
 
         A chunk has at most `chunk_rows` rows, unless one vehicle has more. Either frame may be empty.
         """
+        for accepted, rejected in self.read_in_full(day, chunk_rows):
+            yield accepted.select(accepted.columns[:6]), rejected.drop("is_harmless")
+
+    def read_in_full(self, day: date, chunk_rows: int) -> Iterator[tuple["pl.DataFrame", "pl.DataFrame"]]:
+        """As `read_day`, with the columns after the heading too, and whether each rejection is harmless."""
         if feeds := self._feeds_of(day):
             from stc_pipeline.traces.cache.merge import read_feeds
 

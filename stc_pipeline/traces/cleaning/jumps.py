@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.traces.cleaning.track import METRES_PER_DEGREE
 
 NOISE_M = 100.0  # two fixes may lie this far apart whatever the time between them
 BREAK_COST = 5.0  # keeping an impossible step costs as much as dropping this many fixes
 LOOK_BACK = 32
 COST_PER_M = 1e-8  # so small that length only ever settles ties
-METRES_PER_DEGREE = 111_195.0
 
 
 def plausible_fixes(vehicle: Array, time_us: Array, lon: Array, lat: Array, max_speed_mps: float) -> Array:

@@ -16,7 +16,8 @@ from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.formats.streams import MAX_LINES_IN_A_FIELD, Member, cut_records, text_blocks
 from stc_pipeline.traces.formats.table import MALFORMED, TraceTable
-from stc_pipeline.traces.inference.columns import Roles, find_header, is_data, name_columns
+from stc_pipeline.traces.inference.columns import MAIN_ROLES, Roles, find_header, is_data
+from stc_pipeline.traces.inference.layouts import UnknownLayout, name_columns
 
 SAMPLE_LINES = 100
 SLOW_BLOCK_BYTES = 200_000
@@ -34,7 +35,7 @@ class TextDialect:
     width: int
 
 
-def open_delimited(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
+def open_delimited(member: Member, settings: TraceSettings, known: TextDialect | None = None) -> Iterator[TraceTable]:
     head = next((block for block in text_blocks(member, settings) if block.strip()), b"")
     if b"\0" in head[:4096] and re.search(rb"[\x01-\x08]", head[:4096]):  # zeros alone may be padding
         fix = "Give CSV, Parquet, JSON Lines, GPX or xlsx, or leave it out of traces.paths"
@@ -42,7 +43,7 @@ def open_delimited(member: Member, settings: TraceSettings) -> Iterator[TraceTab
     lines = [line.decode() for line in head.lstrip(b"\n").split(b"\n", SAMPLE_LINES)[:SAMPLE_LINES]]
     if not any(line.strip(' \t,;|"') and not line.startswith("#") for line in lines):
         return
-    dialect = _find_dialect(lines, settings, member.name)
+    dialect = known or _find_dialect(lines, settings, member.name)
 
     def read(roles: Roles) -> Iterator[pl.DataFrame]:
         blocks = text_blocks(member, settings)
@@ -68,6 +69,9 @@ def _find_dialect(lines: list[str], settings: TraceSettings, file: str) -> TextD
             continue
         rows = [_cells(line, separator) for line in lines]
         if (found := find_header(rows, settings)) is None:
+            # Rows without a fix may have too few numbers to pass for data.
+            if settings.columns and all(len(row) == len(settings.columns) for row in rows if any(row)):
+                return TextDialect(separator, settings.columns, False, 0, len(settings.columns))
             continue
         header, start = found
         data = [row for row in rows[start:] if is_data(row)]
@@ -85,7 +89,7 @@ def _find_dialect(lines: list[str], settings: TraceSettings, file: str) -> TextD
         return TextDialect(separator, names, True, start, width if is_padded else len(names))
     first = next(line for line in lines if line.strip())
     fix = "If it holds traces, set traces.separator and the column names; if not, leave it out of traces.paths"
-    raise InputError(file, f"found no columns of times and positions; it begins {first[:60]!r}", fix)
+    raise UnknownLayout(file, f"found no columns of times and positions; it begins {first[:60]!r}", fix)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -129,6 +133,8 @@ def _parse_regular(block: bytes, dialect: TextDialect, roles: Roles) -> pl.DataF
     names = [str(index) for index in range(dialect.width)]
     as_text = {str(index): pa.string() for index in roles.values()}
     as_numbers = as_text | {str(roles[role]): pa.float64() for role in NUMERIC_ROLES if role in roles}
+    # What is kept or filtered on keeps its spelling.
+    as_numbers |= {str(index): pa.string() for role, index in roles.items() if role not in NUMERIC_ROLES}
     for types in (as_numbers, as_text):
         try:
             table = pyarrow.csv.read_csv(
@@ -148,7 +154,7 @@ def _parse_regular(block: bytes, dialect: TextDialect, roles: Roles) -> pl.DataF
 
 
 def _parse_lines(block: bytes, dialect: TextDialect, roles: Roles) -> pl.DataFrame:
-    needed = 1 + max(index for role, index in roles.items() if role not in ("speed", "heading"))
+    needed = 1 + max(index for role, index in roles.items() if role in ("vehicle", "time", "date", "lon", "lat"))
     width = dialect.width
     rows, malformed = [], []
     for cells in _records(block.decode().split("\n"), dialect):
@@ -191,7 +197,8 @@ def _parse_end(block: bytes, previous: bytes, dialect: TextDialect, roles: Roles
     endings = [cells[-1].strip() for cells in earlier if len(cells) == dialect.width and cells[-1].strip()]
     is_cut = last is not None and len(last) < dialect.width
     if last is not None and len(last) == dialect.width and len(endings) >= 2:
-        is_cut = any(_looks_cut(last[-1].strip(), endings, role) for role in roles if roles[role] == dialect.width - 1)
+        at_end = [role for role in MAIN_ROLES if roles.get(role) == dialect.width - 1]
+        is_cut = any(_looks_cut(last[-1].strip(), endings, role) for role in at_end)
     return frame.with_columns(pl.col(MALFORMED) | (is_cut & (pl.int_range(pl.len()) == pl.len() - 1)))
 
 

@@ -8,22 +8,26 @@ from typing import Any
 import polars as pl
 
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.core.errors import InputError
+from stc_pipeline.core.errors import InputError, NotTraces
 from stc_pipeline.traces.formats.streams import Member, encoding_of, text_blocks, valid_utf8
 from stc_pipeline.traces.formats.table import MALFORMED, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
 MAX_LIST_BYTES = 100_000_000  # a list is read whole
+CONTAINERS = ("features", "data", "locations", "positions", "records")
 Record = dict[str, str | None]
 # Numbers keep their spelling, so that a long id loses no digits.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
 
-def open_json(member: Member, settings: TraceSettings, *, is_array: bool) -> Iterator[TraceTable]:
-    sample = _whole_list(member, settings) if is_array else _records(next(text_blocks(member, settings)))
+def open_json(member: Member, settings: TraceSettings, *, is_array: bool = False) -> Iterator[TraceTable]:
+    document = read_document(member, settings) if is_array else None
+    sample = _listed_records(document, member.name) if is_array else _records(next(text_blocks(member, settings)))
     names = list(dict.fromkeys(name for record in sample for name in record or ()))
     if sample and not names:
         raise InputError(member.name, "its lines are not JSON objects", "Write one record a line (JSON Lines)")
+    if "geometry.coordinates" in names and "geometry.lon" not in names:
+        raise NotTraces(member.name, "it holds lines or areas, not points", "Give a point with its time for each fix")
 
     def read(roles: Roles) -> Iterator[pl.DataFrame]:
         keys = {role: names[index] for role, index in roles.items()}
@@ -33,22 +37,58 @@ def open_json(member: Member, settings: TraceSettings, *, is_array: bool) -> Ite
             yield from (_parse_block(block, keys) for block in text_blocks(member, settings))
 
     if sample:
-        yield TraceTable("JSON" if is_array else "JSON Lines", names, read)
+        crs = (
+            dict(_flat({"crs": document.get("crs")})).get("crs.properties.name") if isinstance(document, dict) else None
+        )
+        geometry = "geometry" if "geometry.lon" in names else None
+        yield TraceTable("JSON" if is_array else "JSON Lines", names, read, geometry=geometry, crs=crs)
 
 
-def _whole_list(member: Member, settings: TraceSettings) -> list[Record | None]:
+def read_whole(member: Member) -> bytes:
+    member.stream.seek(0)
     data = member.stream.read(MAX_LIST_BYTES + 1)
     if len(data) > MAX_LIST_BYTES:
-        raise InputError(member.name, "it is one JSON list of over 100 MB", "Write one record a line (JSON Lines)")
-    encoding = encoding_of(member.head, settings)
-    text = valid_utf8(data, member).decode() if encoding == "utf-8" else data.decode(encoding)
+        raise InputError(member.name, "it is one document of over 100 MB", "Write one record a line (JSON Lines)")
+    return data
+
+
+def whole_text(member: Member, settings: TraceSettings) -> str:
+    data, encoding = read_whole(member), encoding_of(member.head, settings)
+    return (valid_utf8(data, member).decode() if encoding == "utf-8" else data.decode(encoding)).lstrip("\ufeff")
+
+
+def read_document(member: Member, settings: TraceSettings) -> object:
     try:
-        items = _DECODER.decode(text.lstrip("\ufeff"))
+        return _DECODER.decode(whole_text(member, settings))
     except json.JSONDecodeError as error:
         fix = "It is not UTF-8: set traces.encoding" if member.is_encoding_guessed else "Correct or export it again"
         raise InputError(member.name, f"it is not valid JSON ({error})", fix) from error
+
+
+def read_documents(member: Member, settings: TraceSettings, *, is_whole: bool) -> Iterator[object]:
+    """The file's one document, the items of its list, or a document a line. None for each that is not JSON."""
+    if is_whole:
+        texts: Iterable[str] = [whole_text(member, settings)]
+    else:  # a line may be a whole poll
+        roomy = settings.model_copy(update={"max_line_bytes": max(settings.max_line_bytes, MAX_LIST_BYTES)})
+        texts = (line for block in text_blocks(member, roomy) for line in block.decode().split("\n"))
+    for text in filter(None, map(str.strip, texts)):
+        while text:
+            try:
+                document, end = _DECODER.raw_decode(text)
+            except (ValueError, RecursionError):
+                document, end = None, len(text)
+            yield from document if isinstance(document, list) else [document]
+            text = text[end:].lstrip()
+
+
+def _listed_records(items: Any, file: str) -> list[Record | None]:
+    """A list, or the one list of records in an object, as in GeoJSON and the answers of most services."""
     if isinstance(items, dict):
-        items = items["features"]
+        lists = [items[key] for key in CONTAINERS if isinstance(items.get(key), list)]
+        if not lists:
+            raise InputError(file, "it is one JSON object without a list of records", "Write one record a line")
+        items = lists[0]
     return [dict(_flat(item)) if isinstance(item, dict) else None for item in items]
 
 

@@ -1,11 +1,13 @@
 """Parquet files."""
 
+import json
 from collections.abc import Iterator
 
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet
 
+from stc_pipeline.core.errors import NotTraces
 from stc_pipeline.traces.formats.streams import Member
 from stc_pipeline.traces.formats.table import BATCH_ROWS, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
@@ -23,8 +25,13 @@ def open_parquet(member: Member) -> Iterator[TraceTable]:
             text = pl.selectors.by_dtype(pl.Categorical, pl.Binary) - pl.selectors.by_name("lon", "lat")
             yield frame.with_columns(text.cast(pl.String))
 
+    geo = json.loads((file.metadata.metadata or {}).get(b"geo", b"{}"))
+    about = geo.get("columns", {}).get(geo.get("primary_column"), {})
+    if (kinds := about.get("geometry_types")) and not any("Point" in kind for kind in kinds):
+        raise NotTraces(member.name, "it holds lines or areas, not points", "Give a point with its time for each fix")
+    crs = json.dumps(about["crs"]) if isinstance(about.get("crs"), dict) else about.get("crs")
     if file.metadata.num_rows:
-        yield TraceTable("Parquet", names, read)
+        yield TraceTable("Parquet", names, read, geometry=geo.get("primary_column"), crs=crs)
 
 
 def _flat(table: pa.Table) -> pa.Table:

@@ -5,6 +5,9 @@ import codecs
 import gzip
 import io
 import lzma
+import shutil
+import tarfile
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.core.errors import InputError
+from stc_pipeline.core.errors import InputError, NotTraces
 from stc_pipeline.traces.sources import is_trace_name
 
 BLOCK_BYTES = 4 << 20
@@ -115,13 +118,31 @@ def _unpack(stream: IO[bytes], name: str, budget: _Budget, depth: int) -> Iterat
             for item in _trace_items(archive, name):
                 with archive.open(item) as inner:
                     yield from _unpack(inner, f"{name}/{item.filename}", budget, depth + 1)
+    elif head[257:262] == b"ustar":
+        yield from _untar(stream, name, budget, depth)
     else:
         yield Member(name, stream, head)
+
+
+def _untar(stream: IO[bytes], name: str, budget: _Budget, depth: int) -> Iterator[Member]:
+    """In one pass, each file copied aside: going back in a packed stream means unpacking it from its start."""
+    with tarfile.open(fileobj=stream, mode="r|") as archive:
+        for item in archive:
+            if item.isfile() and is_trace_name(item.name.rpartition("/")[2]) and (inner := archive.extractfile(item)):
+                budget.spend(item.size)
+                with tempfile.SpooledTemporaryFile(BLOCK_BYTES) as copy:
+                    shutil.copyfileobj(inner, copy)
+                    copy.seek(0)
+                    yield from _unpack(copy, f"{name}/{item.name}", budget, depth + 1)
 
 
 def _trace_items(archive: zipfile.ZipFile, name: str) -> list[zipfile.ZipInfo]:
     files = [item for item in archive.infolist() if not item.is_dir()]
     items = [item for item in files if is_trace_name(item.filename.rpartition("/")[2])]
+    if {"stops.txt", "stop_times.txt"} <= {item.filename.rpartition("/")[2] for item in files}:
+        raise NotTraces(
+            name, "it is a static GTFS feed", "To tell dwell at its stops from traffic, set traces.gtfs to it"
+        )
     if files and not items:
         raise InputError(name, "the archive holds no trace files", "Leave it out of traces.paths")
     if any(item.flag_bits & 1 for item in items):

@@ -9,7 +9,8 @@ from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.formats.streams import Member
 from stc_pipeline.traces.formats.table import TraceTable
-from stc_pipeline.traces.inference.columns import Roles, assign_roles, find_header, is_data, name_columns
+from stc_pipeline.traces.inference.columns import Roles, assign_roles, find_header, is_data
+from stc_pipeline.traces.inference.layouts import name_columns
 
 SAMPLE_ROWS = 200
 

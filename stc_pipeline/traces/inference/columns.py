@@ -5,12 +5,12 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from statistics import median
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 
 Roles = dict[str, int]
+"""Column numbers by role. Besides those of _NAMES and _SIDE_NAMES, there is one for each kept column."""
 NEAR_DEGREES = 3
 
 _THING = "(vehicle|veh|taxi|cab|car|bus|truck|probe|fahrzeug|vehicule|vehiculo)"
@@ -19,26 +19,32 @@ _FIX = "(gps|gnss|pos|position|location|loc|fix|coord|coords|coordinates|vehicle
 _UNITS = {"km/h": "kmh|kph|kmph|kmhr|kmperhour", "mph": "mph|mih", "m/s": "ms|mps|msec", "knots": "knots?|kn|kts?"}
 _UNIT = "|".join(_UNITS.values())
 _DEGREES = "(deg|degrees?|dd|wgs84|gcj02|bd09)?"
+_AXIS = "(coord|coordinate|pos|position|utm|m)?"
+_SIDE = "(hemisphere|hemi|dir|direction|ref|indicator)"
 # For each role, patterns from the most to the least telling. Names are lower case and without punctuation.
 _NAMES = {
     "vehicle": (
         f"{_THING}{_ID}|id{_THING}|车辆(id|编号)",
         f"{_THING}(name|label)?|(device|unit|tracker|asset|terminal){_ID}?|imei|vin|vid"
         "|(licen[cs]e|number)?plate(no|number)?|registration|kennzeichen|车牌号?",
-        f"(driver|user|object){_ID}?|uid",
+        f"(driver|user|object|agent){_ID}?|uid|tid|devicename|(rider|courier|person|mover){_ID}",
         f"(trip|track|trace|traj|trajectory|journey|order){_ID}?",
         "id",
     ),
     "time": (
         f"({_FIX}|record|event|sample|device)(timestamp|datetime|time)(utc|gmt|iso|s|ms|us|ns|epoch|unix)?"
-        "|recordedat(time)?|(utc|unix|epoch)(time|timestamp|datetime|s|ms|us|seconds|millis)?|zeitstempel|(gps|定位)?时间",
+        "|recordedat(time)?|(utc|unix|epoch)(time|timestamp|datetime|s|ms|us|seconds|millis)?|zeitstempel|(gps|定位)?时间|tst",
         "local(time|timestamp|datetime)|(time|timestamp|datetime)local|ts|t|dt|timeofday|zeit|uhrzeit|heure|hora"
-        "|(measured|observed|captured|reported)(at|time)|when|fechahora|horodatage",
+        "|(measured|observed|captured|reported|tracked|logged|located|sampled|taken)(at|time|on)|when|fechahora"
+        "|horodatage",
         "createdat|updatedat",
     ),
     "date": ("(gps|local|utc)?date(utc|local)?|datum|fecha|日期", "day"),
-    "lon": (f"{_FIX}(lon|lng|long|longitude){_DEGREES}|longitud|lange|laenge|langengrad|经度", f"{_FIX}x|easting"),
-    "lat": (f"{_FIX}(lat|latitude){_DEGREES}|latitud|breite|breitengrad|纬度", f"{_FIX}y|northing"),
+    "lon": (
+        f"{_FIX}(lon|lng|long|longitude){_DEGREES}|longitud|lange|laenge|langengrad|经度",
+        f"{_FIX}x{_AXIS}|(point|utm)x|easting",
+    ),
+    "lat": (f"{_FIX}(lat|latitude){_DEGREES}|latitud|breite|breitengrad|纬度", f"{_FIX}y{_AXIS}|(point|utm)y|northing"),
     "speed": (
         f"({_FIX}|ground|instant)(speed|spd|velocity|vel|geschwindigkeit|vitesse|velocidad|速度)(in)?({_UNIT})?",
         f"sog|kmh|kph|mph|knots|v({_UNIT})",
@@ -48,15 +54,29 @@ _NAMES = {
         f"(direction|dir|angle|richtung|kurs|方向角?){_DEGREES}",
     ),
 }
+# Roles that say more of a row, but do not show a file to hold traces.
+_SIDE_NAMES = {
+    "operator": (f"(agency|operator|company|carrier){_ID}?|(agency|operator)name",),
+    "trip": (f"(trip|journey|datedvehiclejourney|vehiclejourney){_ID}?", "directionid|(trip)?headsign"),
+    "valid": (
+        f"(is)?{_FIX}valid(ity|fix)?|hasfix|(gps|gnss)?fix(type|quality|status|mode|ok)?|(gps|gnss)(status|quality)",
+    ),
+    "status": ("status|state",),
+    "satellites": ("(gps|gnss|n|num|number|numberof|no)?(sat|sats|satellites?)(used|inuse|count|num|number)?",),
+    "north": (f"ns{_SIDE}?|nors|northsouth|lat(itude)?(ns|{_SIDE})",),
+    "east": (f"(ew|we){_SIDE}?|eorw|eastwest|(lon|lng|long|longitude)(ew|{_SIDE})",),
+}
+MAIN_ROLES = tuple(_NAMES)
 _WORDS = {"lon": "longitude", "lat": "latitude", "vehicle": "vehicle id"}
-_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
-_DECIMAL = re.compile(r"[-+]?\d+[.,]\d{3,}")
-_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}")
-_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm]|Z|[-+][\d:]+)?")
-_STAMP = re.compile(
-    rf"{_DATE.pattern}[T ,]+\d{{1,2}}:\d\d.*|[1-9]\d{{8,9}}([.,]\d+)?|[12](\d{{12,13}}|\d{{15}}|\d{{18}})"
+NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
+DECIMAL = re.compile(r"[-+]?\d+[.,]\d{3,}")
+DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}")
+CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm]|Z|[-+][\d:]+)?")
+STAMP = re.compile(
+    rf"{DATE.pattern}[T ,]+\d{{1,2}}:\d\d.*|[1-9]\d{{8,9}}([.,]\d+)?|[12](\d{{12,13}}|\d{{15}}|\d{{18}})"
 )
-_VALUE = re.compile("|".join(kind.pattern for kind in (_NUMBER, _STAMP, _DATE, _CLOCK)))
+_VALUE = re.compile("|".join(kind.pattern for kind in (NUMBER, STAMP, DATE, CLOCK)))
+POINT = re.compile(r"(?i:(SRID=\d+;)?POINT) ?Z?M? ?\(.*\)")
 
 
 @lru_cache(maxsize=4096)
@@ -68,7 +88,7 @@ def plain(name: str) -> str:
 @lru_cache(maxsize=4096)
 def rank(name: str, role: str) -> int | None:
     """How telling a name is for a role (0 is best), or None. A nested name may also go by its last part."""
-    for level, pattern in enumerate(_NAMES[role]):
+    for level, pattern in enumerate((_NAMES | _SIDE_NAMES)[role]):
         for depth, form in enumerate((name, ".".join(name.split(".")[-2:]), name.rpartition(".")[2])):
             if re.fullmatch(pattern, plain(form)):
                 return 3 * level + depth
@@ -82,13 +102,13 @@ def unit_in_name(name: str) -> str | None:
 def is_header(cells: Sequence[str], settings: TraceSettings) -> bool:
     """Whether a row names at least two of the columns that traces have."""
     given = {plain(value) for role in _NAMES if isinstance(value := getattr(settings, f"{role}_column"), str)}
-    named = [cell for cell in cells if plain(cell) and not _NUMBER.fullmatch(cell)]
+    named = [cell for cell in cells if plain(cell) and not NUMBER.fullmatch(cell)]
     return sum(plain(cell) in given or any(rank(cell, role) is not None for role in _NAMES) for cell in named) >= 2
 
 
 def is_data(cells: Sequence[str]) -> bool:
     """Whether a row has enough numbers and times to be a record."""
-    return sum(map(bool, map(_VALUE.fullmatch, cells))) >= 3
+    return sum(map(bool, map(_VALUE.fullmatch, cells))) + 2 * any(map(POINT.fullmatch, cells)) >= 3
 
 
 def find_header(rows: Sequence[Sequence[str]], settings: TraceSettings) -> tuple[int | None, int] | None:
@@ -105,7 +125,7 @@ def find_header(rows: Sequence[Sequence[str]], settings: TraceSettings) -> tuple
             return index, index + 1
     above = next((index for index in reversed(range(first_data)) if any(rows[index])), None)
     if above is not None and sum(map(bool, rows[above])) >= 3 and len(rows[above]) >= len(rows[first_data]) - 1:
-        has_values = any(_NUMBER.fullmatch(cell) or _STAMP.fullmatch(cell) for cell in rows[above])
+        has_values = any(NUMBER.fullmatch(cell) or STAMP.fullmatch(cell) for cell in rows[above])
         return (None, above) if has_values else (above, above + 1)
     return None, first_data
 
@@ -122,6 +142,12 @@ def assign_roles(names: Sequence[str], settings: TraceSettings, file: str) -> Ro
         if (top := min((value for value in ranks.values() if value is not None), default=None)) is None:
             continue
         best = [index for index, value in ranks.items() if value == top]
+        if role == "time":  # of a fix's time and the device's, the first is the position's
+            best = (
+                [index for index in best if not plain(names[index]).startswith("device")]
+                if any(re.match("fix|gps|gnss", plain(names[index])) for index in best)
+                else best
+            )
         # Speeds that name their unit say the same thing twice; any other tie is a real choice.
         if len(best) > 1 and not (role == "speed" and all(unit_in_name(names[index]) for index in best)):
             cause = f"{' and '.join(repr(names[index]) for index in best)} could each be the {_WORDS.get(role, role)}"
@@ -131,9 +157,36 @@ def assign_roles(names: Sequence[str], settings: TraceSettings, file: str) -> Ro
         roles["time"] = roles.pop("date")
     for role in ("time", "lon", "lat"):
         if role not in roles:
-            cause = f"no column for the {_WORDS.get(role, role)} among {_listed(names)}"
+            cause = f"no column for the {_WORDS.get(role, role)} among {listed(names)}"
             raise InputError(file, cause, f"Set traces.{role}_column to its name or position")
+    return roles | _side_roles(names, roles, settings, file)
+
+
+def _side_roles(names: Sequence[str], taken: Roles, settings: TraceSettings, file: str) -> Roles:
+    roles: Roles = {}
+    for role in _SIDE_NAMES:
+        given = getattr(settings, f"{'valid' if role in ('status', 'satellites') else role}_column", None)
+        if given is None:
+            if found := candidates(names, role, taken | roles):
+                roles[role] = found[0]
+        elif given != "" and hasattr(settings, f"{role}_column"):
+            roles[role] = _given_column(names, given, role, file)
     return roles
+
+
+def candidates(names: Sequence[str], role: str, taken: Roles) -> list[int]:
+    """The free columns whose names fit a role, the most telling first."""
+    ranks = ((rank(name, role), index) for index, name in enumerate(names) if index not in taken.values())
+    return [index for _, index in sorted(pair for pair in ranks if pair[0] is not None)]
+
+
+def named_column(names: Sequence[str], wanted: str) -> int | None:
+    """By its own spelling, else in any case or punctuation, else by the last part of a nested name."""
+    spellings: tuple[Callable[[str], str], ...] = (str, plain, lambda name: plain(name.rpartition(".")[2]))
+    for spell in spellings:
+        if len(matches := [at for at, name in enumerate(names) if spell(name) in (wanted, plain(wanted))]) == 1:
+            return matches[0]
+    return None
 
 
 def _given_column(names: Sequence[str], given: str | int, role: str, file: str) -> int:
@@ -144,64 +197,12 @@ def _given_column(names: Sequence[str], given: str | int, role: str, file: str) 
             return matches[0]
     if str(given).isdecimal() and 1 <= int(given) <= len(names):
         return int(given) - 1
-    cause = f"traces.{role}_column is {given!r}, which is not exactly one of {_listed(names)}"
+    cause = f"traces.{role}_column is {given!r}, which is not exactly one of {listed(names)}"
     raise InputError(file, cause, "Correct the setting, or remove it to have the column found in each file")
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     return ", ".join(repr(name[:40]) for name in names[:30]) + (" ..." if len(names) > 30 else "")
-
-
-def name_columns(rows: Sequence[Sequence[str]], settings: TraceSettings, file: str) -> list[str]:
-    """Names for the columns of a file without a header, from rows of equal length."""
-    width = len(rows[0])
-    if settings.columns is not None:
-        if len(settings.columns) != width:
-            cause = f"it has no header and {width} columns, but traces.columns names {len(settings.columns)}"
-            raise InputError(file, cause, "Correct the setting, or give the file a header")
-        return settings.columns
-    names = ["-"] * width
-    for role in _NAMES:
-        if (given := str(getattr(settings, f"{role}_column"))).isdecimal() and 1 <= int(given) <= width:
-            names[int(given) - 1] = role
-    values = [[row[index] for row in rows if row[index]] for index in range(width)]
-
-    def free(kind: re.Pattern[str]) -> list[int]:
-        fits = [sum(bool(kind.fullmatch(value)) for value in column) > len(column) / 2 for column in values]
-        return [index for index in range(width) if names[index] == "-" and fits[index]]
-
-    fix = 'Name its columns in traces.columns, such as ["vehicle", "time", "lon", "lat", "-"] ("-" skips one)'
-    if "time" not in names:
-        stamps, dates, clocks = free(_STAMP), free(_DATE), free(_CLOCK)
-        stamps = [index for index in stamps if not _NUMBER.fullmatch(values[index][0])] or stamps
-        if len(dates) == len(clocks) == 1:
-            names[dates[0]], names[clocks[0]] = "date", "time"
-        elif len(stamps) == 1:
-            names[stamps[0]] = "time"
-        else:
-            raise InputError(file, "it has no header, and which column holds the time is not clear", fix)
-    pair = [] if "lon" in names and "lat" in names else free(_DECIMAL)
-    if "vehicle" not in names and names[0] == "-" and 0 not in pair:
-        names[0] = "vehicle"
-    if "lon" in names and "lat" in names:
-        return names
-    if len(pair) != 2:
-        raise InputError(file, "it has no header, and which columns hold the position is not clear", fix)
-    readings = [
-        [{lon: "lon", lat: "lat"}.get(index, name) for index, name in enumerate(names)]
-        for lon, lat in (pair, pair[::-1])
-    ]
-    first, second = (_typical(values[index]) for index in pair)
-    if abs(second) <= 90 < abs(first) <= 180 or is_swapped(second, first, settings):
-        return readings[0]
-    if abs(first) <= 90 < abs(second) <= 180 or is_swapped(first, second, settings):
-        return readings[1]
-    raise InputError(file, f"it has no header, and column {pair[0] + 1} could be longitude or latitude", fix)
-
-
-def _typical(values: Sequence[str]) -> float:
-    numbers = [float(value.replace(",", ".")) for value in values if _DECIMAL.fullmatch(value)]
-    return median([number for number in numbers if number] or [0])
 
 
 def is_swapped(x: float, y: float, settings: TraceSettings) -> bool:

@@ -18,6 +18,10 @@ _AXIS_M, _ECCENTRICITY_SQUARED = 6_378_245.0, 0.006693421622965943
 _BAIDU_FREQUENCY = np.pi * 3000 / 180
 
 
+def is_projected(settings: TraceSettings) -> bool:
+    return settings.crs not in ("EPSG:4326", "gcj02", "bd09")
+
+
 def to_wgs84(x: Floats, y: Floats, settings: TraceSettings) -> tuple[Floats, Floats]:
     with np.errstate(invalid="ignore", over="ignore"):
         if settings.crs in ("gcj02", "bd09"):

@@ -3,6 +3,8 @@
 import numpy as np
 
 from stc_pipeline.core.clock import US
+from stc_pipeline.traces.cleaning.operators import by_operator
+from stc_pipeline.traces.cleaning.track import same_as_before
 from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.rows import Column, Rows
@@ -16,6 +18,8 @@ ENOUGH_STEPS = 100
 FASTEST_MPS = 70
 NOISE_M = 100
 LARGEST_DETOUR = 3.0
+# One value for so many steps, which is this far from the fleet's usual share of the distance, is stuck.
+STUCK_STEPS, STUCK_FACTOR = 3, 1.8
 
 
 class _Steps:
@@ -43,13 +47,19 @@ class _Steps:
 
 def measure_motion(rows: Rows) -> Motion:
     """Sums over the steps between each vehicle's fixes, in the leading rows."""
-    rows = rows.take(slice(SAMPLE_ROWS))
+    rows = by_operator(rows.take(slice(SAMPLE_ROWS)))
     order = np.lexsort((rows["time_us"], rows["vehicle"]))
     order = order[rows["reason"][order] == 0]
+    if "doubt" in rows.columns and (is_sure := rows["doubt"][order] == 0).sum() > len(order) / 2:
+        order = order[is_sure]
     every = _Steps(rows, order)
     if not every.is_step.any():
         return Motion()
     is_jump = every.is_step & (every.metres > FASTEST_MPS * every.seconds + NOISE_M)
+
+    # Polling repeats a position under new times, which would spoil every step's speed.
+    is_repeat = same_as_before(*(rows[name][order] for name in ("vehicle", "lon", "lat", "speed")))
+    order = order[~(is_repeat & (rows["speed"][order] > 0))]
 
     def thinned(step_s: int) -> _Steps:
         slot = rows["time_us"][order] // (step_s * US)
@@ -71,9 +81,32 @@ def _speed_sums(steps: _Steps, speed: Column) -> tuple[int, float, float]:
     counts = steps.is_usable & ~np.isnan(reported) & (steps.is_moving | (reported > 0))
     if len(usual := reported[counts & steps.is_moving & (reported > 0)]):
         counts &= reported < 4 * np.median(usual)  # sentinels such as 255 or 999 would swamp the sum
+    counts &= ~_false_reports(steps, speed[steps.start], speed[steps.end], counts)
     # Short steps follow the road best, so each step counts the same whatever its length.
     moved_kmh = 3.6 * steps.detour() * (steps.metres[counts] / steps.seconds[counts]).sum()
     return int((counts & steps.is_moving).sum()), float(moved_kmh), float(reported[counts].sum())
+
+
+def _false_reports(steps: _Steps, at_start: Column, at_end: Column, counts: Column) -> Column:
+    """Steps whose speeds are stuck or not set, as far as that shows without knowing the unit."""
+    moved, reported = steps.metres / np.maximum(steps.seconds, 1), (at_start + at_end) / 2
+    is_full = counts & steps.is_moving & (at_start > 0) & (at_end > 0)
+    if not is_full.any():
+        return np.zeros(len(counts), bool)
+    is_level = counts & (at_start == at_end)
+    spell = np.cumsum(~is_level)
+    length, its_moved, its_reported = (
+        np.bincount(spell, np.where(is_level, v, 0))[spell] for v in (1, moved, reported)
+    )
+    usual = np.median(moved[is_full] / reported[is_full]) * its_reported
+    is_false = (
+        is_level & (length >= STUCK_STEPS) & ((its_moved > STUCK_FACTOR * usual) | (STUCK_FACTOR * its_moved < usual))
+    )
+    # A real zero is a stop, which slows the steps beside it.
+    has_zero = counts & steps.is_moving & ~is_full & ~is_false
+    if has_zero.any() and moved[has_zero].mean() > 0.9 * moved[is_full].mean():
+        is_false |= has_zero
+    return np.asarray(is_false)
 
 
 def _heading_counts(steps: _Steps, heading: Column) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from stc_pipeline.traces.inference.values import Flags, Floats
 SAMPLE_POINTS = 1500
 FEWEST_POINTS = 30  # fewer can be made to fit some road by chance
 NEAR_M = 50
+BESIDE_M, FEWEST_BESIDE = 100, 5
 NOISE_M = 10
 CELL_M = 8
 CELLS = 1024
@@ -45,10 +46,10 @@ class _Roads:
         margin = margin_m / self.scale
         return np.asarray(((points >= self.low - margin) & (points <= self.high + margin)).all(axis=1))
 
-    def distances_m(self, points: Floats) -> Floats:
-        """Infinite beyond NEAR_M."""
+    def distances_m(self, points: Floats, reach_m: float = NEAR_M) -> Floats:
+        """Infinite beyond the reach."""
         places = shapely.points(self.metres(points))
-        (found, _), metres = self.tree.query_nearest(places, NEAR_M, return_distance=True, all_matches=False)
+        (found, _), metres = self.tree.query_nearest(places, reach_m, return_distance=True, all_matches=False)
         result = np.full(len(points), np.inf)
         result[found] = metres
         return result
@@ -87,12 +88,16 @@ def _miss_warning(points: Floats, roads: _Roads, share: float) -> str | None:
 
 
 def _offset_warning(points: Floats, roads: _Roads, is_wgs84: bool) -> str | None:
+    # A correct trace is on the roads wherever it is near them, however far it goes on beyond the map.
+    metres = roads.distances_m(_thinned(points[roads.covers(points, BESIDE_M)]), BESIDE_M)
+    metres = metres[np.isfinite(metres)]
+    fit_nearby = float(np.exp(-0.5 * (metres / NOISE_M) ** 2).mean()) if len(metres) >= FEWEST_BESIDE else 0.0
     # Points outside would gain from any shift that brings them in, so they count only if there are no others.
     inside = points[roads.covers(points, NEAR_M)]
     points = _thinned(inside if len(inside) >= FEWEST_POINTS else points[roads.covers(points, LARGEST_OFFSET_M)])
     if len(points) < FEWEST_POINTS:
         return None
-    to_beat = max(CLEAR_GAIN * roads.fit(points), 0.45)
+    to_beat = max(CLEAR_GAIN * roads.fit(points), CLEAR_GAIN * fit_nearby, 0.45)
     if to_beat >= 1:
         return None
     shifts_m = _best_shifts_m(roads.metres(points), roads.tree)

@@ -9,6 +9,7 @@ KMH_PER_UNIT = {"km/h": 1.0, "mph": 1.609344, "knots": 1.852, "m/s": 3.6}
 # Km/h driven for each unit of reported speed. Real fleets come within a sixth of the true factor.
 _RANGES = {"km/h": (0.6, 1.25), "mph": (1.25, 1.76), "knots": (1.76, 2.3), "m/s": (2.5, 4.6)}
 _AGREEMENT = (0.7, 1.3)
+_FORCED = "the speed unit is set to"
 _FIX = "traces.speed_unit, or traces.speed_units for some files only"
 
 
@@ -42,6 +43,11 @@ class Choice(NamedTuple):
     unit: str | None
     warning: str | None = None
 
+    @property
+    def is_forced(self) -> bool:
+        """Whether a setting holds against the positions."""
+        return (self.warning or "").startswith(_FORCED)
+
 
 def choose_unit(name: str, named: str | None, motion: Motion, settings: TraceSettings) -> Choice:
     """The setting if there is one; else the column's name, unless the positions contradict it; else the positions."""
@@ -64,7 +70,7 @@ def choose_unit(name: str, named: str | None, motion: Motion, settings: TraceSet
         return Choice(seen)
     if given != "auto":
         found = f"suggest {seen}" if seen else "fit no known unit"
-        return Choice(given, f"the speed unit is set to {given}, but the distances between fixes {found}. Check {_FIX}")
+        return Choice(given, f"{_FORCED} {given}, but the distances between fixes {found}. Check {_FIX}")
     if seen is None:
         return Choice(
             None, f"speeds fit the distances between fixes in no known unit and are ignored. To use them, set {_FIX}"

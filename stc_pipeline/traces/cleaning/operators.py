@@ -1,0 +1,45 @@
+"""Telling apart the vehicles of different operators that share an id."""
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.traces.cleaning.track import Track
+from stc_pipeline.traces.rows import Rows, ranked
+
+# Records of two feeds are of two vehicles if going from one to the other takes this much more speed than driving.
+FACTOR, MARGIN_MS, USUAL_MS = 2.0, 5.0, 20.0
+
+
+def by_operator(rows: Rows) -> Rows:
+    """An id that several operators use becomes one for each, such as "100 (A)". Others stay as they are spelt."""
+    for role in ("operator", "feed"):
+        if role not in rows.texts or rows.texts[role].n_unique() < 2:
+            continue
+        names, owner = ranked(rows.texts[role].fill_null(""))
+        is_named = rows.texts[role].is_not_null().to_numpy()
+        pairs = np.unique(rows["vehicle"][is_named].astype(np.int64) * len(names) + owner[is_named])
+        is_shared = np.bincount(pairs // len(names), minlength=len(rows.ids)) > 1
+        if role == "feed" and is_shared.any():  # a guess, which the positions must bear out
+            is_shared &= _are_apart(rows, owner, is_shared)
+        if is_shared.any():
+            plain, suffix = rows.ids.gather(rows["vehicle"]), " (" + names.gather(owner) + ")"
+            ids, vehicle = ranked((plain + suffix).zip_with(pl.Series(is_shared[rows["vehicle"]] & is_named), plain))
+            rows = Rows(ids, rows.columns | {"vehicle": vehicle}, rows.texts)
+    return rows
+
+
+def _are_apart(rows: Rows, owner: np.ndarray, is_shared: np.ndarray) -> np.ndarray:
+    chosen = np.flatnonzero(is_shared[rows["vehicle"]] & (rows["reason"] == 0))
+    result = np.zeros(len(is_shared), bool)
+    if not len(chosen):
+        return result
+    medians = []
+    for is_across in (True, False):
+        keys = [rows["time_us"][chosen], *[owner[chosen]] * (not is_across), rows["vehicle"][chosen]]
+        order = chosen[np.lexsort(keys)]
+        track = Track(*(rows[name][order] for name in Track._fields))
+        metres, seconds = track.steps()
+        is_counted = ((np.diff(owner[order], prepend=0) != 0) == is_across) & (seconds >= (not is_across))
+        medians.append(track.quantile(metres / np.maximum(seconds, 1), is_counted, 0.5))
+    result[: len(medians[0])] = medians[0] > FACTOR * np.nan_to_num(medians[1], nan=USUAL_MS) + MARGIN_MS
+    return result

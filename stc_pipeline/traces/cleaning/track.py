@@ -1,0 +1,65 @@
+"""Records in order of vehicle and time, and the distances and runs by which they are judged."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.core.clock import US
+from stc_pipeline.traces.rows import Column
+
+# A standing receiver's fixes stay within this of each other.
+JITTER_M = 30.0
+METRES_PER_DEGREE = 111_195.0
+
+
+class Track(NamedTuple):
+    vehicle: Column
+    time_us: Column
+    lon: Column
+    lat: Column
+    speed: Column
+
+    def take(self, rows: Column) -> "Track":
+        return Track(*(column[rows] for column in self))
+
+    def metres(self, start: Column | slice, end: Column | slice) -> Column:
+        east = (self.lon[end] - self.lon[start]) * np.cos(np.radians(self.lat[start], dtype=np.float32))
+        return np.asarray(METRES_PER_DEGREE * np.sqrt(east**2 + (self.lat[end] - self.lat[start]) ** 2))
+
+    def seconds(self, start: Column | slice, end: Column | slice) -> Column:
+        return np.asarray((self.time_us[end] - self.time_us[start]) / US)
+
+    def steps(self) -> tuple[Column, Column]:
+        """Metres and seconds from the record before; NaN at a vehicle's first."""
+        before, after = slice(-1), slice(1, None)
+        metres, seconds = np.r_[np.nan, self.metres(before, after)], np.r_[np.nan, self.seconds(before, after)]
+        is_first = ~same_as_before(self.vehicle)
+        metres[is_first] = seconds[is_first] = np.nan
+        return metres, seconds
+
+    def tally(self, chosen: Column) -> Column:
+        """By vehicle, how many of the rows `chosen` (as numbers or a mask) are its."""
+        return np.bincount(self.vehicle[chosen], minlength=int(self.vehicle[-1]) + 1)
+
+    def quantile(self, values: Column, chosen: Column, share: float) -> Column:
+        """By vehicle, of the values of the chosen rows; NaN without any."""
+        rows = pl.DataFrame({"vehicle": self.vehicle[chosen], "value": values[chosen]}).set_sorted("vehicle")
+        found = rows.group_by("vehicle").agg(pl.col("value").quantile(share, "nearest"))
+        result = np.full(int(self.vehicle[-1]) + 1, np.nan)
+        result[found["vehicle"].to_numpy()] = found["value"].to_numpy()
+        return result
+
+
+def same_as_before(*columns: Column) -> Column:
+    return np.append(False, np.logical_and.reduce([column[1:] == column[:-1] for column in columns]))[: len(columns[0])]
+
+
+def following(values: Column, last: object = np.nan) -> Column:
+    return np.concatenate([values[1:], np.array([last], values.dtype)])
+
+
+def runs_of(is_in: Column) -> tuple[Column, Column]:
+    """The first and last rows of each run of true values."""
+    edges = np.flatnonzero(np.diff(is_in, prepend=False, append=False))
+    return edges[::2], edges[1::2] - 1
