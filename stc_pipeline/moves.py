@@ -173,7 +173,7 @@ MOVES = {
     "steps.job:Job": "tables.builder:TableBuild",
     "steps.measuring:TRACKING_LEAD_S": "tables.matching:TRACKING_LEAD_S",
     "steps.measuring:build_matched_points": "tables.matching:matched_points",
-    "steps.measuring:build_traversals": "tables.matching:traversals",
+    "steps.measuring:build_traversals": "tables.passes:traversals",
     "steps.measuring:build_interval_speeds": "tables.measurement:interval_speeds",
     "steps.measuring:build_probe_evidence": "tables.measurement:probe_evidence",
     "steps.measuring:build_lag_tables": "tables.measurement:lag_tables",
@@ -201,6 +201,14 @@ MOVES = {
     "traces.delimited:Layout": "traces.formats.delimited:TextDialect",
     "traces.manifest:Motion": "traces.inference.units:Motion",
     "traces.table:Table": "traces.formats.table:TraceTable",
+    "network.osm:ACCESS_KEYS": "network.formats.osm_tags:ACCESS_KEYS",
+    "network.osm:NO_ACCESS": "network.formats.osm_tags:NO_ACCESS",
+    "network.osm:DIRECTIONS": "network.formats.osm_tags:DIRECTIONS",
+    "network.osm:way_direction": "network.formats.osm_tags:way_direction",
+    "traces.columns:name_columns": "traces.inference.layouts:name_columns",
+    "traces.reader:ROUNDING_ROWS": "traces.reading:ROUNDING_ROWS",
+    "network.osm:NOT_THROUGH_ROADS": "network.formats.osm_tags:NOT_THROUGH_ROADS",
+    "traces.reader:ROUNDED_NUMBER": "traces.reading:ROUNDED_NUMBER",
 }
 # These no longer have any effect.
 RETIRED: dict[str, object] = {

@@ -49,3 +49,8 @@ def town(built_town, tmp_path):
 def unbuilt_town(built_town, tmp_path):
     """The same inputs and settings, with nothing built."""
     return copytree(built_town, tmp_path / "unbuilt", ignore=ignore_patterns("data"))
+
+
+def pytest_make_parametrize_id(val):
+    """Packed bytes hold the time of packing, and parallel workers must agree on every test's name."""
+    return "bytes" if isinstance(val, bytes) else None

@@ -10,7 +10,7 @@ intervals as (
 
 traversals as (
     select * from {{ ref('traversals') }}
-    where is_traffic
+    where is_traffic is not false
 ),
 
 hours as (
@@ -40,7 +40,7 @@ fleet as (
         traversals.segment_id,
         hours.hour_start,
         sum(traversals.distance_m) as distance_m,
-        sum(epoch_us(traversals.left_at) - epoch_us(traversals.entered_at)) / 1e6 - sum(traversals.dwell_s) as time_s
+        sum(epoch_us(traversals.left_at) - epoch_us(traversals.entered_at)) / 1e6 - coalesce(sum(traversals.dwell_s), 0) as time_s
     from traversals
     asof inner join hours on traversals.left_at >= hours.hour_start
     group by all

@@ -10,18 +10,20 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     """Show the state of each day.
 
     Built, stale, missing or failed, and why; records kept and set aside; shares matched and covered.
-    Long notes are cut short; as JSON or CSV, `details` has them whole.
+    Long notes are cut short; as JSON or CSV, `details` has them whole, and `set_aside` has each day's counts.
     """
     from stc_pipeline.project import open_project
+    from stc_pipeline.tables.days import known_days
     from stc_pipeline.tables.registry import open_pipeline
-    from stc_pipeline.tables.status import DayStatus, statuses
+    from stc_pipeline.tables.status import DayStatus, in_words, set_aside, statuses
 
     pipeline = open_pipeline(open_project(project))
     names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in statuses(pipeline)]
     if style == Format.table:
-        names = [name for name in names if name != "details"]
-        rows = [(day or "all days", *map(_readable, rest), set_aside) for day, *rest, _, set_aside in rows]
+        names, rows = names[:-2], [(day or "all days", *map(_readable, rest)) for day, *rest, _, _ in rows]
     print_rows(names, rows, style)
+    if style == Format.table and (totals := set_aside(pipeline, known_days(pipeline))):
+        print(f"\nSet aside: {in_words(totals)}")
     for failure in pipeline.staged.failures:
         warn(failure.message)
 

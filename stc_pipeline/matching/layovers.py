@@ -17,7 +17,7 @@ AWAY_M, SAME_WAY = 150.0, 0.9
 
 
 def find_layovers(fixes: Fixes, trip: pl.Series, stops: pl.DataFrame, noise_m: float) -> tuple[Array, pl.DataFrame]:
-    """By record, whether it stands at a change of trip; and `stops`, with those at a trip's end marked as certain."""
+    """By record, whether it stands at a change of trip; and `stops`, with what their surroundings say."""
     n = len(fixes.x)
     is_change, laying_over = np.zeros((2, n), bool)
     if trip.count():
@@ -28,9 +28,9 @@ def find_layovers(fixes: Fixes, trip: pl.Series, stops: pl.DataFrame, noise_m: f
         is_named = trip.is_not_null().to_numpy()
         is_change[fixes.start[:-1]] = is_named[fixes.start[:-1]]
     first, last = stops["first"].to_numpy(), stops["last"].to_numpy()
-    at_end = np.zeros(len(first), bool)
-    _mark(fixes, is_change, STOP_RADIUS_SIGMAS * noise_m, first.copy(), last.copy(), laying_over, at_end)
-    return laying_over, stops.with_columns(is_certain=pl.col("is_certain") | at_end)
+    at_end, turns_back = np.zeros((2, len(first)), bool)
+    _mark(fixes, is_change, STOP_RADIUS_SIGMAS * noise_m, first.copy(), last.copy(), laying_over, at_end, turns_back)
+    return laying_over, stops.with_columns(is_certain=pl.col("is_certain") | at_end, turns_back=turns_back)
 
 
 @leaf
@@ -46,7 +46,14 @@ def _reach(fixes: Fixes, row: int, limit: int, way: int, metres: float) -> int:
 
 @leaf
 def _mark(
-    fixes: Fixes, is_change: Array, radius_m: float, first: Array, last: Array, laying_over: Array, at_end: Array
+    fixes: Fixes,
+    is_change: Array,
+    radius_m: float,
+    first: Array,
+    last: Array,
+    laying_over: Array,
+    at_end: Array,
+    turns_back: Array,
 ) -> None:
     stop = 0
     for vehicle in range(len(fixes.start) - 1):
@@ -77,5 +84,8 @@ def _mark(
                     complex(fixes.x[before] - x, fixes.y[before] - y),
                     complex(fixes.x[after] - x, fixes.y[after] - y),
                 )
-                at_end[stop] |= (came * went.conjugate()).real > SAME_WAY * abs(came) * abs(went)
+                turns_back[stop] = (came * went.conjugate()).real > SAME_WAY * abs(came) * abs(went)
+                # Not one that queued its way up to the turn.
+                turns_back[stop] &= abs(came) > SLOW_MS * (fixes.time_s[first[stop]] - fixes.time_s[before])
+                turns_back[stop] &= abs(went) > SLOW_MS * (fixes.time_s[after] - fixes.time_s[last[stop]])
             stop += 1

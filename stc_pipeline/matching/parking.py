@@ -115,6 +115,8 @@ def parked_stops(graph: Graph, stops: pl.DataFrame, flowing: Array, parked_after
         passed <= held + 1
     )
     is_jam &= ~_ranks(len(graph.tail), segment[is_long], start_s[is_long], passed[is_long] > 0)[segment]
+    # Without trips' names, a terminus shows as a dead stop after which vehicles go back the way they came.
+    is_jam &= ~(stops["turns_back"].to_numpy() & ~is_creeping)
     is_jam |= is_witness & (graph.limit_ms[segment] >= NO_PARKING_LIMIT_MS)
     return np.asarray(is_long & ~is_jam)
 

@@ -1,9 +1,13 @@
 """Which matched records speak for the traffic: those that meet measure.where, less their dwell at bus stops."""
 
+from collections.abc import Iterable
+
+import numpy as np
 import polars as pl
 
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.conditions import parse_condition
 from stc_pipeline.matching.passes import at_step_start
 
@@ -11,6 +15,7 @@ from stc_pipeline.matching.passes import at_step_start
 BRAKING_S = 8
 # With less running than this in it, a step gives no speed.
 LEAST_RUNNING_S = 5.0
+LONGEST_OTHER_S, FACTOR_PRIOR_S = 1e9, 100.0
 
 
 def meets(points: pl.DataFrame, where: str) -> tuple[pl.Series, pl.Series]:
@@ -62,3 +67,20 @@ def without_dwell(points: pl.DataFrame, calls: pl.DataFrame, *, from_steps: bool
     return with_steps(
         points.with_columns(step_s=running_s), running_s >= points["step_s"].clip(upper_bound=LEAST_RUNNING_S)
     )
+
+
+def other_factors(chunks: Iterable[pl.DataFrame], n_segments: int) -> Array:
+    """By segment, from rows of traversals: the pace of the chosen records over that of the others."""
+    sums = np.zeros((2, 2, n_segments))
+    for passes in chunks:
+        seconds = (passes["left_at"] - passes["entered_at"]).dt.total_microseconds() / US - passes["dwell_s"]
+        for side, is_in in enumerate((~passes["is_traffic"] & (seconds < LONGEST_OTHER_S), passes["is_traffic"])):
+            for at, values in enumerate((seconds, passes["distance_m"])):
+                sums[side, at] += np.bincount(passes["segment"].filter(is_in), values.filter(is_in), n_segments)
+    (other_s, other_m), (own_s, own_m) = sums
+    # Both over the distance that both drove, so that their different haunts do not count as a difference in pace.
+    shared_m = np.minimum(own_m, other_m)
+    own, other = own_s * shared_m / (own_m + 1e-9), other_s * shared_m / (other_m + 1e-9)
+    if other.sum() < FACTOR_PRIOR_S:
+        return np.full(n_segments, np.nan)
+    return np.asarray((own + FACTOR_PRIOR_S * own.sum() / other.sum()) / (other + FACTOR_PRIOR_S))

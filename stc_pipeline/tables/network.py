@@ -14,8 +14,8 @@ def road_segments(build: TableBuild) -> None:
     network = _take_over_network(build.pipeline.project) or read_project_network(build.pipeline.project)[0]
     build.warnings.extend(network.warnings)
     segments, former = network.segments, build.store.read_record("road_segments")
-    if former and former.inputs.get("setting network") == build.inputs["setting network"]:
-        is_same_file = former.inputs.get("network file") == build.inputs["network file"]
+    if former and former.inputs.get("setting network") == build.inputs.get("setting network"):
+        is_same_file = former.inputs.get("network file") == build.inputs.get("network file")
         stored = build.store.read("road_segments", columns=["segment_id", "geometry"])
         segments = with_former_ids(segments, stored, is_same_file)
     with build.writer("road_segments") as out:

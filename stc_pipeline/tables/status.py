@@ -1,5 +1,6 @@
 """The state of each day, with its reason."""
 
+from collections import Counter
 from dataclasses import dataclass
 from datetime import date
 
@@ -68,7 +69,7 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         speeds.stats["covered_share"] if speeds else None,
         _shortened(notes),
         notes,
-        ", ".join(f"{count:,} {reason}" for reason, count in (raw.stats.get("set_aside", {}) if raw else {}).items()),
+        in_words(raw.stats.get("set_aside", {}) if raw else {}),
     )
 
 
@@ -76,3 +77,12 @@ def _shortened(notes: str) -> str:
     """On one line. A message names its file first and its fix last, so the middle goes."""
     line, half = " ".join(notes.split()), NOTE_CHARS // 2
     return line if len(line) <= NOTE_CHARS else f"{line[:half]} … {line[3 - half :]}"
+
+
+def set_aside(pipeline: Pipeline, days: list[date]) -> Counter[str]:
+    records = (pipeline.store.read_record("raw_traces", day) for day in days)
+    return sum((Counter(record.stats.get("set_aside", {})) for record in records if record), Counter())
+
+
+def in_words(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in sorted(counts.items()))

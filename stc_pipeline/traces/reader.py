@@ -30,7 +30,7 @@ from stc_pipeline.traces.inference.columns import (
     plain,
     rank,
 )
-from stc_pipeline.traces.inference.coordinates import is_projected
+from stc_pipeline.traces.inference.coordinates import is_known_system, is_projected
 from stc_pipeline.traces.inference.times import find_date_order, parse_times, time_column
 from stc_pipeline.traces.inference.zones import count_steps, settle_repeated_hour
 from stc_pipeline.traces.normalising import ASKED, normalise
@@ -105,6 +105,8 @@ def _describe(name: str, table: TraceTable, settings: TraceSettings, timezone: s
     vehicle = None if "vehicle" in roles else in_path or _vehicle_in_name(name, settings)
     is_own = table.names[roles["lon"]].startswith(f"{table.geometry}.") and not is_projected(settings)
     crs = table.crs if is_own and settings.crs == "EPSG:4326" else None
+    if crs and not is_known_system(crs):
+        raise InputError(name, "it names a coordinate system that is not known", "Set traces.crs to its EPSG code")
     reading = Reading(name, table.format, table.names, table.has_header, roles, vehicle, zone, crs, table.may_be_faulty)
     for at, column in enumerate(parse_condition(settings.where).columns if settings.where else ()):
         if (index := named_column(table.names, column)) is None:

@@ -102,7 +102,7 @@ def test_a_day_of_a_backfill_does_not_overtake_its_history(built_town, unbuilt_t
             instance.add_run(dg.DagsterRun("build_day", tags={**backfill, PARTITION_TAG: str(day)}))
         job.execute_in_process(instance=instance, partition_key=str(WEDNESDAY), tags=backfill, run_config=QUIET)
 
-    unread = ("interval_speeds", "lag_tables", "correlation_windows", "completed_speeds")
+    unread = ("network_gaps", "interval_speeds", "lag_tables", "correlation_windows", "completed_speeds")
     assert {name for name, day in stale(unbuilt_town) if day == MONDAY} == set(unread)
     last = f"completed_speeds/day={WEDNESDAY}"
     assert tables(unbuilt_town)[last].equals(tables(built_town)[last])

@@ -228,7 +228,7 @@ def test_ctrl_c_stops_the_command_and_not_just_one_day(town, monkeypatch):
 
 
 def test_a_fault_in_the_code_fails_its_day_and_is_named(changed_town, monkeypatch):
-    monkeypatch.setattr("stc_pipeline.tables.matching.timed_traversals", lambda *_: 1 / 0)
+    monkeypatch.setattr("stc_pipeline.tables.passes.passes_and_calls", lambda *_: 1 / 0)
     result = stc("run", "--project", changed_town)
     assert result.code == 1
     assert f"error: {WEDNESDAY}: traversals: ZeroDivisionError" in result.err

@@ -241,7 +241,7 @@ def test_limits(tmp_path, load, load_rows):
 @pytest.mark.parametrize(
     ("name", "n_segments"),
     [
-        ("san-francisco/sf_streets.zip", 35_185 - 2),  # two rows have no length
+        ("san-francisco/sf_streets.zip", 35_185 - 4),  # two rows have no length, and a two-way one is a path
         ("adlershof/network.geojson", 310),
         ("austin/austin.osm.gz", 713),
         ("osm/Helsinki.osm.pbf", 1438),

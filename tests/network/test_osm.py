@@ -5,7 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.network.formats.osm import way_direction
+from stc_pipeline.network.formats.osm_tags import way_direction
 from stc_pipeline.network.tags import limit_kmh
 
 BIG = 12_000_000_000

@@ -1,5 +1,7 @@
 """Roads from OpenStreetMap data: drivable ways, cut at their junctions."""
 
+import mmap
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -52,7 +54,7 @@ class Restriction(NamedTuple):
 def read_osm(file: Path, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:
     source = osmium.io.File(str(file), "pbf" if file.suffix.lower() == ".pbf" else "osm")
     try:
-        ways, points, junctions = _read_ways(source, settings, findings)
+        ways, points, junctions = _read_ways(source, _struck_out(file), settings, findings)
         restrictions = _read_restrictions(source, settings.restricted_roads)
     except (RuntimeError, ValueError, osmium.InvalidLocationError) as error:
         fix = "Save it as UTF-8" if "encoding" in str(error) else "Download it again"
@@ -77,6 +79,15 @@ def read_osm(file: Path, settings: NetworkSettings, findings: Findings) -> pl.Da
     return pl.DataFrame(columns).with_columns(wkb_of(lines), label="id")
 
 
+def _struck_out(file: Path) -> set[int]:
+    """The ways that were deleted in an editor, whose mark osmium does not read."""
+    if file.suffix.lower() == ".pbf":
+        return set()
+    with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as text:
+        openings = re.findall(rb"<way\s[^<>]*\baction=.delete[^<>]*>", text) if text.find(b"action=") >= 0 else []
+    return {int(number) for opening in openings for number in re.findall(rb"\sid=.(-?\d+)", opening)}
+
+
 def _latest(source: osmium.io.File, kind: Any, filters: list[Any], read: Callable[[Any], T]) -> dict[int, T]:
     """What `read` makes of each wanted object's latest version. History files and joined extracts have several."""
     found: dict[int, tuple[int, T]] = {}
@@ -94,7 +105,7 @@ def _latest(source: osmium.io.File, kind: Any, filters: list[Any], read: Callabl
 
 
 def _read_ways(
-    source: osmium.io.File, settings: NetworkSettings, findings: Findings
+    source: osmium.io.File, struck_out: set[int], settings: NetworkSettings, findings: Findings
 ) -> tuple[list[Way], dict[int, Point], Junctions]:
     """The drivable ways near the box, where their nodes are, and the nodes at which they are cut."""
     # Nodes get a pass of their own because Overpass writes them after the ways.
@@ -131,7 +142,7 @@ def _read_ways(
 
     is_road = osmium.filter.TagFilter(*(("highway", name) for name in classes | added))
     latest = _latest(source, osmium.osm.WAY, [is_road, locations], read)
-    seen = [found for found in latest.values() if found]
+    seen = [found for number, found in latest.items() if found and number not in struck_out]
     ways, n_closed = [way for way, is_near in seen if is_near], len(latest) - len(seen)
     if seen and not ways:
         raise findings.error("its roads lie outside network.bbox", "Give [west, south, east, north]")

@@ -66,7 +66,8 @@ def _pieces(row: Row, points: Array, keep_restricted: bool) -> Iterator[Row]:
         at = np.r_[start, share[(share > start + 1e-7) & (share < end - 1e-7)], end]
         yield {
             "id": f"{name}-{number}" if len(nodes) > 2 else name,
-            "row": row,
+            "segment": name,
+            "bans": _bans(row),
             "from_node": nodes[start] or None,
             "to_node": nodes[end] or None,
             "points": np.column_stack([np.interp(at, share, axis) for axis in points.T]).round(7),
@@ -136,22 +137,28 @@ def _is_open(rules: list[Row], keep_restricted: bool) -> bool:
     return may_go and (may_use or keep_restricted)
 
 
+def _bans(row: Row) -> list[tuple[str | None, str, str, str]]:
+    """Heading, connector, and the segment and heading that may not follow. Bans of longer sequences are left out."""
+    rules = (rule for rule in row.get("prohibited_transitions") or () if _is_for_us(rule, False))
+    return [
+        (
+            (rule.get("when") or {}).get("heading"),
+            str(turn["connector_id"]),
+            str(turn["segment_id"]),
+            str(rule["final_heading"]),
+        )
+        for rule in rules
+        for turn in rule["sequence"][: len(rule["sequence"]) == 1]
+    ]
+
+
 def _name_banned_pieces(pieces: list[Row]) -> None:
-    """Bans of a single turn. Those of a longer sequence are not followed."""
-    touching: dict[tuple[str, str], list[Row]] = {}
-    for piece in pieces:
-        for node, heading in ((piece["from_node"], "forward"), (piece["to_node"], "backward")):
-            touching.setdefault((str(piece["row"]["id"]), f"{node} {heading}"), []).append(piece)
+    ways_on = {
+        (piece[node], piece["segment"], heading): piece["id"]
+        for piece in pieces
+        for node, heading in (("from_node", "forward"), ("to_node", "backward"))
+    }
     for piece in pieces:
         for side, node, heading in (("end", piece["to_node"], "forward"), ("start", piece["from_node"], "backward")):
-            banned = [
-                other["id"]
-                for rule in piece["row"].get("prohibited_transitions") or ()
-                if isinstance(rule, dict) and _is_for_us(rule, False) and len(rule.get("sequence") or ()) == 1
-                if (rule.get("when") or {}).get("heading") in (None, heading)
-                and rule["sequence"][0].get("connector_id") == node
-                for other in touching.get(
-                    (rule["sequence"][0].get("segment_id"), f"{node} {rule.get('final_heading')}"), ()
-                )
-            ]
-            piece[f"banned_at_{side}"] = banned or None
+            turns = (ban[1:] for ban in piece["bans"] if ban[0] in (None, heading) and ban[1] == node)
+            piece[f"banned_at_{side}"] = [ways_on[turn] for turn in turns if turn in ways_on] or None

@@ -61,12 +61,15 @@ def _polled(track: Track, is_repeat: Column, first: Column, after: Column, has_a
     is_polled = (n_runs >= FEWEST_RUNS) & (n_runs >= POLLED_SHARE * n_moves)
     if not is_polled.any():
         return np.zeros(len(first))
-    is_plain = is_move & (span_s == 0)
-    resumed_m, plain_m = track.quantile(metres, ends_run, 0.5), track.quantile(metres, is_plain, 0.5)
-    is_polled &= (resumed_m >= FULL_STEP * plain_m) | (n_runs >= 0.8 * n_moves)
-    # Updates come by a clock, so their spans differ by a poll at most. Those of real stops vary freely.
     usual_s = track.quantile(span_s, ends_run, 0.5)
     poll_s = track.quantile(np.r_[0, track.seconds(slice(-1), slice(1, None))], is_repeat, 0.5)
+    # Moves without a repeat between them mean an update at least every second poll, and so runs of one repeat.
+    is_single = ends_run & (span_s < 2.5 * poll_s[track.vehicle])
+    resumed_m, plain_m = (track.quantile(metres, rows, 0.5) for rows in (ends_run, is_move & (span_s == 0)))
+    is_polled &= (n_runs >= 0.8 * n_moves) | (
+        (resumed_m >= FULL_STEP * plain_m) & (track.tally(is_single) >= 0.7 * n_runs)
+    )
+    # Updates come by a clock, so their spans differ by a poll at most. Those of real stops vary freely.
     is_regular = ends_run & (np.abs(span_s - usual_s[track.vehicle]) <= 1.2 * poll_s[track.vehicle])
     is_polled &= track.tally(is_regular) >= 0.6 * n_runs
     return np.asarray(np.where(is_polled, usual_s + poll_s / 2, 0)[track.vehicle[first]])

@@ -13,6 +13,8 @@ FAULT_NAMES = pl.Series("speed_fault", [None, "frozen_speed", "unset_speed", "im
 WINDOW_S, LONGEST_STEP_S = 20, 330.0
 # The straight line may be this share of the distance reported, or this multiple, before they disagree.
 TOO_SHORT, TOO_LONG = 0.4, 1.6
+# With this share of it wrong, none of a spell is believed.
+WHOLE_SPELL_SHARE = 0.1
 # Over longer than this, a route may wind ever more.
 WINDING_S = 90.0
 # A vehicle may stand at every fix and move between them, but not for so many steps on end, nor within a short one.
@@ -38,7 +40,7 @@ def speed_faults(track: Track, max_speed_kmh: float) -> Column:
 
 
 def _contradicted(track: Track, spell: Column) -> Column:
-    """Whole spells of one speed, at which the vehicle cannot have gone for some part of the spell."""
+    """Spells of one speed, at which the vehicle cannot have gone."""
     rows = np.flatnonzero((np.bincount(spell)[spell] >= 3) & (track.speed > 0))
     if not len(rows):
         return np.zeros(len(spell), bool)
@@ -52,9 +54,12 @@ def _contradicted(track: Track, spell: Column) -> Column:
     driven_m, reported_m = track.metres(start, middle) + track.metres(middle, end), track.speed[start] / 3.6 * seconds
     is_wrong = driven_m + JITTER_M < TOO_SHORT * reported_m * np.minimum(WINDING_S / seconds, 1)
     is_wrong |= track.metres(start, end) - JITTER_M > TOO_LONG * reported_m + MOVING_MS * seconds
-    return np.asarray(
-        np.bincount(spell[start[is_wrong & (seconds <= 2 * LONGEST_STEP_S)]], minlength=spell[-1] + 1)[spell] > 0
+    is_wrong &= seconds <= 2 * LONGEST_STEP_S
+    n_wrong, n_windows = (np.bincount(spell[start], weights, spell[-1] + 1) for weights in (is_wrong, None))
+    edges = np.bincount(start[is_wrong], minlength=len(spell) + 1) - np.bincount(
+        end[is_wrong] + 1, minlength=len(spell) + 1
     )
+    return np.asarray((np.cumsum(edges[:-1]) > 0) | (n_wrong > WHOLE_SPELL_SHARE * n_windows)[spell])
 
 
 def _unset(track: Track, spell: Column, is_same: Column, metres: Column, seconds: Column) -> Column:
@@ -67,14 +72,16 @@ def _unset(track: Track, spell: Column, is_same: Column, metres: Column, seconds
     is_driven, first = is_same & (speed_ms > least_ms), np.flatnonzero(~is_same)
     last = np.append(first[1:], len(spell)) - 1
     n_steps, n_driven = last - first, np.bincount(spell - 1, is_driven)
-    is_unset = (n_driven >= CHANCE_STOPS) & (2 * n_driven >= n_steps)
-    # Steps of a few seconds are lost in the noise, so their spell is judged from end to end.
-    spell_s, is_brisk = track.seconds(first, last), track.seconds(first, last) <= SHORT_STEP_S * n_steps
-    is_unset |= (
-        (is_brisk | (n_steps >= CHANCE_STOPS))
-        & (n_steps >= 2)
-        & (track.metres(first, last) - 2 * JITTER_M > least_ms[first] * spell_s)
+    is_unset = (
+        (n_driven >= CHANCE_STOPS) & (2 * n_driven >= n_steps) & (track.seconds(first, last) > SHORT_STEP_S * n_steps)
     )
+    is_unset |= n_driven >= 2 * CHANCE_STOPS + n_steps / 4
+    # Steps of a few seconds are lost in the noise, so their spell is judged by halves, which no wild fix can pass.
+    is_long = (n_steps >= CHANCE_STOPS) | ((n_steps >= 3) & (track.seconds(first, last) <= SHORT_STEP_S * n_steps))
+    middle = (first + last) // 2
+    for start, end in ((first, last), (first, middle), (middle, last), (np.minimum(first + 1, last), last - 1)):
+        is_long &= track.metres(start, end) - JITTER_M > least_ms[first] * track.seconds(start, end)
+    is_unset |= is_long
     never_set = np.isnan(usual_ms) & (track.tally(is_zero & is_driven) >= 3)[track.vehicle]
     # A single zero between two steps at full speed left no time to stop. It takes several to rule out chance.
     beside_ms = np.fmax(np.roll(track.speed, 1), following(track.speed)) / 3.6
@@ -82,9 +89,10 @@ def _unset(track: Track, spell: Column, is_same: Column, metres: Column, seconds
     is_passing = is_zero & (slower_ms > 0.9 * np.fmax(usual_ms, beside_ms))
     is_passing &= np.minimum(speed_ms, following(speed_ms)) > DRIVING_MS
     n_passing = track.tally(is_passing)
-    is_habit = ((n_passing >= 2) & (2 * n_passing >= track.tally(is_zero)))[track.vehicle]
-    is_passing &= slower_ms < 1.25 * np.fmax(usual_ms, beside_ms)  # faster still is a wild fix
-    is_level = np.abs(np.roll(track.speed, 1) - following(track.speed)) < 0.15 * 3.6 * beside_ms
+    is_habit = ((n_passing >= 3) & (2 * n_passing >= track.tally(is_zero)))[track.vehicle]
+    is_passing &= np.maximum(seconds, following(seconds)) <= SHORT_STEP_S
+    is_passing &= np.maximum(metres / seconds, following(metres / seconds)) < 1.2 * beside_ms  # else a wild fix
+    is_level = np.abs(np.roll(track.speed, 1) - following(track.speed)) < 0.08 * 3.6 * beside_ms
     return np.asarray(
         is_zero
         & (is_unset[spell - 1] | never_set | is_habit | (is_passing & is_level & (slower_ms > 0.97 * beside_ms)))

@@ -34,6 +34,13 @@ def to_wgs84(x: Floats, y: Floats, settings: TraceSettings) -> tuple[Floats, Flo
     return x, y
 
 
+def is_known_system(crs: str) -> bool:
+    try:
+        return bool(_transformer(crs))
+    except StcError:
+        return False
+
+
 @lru_cache
 def _transformer(crs: str) -> "Transformer":
     import pyproj  # slow to load, and most traces are in degrees already

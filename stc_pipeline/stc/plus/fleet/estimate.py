@@ -18,9 +18,11 @@ from stc_pipeline.stc.plus.fleet.paces import (
     TIME,
     Paces,
     learn_paces,
+    lone_factors,
     no_paces,
     report_factors,
     segment_factors,
+    unevenness,
 )
 from stc_pipeline.stc.plus.fleet.series import N_ROWS, DayModel, Evidence
 from stc_pipeline.stc.plus.fleet.stretches import Stretches
@@ -110,7 +112,9 @@ def _segments(profile: FleetProfile) -> Segments:
     variance = BASE_VARIANCE + UNSEEN_VARIANCE / (1 + passes / HALF_KNOWN_PASSES)
     variance += SHARING_VARIANCE * _shared(profile)
     return Segments(
-        report_factors(paces, stretches)[stretch] / segment_factors(paces, stretches),
+        (report_factors(paces, stretches) / lone_factors(paces, stretches))[stretch]
+        / segment_factors(paces, stretches),
+        unevenness(paces)[stretch],
         variance[stretch] + (PLACING_M / (stretches.segment_m + 2 * PLACING_M)) ** 2,
         (paces.sums[TIME] > 0)[stretch],
     )

@@ -53,6 +53,7 @@ NOTICEABLE_PASSES = 0.1
 class Segments(NamedTuple):
     scale: Array
     """Its speed over its stretch's."""
+    unevenness: Array
     variance: Array
     """Of the log of its speed, apart from what waits add."""
     has_history: Array
@@ -101,7 +102,12 @@ def _fill_segment(
     fewness, is_known = math.sqrt(CELL_S / max(model.interval_s, SHORTEST_CELL_S)), segments.has_history[segment]
     for at in range(lead, work.shape[1]):
         waits = fewness * max(1 - stretches.free_pace[stretch] / work[EXPECTED_PACE, at], 0.0)
-        free = KMH_PER_MS * segments.scale[segment] * (1 + MEAN_GAIN * fewness * waits) / work[PACE, at]
+        free = (
+            KMH_PER_MS
+            * segments.scale[segment]
+            * (1 + MEAN_GAIN * segments.unevenness[segment] * fewness * waits)
+            / work[PACE, at]
+        )
         free = min(max(free, LOWEST_KMH), top_kmh)
         jammed = (KMH_PER_MS * work[EXPECTED, at] + JAM_PRIOR_S * UNSEEN_JAM_SHARE * free) / (
             work[TAKEN, at] + JAM_PRIOR_S

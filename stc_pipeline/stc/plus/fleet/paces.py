@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.fleet.cells import FleetDay
-from stc_pipeline.stc.plus.fleet.jams import jam_chances
+from stc_pipeline.stc.plus.fleet.cells import Cells, FleetDay
+from stc_pipeline.stc.plus.fleet.jams import JAM_S, jam_chances
 from stc_pipeline.stc.plus.fleet.stretches import Stretches, combined
 
 # With no evidence at all, traffic is taken to lose this much on its cruising pace.
@@ -24,8 +24,12 @@ LEAST_DAY_WEIGHT = 0.2
 ROUNDS = 2
 # Reported speeds set a stretch's level once they are many: by half when they stand for this many passes.
 REPORT_PRIOR = 300.0
+# A lone stop counts for at most this long, and by this much. Its share is believed by half after this much time.
+LONGEST_LONE_S, LONE_WEIGHT, LONE_PRIOR_S = 180.0, 0.85, 1500.0
+# The relative variance of cells' times on a road with waits, and the cells at which a stretch's own counts by half.
+UNEVEN_VARIANCE, UNEVEN_PRIOR = 0.04, 10.0
 # Rows of sums, by stretch or by segment.
-TIME, DISTANCE, REPORTED, EXPECTED = range(4)
+TIME, DISTANCE, REPORTED, EXPECTED, LONE, PASSES, SQUARES, N_SUMS = range(8)
 
 
 class Paces(NamedTuple):
@@ -39,7 +43,7 @@ class Paces(NamedTuple):
 
 
 def no_paces(stretches: Stretches) -> Paces:
-    sums = np.zeros((4, len(stretches.length_m))), np.zeros((2, len(stretches.segment_m)))
+    sums = np.zeros((N_SUMS, len(stretches.length_m))), np.zeros((2, len(stretches.segment_m)))
     return Paces(FIRST_DELAY_FACTOR * stretches.free_pace, *sums)
 
 
@@ -52,7 +56,43 @@ def learn_paces(
     for _ in range(ROUNDS):
         chances = [jam_chances(day.cells, stretches, paces.pace, interval_s)[1] for day in days]
         paces = _with_days(known, days, chances, stretches)
+    for day, chance in zip(days, chances, strict=True):
+        paces.sums[LONE:] += max(day.weight, LEAST_DAY_WEIGHT) * _scatter(
+            day.cells, chance, paces.pace, stretches, interval_s
+        )
     return paces, chances
+
+
+def _scatter(cells: Cells, chance: Array, pace: Array, stretches: Stretches, interval_s: int) -> Array:
+    """The sums LONE to SQUARES: time lost in stops that nobody else shared, and how much the other cells vary."""
+    stretch = cells.stretch
+    usual_s = cells.distance_m * pace[stretch].astype(np.float32)
+    is_near = (stretch[1:] == stretch[:-1]) & (np.diff(cells.interval) <= max(JAM_S // interval_s, 1))
+    is_witness = is_near & (cells.folds[1:] != cells.folds[:-1])
+    shared = np.maximum(np.append(is_witness * chance[1:], 0), np.append(0, is_witness * chance[:-1]))
+    lone_s = chance * (1 - shared) * np.clip(cells.time_s - usual_s, 0, LONGEST_LONE_S)
+    counts = (1 - chance) * (2 * cells.distance_m > stretches.length_m[stretch])
+    squares = counts * np.minimum((cells.time_s / (usual_s + 1e-3) - 1) ** 2, 1)
+    return np.array([sums_between(values, cells.start) for values in (lone_s, counts, squares)])
+
+
+def lone_factors(paces: Paces, stretches: Stretches) -> Array:
+    """By stretch. A lone stop is no jam and stays out of the pace, but such stops are part of every journey's time."""
+    lone_s, time_s = paces.sums[LONE], paces.sums[TIME]
+    share = np.full(len(time_s), lone_s.sum() / (time_s.sum() + LONE_PRIOR_S))
+    for group in (stretches.road_type, combined(stretches.tile, stretches.road_type), np.arange(len(time_s))):
+        share = (
+            share
+            * ((np.bincount(group, lone_s) + LONE_PRIOR_S) / (np.bincount(group, share * time_s) + LONE_PRIOR_S))[group]
+        )
+    return np.asarray(1 + LONE_WEIGHT * share)
+
+
+def unevenness(paces: Paces) -> Array:
+    """By stretch, from 0 if all its cells take the same time to 1 if they vary as waits at signals make them."""
+    squares, count = paces.sums[SQUARES], paces.sums[PASSES]
+    overall = (squares.sum() + UNEVEN_PRIOR * UNEVEN_VARIANCE) / (count.sum() + UNEVEN_PRIOR)
+    return np.asarray(np.minimum((squares + UNEVEN_PRIOR * overall) / (count + UNEVEN_PRIOR) / UNEVEN_VARIANCE, 1))
 
 
 def _suspicion(day: FleetDay, stretches: Stretches) -> Array:
@@ -66,7 +106,7 @@ def _with_days(known: Paces, days: Sequence[FleetDay], chances: Sequence[Array],
     sums, segment_sums = known.sums.copy(), known.segment_sums.copy()
     for day, chance in zip(days, chances, strict=True):
         weight = (1 - chance) * max(day.weight, LEAST_DAY_WEIGHT)
-        sums[REPORTED:] += day.reported_m
+        sums[[REPORTED, EXPECTED]] += day.reported_m
         for total, rows, its_weight in ((sums, day.cells, weight), (segment_sums, day.pieces, weight[day.pieces.cell])):
             total[TIME] += sums_between(rows.time_s * its_weight, rows.start)
             total[DISTANCE] += sums_between(rows.distance_m * its_weight, rows.start)

@@ -1,0 +1,102 @@
+"""Traces in S3, against a real server on loopback."""
+
+import boto3
+import dagster as dg
+import fsspec
+import pytest
+from moto.server import ThreadedMotoServer
+from s3fs import S3FileSystem
+
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.defs.build import build_definitions
+from stc_pipeline.project import open_project
+from stc_pipeline.traces.sources import find_sources
+from tests.fleets import high_street, straight, traffic, write_roads
+from tests.projects import build, identities, query, stc
+
+pytestmark = pytest.mark.slow
+SECRET = "dummy-secret-5f1c"
+
+
+@pytest.fixture
+def store(monkeypatch, tmp_path):
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    variables = {
+        "AWS_ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": str(tmp_path / "none"),
+        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
+        "NO_PROXY": "127.0.0.1",
+    }
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": variables["AWS_ENDPOINT_URL"]})
+    S3FileSystem.clear_instance_cache()
+    client = boto3.client("s3", endpoint_url=variables["AWS_ENDPOINT_URL"])
+    client.bucket, client.server = tmp_path.name.replace("_", "-")[:40], server
+    client.create_bucket(Bucket=client.bucket)
+    yield client
+    server.stop()
+
+
+def put_day(store, day):
+    records = traffic(straight(1000), 30, n=10, day=day).select("vehicle_id", "recorded_at", "lon", "lat")
+    store.put_object(Bucket=store.bucket, Key=f"fleet/{day}.csv", Body=records.write_csv().encode())
+    return len(records)
+
+
+@pytest.fixture
+def project(store, tmp_path):
+    store.n_records = put_day(store, 0)
+    roads = write_roads(tmp_path, high_street([0, 500, 1000]))
+    result = stc("init", tmp_path, "--network", roads, "--traces", f"s3://{store.bucket}/fleet", "--interval", 3600)
+    assert result.code == 0, result.err
+    build(tmp_path)
+    return tmp_path
+
+
+def test_only_new_objects_are_fetched_and_the_sensor_sees_them(store, project, monkeypatch):
+    fetched, get_file = [], S3FileSystem._get_file
+
+    async def counting(self, path, *rest, **options):
+        fetched.append(path.rpartition("/")[2])
+        return await get_file(self, path, *rest, **options)
+
+    monkeypatch.setattr(S3FileSystem, "_get_file", counting)
+    S3FileSystem.clear_instance_cache()
+    n_records = store.n_records + put_day(store, 1)
+    sensor = build_definitions(open_project(project)).resolve_sensor_def("rebuild_stale_days")
+    assert [request.partition_key for request in sensor(dg.build_sensor_context()).run_requests] == ["2024-05-07"]
+    build(project)
+    assert (fetched, query(project, "select count(*) as n from raw_traces")) == (["1.csv"], [{"n": n_records}])
+    assert not any(SECRET.encode() in file.read_bytes() for file in project.rglob("*") if file.is_file())
+
+
+@pytest.mark.parametrize(("fault", "words"), [("outage", "cannot be reached"), ("login", "refused access")])
+def test_an_outage_or_a_refusal_empties_no_day(store, project, monkeypatch, fault, words):
+    before = identities(project)
+    if fault == "outage":
+        store.server.stop()
+    else:
+        monkeypatch.setattr("moto.settings.INITIAL_NO_AUTH_ACTION_COUNT", 0)
+    result = stc("run", "--project", project)
+    assert (result.code, identities(project)) == (1, before)
+    assert words in result.err
+    assert SECRET not in result.err
+
+
+def test_a_listing_goes_past_its_first_page(store, tmp_path):
+    for number in range(1005):
+        store.put_object(Bucket=store.bucket, Key=f"polls/{number // 500}/{number}.pb", Body=b"")
+    for path, count in (("polls/", 1005), ("polls/*/1*.pb", 116), ("polls/2/1004.pb", 1), ("none", 0)):
+        assert len(find_sources(tmp_path, TraceSettings(paths=[f"s3://{store.bucket}/{path}"])).sources) == count
+
+
+def test_a_password_in_a_url_is_refused_without_being_shown(tmp_path):
+    roads = write_roads(tmp_path, high_street([0, 500]))
+    result = stc("init", tmp_path, "--network", roads, "--traces", f"s3://key:{SECRET}@bucket/fleet")
+    assert (result.code, "environment" in result.err, SECRET in result.err + result.out) == (1, True, False)
