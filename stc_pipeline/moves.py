@@ -13,6 +13,7 @@ from types import ModuleType
 PACKAGE = "stc_pipeline."
 # A module, or `module:name`. A name without a row of its own went with its module.
 MOVES = {
+    "publish.report:N_BOTTLENECKS": "publish.findings:N_BOTTLENECKS",
     "steps": "tables",
     "clock": "core.clock",
     "compiled": "core.compiled",
@@ -235,11 +236,17 @@ def _old_name(module: str, name: str) -> object:
         return RETIRED[old]
     if old in MOVES or (module in MOVES and not name.startswith("__")):
         new_module, _, new_name = (MOVES.get(old) or f"{MOVES[module]}:{name}").partition(":")
-        if new_name in (found := vars(import_module(PACKAGE + new_module))):
+        found = vars(import_module(PACKAGE + new_module))
+        if new_name in found and not _is_submodule(module, name):
             message = f"{PACKAGE}{module}.{name} is now {PACKAGE}{new_module}.{new_name}"
             warnings.warn(message, DeprecationWarning, stacklevel=2)
             return found[new_name]
     raise AttributeError(f"module {PACKAGE + module!r} has no attribute {name!r}")
+
+
+def _is_submodule(module: str, name: str) -> bool:
+    """`from package import module` asks the package for the name first."""
+    return PathFinder.find_spec(name, vars(sys.modules[PACKAGE + module]).get("__path__", [])) is not None
 
 
 def _answer_to_old_names(module: ModuleType) -> None:

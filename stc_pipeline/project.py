@@ -21,6 +21,8 @@ from stc_pipeline.core.errors import InputError
 from stc_pipeline.store.partitions import Store
 
 SETTINGS_FILE = "stc.toml"
+# The section whose keys are the user's own.
+CORRIDORS = "corridors"
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ def _explain(problem: Any) -> str:
 def _explain_unknown(key: str, is_section: bool) -> str:
     known = [name for name, _, _ in all_settings()]
     if is_section:
-        close = difflib.get_close_matches(key, {name.rpartition(".")[0] for name in known}, n=1)
+        close = difflib.get_close_matches(key, {CORRIDORS, *(name.rpartition(".")[0] for name in known)}, n=1)
         return f"[{key}] is not a section" + (f" (did you mean [{close[0]}]?)" if close else "")
     if sections := [name.rpartition(".")[0] for name in known if name.split(".")[-1] == key.split(".")[-1]]:
         places = (f"under [{section}]" if section else "at the top, above every [section]" for section in sections)
@@ -113,7 +115,7 @@ def all_settings(section: type[Section] = Settings, prefix: str = "") -> Iterato
     for name, field in section.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
             yield from all_settings(field.annotation, f"{name}.")
-        else:
+        elif name != CORRIDORS:
             default = None if field.is_required() else field.get_default(call_default_factory=True)
             yield prefix + name, default, field.description or ""
 
@@ -141,4 +143,6 @@ def render_settings(settings: Settings) -> str:
         is_set = value is not None and (not section or value != default)
         shown = "..." if value is None else toml_value(value)
         lines += [f"## {description}", f"{'' if is_set else '# '}{name} = {shown}"]
+    lines += ["", f"[{CORRIDORS}]", f"## {Settings.model_fields[CORRIDORS].description}"]
+    lines += [f"{toml_value(name)} = {toml_value(points)}" for name, points in settings.corridors.items()]
     return "\n".join(lines) + "\n"

@@ -61,7 +61,8 @@ select
     by_segment.worst.speed_kmh as worst_speed_kmh,
     by_segment.free_flow_kmh,
     span.first_day,
-    span.last_day
+    span.last_day,
+    delay_min_per_day * 1000 / segments.length_m as delay_min_per_km
 from by_segment
 inner join segments using (segment_id)
 cross join span

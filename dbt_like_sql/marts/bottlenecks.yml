@@ -19,3 +19,4 @@ columns:
   free_flow_kmh:
   first_day: {type: DATE, description: First of the days counted.}
   last_day: {type: DATE, description: Last of the days counted.}
+  delay_min_per_km: {type: FLOAT, description: "The daily delay for each km, which does not favour long segments."}

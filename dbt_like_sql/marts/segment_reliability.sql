@@ -1,4 +1,4 @@
--- One row per segment and FHWA reporting period with a measured speed. Estimates play no part in the travel times.
+-- One row per segment and FHWA reporting period in which vehicles drove it. The travel times are theirs, not estimates.
 
 with travel_times as (
     select * from {{ ref('stg_travel_times') }}
@@ -12,15 +12,6 @@ segments as (
     select * from {{ ref('stg_segments') }}
 ),
 
--- The periods for which the US Federal Highway Administration defines LOTTR.
-periods (period, day_type, first_hour, end_hour) as (
-    values
-        ('weekday_06_10', 'weekday', 6, 10),
-        ('weekday_10_16', 'weekday', 10, 16),
-        ('weekday_16_20', 'weekday', 16, 20),
-        ('weekend_06_20', 'weekend', 6, 20)
-),
-
 spread as (
     select
         travel_times.segment_id,
@@ -29,10 +20,7 @@ spread as (
         avg(travel_times.travel_time_s) as mean_s,
         quantile_cont(travel_times.travel_time_s, [0.5, 0.8, 0.95]) as percentiles
     from travel_times
-    inner join periods
-        on travel_times.day_type = periods.day_type
-        and travel_times.hour_of_day >= periods.first_hour
-        and travel_times.hour_of_day < periods.end_hour
+    inner join {{ ref('stg_periods') }} as periods using (day_type, hour_of_day)
     group by all
 )
 
@@ -47,7 +35,8 @@ select
     spread.percentiles[3] as p95_time_s,
     spread.mean_s / free_flow_time_s as travel_time_index,
     p95_time_s / free_flow_time_s as planning_time_index,
-    p80_time_s / p50_time_s as lottr
+    -- To the nearest hundredth, as 23 CFR 490.511 has it, so that 1.496 is not counted as under 1.50.
+    round(p80_time_s / p50_time_s, 2) as lottr
 from spread
 inner join segments using (segment_id)
 inner join free_flow using (segment_id)

@@ -4,9 +4,7 @@ columns:
   segment_id: {references: road_segments.segment_id}
   name:
   period:
-    type: VARCHAR
-    description: "`weekday_06_10`, `weekday_10_16`, `weekday_16_20` or `weekend_06_20`, in local hours."
-  n_quarters: {type: INTEGER, description: Measured quarters of an hour behind the row. Few make the indices unsure.}
+  n_quarters: {type: INTEGER, description: Quarters of an hour with passes. Few make the indices unsure.}
   free_flow_time_s: {type: FLOAT, description: Travel time at the free-flow speed.}
   p50_time_s: {type: FLOAT, description: Median of the 15-minute travel times.}
   p80_time_s: {type: FLOAT, description: Their 80th percentile.}
@@ -15,6 +13,6 @@ columns:
   planning_time_index: {type: FLOAT, description: 95th percentile over free-flow time., range: [0, null]}
   lottr:
     type: FLOAT
-    description: "Level of travel time reliability: 80th over 50th percentile. FHWA counts under 1.5 as reliable."
+    description: "Level of travel time reliability: 80th over 50th percentile, to two decimals. Under 1.50 is reliable."
     not_null: true
     range: [1, null]

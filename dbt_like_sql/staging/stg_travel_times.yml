@@ -7,6 +7,8 @@ columns:
   hour_of_day:
   travel_time_s:
     type: FLOAT
-    description: Mean time to drive the segment in the measured intervals.
+    description: Time to drive the whole segment at the pace of the passes, less dwell at bus stops.
     not_null: true
     range: [0, null]
+  distance_m: {type: FLOAT, description: Distance that the passes covered.}
+  n_vehicles: {type: INTEGER, description: Vehicles that made them.}

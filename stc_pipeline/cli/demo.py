@@ -36,23 +36,33 @@ def demo(
     from stc_pipeline.publish.report import Look, write_report
 
     root, days = folder.expanduser().resolve(), 3 if size == DemoSize.small else 1
-    create_demo(root, "small" if size == DemoSize.small else "paper", first_day or date.today() - timedelta(days), days)
+    first_day = first_day or date.today() - timedelta(days)
+    last_day = first_day + timedelta(days - 1)
+    # The works start on the last day that has a like one before it.
+    is_alike = (last_day.weekday() > 4) == ((last_day - timedelta(1)).weekday() > 4)
+    works_from = last_day - timedelta(not is_alike) if days > 1 else date.max
+    create_demo(root, "small" if size == DemoSize.small else "paper", first_day, days, works_from)
     project = open_project(root)
     run_project(project)
     report = write_report(project, Look("A simulated city"))
+    sides = f"--before {first_day}..{works_from - timedelta(1)} --after {works_from}"
+    compare = f"  {program()} compare --project {quote(str(folder))} {sides}   # finds the road works\n"
     print(
         f"\nThe demo is built (all of it simulated). Next:\n"
         f'  {program()} sql --project {quote(str(folder))} "{FIRST_QUERY}"\n'
-        f"  {program()} ui --project {quote(str(folder))}\n"
+        f"{compare * (days > 1)}  {program()} ui --project {quote(str(folder))}\n"
         f"Open the speed map in a browser: {report}"
     )
 
 
-def create_demo(root: Path, size: Literal["tiny", "small", "paper"], first_day: date, days: int) -> None:
+def create_demo(
+    root: Path, size: Literal["tiny", "small", "paper"], first_day: date, days: int, works_from: date = date.max
+) -> None:
     from stc_pipeline.cli.init import create_project
     from stc_pipeline.demo.simulate import simulate
+    from stc_pipeline.demo.works import CORRIDOR
 
-    marker, recipe = root / MARKER, f"{size} {first_day} {days}"
+    marker, recipe = root / MARKER, f"{size} {first_day} {days} {works_from}"
     if not marker.exists() and any((root / name).exists() for name in ("stc.toml", "inputs", "data")):
         raise InputError(root, "it holds a project or data that the demo would replace", "Name another folder")
     if marker.exists() and marker.read_text() == recipe:
@@ -62,12 +72,13 @@ def create_demo(root: Path, size: Literal["tiny", "small", "paper"], first_day: 
     for old in ("inputs", "data"):
         rmtree(root / old, ignore_errors=True)
     say("Simulating a city and its fleet...")
-    files = simulate(root / "inputs", size, first_day, days)
+    files = simulate(root / "inputs", size, first_day, days, works_from=works_from)
     values = {
         "timezone": files.timezone,
         "interval_s": files.interval_s,
         "network": {"path": files.network.relative_to(root).as_posix()},
         "traces": {"paths": [files.traces.relative_to(root).as_posix()]},
+        "corridors": {CORRIDOR: files.corridor},
     }
     create_project(root, values, force=True)
     marker.write_text(recipe)

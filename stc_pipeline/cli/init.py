@@ -73,7 +73,8 @@ def _from_project(root: Path, path: str) -> str:
 
 def _apply(values: dict[str, Any], override: str) -> None:
     key, equals, text = override.partition("=")
-    section, _, name = key.strip().rpartition(".")
+    section, _, name = key.strip().partition(".") if "." in key else ("", "", key.strip())
+    name = name.strip('"')
     target = values.setdefault(section, {}) if section else values
     if not equals or not isinstance(target, dict):
         raise StcError(f"--set {override}: not a setting and a value. Write it like --set matching.gps_noise_m=15.")
@@ -86,6 +87,9 @@ def _apply(values: dict[str, Any], override: str) -> None:
 def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     import shapely
 
+    from stc_pipeline.answers.corridors import corridor_rows
+    from stc_pipeline.answers.places import RoadFinder
+    from stc_pipeline.network.graph import build_roads
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
     from stc_pipeline.tables.network_file import check_cells, hand_over_network, read_project_network
     from stc_pipeline.traces.formats.gtfs_static import read_timetable
@@ -100,6 +104,10 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     roads, key = read_project_network(project)
     _describe(f"Network {settings.network.path}", roads.notes, roads.warnings)
     check_cells(settings, len(roads.segments), project.network_path)
+    if settings.corridors:
+        legs = corridor_rows(RoadFinder(build_roads(roads.segments)), roads.segments["name"], settings.corridors)
+        for rows in legs.partition_by("corridor"):
+            print(f"Corridor {rows['corridor'][0]!r}: {rows['length_m'].sum():,.0f} m over {len(rows)} segments")
     lines = shapely.from_wkb(roads.segments["geometry"].to_numpy())
     found = inspect_traces(root, settings.traces, settings.timezone, lines)
     _describe("Traces", found.notes, found.warnings)

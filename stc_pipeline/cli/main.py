@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stc_pipeline.cli import demo, evaluate, export, forget, init, report, run, sql, status, tune, ui
+from stc_pipeline.cli import compare, demo, evaluate, export, forget, init, report, route, run, sql, status, tune, ui
 from stc_pipeline.cli.common import say
 from stc_pipeline.core.errors import StcError
 
@@ -26,6 +26,8 @@ for command in (
     status.status,
     ui.ui,
     sql.sql,
+    route.route,
+    compare.compare,
     report.report,
     export.export,
     evaluate.evaluate,

@@ -20,10 +20,16 @@ def report(
     title: Annotated[str | None, typer.Option(metavar="TEXT", help="Default: the project folder's name.")] = None,
     keeps_left: Annotated[bool, typer.Option("--drive-on-left", help="Draw each direction on its left.")] = False,
     in_miles: Annotated[bool, typer.Option("--mph", help="Show miles per hour, miles and feet.")] = False,
+    basemap: Annotated[
+        str | None, typer.Option(metavar="URL", help="Street tiles, with {z}/{x}/{y}. The page then fetches them.")
+    ] = None,
+    credit: Annotated[str, typer.Option("--basemap-credit", metavar="TEXT", help="What their owner asks for.")] = "",
 ) -> None:
-    """Write a day's speed map as one HTML file that needs no network."""
+    """Write a day's corridors, jams and map as one HTML file."""
     from stc_pipeline.project import open_project
+    from stc_pipeline.publish.basemap import Basemap
     from stc_pipeline.publish.report import Look, write_report
 
     opened = open_project(project)
-    print(write_report(opened, Look(title or opened.root.name, keeps_left, in_miles), day, out))
+    look = Look(title or opened.root.name, keeps_left, in_miles, Basemap(basemap, credit) if basemap else None)
+    print(write_report(opened, look, day, out))

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from datetime import date, time
@@ -14,6 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from stc_pipeline.cli.common import say
+from stc_pipeline.core.spreadsheets import CONTROL, FORMULA
 
 TABLE_ROWS = 1000
 
@@ -42,6 +44,11 @@ def print_rows(names: Sequence[str], rows: Iterable[Sequence[Any]], style: Forma
         print("]")
     else:
         _print_table(names, list(islice(rows, TABLE_ROWS + 1)))
+
+
+def inert(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running what follows it."""
+    return re.sub(CONTROL, r"'\1", re.sub(FORMULA, r"\1'\2", value)) if isinstance(value, str) else value
 
 
 def _plain(value: Any) -> Any:

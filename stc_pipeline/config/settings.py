@@ -95,6 +95,19 @@ class Settings(Section):
     checks: CheckSettings = CheckSettings()
     execution: ExecutionSettings = ExecutionSettings()
     publish: PublishSettings = PublishSettings()
+    corridors: dict[str, tuple[tuple[float, float], ...]] = Field(
+        default_factory=dict,
+        description="Each a name and two or more points in the direction of travel: market = [[lon, lat], [lon, lat]]",
+    )
+
+    @field_validator("corridors", mode="before")
+    @classmethod
+    def _are_points(cls, corridors: object) -> object:
+        for name, points in corridors.items() if isinstance(corridors, dict) else ():
+            pairs = points if isinstance(points, list | tuple) else ()
+            if len(pairs) < 2 or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+                raise ValueError(f"{name!r} must be two or more points, as in [[lon, lat], [lon, lat]]")
+        return corridors
 
     @field_validator("timezone")
     @classmethod

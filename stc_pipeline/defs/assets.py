@@ -9,7 +9,7 @@ from stc_pipeline.defs.materialise import asset_of
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables import matching, measurement, network, passes, speeds, traces
+from stc_pipeline.tables import answers, matching, measurement, network, passes, speeds, traces
 from stc_pipeline.tables.builder import Declaration
 
 NETWORK_FILE, TRACE_FILES = ("sources", "network_file"), ("sources", "trace_files")
@@ -43,6 +43,9 @@ def project_assets(
         asset(measurement.lag_tables),
         asset(measurement.correlation_windows),
         asset(speeds.completed_speeds),  # and predicted_speeds, pair_correlations
+        asset(answers.congestion_events),
+        asset(answers.corridor_segments),
+        asset(answers.corridor_times),
         # One for each SQL model in dbt_like_sql/.
         *(asset_of(location.root, step, days, location) for step in pipeline.steps if step.name not in TABLES),
     ]

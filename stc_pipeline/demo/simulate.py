@@ -1,6 +1,6 @@
 """Write a simulated city's network, its fleet's traces, and the truth behind them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from stc_pipeline.demo.records import bad_rows, observe
 from stc_pipeline.demo.sizes import SIZES, SizeName
 from stc_pipeline.demo.streets import Streets, build_streets
 from stc_pipeline.demo.traffic import mean_speeds_kmh, running_speeds
+from stc_pipeline.demo.works import WORKS_SPEED_SHARE, avenue, points_of
 from stc_pipeline.network.read import read_network
 
 VEHICLES_AT_ONCE = 200  # bounds memory; each batch has its own random stream, so threads change nothing
@@ -32,9 +33,12 @@ class DemoFiles:
     interval_s: int
     n_records: int  # rows in the trace files, the bad ones included
     n_bad_rows: int
+    corridor: list[list[float]] = field(default_factory=list)
 
 
-def simulate(folder: Path, size: SizeName, first_day: date, days: int, seed: int = 0) -> DemoFiles:
+def simulate(
+    folder: Path, size: SizeName, first_day: date, days: int, seed: int = 0, works_from: date = date.max
+) -> DemoFiles:
     """The city depends on `size` and `seed`; day k's traffic on those and k, whatever its date."""
     scale = SIZES[size]
     network, traces, truth = folder / "network.geojson", folder / "traces", folder / "truth"
@@ -42,12 +46,17 @@ def simulate(folder: Path, size: SizeName, first_day: date, days: int, seed: int
     truth.mkdir(exist_ok=True)
     write_city(network, scale, _stream(seed, CITY))
     # Vehicles drive on what the reader makes of the file, so the truth has the pipeline's segment ids.
-    streets = build_streets(read_network(network, NetworkSettings()).segments, _stream(seed, SIGNALS))
+    segments = read_network(network, NetworkSettings()).segments
+    streets = build_streets(segments, _stream(seed, SIGNALS))
+    corridor = avenue(streets, segments["name"])
     fleet = build_fleet(streets, scale, _stream(seed, FLEET))
 
     def traffic(number: int) -> Array:
         streams = _stream(seed, HABITUAL_TRAFFIC), _stream(seed, DAILY_TRAFFIC, number)
-        return running_speeds(streets, scale.n_incidents, *streams)
+        speeds = running_speeds(streets, scale.n_incidents, *streams)
+        if first_day + timedelta(days=number - 1) >= works_from:
+            speeds[:, corridor] *= WORKS_SPEED_SHARE
+        return speeds
 
     counts = np.zeros(2, int)
     today = traffic(0)  # day 0 is not written: its late shifts fill the first night
@@ -57,7 +66,8 @@ def simulate(folder: Path, size: SizeName, first_day: date, days: int, seed: int
         _true_speeds(today, streets, grid).write_parquet(truth / f"speeds-{grid.day}.parquet")
         files = traces / f"{grid.day}.csv", truth / f"points-{grid.day}.parquet"
         counts += _write_records(*files, grid, fleet, streets, np.concatenate([yesterday, today]), seed, number)
-    return DemoFiles(network, traces, truth, TIMEZONE, scale.interval_s, *counts.tolist())
+    n_rows, n_bad = counts.tolist()
+    return DemoFiles(network, traces, truth, TIMEZONE, scale.interval_s, n_rows, n_bad, points_of(streets, corridor))
 
 
 def _stream(seed: int, purpose: int, day: int = 0, batch: int = 0) -> np.random.Generator:

@@ -93,6 +93,8 @@ def _build(
     """One Dagster run of those of `steps` that are stale, added to `report`."""
     # Planned only now, so that a day goes on without the history of one that failed.
     stale = [step for step in Freshness(pipeline, [day] if day else []).stale_steps(day) if step in steps]
+    if day:
+        stale = _without_blocked(pipeline, stale)
     if not stale:
         return report
     options: dict[str, Any] = {
@@ -114,6 +116,17 @@ def _build(
         raise KeyboardInterrupt
     _add_events(report, pipeline, events)
     return report
+
+
+def _without_blocked(pipeline: Pipeline, steps: list[Step]) -> list[Step]:
+    """A table without days that failed has been reported once. Every day need not fail on it again."""
+    freshness = Freshness(pipeline, [])
+    failed = (step for step in pipeline.steps if not reads_days(pipeline, step) and freshness.changes(step, None))
+    blocked = {table.name for step in failed for table in step.outputs}
+    for step in steps:
+        if any(need.table in blocked for need in step.needs):
+            blocked |= {table.name for table in step.outputs}
+    return [step for step in steps if step.name not in blocked]
 
 
 def _is_interruption(event: dg.DagsterEvent) -> bool:

@@ -39,6 +39,8 @@ TRUSTED_PERIOD_S = 90.0
 # A pass is divided among its intervals in whole parts of a metre or second. Later steps move the division, and
 # rounding must not carry a trace of them into a forecast.
 PARTS = 64
+# A pass that does not meet measure.where counts this much, once its time is corrected.
+OTHER_WEIGHT = 0.15
 
 
 def fleet_fold(vehicle_ids: pl.Series) -> pl.Series:
@@ -53,11 +55,15 @@ def between_junctions(points: pl.DataFrame, length_m: Array) -> pl.DataFrame:
 
 
 def probe_evidence(
-    points: Iterable[pl.DataFrame], passes: Iterable[pl.DataFrame], grid: DayGrid, threads: int = 0
+    points: Iterable[pl.DataFrame],
+    passes: Iterable[pl.DataFrame],
+    grid: DayGrid,
+    threads: int = 0,
+    other_factors: Array | None = None,
 ) -> pl.DataFrame:
-    """From chunks of matched_points and of traversals."""
+    """From chunks of matched_points and of traversals. `other_factors` are as `selection.other_factors` gives them."""
     reported = _total(ordered_map(lambda chunk: _reports(chunk, grid), points, threads), REPORT_SUMS)
-    passed = _total(ordered_map(lambda chunk: _passes(chunk, grid), passes, threads), PASS_SUMS)
+    passed = _total(ordered_map(lambda chunk: _passes(chunk, grid, other_factors), passes, threads), PASS_SUMS)
     keys = distinct(np.concatenate([reported["key"].to_numpy(), passed["key"].to_numpy()]))
     sums = pl.DataFrame({"key": keys}).select(unpack(KEYS)).cast({"fold": pl.Int8})
     for part in (reported, passed):
@@ -104,7 +110,17 @@ def _reports(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     return _sum_by_cell(rows, dict(zip(REPORT_SUMS, map(exact, values), strict=True)))
 
 
-def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
+def _with_factors(passes: pl.DataFrame, other_factors: Array | None) -> pl.DataFrame:
+    """Adds `factor` on each pass's time, and its `weight`. Other passes that cannot be corrected are left out."""
+    is_traffic = pl.col("is_traffic").fill_null(True) if "is_traffic" in passes.columns else pl.lit(True)
+    factor = pl.lit(np.nan) if other_factors is None else pl.Series(other_factors).gather(passes["segment"])
+    return passes.with_columns(
+        factor=pl.when(is_traffic).then(1.0).otherwise(factor),
+        weight=pl.when(is_traffic).then(1.0).otherwise(OTHER_WEIGHT),
+    ).filter(pl.col("factor").is_not_nan())
+
+
+def _passes(passes: pl.DataFrame, grid: DayGrid, other_factors: Array | None) -> pl.DataFrame:
     entered, left, known = (pl.col(name).dt.epoch("us") for name in ("entered_at", "left_at", "known_at"))
     closes = (pl.col("interval").cast(pl.Int64) + 1) * grid.interval_us + grid.start_us
     # A step across midnight is stored in the later day, whose first interval takes what it drove before.
@@ -114,8 +130,7 @@ def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     period_s = pl.col("step_s").quantile(0.5, "lower").over(pl.col("vehicle_id").rle_id()).cast(pl.Float64)
     if "live_time_s" not in passes.columns:
         passes = passes.with_columns(live_time_s=(left - entered) / US)
-    if "is_traffic" in passes.columns:
-        passes = passes.filter("is_traffic")
+    passes = _with_factors(passes, other_factors)
     running = (
         1 - pl.col("dwell_s").cast(pl.Float64) * US / (left - entered) if "dwell_s" in passes.columns else pl.lit(1)
     )
@@ -140,9 +155,9 @@ def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
 
     values = (
         share,
-        inside / US * running.clip(0),
+        inside / US * running.clip(0) * pl.col("factor"),
         part_of("distance_m"),
-        share * pl.col("trust"),
-        part_of("live_time_s"),
+        share * pl.col("trust") * pl.col("weight"),
+        part_of("live_time_s") * pl.col("factor"),
     )
     return _sum_by_cell(rows, dict(zip(PASS_SUMS, map(exact, values), strict=True)))

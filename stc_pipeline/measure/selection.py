@@ -15,7 +15,8 @@ from stc_pipeline.matching.passes import at_step_start
 BRAKING_S = 8
 # With less running than this in it, a step gives no speed.
 LEAST_RUNNING_S = 5.0
-LONGEST_OTHER_S, FACTOR_PRIOR_S = 1e9, 100.0
+# Seconds of driving at which a segment's own factor on the other records is believed by half.
+FACTOR_PRIOR_S = 100.0
 
 
 def meets(points: pl.DataFrame, where: str) -> tuple[pl.Series, pl.Series]:
@@ -70,11 +71,14 @@ def without_dwell(points: pl.DataFrame, calls: pl.DataFrame, *, from_steps: bool
 
 
 def other_factors(chunks: Iterable[pl.DataFrame], n_segments: int) -> Array:
-    """By segment, from rows of traversals: the pace of the chosen records over that of the others."""
+    """By segment, from rows of traversals: the pace of the chosen records over that of the others.
+
+    NaN if the two hardly ever drive the same roads.
+    """
     sums = np.zeros((2, 2, n_segments))
     for passes in chunks:
         seconds = (passes["left_at"] - passes["entered_at"]).dt.total_microseconds() / US - passes["dwell_s"]
-        for side, is_in in enumerate((~passes["is_traffic"] & (seconds < LONGEST_OTHER_S), passes["is_traffic"])):
+        for side, is_in in enumerate((~passes["is_traffic"], passes["is_traffic"])):
             for at, values in enumerate((seconds, passes["distance_m"])):
                 sums[side, at] += np.bincount(passes["segment"].filter(is_in), values.filter(is_in), n_segments)
     (other_s, other_m), (own_s, own_m) = sums

@@ -13,14 +13,13 @@ import shapely
 
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.core.spreadsheets import CONTROL, FORMULA
 from stc_pipeline.core.zones import zone
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, PublishedDay, Rows, Speeds, mean_speed
 from stc_pipeline.store.partitions import GEO_METADATA
 
 COORDINATE_DECIMALS = 7
-# Where a cell would open with a sign that starts a formula, also in a spreadsheet that splits at semicolons or tabs.
-FORMULA = r"((?:^|[;\t\r\n])[\s\x22]*)([=+\-@\uff1d\uff0b\uff0d\uff20])"
 
 
 def _rounded(values: Speeds, decimals: int = 1) -> pl.Series:
@@ -82,7 +81,7 @@ def write_geoparquet(day: PublishedDay, rows: Rows, file: Path) -> int:
 
 def as_text(cells: pl.Expr) -> pl.Expr:
     """An apostrophe keeps a spreadsheet from running what follows it."""
-    return cells.str.replace_all(FORMULA, "${1}'${2}").str.replace(r"^([\t\r\n])", "'${1}")
+    return cells.str.replace_all(FORMULA, "${1}'${2}").str.replace(CONTROL, "'${1}")
 
 
 def write_csv(day: PublishedDay, rows: Rows, file: Path) -> int:

@@ -27,11 +27,21 @@ def load_day(project: Project, day: date | None = None) -> PublishedDay:
     measurements = _numbered(axes, store.read("interval_speeds", day), pl.col("interval_start"))
     if min_vehicles > 1:
         _require(store, "traversals", day)
-        passes = store.read("traversals", day, ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m"])
+        passes = _traffic(store, day)
         # A pass that ended before midnight, revealed by a record after it, belongs to the day before.
         passes = passes.filter(pl.col("left_at").dt.epoch("us") >= axes.grid.start_us)
         return pooled_day(axes, measurements, _numbered(axes, passes, pl.col("left_at")), min_vehicles)
     return _completed_day(store, axes, measurements)
+
+
+def _traffic(store: Store, day: date) -> pl.DataFrame:
+    """Passes of release 0.1.0 have neither `is_traffic` nor `dwell_s`."""
+    passes = store.read("traversals", day)
+    missing = {name: pl.lit(None) for name in ("is_traffic", "dwell_s") if name not in passes}
+    passes = passes.with_columns(**missing).filter(pl.col("is_traffic").fill_null(True))
+    return passes.select(
+        "vehicle_id", "segment_id", "entered_at", "left_at", "distance_m", pl.col("dwell_s").fill_null(0)
+    )
 
 
 def read_model(store: Store, name: str, columns: list[str]) -> pl.DataFrame | None:

@@ -42,6 +42,10 @@ def pack_planes(day: PublishedDay, step: int) -> dict[str, str]:
         return dict(zip(planes, pool.map(_pack_plane, planes.values()), strict=True))
 
 
+def pack_speeds(speeds: Speeds) -> str:
+    return _pack_plane(_byte(speeds))
+
+
 def _byte(values: Speeds) -> Plane:
     return np.clip(np.rint(values), 0, 255).astype(np.uint8)
 
@@ -79,6 +83,7 @@ def pack_lines(geometry: pl.Series) -> dict[str, object]:
     points = np.rint(shapely.get_coordinates(flat) * UNITS_PER_METRE).astype(np.int64)
     return {
         "unitsPerMetre": UNITS_PER_METRE,
+        "origin": {"lon": float(west), "lat": float(middle), "metresPerDegree": METRES_PER_DEGREE},
         "counts": shapely.get_num_points(flat).tolist(),
         "steps": np.diff(points, axis=0, prepend=0).ravel().tolist(),
     }

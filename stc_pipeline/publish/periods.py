@@ -1,28 +1,12 @@
-"""A time of day, as a user writes it, and the intervals it means."""
-
-import re
+"""The intervals that a time of day means."""
 
 import numpy as np
 
 from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.periods import Period
+from stc_pipeline.core.periods import parse_period as parse_period
 from stc_pipeline.publish.day import DayAxes, Rows
-
-Period = tuple[int, int]
-"""Seconds on the local clock: from, and up to but without."""
-
-
-def parse_period(text: str) -> Period:
-    """08:30, or 07:00-09:00."""
-    times = [re.fullmatch(r"(\d{1,2}):([0-5]\d)", part.strip()) for part in text.split("-", 1)]
-    seconds = [int(time[1]) * 3600 + int(time[2]) * 60 for time in times if time]
-    if len(seconds) < len(times) or seconds[0] >= DAY_S or seconds[-1] > DAY_S:
-        raise StcError(f"{text!r} is not a time of day. Write it as 08:30, or a period as 07:00-09:00.")
-    if len(seconds) == 1:
-        return seconds[0], seconds[0] + 1
-    if seconds[0] >= seconds[1]:
-        raise StcError(f"{text!r} must end after it starts, within one day. Write the end of the day as 24:00.")
-    return seconds[0], seconds[1]
 
 
 def intervals_of(axes: DayAxes, period: Period | None) -> Rows:

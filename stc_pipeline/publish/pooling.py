@@ -27,7 +27,7 @@ def pooled_day(axes: DayAxes, measurements: pl.DataFrame, passes: pl.DataFrame, 
         "distance_m",
         hour=pl.Series(hour_of).gather(passes["interval"]),
         road_class=pl.Series(class_of).gather(passes["segment"]),
-        time_s=(pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / US,
+        time_s=(pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / US - pl.col("dwell_s"),
         counts=pl.col("distance_m") >= LEAST_SHARE_DRIVEN * axes.segments["length_m"].gather(passes["segment"]),
     )
     by_hour, passes = _pool(passes, ["hour", "segment"], min_vehicles)

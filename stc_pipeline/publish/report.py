@@ -3,7 +3,7 @@
 import html
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import date
 from importlib.resources import files
 from pathlib import Path
@@ -12,18 +12,31 @@ from typing import Any
 import polars as pl
 
 from stc_pipeline.project import Project
-from stc_pipeline.publish.day import DEFAULT, MEASURED, POOLED, SOURCES, PublishedDay
+from stc_pipeline.publish import findings
+from stc_pipeline.publish.basemap import Basemap
+from stc_pipeline.publish.day import MEASURED, POOLED, SOURCES, PublishedDay
 from stc_pipeline.publish.loading import load_day, read_model
 from stc_pipeline.publish.output import output_file
-from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_text
+from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_speeds, pack_text
+from stc_pipeline.publish.typical import day_type_of, load_typical
 from stc_pipeline.store.partitions import NO_DAY, Store
 
 PAGE = files("stc_pipeline.publish") / "page"
-SCRIPTS = ("data.js", "scales.js", "view.js", "labels.js", "map.js", "charts.js", "panels.js", "app.js")
+SCRIPTS = (
+    "data.js",
+    "scales.js",
+    "view.js",
+    "labels.js",
+    "map.js",
+    "basemap.js",
+    "charts.js",
+    "panels.js",
+    "answers.js",
+    "app.js",
+)
 # Beyond either, neighbouring intervals are merged. Mail servers commonly stop at 25 MB.
 MAX_CELLS = 13_000_000
 MAX_BYTES = 24_000_000
-N_BOTTLENECKS = 10
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,7 @@ class Look:
     title: str
     keeps_left: bool = False
     in_miles: bool = False
+    basemap: Basemap | None = None
 
 
 def write_report(project: Project, look: Look, day: date | None = None, out: Path | None = None) -> Path:
@@ -44,15 +58,26 @@ def render_report(project: Project, day: PublishedDay, look: Look) -> str:
     network = pack_text(json.dumps(_network(project.store, day)))
     step, planes = _planes_that_fit(day, MAX_BYTES - len(network))
     facts = {"title": look.title, "keepsLeft": look.keeps_left, "inMiles": look.in_miles, **_facts(project, day, step)}
+    if typical := load_typical(project, day.axes.segments["segment_id"], day_type_of(day.axes.grid.day)):
+        facts["typical"], planes["usual"] = (
+            {"dayType": typical.day_type, "nDays": typical.n_days},
+            pack_speeds(typical.kmh),
+        )
+    facts["basemap"] = look.basemap and asdict(look.basemap)
     packed = {"facts": pack_text(json.dumps(facts)), "network": network, "planes": planes}
     parts = {
         "title": html.escape(f"{look.title}: road speeds on {day.axes.grid.day}"),
+        "images": look.basemap.source if look.basemap else "",
         "style": _read("report.css"),
         "data": json.dumps(packed),
         "script": "\n".join(map(_read, SCRIPTS)),
     }
+    return fill("report.html", parts)
+
+
+def fill(template: str, parts: dict[str, str]) -> str:
     # In one pass, so that a title cannot name another part.
-    return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], _read("report.html"))
+    return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], _read(template))
 
 
 def _planes_that_fit(day: PublishedDay, room: int) -> tuple[int, dict[str, str]]:
@@ -109,7 +134,11 @@ def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
         "drivenShare": _driven_share(day),
         "minVehicles": day.min_vehicles,
         "isFromOsm": bool(axes.segments["osm_way_id"].is_not_null().any()),
-        "bottlenecks": _bottlenecks(store, day),
+        "bottlenecks": findings.bottlenecks(store, day),
+        "corridors": findings.corridors(store, day),
+        "events": findings.events(store, day),
+        "gaps": findings.gaps(store, day),
+        "setAside": getattr(store.read_record("raw_traces", axes.grid.day), "stats", {}).get("set_aside", {}),
         "statuses": _counts(store, "matched_points", axes.grid.day, "status"),
         "rejected": _counts(store, "rejected_records", axes.grid.day, "reason"),
         "undated": sum(_counts(store, "rejected_records", NO_DAY, "reason").values()),
@@ -127,28 +156,3 @@ def _counts(store: Store, table: str, day: date | str, column: str) -> dict[str,
         return {}
     counts = store.read(table, day, [column])[column].value_counts()
     return dict(counts.sort("count", column, descending=[True, False]).rows())
-
-
-def _bottlenecks(store: Store, day: PublishedDay) -> list[dict[str, Any]] | None:
-    columns = ["rank", "segment_id", "delay_min_per_day", "first_day", "last_day", "worst_hour", "worst_speed_kmh"]
-    if (ranked := read_model(store, "bottlenecks", columns)) is None:
-        return None
-    segments = day.axes.segments.select("segment_id").with_row_index("segment")
-    if day.min_vehicles > 1:
-        # The delay is a sum over the segment's vehicles, so there must be enough. Its worst hour may be one's alone.
-        segments = segments.filter(pl.Series((day.source != DEFAULT).any(axis=0)))
-        ranked = ranked.with_columns(worst_hour=None, worst_speed_kmh=None)
-    return (
-        ranked.join(segments, on="segment_id")
-        .sort("rank")
-        .head(N_BOTTLENECKS)
-        .select(
-            "segment",
-            delayMin=pl.col("delay_min_per_day").cast(pl.Float64).round(1),
-            hour="worst_hour",
-            speed=pl.col("worst_speed_kmh").cast(pl.Float64).round(),
-            firstDay=pl.col("first_day").cast(pl.String),
-            lastDay=pl.col("last_day").cast(pl.String),
-        )
-        .to_dicts()
-    )

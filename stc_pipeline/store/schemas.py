@@ -51,6 +51,7 @@ WINDOW = Column("window_start", "TIMESTAMPTZ", "Start of the window of `completi
 LAG = Column("lag_intervals", "INTEGER", "Whole intervals that traffic takes from the upstream segment to this one.")
 REPORTED = Column("speed_kmh", "FLOAT", "Speed that the vehicle reported; NULL if it gave none.")
 TRIP = Column("trip_ref", "VARCHAR", "The trip that the record names, if any. Between trips, a vehicle lays over.")
+CORRIDOR = Column("corridor", "VARCHAR", "Its name in stc.toml.")
 SOURCE_FILE = Column("source_file", "VARCHAR", "The trace file.")
 
 _TABLES = (
@@ -149,7 +150,9 @@ _TABLES = (
             Column("step_s", "FLOAT", "Time from the record before that one: the shorter, the surer the pass."),
             Column("live_time_s", "FLOAT", "Its duration less dwell, as judged at `known_at` without later steps."),
             Column("dwell_s", "FLOAT", "Part of its duration spent at bus stops; 0 without `traces.gtfs`."),
-            Column("is_traffic", "BOOLEAN", "Whether it meets `measure.where`, and so counts towards the speeds."),
+            Column(
+                "is_traffic", "BOOLEAN", "Whether it meets `measure.where`, and so counts in full towards the speeds."
+            ),
         ),
     ),
     Table(
@@ -283,6 +286,56 @@ _TABLES = (
             SEGMENT,
             Column("interval_start", "TIMESTAMPTZ", "Start of the interval predicted."),
             Column("speed_kmh", "FLOAT", "Forecast mean speed."),
+        ),
+    ),
+    Table(
+        "corridor_segments",
+        "answers",
+        "One row per corridor and segment on it.",
+        (
+            CORRIDOR,
+            Column("position", "INTEGER", "The segment's place along the corridor, from 1."),
+            SEGMENT,
+            Column("name", "VARCHAR", "Its street."),
+            Column("start_m", "DOUBLE", "Distance along the corridor at which it is entered."),
+            Column("length_m", "DOUBLE", "Distance driven on it. The first and last may be driven in part."),
+            Column("offset_m", "DOUBLE", "Distance along the segment at which it is entered."),
+        ),
+        is_daily=False,
+    ),
+    Table(
+        "corridor_times",
+        "answers",
+        "One row per corridor and interval of departure.",
+        (
+            CORRIDOR,
+            Column("interval_start", "TIMESTAMPTZ", "The time of departure."),
+            Column("travel_time_s", "FLOAT", "Time to drive it through completed_speeds, by the drive's own clock."),
+            Column("travel_time_low_s", "FLOAT", "Lower end of a band that should hold 80% of such drives."),
+            Column("travel_time_high_s", "FLOAT", "Upper end of that band."),
+            Column("observed_share", "FLOAT", "Share of its length that had a vehicle on it as the drive passed."),
+        ),
+    ),
+    Table(
+        "congestion_events",
+        "answers",
+        "One row per jam in which at least two vehicles were slow.",
+        (
+            Column("segment_id", "VARCHAR", "Its head: the segment furthest downstream."),
+            Column("name", "VARCHAR", "The head's street."),
+            Column("started_at", "TIMESTAMPTZ", "Start of its first interval."),
+            Column("ended_at", "TIMESTAMPTZ", "End of its last."),
+            Column("max_queue_m", "FLOAT", "The most road that was jammed at once, in all its branches."),
+            Column("min_speed_kmh", "FLOAT", "Its lowest speed."),
+            Column("max_delay_s", "FLOAT", "Time lost over all that road at its worst, against the day's medians."),
+            Column("fleet_delay_s", "FLOAT", "Time that the fleet's slow vehicles together lost in it."),
+            Column("n_vehicles", "INTEGER", "Those vehicles."),
+            Column(
+                "is_recurring",
+                "BOOLEAN",
+                "Whether half of the earlier like days were slow there at that time; NULL if none had a vehicle there.",
+            ),
+            Column("segment_ids", "VARCHAR[]", "All of its segments, the head first."),
         ),
     ),
 )

@@ -1,6 +1,7 @@
 """interval_speeds, probe_evidence, lag_tables and correlation_windows: what the matched records measure."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -8,7 +9,7 @@ import polars as pl
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.measure import correlations, evidence, lags, speeds
-from stc_pipeline.measure.selection import only_traffic, without_dwell
+from stc_pipeline.measure.selection import only_traffic, other_factors, without_dwell
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.builder import GRID, PAIRS, ROADS, TableBuild, table
 from stc_pipeline.tables.checks import share_check
@@ -76,12 +77,9 @@ def probe_evidence(build: TableBuild) -> None:
     """Sums the passes and reported speeds of each cell, for `stc_plus`."""
     chunks = running_points(in_phase(build, 0, 50), evidence.POINT_COLUMNS, from_steps=False)
     points = (evidence.between_junctions(chunk, build.network.roads.graph.length_m) for chunk in chunks)
-    sums = evidence.probe_evidence(
-        points,
-        in_phase(build, 50, 100).chunks("traversals", TABLES["traversals"].arrow_schema.names),
-        build.grid,
-        build.threads,
-    )
+    passes = partial(in_phase(build, 50, 100).chunks, "traversals", TABLES["traversals"].arrow_schema.names)
+    factors = other_factors(passes(), len(build.network.roads)) if build.settings.measure.where else None
+    sums = evidence.probe_evidence(points, passes(), build.grid, build.threads, factors)
     with build.writer("probe_evidence") as out:
         for part in sums.iter_slices(1_000_000):
             out.write(

@@ -3,7 +3,7 @@
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.project import Project
-from stc_pipeline.tables import matching, measurement, network, passes, speeds, traces
+from stc_pipeline.tables import answers, matching, measurement, network, passes, speeds, traces
 from stc_pipeline.tables.sql_models import model_steps
 
 DECLARATIONS = (
@@ -18,6 +18,9 @@ DECLARATIONS = (
     measurement.lag_tables,
     measurement.correlation_windows,
     speeds.completed_speeds,
+    answers.congestion_events,
+    answers.corridor_segments,
+    answers.corridor_times,
 )
 
 

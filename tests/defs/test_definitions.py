@@ -103,7 +103,11 @@ def test_a_day_of_a_backfill_does_not_overtake_its_history(built_town, unbuilt_t
         job.execute_in_process(instance=instance, partition_key=str(WEDNESDAY), tags=backfill, run_config=QUIET)
 
     unread = ("network_gaps", "interval_speeds", "lag_tables", "correlation_windows", "completed_speeds")
-    assert {name for name, day in stale(unbuilt_town) if day == MONDAY} == set(unread)
+    assert {name for name, day in stale(unbuilt_town) if day == MONDAY} == {
+        *unread,
+        "congestion_events",
+        "corridor_times",
+    }
     last = f"completed_speeds/day={WEDNESDAY}"
     assert tables(unbuilt_town)[last].equals(tables(built_town)[last])
 

@@ -1,9 +1,15 @@
 """The report in headless Chromium, opened from disk and used as a reader would."""
 
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from io import BytesIO
+from math import asinh, pi, radians, tan
+from threading import Thread
+
 import pytest
+from PIL import Image
 
 from tests.browser import browser_page, screenshot
-from tests.projects import WEDNESDAY, query
+from tests.projects import MONDAY, TUESDAY, WEDNESDAY, query
 from tests.publish.files import report
 from tests.sql.handmade import City, road
 
@@ -184,7 +190,7 @@ def test_a_day_without_any_evidence_says_so(tmp_path, show, settings):
 def test_a_simulated_town_agrees_with_its_tables_and_fits_a_phone(built_town, show):
     page = show(built_town)
     screenshot(page, "report")
-    names = [row["name"] for row in query(built_town, "select name from bottlenecks order by rank limit 10")]
+    names = [row["name"] for row in query(built_town, "select name from bottleneck_places order by rank limit 10")]
     assert page.locator("#bottlenecks .name").all_inner_texts() == names
     [matched] = query(
         built_town, f"select count(*) as n from matched_points where day = '{WEDNESDAY}' and status = 'matched'"
@@ -198,3 +204,64 @@ def test_a_simulated_town_agrees_with_its_tables_and_fits_a_phone(built_town, sh
     )
     page.set_viewport_size({"width": 390, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") == 390
+
+
+def test_the_page_opens_on_the_corridor_and_a_jam_is_a_click_from_its_place_and_time(show, tmp_path):
+    city = City(tmp_path / "city", (MONDAY, TUESDAY))
+    city.speeds("ab", "14:00", [20, 10, 20], day=TUESDAY)
+    city.speeds("bc", "08:00", [5] * 4, day=TUESDAY)
+    city.drive("cab", "ab", "14:00", 200, day=TUESDAY)
+    city.drive("cab", "bc", "08:00", 900)
+    for position, (segment, metres) in enumerate([("ab", 1000.0), ("bc", 500.0)]):
+        city.add("corridor_segments", None, corridor="<i>main", position=position, segment_id=segment, length_m=metres)
+    span = {"started_at": city.at("14:00", TUESDAY), "ended_at": city.at("14:45", TUESDAY), "is_recurring": False}
+    size = {"max_queue_m": 1000, "fleet_delay_s": 600, "n_vehicles": 3}
+    city.add("congestion_events", TUESDAY, segment_id="ab", segment_ids=["ab"], **span, **size)
+    city.add("network_gaps", TUESDAY, kind="against_oneway", segment_id="bc", lon=13.41, lat=52.505, n_vehicles=9)
+    city.build()
+    page = show(city.root)
+    assert text(page, "#corridor-name") == "<i>main"
+    assert text(page, "#events").startswith("High Street 10 min 14:00\u201314:45 · 1,000 m · unusual")
+    assert text(page, "#gaps").startswith("Mill Lane 9 vehicles Driven against its one-way")
+    page.click("#events button")
+    assert (text(page, "#now"), text(page, "#segment-name")) == ("14:15", "High Street")
+    assert text(page, "#corridor-now") == "Leaving at 14:15: 6.6 min, usually 2.8"
+    page.click("#against-typical")
+    assert "typical" in text(page, "#legend-title")
+    assert SLOWEST in page.evaluate(CROSS_SECTION)
+    box = page.locator("#diagram-day").bounding_box()
+    page.click("#diagram-day", position={"x": 44 + (box["width"] - 48) * 8.1 / 24, "y": 15})
+    assert (text(page, "#now"), text(page, "#segment-name")) == ("08:00", "Mill Lane")
+    for width in (1400, 380):
+        page.set_viewport_size({"width": width, "height": 800})
+        stage, legend = (page.locator(part).bounding_box() for part in ("#stage", "#legend"))
+        assert legend["y"] >= stage["y"] + stage["height"] - 1
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_a_basemap_is_fetched_and_lies_under_the_roads(browser, morning, tmp_path):
+    """Only the tile that holds the middle of the network is red."""
+    asked = []
+
+    class Tiles(BaseHTTPRequestHandler):
+        def do_GET(self):
+            zoom, x, y = map(int, self.path[1:].split("/"))
+            asked.append(
+                (x, y) == (int(193.405 / 360 * 2**zoom), int((1 - asinh(tan(radians(52.505))) / pi) / 2 * 2**zoom))
+            )
+            self.send_response(200)
+            self.end_headers()
+            Image.new("RGB", (256, 256), "red" if asked[-1] else "white").save(self.wfile, "PNG")
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Tiles) as server, browser.new_page() as page:
+        Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/{{z}}/{{x}}/{{y}}"
+        page.goto(report(morning.root, tmp_path / "page.html", "--basemap", url, "--basemap-credit", "<Us>").as_uri())
+        page.wait_for_selector("[data-state=ready]")
+        page.wait_for_load_state("networkidle")
+        picture = Image.open(BytesIO(page.locator("#stage").screenshot()))
+        red, green, *_ = picture.getpixel((picture.width // 2, picture.height // 2))
+        assert red > green + 20
+        assert text(page, "#basemap-credit") == "<Us>"
+        server.shutdown()
+    assert 1 == sum(asked) < len(asked)

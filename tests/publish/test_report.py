@@ -22,7 +22,7 @@ EIGHT = slice(32, 36)
 def test_the_page_holds_each_cell(morning, tmp_path):
     facts, network, planes = unpack(report(morning.root, tmp_path / "page"))
     assert (facts["title"], facts["day"], facts["clockS"][32]) == ("Newtown", "2024-05-06", 8 * 3600)
-    assert {name: plane[0, EIGHT].tolist() for name, plane in planes.items()} == {
+    assert {name: plane[0, EIGHT].tolist() for name, plane in planes.items() if name != "usual"} == {
         "speed": [10, 20, 30, 60],
         "measured": [10, 20, 30, 60],
         "vehicles": [5] * 4,

@@ -74,6 +74,13 @@ class City:
         times = {"entered_at": start, "left_at": start + timedelta(seconds=seconds)}
         self.add("traversals", day, vehicle_id=vehicle, segment_id=segment, distance_m=distance_m, **times)
 
+    def quarters(self, segment, clock, seconds, day=MONDAY):
+        """A pass of each duration, ending in consecutive quarters of an hour."""
+        for number, taken in enumerate(seconds):
+            end = self.at(clock, day) + timedelta(seconds=900 * number + 450)
+            times = {"entered_at": end - timedelta(seconds=taken), "left_at": end}
+            self.add("traversals", day, vehicle_id="cab", segment_id=segment, distance_m=1000.0, **times)
+
     def add(self, table, day, **row):
         self.rows[table].append((day, row))
 

@@ -40,21 +40,47 @@ def test_typical_speeds_keep_weekdays_and_weekends_apart(week):
     assert (weekend["speed_kmh"], weekend["n_hours"]) == (approx(40), 1)
 
 
-def test_reliability_comes_from_measured_quarters_only(week):
-    morning, weekend = week.sql("from segment_reliability order by period")
-    # 60, 120, 180 and 360 s. Tuesday's estimates and Saturday's traversed cells do not count.
+def test_reliability_comes_from_observed_passes_only(tmp_path):
+    city = City(tmp_path)
+    city.speeds("ab", "08:00", [60] * 16)
+    city.quarters("ab", "08:00", [60, 120, 180, 360])
+    city.drive("cab", "ab", "09:10", 500, distance_m=100)
+    city.build("segment_reliability")
+    [morning] = city.sql("from segment_reliability")
     assert (morning["period"], morning["n_quarters"], morning["free_flow_time_s"]) == ("weekday_06_10", 4, 60)
     assert [morning[f"p{p}_time_s"] for p in (50, 80, 95)] == approx([150, 252, 333])
-    assert morning["lottr"] == approx(252 / 150)
-    assert morning["travel_time_index"] == approx(3)
-    assert morning["planning_time_index"] == approx(5.55)
-    assert (weekend["period"], weekend["n_quarters"], weekend["p50_time_s"]) == ("weekend_06_20", 1, 90)
+    assert [morning[name] for name in ("lottr", "travel_time_index", "planning_time_index")] == approx([1.68, 3, 5.55])
+
+
+def test_lottr_is_rounded_before_it_is_judged(tmp_path):
+    city = City(tmp_path)
+    city.quarters("ab", "06:00", [100] * 7 + [149.6] * 4)
+    city.build("segment_reliability")
+    assert city.sql("select lottr from segment_reliability") == [{"lottr": 1.5}]
+
+
+def test_the_pieces_of_one_queue_are_one_place(tmp_path):
+    pieces = [
+        road(f"p{at}", "a", "b", "High Street", None, 100.0) | {"from_node": f"n{at}", "to_node": f"n{at + 1}"}
+        for at in range(5)
+    ]
+    city = City(tmp_path, roads=[*pieces, road("long", "b", "c", "Mill Lane", None, 2000.0)])
+    # At 50 km/h a piece takes 7.2 s, and the long road 144 s.
+    for piece, seconds in enumerate([7.3, 37.2, 47.2, 57.2, 8.2]):
+        city.drive("cab", f"p{piece}", "08:00", seconds, distance_m=100)
+    city.drive("cab", "long", "08:00", 204, distance_m=2000)
+    city.build("bottleneck_places")
+    [first] = city.sql("from bottlenecks where rank = 1")
+    assert (first["segment_id"], first["delay_min_per_km"]) == ("long", approx(0.5))
+    queue, second = city.sql("from bottleneck_places order by rank limit 2")
+    assert (queue["segment_id"], queue["segment_ids"], second["segment_id"]) == ("p3", ["p3", "p2", "p1"], "long")
+    assert [queue[name] for name in ("length_m", "delay_min_per_day", "delay_min_per_km")] == approx([300, 2, 2 / 0.3])
 
 
 def test_reliability_periods_include_their_start_and_not_their_end(tmp_path):
     city = City(tmp_path, (MONDAY, SATURDAY))
     for day in city.days:
-        city.speeds("ab", "00:00", [30] * 96, day=day)
+        city.quarters("ab", "00:00", [120] * 96, day=day)
     city.build("segment_reliability")
     counts = {row["period"]: row["n_quarters"] for row in city.sql("from segment_reliability")}
     assert counts == {"weekday_06_10": 16, "weekday_10_16": 24, "weekday_16_20": 16, "weekend_06_20": 56}
@@ -62,11 +88,13 @@ def test_reliability_periods_include_their_start_and_not_their_end(tmp_path):
 
 def test_a_quarter_averages_travel_times_and_a_standstill_stays_finite(tmp_path):
     city = City(tmp_path, interval_s=300)
-    city.speeds("ab", "08:00", [20, 60])
+    city.drive("cab1", "ab", "08:00", 180)
+    city.drive("cab2", "ab", "08:05", 60)
+    city.drive("cab1", "ab", "09:00", 7200)
     city.speeds("ab", "09:00", [0] * 12)
     city.build("stg_travel_times", "hourly_speeds")
     times = [row["travel_time_s"] for row in city.sql("from stg_travel_times order by quarter_start")]
-    assert times == approx([120, 3600, 3600, 3600, 3600])
+    assert times == approx([120, 3600])
     [hour] = city.sql("from hourly_speeds where segment_id = 'ab' and hour_of_day = 9")
     assert (hour["speed_kmh"], hour["min_speed_kmh"]) == (1, 0)
 

@@ -5,14 +5,21 @@ const OPENS_WHOLE_UP_TO = 5000; // segments
 
 function start(data) {
   const scales = scalesIn(data.units);
+  if (!data.typical) delete scales.typical;
+  byId("against-typical").hidden = !data.typical;
   const slow = new Map(Object.values(scales).map((scale) => [scale, slowShares(data, scale)]));
   const bySource = sourceShares(data);
   const peak = peakFrame(data, slow.get(scales.share));
   const look = { frame: peak, scale: scales.share, onlyMeasured: false };
-  const map = new RoadMap(data, look, byId("roads"), byId("marks"), (view) => showRuler(data, view));
+  const basemap = data.basemap && new Basemap(byId("basemap"), data.basemap.url, data.network.lines.origin);
+  const map = new RoadMap(data, look, byId("roads"), byId("marks"), (view) => {
+    showRuler(data, view);
+    basemap?.draw(view);
+  });
   const charts = {};
   let selected = data.bottlenecks?.[0]?.segment ?? map.streets[0]?.segments[0] ?? 0;
   let playing = null;
+  const corridor = () => data.corridors[byId("corridor-name").selectedIndex];
 
   function showFrame(frame) {
     look.frame = frame;
@@ -27,15 +34,16 @@ function start(data) {
     charts.timeline = stackedChart(byId("timeline"), data, slow.get(look.scale), COLOURS);
     charts.coverage = showCoverage(data, bySource);
     charts.segment = showSegment(data, selected);
+    if (corridor()) charts.corridor = showCorridor(data, corridor(), look.scale, goToCorridor);
     showFrame(look.frame);
   }
 
-  function select(segment) {
+  function select(segment, shown = "segment") {
     if (segment < 0) return;
     selected = segment;
     map.selected = segment;
     showPanels();
-    byId("segment").scrollIntoView({ block: "nearest" });
+    byId(shown).scrollIntoView({ block: "nearest" });
   }
 
   function pause() {
@@ -67,6 +75,22 @@ function start(data) {
     if (hour !== null) jumpTo(frameAt(data, hour * 3600 + 1800));
   }
 
+  function goToPlace(segments, segment = segments[0], shown = "stage") {
+    map.marked = segments;
+    map.showSegments(segments, 250);
+    select(segment, shown);
+  }
+
+  function goToEvent(event) {
+    goToPlace(event.segments, event.segment);
+    jumpTo(worstFrameOf(data, event));
+  }
+
+  function goToCorridor(segment = corridor().segments[0], frame = look.frame) {
+    goToPlace(corridor().segments, segment, "corridor");
+    jumpTo(frame);
+  }
+
   function findStreet(text) {
     const wanted = text.trim().toLowerCase();
     const street =
@@ -84,6 +108,7 @@ function start(data) {
     byId("play").onclick = () => (playing === null ? play() : pause());
     byId("segment-chart").onclick = (event) => jumpTo(charts.segment.frameUnder(event));
     byId("coverage").onclick = (event) => jumpTo(charts.coverage.frameUnder(event));
+    byId("corridor-name").onchange = () => goToCorridor();
     byId("opposite").onclick = () => select(oppositeOf(data, selected));
     byId("search").onchange = ({ target }) => findStreet(target.value);
     byId("search").oninput = ({ target }) => target.setCustomValidity("");
@@ -114,7 +139,13 @@ function start(data) {
 
   showHeading(data, peak, sum(slow.get(scales.share).map((layer) => layer[peak])));
   showBottlenecks(data, goToBottleneck);
+  showEvents(data, goToEvent);
+  showGaps(data, goToPlace);
   showRecords(data);
+  byId("basemap-credit").textContent = data.basemap?.credit ?? "";
+  byId("corridor-name").append(...data.corridors.map(({ corridor }) => new Option(corridor)));
+  byId("corridor").hidden = !corridor();
+  map.marked = corridor()?.segments ?? [];
   byId("slider").max = data.nFrames - 1;
   for (const name of map.streets.map((street) => street.name).sort()) byId("streets").append(new Option("", name));
   // First, since the panels' text decides how much room the map has.

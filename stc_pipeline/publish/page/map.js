@@ -10,6 +10,7 @@ const SEGMENTS_PER_STROKE = 64;
 const MOST_DRAWN_LIVE = 5000;
 const SETTLE_MS = 120;
 const PICK_PX = 10;
+const HALO = "#ffe98a";
 const ARROWS_FROM_SCALE = 0.45;
 
 function gradeOf(roadClass) {
@@ -21,6 +22,8 @@ function gradeOf(roadClass) {
 class RoadMap {
   visible = [];
   selected = -1;
+  // The segments of the corridor or jam on show.
+  marked = [];
 
   // `look` has the frame, the scale, and whether to colour measured roads only. Its owner calls `recolour` on a change.
   constructor(data, look, roadsCanvas, marksCanvas, onSettled) {
@@ -143,13 +146,13 @@ class RoadMap {
   }
 
   drawRoads() {
-    const { speed, source, codes, nFrames, network } = this.data;
+    const { speed, source, codes, nFrames } = this.data;
     const { frame, scale, onlyMeasured } = this.look;
     const byGrade = () => MEASURED_WIDTHS.map(() => []);
     const [grey, estimated, measured] = [byGrade(), COLOURS.map(byGrade), COLOURS.map(byGrade)];
     for (const s of this.visible) {
       const cell = s * nFrames + frame;
-      const rank = classOf(scale, speed[cell], network.freeFlow[s]);
+      const rank = classOf(scale, speed[cell], referenceOf(this.data, scale, s, frame));
       if (source[cell] === codes.measured) measured[rank][this.grades[s]].push(s);
       else if (onlyMeasured || source[cell] === codes.default) grey[this.grades[s]].push(s);
       else estimated[rank][this.grades[s]].push(s);
@@ -159,6 +162,7 @@ class RoadMap {
     // The slowest go last, on top.
     const ranks = [...COLOURS.keys()].reverse();
     this.roads.clearRect(0, 0, this.view.width, this.view.height);
+    for (const s of this.marked) this.stroke(this.roads, [s], HALO, 9);
     layer(grey, GREY);
     ranks.forEach((rank) => layer(estimated[rank], COLOURS[rank]));
     ranks.forEach((rank) => layer(measured[rank], INK));

@@ -16,9 +16,10 @@ function slowShares(data, scale) {
   const layers = COLOURS.map(() => new Float64Array(nFrames));
   const total = sum(network.lengthM) || 1;
   for (let s = 0, cell = 0; s < data.nSegments; s++) {
-    const [freeFlow, share] = [network.freeFlow[s], (100 * network.lengthM[s]) / total];
+    const share = (100 * network.lengthM[s]) / total;
     for (let frame = 0; frame < nFrames; frame++, cell++) {
-      if (source[cell] !== codes.default) layers[classOf(scale, speed[cell], freeFlow)][frame] += share;
+      if (source[cell] === codes.default) continue;
+      layers[classOf(scale, speed[cell], referenceOf(data, scale, s, frame))][frame] += share;
     }
   }
   return layers.slice(0, N_SLOW_CLASSES);
@@ -206,7 +207,7 @@ function showCoverage(data, bySource) {
   );
 }
 
-function showRecords({ statuses: { matched = 0, parked = 0, ...unmatched }, rejected, undated }) {
+function showRecords({ statuses: { matched = 0, parked = 0, ...unmatched }, rejected, undated, setAside }) {
   const groups = [
     ["Matched to a road", matched, {}],
     ["Parked", parked, {}],
@@ -224,6 +225,8 @@ function showRecords({ statuses: { matched = 0, parked = 0, ...unmatched }, reje
     const details = Object.entries(reasons).map(([reason, n]) => row("reason", reason.replaceAll("_", " "), n));
     byId("records").append(row("group", name, count), ...details);
   }
-  if (undated)
-    byId("records-note").textContent = `Rejected rows that belong to no day, in all files: ${formatCount(undated)}.`;
+  const lies = Object.entries(setAside).map(([reason, n]) => `${formatCount(n)} ${reason.replaceAll("_", " ")}`);
+  byId("records-note").textContent =
+    (lies.length ? `Reported speeds set aside, their positions kept: ${lies.join(", ")}. ` : "") +
+    (undated ? `Rejected rows that belong to no day, in all files: ${formatCount(undated)}.` : "");
 }

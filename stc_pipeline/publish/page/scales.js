@@ -22,6 +22,12 @@ const N_SLOW_CLASSES = 3;
 function scalesIn({ speed: { name, kmh, breaks } }) {
   return {
     share: { title: "Speed as a share of free flow, %", breaks: [40, 55, 70, 85], slow: "below 70% of free flow" },
+    typical: {
+      title: "Speed as a share of the hour's typical speed, %",
+      breaks: [50, 65, 80, 115],
+      slow: "below 80% of typical",
+      isAgainstUsual: true,
+    },
     speed: { title: `Speed, ${name}`, breaks, slow: `below ${breaks[N_SLOW_CLASSES - 1]} ${name}`, kmh },
   };
 }
@@ -38,8 +44,17 @@ const SOURCE_WORDS = {
   default: "Too little evidence: a default for such roads",
 };
 
-function classOf(scale, speed, freeFlow) {
-  const value = scale.kmh ? speed / scale.kmh : (100 * speed) / freeFlow;
+function usualAt({ usual, clockS }, segment, frame) {
+  return usual[segment * 24 + Math.floor(clockS[frame] / 3600)];
+}
+
+// What a speed is a share of.
+function referenceOf(data, scale, segment, frame) {
+  return scale.isAgainstUsual ? usualAt(data, segment, frame) : data.network.freeFlow[segment];
+}
+
+function classOf(scale, speed, reference) {
+  const value = scale.kmh ? speed / scale.kmh : (100 * speed) / reference;
   let rank = 0;
   while (rank < scale.breaks.length && value >= scale.breaks[rank]) rank++;
   return rank;

@@ -1,0 +1,110 @@
+"""The quickest way between two places at a time of departure."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import groupby
+from pathlib import Path
+
+import polars as pl
+
+from stc_pipeline.answers.departures import Departure, parse_departure, speeds_between, typical_speeds
+from stc_pipeline.answers.driving import BETWEEN_PLACES, SpeedTable, legs_of, time_and_band
+from stc_pipeline.answers.places import Point, RoadFinder, spelt
+from stc_pipeline.answers.search import quickest, trimmed
+from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.network.graph import build_roads
+from stc_pipeline.project import Project, open_project
+
+# Departures within this time share one reading of the speeds, which at first reaches this far past the last.
+BATCH_S, FIRST_REACH_S = 6 * 3600, 3600
+# Up to this many routes times segments, the search runs uncompiled.
+FEW_SEGMENTS = 150_000
+
+
+@dataclass(frozen=True)
+class Route:
+    travel_time_s: float
+    travel_time_low_s: float
+    travel_time_high_s: float
+    """Four of five drives between the two places should take between the low and the high time."""
+    length_m: float
+    segment_ids: list[str]
+    streets: list[str]
+    """Its named streets, in order."""
+
+
+def route(project_dir: str | Path | None, origin: Point, destination: Point, depart: datetime | str) -> Route:
+    """Points are (longitude, latitude). `depart` is a time, or as in "weekday 08:00" one of a typical day."""
+    (found,) = _routes(project_dir, [(origin, destination, depart)])
+    if isinstance(found, StcError):
+        raise found
+    return found
+
+
+def routes(project_dir: str | Path | None, trips: Iterable[tuple[Point, Point, datetime | str]]) -> list[Route | None]:
+    """`route` for many trips at once. One with a point off the network, or with no way, gives None."""
+    return [found if isinstance(found, Route) else None for found in _routes(project_dir, list(trips))]
+
+
+def stored_segments(project: Project) -> pl.DataFrame:
+    if project.store.read_record("road_segments") is None:
+        raise StcError(f"{project.store.root}: road_segments has not been built. Run `stc run` first.")
+    return project.store.read("road_segments")
+
+
+def _routes(folder: str | Path | None, trips: list[tuple[Point, Point, datetime | str]]) -> list[Route | StcError]:
+    project = open_project(Path(folder) if folder else None)
+    departures, segments = [parse_departure(trip[2], project) for trip in trips], stored_segments(project)
+    planner = _Planner(RoadFinder(build_roads(segments)), segments["name"], len(trips) * len(segments) > FEW_SEGMENTS)
+    batches, found = defaultdict(list), {}
+    for number, departure in enumerate(departures):
+        batches[departure.day, 0 if isinstance(departure.day, str) else departure.second // BATCH_S].append(number)
+    for waiting in batches.values():
+        reach_s = FIRST_REACH_S
+        while waiting:
+            speeds = _speeds(project, segments["segment_id"], [departures[number] for number in waiting], reach_s)
+            for number in waiting:
+                found[number] = planner.plan(*trips[number][:2], departures[number].second, *speeds)
+            waiting = [n for n in waiting if getattr(found[n], "travel_time_s", 0) > reach_s and reach_s < DAY_S]
+            reach_s *= 3
+    return [found[number] for number in range(len(trips))]
+
+
+def _speeds(project: Project, ids: pl.Series, departures: list[Departure], reach_s: float) -> tuple[SpeedTable, Array]:
+    day, seconds = departures[0].day, [departure.second for departure in departures]
+    if isinstance(day, str):
+        return typical_speeds(project, ids, day)
+    if project.store.read_record("completed_speeds", day) is None:
+        fix = '`stc status` lists the days. For a typical one, depart at "weekday 08:00" or "weekend 08:00"'
+        raise StcError(f"{day} has not been built. {fix}.")
+    return speeds_between(project, ids, day, min(seconds), max(seconds) + reach_s)
+
+
+@dataclass(frozen=True)
+class _Planner:
+    finder: RoadFinder
+    names: pl.Series
+    has_many: bool
+
+    def plan(
+        self, origin: Point, destination: Point, depart_s: float, table: SpeedTable, sd: Array
+    ) -> Route | StcError:
+        try:
+            places = self.finder.places(origin), self.finder.places(destination)
+        except StcError as error:
+            return error
+        if (found := quickest(self.finder.turns, table, *places, float(depart_s), self.has_many)) is None:
+            cause = f"the network has no lawful way from {spelt(origin)} to {spelt(destination)}"
+            return StcError(f"{cause}. One of them may be on a one-way road that leaves the map; move it.")
+        path, roads = trimmed(found[2]), self.finder.roads
+        seconds, rows = legs_of(table, path.segment, path.metres, depart_s)
+        times = time_and_band(
+            seconds, sd[rows, path.segment], path.metres / roads.graph.limit_ms[path.segment], BETWEEN_PLACES
+        )
+        time_s, low_s, high_s, length_m = (round(float(value), 1) for value in (*times, path.metres.sum()))
+        streets = [name for name, _ in groupby(filter(None, self.names.gather(path.segment).to_list()))]
+        return Route(time_s, low_s, high_s, length_m, roads.ids.gather(path.segment).to_list(), streets)

@@ -1,0 +1,99 @@
+"""Our exports inside the real Valhalla and OSRM, whose wheels need Python 3.12."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import shapely
+
+from tests.projects import stc
+from tests.publish.files import export
+from tests.sql.handmade import MONDAY, City
+
+valhalla, osrm = pytest.importorskip("valhalla"), pytest.importorskip("osrm")
+pytestmark = pytest.mark.slow
+
+# High Street runs east for 1,358 m, and Back Lane leaves it and joins it again.
+NODES = {1: (13.399, 52.5), 2: (13.4, 52.5), 3: (13.42, 52.5), 4: (13.421, 52.5), 5: (13.4, 52.503), 6: (13.42, 52.503)}
+WAYS = {
+    1: ("High Street", [1, 2]),
+    2: ("High Street", [2, 3]),
+    3: ("High Street", [3, 4]),
+    4: ("Back Lane", [2, 5, 6, 3]),
+}
+WEST, EAST = (13.401, 52.5), (13.419, 52.5)
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.fixture(scope="module")
+def city(tmp_path_factory):
+    """Eastwards, High Street does 10 km/h from 07:00 to 10:00. All else does 50."""
+    import osmium
+
+    roads, root = [], tmp_path_factory.mktemp("routers")
+    with osmium.SimpleWriter(root / "map.osm.pbf") as out:
+        for number, place in NODES.items():
+            out.add_node(osmium.osm.mutable.Node(id=number, location=place))
+        for number, (name, nodes) in WAYS.items():
+            out.add_way(osmium.osm.mutable.Way(id=number, nodes=nodes, tags={"highway": "secondary", "name": name}))
+            for way, order in ((f"{number}", nodes), (f"-{number}", nodes[::-1])):
+                points = np.array([NODES[node] for node in order])
+                shape = {"geometry": shapely.LineString(points).wkb, "osm_node_ids": order, "osm_way_id": number}
+                ends = {"from_node": str(order[0]), "to_node": str(order[-1]), "speed_limit_kmh": 50.0}
+                length_m = shapely.LineString(points * (67_900, 111_300)).length
+                roads.append({"segment_id": way, "name": name, "length_m": length_m, **shape, **ends})
+    city = City(root / "project", (MONDAY,), roads=roads)
+    city.speeds("2", "07:00", [10] * 12)
+    city.build()
+    return city
+
+
+def test_valhalla_is_slow_in_the_jam_and_quick_at_night(city, tmp_path):
+    (tiles := tmp_path / "tiles").mkdir()
+    config, tools = valhalla.get_config(tile_extract="", tile_dir=tiles), Path(valhalla.__file__).parent / "bin"
+    (tmp_path / "valhalla.json").write_text(json.dumps(config))
+    run(tools / "valhalla_build_tiles", "-c", tmp_path / "valhalla.json", city.root.parent / "map.osm.pbf")
+    for _ in range(2):
+        export(city.root, "valhalla", tmp_path / "traffic", "--tiles", tiles)
+    run(tools / "valhalla_add_predicted_traffic", "-c", tmp_path / "valhalla.json", "-t", tmp_path / "traffic")
+    actor = valhalla.Actor(config)
+
+    def kmh(points, depart):
+        places = [{"lon": lon, "lat": lat} for lon, lat in points]
+        asked = {"locations": places, "costing": "auto", "date_time": {"type": 1, "value": depart}}
+        summary = actor.route(asked)["trip"]["summary"]
+        return 3600 * summary["length"] / summary["time"]
+
+    assert kmh([WEST, EAST], "2024-05-14T08:30") == pytest.approx(10, abs=4)
+    assert kmh([WEST, EAST], "2024-05-14T02:00") == pytest.approx(50, abs=4)
+    assert kmh([EAST, WEST], "2024-05-14T08:30") == pytest.approx(50, abs=4)
+    assert kmh([WEST, EAST], "2024-05-12T08:30") == pytest.approx(50, abs=4)
+    for given, out, words in ((tiles, tiles, "other than an earlier export"), (city.root, tmp_path / "new", "no edge")):
+        result = stc("export", "valhalla", "--project", city.root, "--tiles", given, "--out", out)
+        assert result.code == 1
+        assert words in result.err
+
+
+@pytest.mark.parametrize(("at", "metres"), [("02:00", 1455), ("08:30", 2120)])
+def test_osrm_drives_round_the_jam(city, tmp_path, at, metres):
+    """A row without a rate sets the weight from the speed, so it changes the route and not only its time."""
+    home, base = Path(osrm.__file__).parent, tmp_path / "map.osrm"
+    (tmp_path / "map.osm.pbf").write_bytes((city.root.parent / "map.osm.pbf").read_bytes())
+    run(home / "bin/osrm-extract", "-p", home / "share/profiles/car.lua", tmp_path / "map.osm.pbf")
+    run(home / "bin/osrm-partition", base)
+    run(
+        home / "bin/osrm-customize",
+        base,
+        "--segment-speed-file",
+        export(city.root, "osrm", tmp_path / "speeds.csv", "--at", at),
+    )
+    engine = osrm.OSRM(storage_config=str(base), algorithm="MLD", use_shared_memory=False)
+    found = engine.Route(osrm.RouteParameters(coordinates=[(13.3993, 52.5), (13.4207, 52.5)]))["routes"][0]
+    assert found["distance"] == pytest.approx(metres, rel=0.02)
+    assert 3.6 * found["distance"] / found["duration"] == pytest.approx(50, abs=5)
