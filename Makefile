@@ -1,10 +1,11 @@
 PYTHON ?= python3
+NEWER_PYTHON ?= python3.12
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 RUNNABLE := .venv/.runnable
 DEMO := data/demo
 
-.PHONY: install demo test test-slow lint constraints
+.PHONY: install demo test test-slow test-routers lint constraints
 
 install: $(INSTALLED)
 
@@ -35,6 +36,13 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -m slow
+
+# The wheels of Valhalla and OSRM need Python 3.12, so their tests have an environment of their own.
+test-routers:
+	$(NEWER_PYTHON) -m venv .venv/routers
+	.venv/routers/bin/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[valhalla]' osrm-bindings pytest hypothesis
+	.venv/routers/bin/python -c 'import osrm, valhalla'
+	.venv/routers/bin/pytest tests/publish/test_routers.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -39,10 +39,10 @@ def main() -> None:
     print_table({"end to end": name, **usage.columns()} for name, usage in runs.items())
     print_table(
         [
-            ratio("throughput, one thread over fastmm", peer.matching, one.matching, ">= 1.5"),
-            ratio("throughput, two threads over one", one.matching, two.matching, "near 2"),
-            ratio("time, stc init + run over fastmm", later, whole, "<= 2, in 3 GB"),
-            ratio("the same, first use", first, whole, ""),
+            ratio("throughput, one thread over fastmm", peer.matching, one.matching),
+            ratio("throughput, two threads over one", one.matching, two.matching),
+            ratio("time, stc init + run over fastmm", later, whole),
+            ratio("the same, first use", first, whole),
         ]
     )
 

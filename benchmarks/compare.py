@@ -1,4 +1,4 @@
-"""Run a matcher in a process of its own, and set figures against their targets."""
+"""Run a matcher in a process of its own, and set its figures against another's."""
 
 import json
 from dataclasses import dataclass
@@ -32,6 +32,6 @@ def run_side(side: str, project: Path, threads: int = 1, max_route_m: float = 0)
     return Side(*parts, found["records"], found["matched"])
 
 
-def ratio(name: str, one: Usage, other: Usage, target: str) -> dict[str, object]:
+def ratio(name: str, one: Usage, other: Usage) -> dict[str, object]:
     """On a busy machine only the ratio of CPU time means much."""
-    return {"ratio": name, "wall": one.wall_s / other.wall_s, "CPU": one.cpu_s / other.cpu_s, "target (wall)": target}
+    return {"ratio": name, "wall": one.wall_s / other.wall_s, "CPU": one.cpu_s / other.cpu_s}

@@ -36,9 +36,9 @@ def write_grid(file: Path, side: int) -> None:
     file.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
 
 
-def wander(vehicle: int, side: int) -> pl.DataFrame:
+def wander(vehicle: int, side: int, day: int = 0) -> pl.DataFrame:
     """A few blocks east or west, then a few north or south, and so on, at a speed that wavers."""
-    rng = np.random.default_rng(vehicle)
+    rng = np.random.default_rng([vehicle, day])
     speed_ms = rng.uniform(4, 8) + rng.uniform(-2, 2, RECORDS_PER_VEHICLE)
     blocks = np.cumsum(speed_ms) * REPORT_S / BLOCK_M
     legs = rng.integers(1, 7, RECORDS_PER_VEHICLE)
@@ -47,17 +47,17 @@ def wander(vehicle: int, side: int) -> pl.DataFrame:
     place = np.column_stack([np.interp(blocks, np.cumsum(legs), axis) for axis in corners.T])
     place = np.abs(place % (2 * side - 2) - (side - 1))  # turning back at the edge
     lon, lat = (CORNER + (place * BLOCK_M + rng.normal(0, NOISE_M, place.shape)) / M_PER_DEGREE).round(6).T
-    start_s = DAY.start_us // 1_000_000 + rng.integers(86_400 - RECORDS_PER_VEHICLE * REPORT_S)
+    start_s = DAY.start_us // 1_000_000 + 86_400 * day + rng.integers(86_400 - RECORDS_PER_VEHICLE * REPORT_S)
     columns = {"timestamp": start_s + REPORT_S * np.arange(len(lon)), "lon": lon, "lat": lat}
     return pl.DataFrame({"vehicle_id": f"v{vehicle}", **columns, "speed_kmh": (3.6 * speed_ms).round(1)})
 
 
-def create_grid(root: Path, side: int, n_records: int) -> None:
+def create_grid(root: Path, side: int, n_records: int, n_days: int = 1) -> None:
     root.mkdir(parents=True)
     write_grid(root / "grid.geojson", side)
     with (root / "traces.csv").open("wb") as file:
-        for vehicle in range(n_records // RECORDS_PER_VEHICLE):
-            wander(vehicle, side).write_csv(file, include_header=not vehicle)
+        for day, vehicle in np.ndindex(n_days, n_records // RECORDS_PER_VEHICLE):
+            wander(vehicle, side, day).write_csv(file, include_header=not (day or vehicle))
     inputs = {"network": {"path": "grid.geojson"}, "traces": {"paths": ["traces.csv"]}}
     create_project(root, {"timezone": DAY.timezone, "interval_s": DAY.interval_s, **inputs}, force=False)
 
@@ -68,11 +68,12 @@ def main() -> None:
     kind = parser.add_mutually_exclusive_group(required=True)
     kind.add_argument("--demo", choices=["tiny", "small", "paper"])
     kind.add_argument("--grid", type=int, nargs=2, metavar=("SIDE", "RECORDS"))
+    parser.add_argument("--days", type=int, default=1)
     args = parser.parse_args()
     if args.demo:
-        create_demo(args.project.resolve(), args.demo, DAY.day, 1)
+        create_demo(args.project.resolve(), args.demo, DAY.day, args.days)
     else:
-        create_grid(args.project.resolve(), *args.grid)
+        create_grid(args.project.resolve(), *args.grid, args.days)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def main() -> None:
         peer = run_side("fastmm", root, max_route_m=PEER_MAX_ROUTE_M)
     runs = {"fastmm, matching": peer.matching, "stc run": ours}
     print_table({f"{peer.records:,} records": name, **usage.columns()} for name, usage in runs.items())
-    print_table([ratio("time, stc run over fastmm", ours, peer.matching, "<= 2, in 4 GB")])
+    print_table([ratio("time, stc run over fastmm", ours, peer.matching)])
 
 
 if __name__ == "__main__":

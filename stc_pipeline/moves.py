@@ -13,6 +13,7 @@ from types import ModuleType
 PACKAGE = "stc_pipeline."
 # A module, or `module:name`. A name without a row of its own went with its module.
 MOVES = {
+    "steps.completing:CELLS_PER_WRITE": "tables.grid_writer:GROUP_ROWS",
     "publish.report:N_BOTTLENECKS": "publish.findings:N_BOTTLENECKS",
     "steps": "tables",
     "clock": "core.clock",

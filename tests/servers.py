@@ -1,13 +1,19 @@
 """Start servers on loopback, wait for them, and leave none behind."""
 
 import json
+import os
+import signal
 import socket
 import subprocess
+import tempfile
 import time
 from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
+from pathlib import Path
+from shutil import chown, which
 
 import psutil
+import pytest
 
 from tests.projects import STC
 
@@ -84,3 +90,29 @@ def finished_runs(port, tag, value):
     )
     days = (next(t["value"] for t in run["tags"] if t["key"] == "dagster/partition") for run in found["results"])
     return {day: run["status"] for day, run in zip(days, found["results"], strict=True)}
+
+
+@contextmanager
+def postgres(log):
+    """The URL of a new PostgreSQL server's database. It refuses to run as root, so there its own user runs it."""
+    programs = [Path(found) for found in [which("initdb")] if found] + sorted(
+        Path("/usr/lib/postgresql").glob("*/bin/initdb")
+    )
+    if not programs:
+        pytest.skip("PostgreSQL is not installed")
+    tools, port = programs[-1].resolve().parent, free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        owner = {"cwd": folder} | ({"user": "postgres"} if os.geteuid() == 0 else {})
+        if "user" in owner:
+            chown(folder, "postgres")
+        subprocess.run(
+            [tools / "initdb", "-D", folder, "-U", "stc", "-A", "trust"], check=True, capture_output=True, **owner
+        )
+        with started(
+            [tools / "postgres", "-D", folder, "-h", "127.0.0.1", "-p", port, "-k", ""], log, **owner
+        ) as server:
+            ask = [tools / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
+            wait_for(lambda: subprocess.run(ask).returncode == 0, "PostgreSQL", server)
+            yield f"postgresql://stc@127.0.0.1:{port}/postgres"
+            server.send_signal(signal.SIGINT)
+            server.wait(PATIENCE_S)

@@ -51,7 +51,7 @@ select
     means.hour_start,
     hours.day_type,
     hours.hour_of_day,
-    means.speed_kmh,
+    round(means.speed_kmh, 2) as speed_kmh,
     means.min_speed_kmh,
     means.max_speed_kmh,
     means.n_intervals,
@@ -64,3 +64,5 @@ select
 from means
 inner join hours using (hour_start)
 left join fleet using (segment_id, hour_start)
+-- In this order the file is far smaller.
+order by means.segment_id, means.hour_start

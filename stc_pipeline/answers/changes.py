@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import stdtrit
 
 from stc_pipeline.core.compiled import Array
 
@@ -91,6 +90,8 @@ class Study:
 
     def _margin(self, ways: csr_array, shares: Array, times_s: Array) -> Array:
         """Passes in one half hour share their traffic, and those of one day its weather; neither are independent."""
+        from scipy.special import stdtrit  # slow to load, and no route needs it
+
         by_half_hour, by_day, believed, spare_days, few_halves = np.zeros((5, ways.shape[0]))
         for side, time_s in enumerate(times_s):
             errors = [self._errors(ways, shares, side, day, time_s) for day in self.sides[side]()]

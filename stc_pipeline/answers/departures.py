@@ -57,7 +57,7 @@ def speeds_between(
             parts.append(read_grid(project.store, grid, ids, SPEED_COLUMNS, range(first, last + 1)))
             ends_s.append(ends[first : last + 1])
     kmh, low, high = map(np.concatenate, zip(*parts, strict=True))
-    return SpeedTable(np.concatenate(ends_s), kmh), log_sd(low, high)
+    return SpeedTable(np.concatenate(ends_s), np.ascontiguousarray(kmh)), log_sd(low, high)
 
 
 def typical_hours(project: Project, ids: pl.Series, day_type: str) -> Array | None:

@@ -38,7 +38,8 @@ class Jams(NamedTuple):
 def find_jams(speeds: Array, graph: Graph, interval_s: int) -> Jams:
     """`speeds` is [interval, segment]."""
     blocks = range(0, speeds.shape[1], SEGMENTS_AT_ONCE)
-    usual_kmh = np.concatenate([np.median(speeds[:, at : at + SEGMENTS_AT_ONCE].T.copy(), axis=1) for at in blocks])
+    middle = len(speeds) // 2
+    usual_kmh = np.concatenate([np.sort(speeds[:, at : at + SEGMENTS_AT_ONCE].T)[:, middle].copy() for at in blocks])
     segment, interval = np.nonzero((speeds < JAM_SHARE * usual_kmh).T)
     downstream, lull = _downstream(graph), LULL_S // interval_s + 1
     keys = segment * (width := len(speeds) + lull + 1) + interval
@@ -69,20 +70,18 @@ def slow_passes(jams: Jams, passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame
     """Of rows of traversals, the vehicles that were slow in each event: columns event, vehicle_id and delay_s."""
     entered, left = (pl.col(name).dt.epoch("us") for name in ("entered_at", "left_at"))
     time_s = (left - entered) / US - pl.col("dwell_s").fill_null(0)
-    passes = passes.filter(
-        pl.col("is_traffic").fill_null(True), pl.col("segment").is_in(jams.cells["segment"].implode())
-    )
     usual_s = KMH_PER_MS * pl.col("distance_m") / pl.Series(jams.usual_kmh).gather(passes["segment"])
     spans = pl.int_ranges(interval_of(entered, grid), interval_of(left, grid) + 1, dtype=pl.Int32)
     return (
-        passes.select("vehicle_id", "segment", interval=spans, time_s=time_s, usual_s=usual_s)
+        passes.with_columns(time_s=time_s, usual_s=usual_s)
+        .filter(pl.col("is_traffic").fill_null(True), pl.col("usual_s") < SLOW_SHARE * pl.col("time_s"))
+        .select("vehicle_id", "segment", "time_s", "usual_s", interval=spans)
         .with_row_index("pass")
         .explode("interval")
         .join(jams.cells, on=["segment", "interval"], maintain_order="left")
         .unique(["event", "pass"], keep="first", maintain_order=True)
         .group_by("event", "vehicle_id", maintain_order=True)
         .agg(pl.col("time_s", "usual_s").cast(pl.Float64).sum())
-        .filter(pl.col("usual_s") < SLOW_SHARE * pl.col("time_s"))
         .select("event", "vehicle_id", delay_s=(pl.col("time_s") - pl.col("usual_s")).round().cast(pl.Int64))
         .filter(pl.col("delay_s") >= LEAST_DELAY_S)
     )

@@ -52,11 +52,9 @@ def run_project(project: "Project", first: date | None = None, last: date | None
     for failure in unreadable:
         say(f"error: {failure.message}")
     failed = [failure.file for failure in unreadable] + _build(pipeline, _days(pipeline, first, last))
-    if first or last:
-        known = known_days(pipeline)
-        freshness = Freshness(pipeline, known)
-        if waiting := [day for day in known if freshness.stale_steps(day) and str(day) not in failed]:
-            say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
+    stale = Freshness(pipeline, known_days(pipeline)).stale_days() if first or last else []
+    if waiting := [day for day in stale if str(day) not in failed]:
+        say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
     if failed:
         raise StcError(f"failed: {', '.join(failed)}. Everything else was built.")
 
@@ -66,11 +64,24 @@ def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
     from stc_pipeline.engine.freshness import Freshness
 
     freshness = Freshness(pipeline, days)
+    stale = freshness.stale_days()
+    if fresh := sorted(set(days) - set(stale)):
+        print("\n".join(f"{day}: fresh" for day in fresh), flush=True)
     # With nothing to build there is no need to load Dagster.
-    if not any(freshness.stale_steps(day) for day in (*days, None)):
-        print("\n".join(f"{day}: fresh" for day in days))
+    if not (stale or freshness.stale_steps(None)):
         return []
 
+    from stc_pipeline.hosting.warm_up import compiling_ahead
+
+    execution = pipeline.project.settings.execution
+    with compiling_ahead(1 if execution.dask_scheduler else execution.threads):
+        failed = _run_days(pipeline, stale)
+    # Enters the new days in the ledger, so that the next command finds them there.
+    Freshness(pipeline, days).stale_days()
+    return failed
+
+
+def _run_days(pipeline: "Pipeline", days: list[date]) -> list[str]:
     from stc_pipeline.hosting.execute import run_days
 
     failed = []

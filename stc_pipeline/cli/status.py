@@ -13,16 +13,16 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     Long notes are cut short; as JSON or CSV, `details` has them whole, and `set_aside` has each day's counts.
     """
     from stc_pipeline.project import open_project
-    from stc_pipeline.tables.days import known_days
     from stc_pipeline.tables.registry import open_pipeline
     from stc_pipeline.tables.status import DayStatus, in_words, set_aside, statuses
 
     pipeline = open_pipeline(open_project(project))
-    names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in statuses(pipeline)]
+    found = statuses(pipeline)
+    names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in found]
     if style == Format.table:
         names, rows = names[:-2], [(day or "all days", *map(_readable, rest)) for day, *rest, _, _ in rows]
     print_rows(names, rows, style)
-    if style == Format.table and (totals := set_aside(pipeline, known_days(pipeline))):
+    if style == Format.table and (totals := set_aside(found)):
         print(f"\nSet aside: {in_words(totals)}")
     for failure in pipeline.staged.failures:
         warn(failure.message)

@@ -66,7 +66,7 @@ def _stale_days(pipeline: Pipeline) -> dict[str, str]:
             [(freshness.inputs(step, day), freshness.stored(step.name, day)) for step in freshness.stale_steps(day)]
         )
 
-    stale = {str(day): key(day) for day in days if freshness.stale_steps(day)}
+    stale = {str(day): key(day) for day in freshness.stale_days()}
     fresh = [day for day in days if str(day) not in stale]
     # Any day's run also brings the tables without days up to date.
     if fresh and freshness.stale_steps(None):

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 from datetime import date, timedelta
-from functools import reduce
+from functools import cached_property, reduce
 
+from stc_pipeline.engine.ledger import Ledger
 from stc_pipeline.engine.pipeline import Need, Pipeline, Step, fingerprint, partition_name
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.store.partitions import BuildRecord
@@ -17,6 +18,7 @@ class Freshness:
         self.days = None if days is None else set(days)
         self.retention = Retention(pipeline)
         self._digests: dict[tuple[str, date | None], str | None] = {}
+        self._stored_days: dict[str, list[date]] = {}
         self._bases: dict[str, dict[str, str]] = {}
         self._changes: dict[tuple[str, date | None], list[str]] = {}
         self._settings = pipeline.project.settings.model_dump()
@@ -63,6 +65,27 @@ class Freshness:
         """Of a day, or (None) of the tables without days."""
         return [step for step in self.pipeline.steps if step.is_daily == (day is not None) and self.changes(step, day)]
 
+    @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger(
+            self.pipeline, self.retention, [self._basis(step) for step in self.pipeline.steps if step.is_daily]
+        )
+
+    def stale_days(self) -> list[date]:
+        """Of `days`. Those that the ledger vouches for are not compared, and those found fresh are entered in it."""
+        days = sorted(self.days or ())
+        stale: list[date] = []
+        vouched = [self.ledger.entry(day) is not None for day in days]
+        for day, is_vouched in zip(days, vouched, strict=True):
+            if is_vouched and not (stale and (day - stale[-1]).days <= self.ledger.reach):
+                self._changes.update({(step.name, day): [] for step in self.pipeline.steps})
+            elif self.stale_steps(day):
+                stale.append(day)
+            elif not is_vouched:
+                self.ledger.note_fresh(day)
+        self.ledger.save()
+        return stale
+
     def _basis(self, step: Step) -> dict[str, str]:
         """The inputs that are the same for every day."""
         if step.name not in self._bases:
@@ -80,7 +103,9 @@ class Freshness:
         if not self.pipeline.step_of[need.table].is_daily:
             return []
         if day is None:
-            return sorted({*self.pipeline.store.days(need.table), *(self.days or ())})
+            if need.table not in self._stored_days:
+                self._stored_days[need.table] = sorted({*self.pipeline.store.days(need.table), *(self.days or ())})
+            return self._stored_days[need.table][-(need.last_days or 0) :]
         before = (day - timedelta(days=back) for back in range(1, need.days_before + 1))
         return [day, *(other for other in before if self.retention.has_records(other))]
 

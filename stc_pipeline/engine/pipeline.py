@@ -26,11 +26,12 @@ class Need:
     """A table that a step reads.
 
     A daily step needs its own day, and uses those of the `days_before` that have traces and have been built.
-    A step without days reads every built day of a daily table.
+    A step without days reads every built day of a daily table, or the `last_days` of them.
     """
 
     table: str
     days_before: int = 0
+    last_days: int | None = None
 
 
 @dataclass(frozen=True)

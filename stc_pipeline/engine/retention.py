@@ -24,7 +24,7 @@ class Retention:
 
     def is_retained(self, day: date) -> bool:
         if day not in self._retained:
-            self._retained[day] = self._is_old(day) and self._has_lost_files(day)
+            self._retained[day] = self.is_old(day) and self._has_lost_files(day)
         return self._retained[day]
 
     def has_records(self, day: date) -> bool:
@@ -41,7 +41,7 @@ class Retention:
             return path(step.name, day).exists() or not sources or not all(file.exists() for file in sources)
         return self.is_retained(day) and (step is self._reader or self._has_moved(day))
 
-    def _is_old(self, day: date) -> bool:
+    def is_old(self, day: date) -> bool:
         settings = self.pipeline.project.settings
         after_days = settings.traces.retain_after_days
         return after_days is not None and (datetime.now(zone(settings.timezone)).date() - day).days >= after_days

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby, pairwise
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.compiled import Array, ordered_map
+from stc_pipeline.core.workers import shared_map
 from stc_pipeline.matching import parking
 from stc_pipeline.matching.beside import unmatch_beside
 from stc_pipeline.matching.greedy import match_greedy
@@ -74,7 +76,7 @@ def match_day(
     Whether a stop is parking depends on every other vehicle, so chunks wait in `scratch` until all are matched.
     """
     pieces = ((number, piece) for number, chunk in enumerate(chunks) for piece in _pieces(chunk))
-    matched = ordered_map(lambda item: (item[0], *_match_piece(matcher, item[1])), pieces, threads)
+    matched = shared_map(partial(_match_numbered, matcher), pieces, scratch, threads)
     stops: list[pl.DataFrame] = []
     flowing, chunk_of = [np.empty(0, np.int64)], []
     for piece, (chunk, points, its_stops, its_flowing) in enumerate(matched):
@@ -146,6 +148,10 @@ def _match_fixes(matcher: Matcher, records: pl.DataFrame) -> tuple[Fixes, Matche
     longest_m = rules.max_speed_ms * (fixes.time_s - fixes.time_s[matches.previous])
     np.minimum(matches.step_m, longest_m, out=matches.step_m)
     return fixes, matches
+
+
+def _match_numbered(matcher: Matcher, piece: tuple[int, pl.DataFrame]) -> tuple[int, pl.DataFrame, pl.DataFrame, Array]:
+    return piece[0], *_match_piece(matcher, piece[1])
 
 
 def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, Array]:

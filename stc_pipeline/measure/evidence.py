@@ -39,6 +39,8 @@ TRUSTED_PERIOD_S = 90.0
 # A pass is divided among its intervals in whole parts of a metre or second. Later steps move the division, and
 # rounding must not carry a trace of them into a forecast.
 PARTS = 64
+# Times are kept to this part of a second, which a sum holds exactly. More digits would only fill the disk.
+TIME_PARTS = 64
 # A pass that does not meet measure.where counts this much, once its time is corrected.
 OTHER_WEIGHT = 0.15
 
@@ -155,7 +157,7 @@ def _passes(passes: pl.DataFrame, grid: DayGrid, other_factors: Array | None) ->
 
     values = (
         share,
-        inside / US * running.clip(0) * pl.col("factor"),
+        (inside / US * running.clip(0) * pl.col("factor") * TIME_PARTS).round() / TIME_PARTS,
         part_of("distance_m"),
         share * pl.col("trust") * pl.col("weight"),
         part_of("live_time_s") * pl.col("factor"),

@@ -91,7 +91,7 @@ def _open_tiles(tiles: Path) -> Any:
         raise InputError(tiles, "there is no such file or folder", "Give --tiles Valhalla's tile folder or .tar")
     place = {"tile_dir" if tiles.is_dir() else "tile_extract": str(tiles.resolve())}
     try:
-        return baldr.GraphUtils(json.dumps({"mjolnir": place | {"logging": {"type": ""}}}))
+        return baldr.GraphUtils(json.dumps({"mjolnir": place, "logging": {"type": ""}}))
     except (RuntimeError, valhalla.ValhallaError) as error:
         raise InputError(tiles, f"Valhalla cannot read it ({error})", "Give its tile folder or .tar") from None
 

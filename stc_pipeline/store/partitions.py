@@ -1,6 +1,7 @@
 """Tables as Parquet: one file a partition, which carries the record of what it was built from."""
 
 import json
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import pyarrow.parquet as pq
 
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.store.atomic import replacing, scratch_folder
+from stc_pipeline.store.encodings import encodings
 from stc_pipeline.store.schemas import TABLES
 
 FORMAT_VERSION = 1
@@ -93,10 +95,12 @@ class Store:
         return self.root / table / FILE_NAME if day is None else self.root / table / f"day={day}" / FILE_NAME
 
     def days(self, table: str) -> list[date]:
-        found = []
-        for file in (self.root / table).glob(f"day=*/{FILE_NAME}"):
-            with suppress(ValueError):
-                found.append(date.fromisoformat(file.parent.name.removeprefix("day=")))
+        found, folder = [], str(self.root / table)
+        with suppress(OSError):
+            for name in os.listdir(folder):  # noqa: PTH208 (a Path takes longer to make than the call)
+                with suppress(ValueError):
+                    if name.startswith("day=") and os.access(f"{folder}/{name}/{FILE_NAME}", os.F_OK):
+                        found.append(date.fromisoformat(name.removeprefix("day=")))
         return sorted(found)
 
     def read_record(self, table: str, day: date | str | None = None) -> BuildRecord | None:
@@ -118,24 +122,9 @@ class Store:
         if not (self.root / "format.json").exists():
             self.write_text(self.root / "format.json", json.dumps({"format_version": FORMAT_VERSION}))
         schema = schema or TABLES[table].arrow_schema
-        # Dictionaries help only where values repeat; trying them on measurements doubles the time to write.
-        # The times of records rise in small steps, which deltas store in less time and space.
-        deltas = {name: "DELTA_BINARY_PACKED" for name in schema.names if name == "recorded_at" and table in TABLES}
-        repeating = [field.name for field in schema if not (pa.types.is_floating(field.type) or field.name in deltas)]
-        # Minima and maxima let a reader skip row groups only on the columns that rows are ordered by.
-        ordered = [field.name for field in schema if pa.types.is_timestamp(field.type) or field.name == "vehicle_id"]
         with (
             self.replacing(self.path(table, day)) as draft,
-            pq.ParquetWriter(
-                draft,
-                schema,
-                compression="zstd",
-                compression_level=1,
-                use_dictionary=repeating,
-                column_encoding=deltas,
-                write_statistics=ordered,
-                store_schema=False,
-            ) as file,
+            pq.ParquetWriter(draft, schema, store_schema=False, **encodings(table, schema)) as file,
         ):
             writer = PartitionWriter(file, schema, {})
             yield writer
@@ -151,7 +140,9 @@ class Store:
         with self.path(table, day).open("rb") as file:
             return pl.read_parquet(file, columns=columns, n_rows=most)
 
-    def batches(self, table: str, day: date, rows: int, columns: list[str] | None = None) -> Iterator[pl.DataFrame]:
+    def batches(
+        self, table: str, day: date | None, rows: int, columns: list[str] | None = None
+    ) -> Iterator[pl.DataFrame]:
         with pq.ParquetFile(self.path(table, day), pre_buffer=False) as file:
             for batch in file.iter_batches(rows, columns=columns, use_threads=False):
                 yield pl.DataFrame(batch)

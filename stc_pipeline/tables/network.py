@@ -29,4 +29,5 @@ def upstream_pairs(build: TableBuild) -> None:
     """Finds the segments from which traffic reaches each segment."""
     pairs = upstream.upstream_pairs(build.network.roads.graph, float(build.settings.completion.max_upstream_distance))
     with build.writer("upstream_pairs") as out:
-        out.write(build.network.with_ids(pairs))
+        for part in pairs.iter_slices(1_000_000):
+            out.write(build.network.with_ids(part))

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from stc_pipeline.core.compiled import ordered_map
+from stc_pipeline.core.workers import shared_map
 from stc_pipeline.engine.pipeline import Need, Pipeline, fingerprint
 from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, learn_delays, no_delays, passes_and_calls
 from stc_pipeline.measure.selection import meets, with_steps
@@ -47,8 +47,12 @@ def traversals(build: TableBuild) -> None:
     built = build.store.read_record("matched_points", build.grid.day)
     groups = _equal_groups(build.chunks("matched_points", columns), built.rows if built else 0)
     n_calls = n_known = 0
-    with build.keeping_writer("traversals") as out, build.writer("stop_calls") as calls_out:
-        for passes, calls in ordered_map(partial(_timed, known, where), groups, build.threads):
+    with (
+        build.store.scratch() as scratch,
+        build.keeping_writer("traversals") as out,
+        build.writer("stop_calls") as calls_out,
+    ):
+        for passes, calls in shared_map(partial(_timed, known, where), groups, scratch, build.threads):
             out.write(build.as_stored(network.with_ids(passes)))
             calls_out.write(calls)
             n_calls, n_known = n_calls + len(calls), n_known + (calls["trip_id"].count() if len(calls) else 0)

@@ -1,53 +1,64 @@
 """Checks on completed_speeds and predicted_speeds."""
 
-from collections.abc import Iterator
 from datetime import date
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import polars as pl
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict
-from stc_pipeline.store.partitions import ROW_GROUP_ROWS
+from stc_pipeline.store.grids import grid_rows
 from stc_pipeline.tables.checks import record_of
-from stc_pipeline.tables.stored import load_network
+from stc_pipeline.tables.grid_writer import STEPS_PER_KMH
+from stc_pipeline.tables.stored import Network, load_network
+
+N_STEPS = 1000 * STEPS_PER_KMH
 
 
-def _cells_with_speeds(file: Path, ids: pa.Array, starts_us: pa.Array) -> Iterator[Array]:
-    """Cells of the grid by number, leaving out rows that are none of them. Each id is looked up once a batch."""
-    with pq.ParquetFile(file, read_dictionary=["segment_id"]) as parquet:
-        for batch in parquet.iter_batches(ROW_GROUP_ROWS, columns=["segment_id", "interval_start", "speed_kmh"]):
-            names, instants, speeds = batch.columns
-            segment = pc.index_in(names.dictionary, ids).take(names.indices)
-            interval = pc.index_in(instants.view(pa.int64()), starts_us)
-            cell = pc.add(pc.multiply(interval, len(ids)), segment)
-            yield cell.filter(pc.is_finite(speeds)).drop_null().to_numpy()
+class Survey(NamedTuple):
+    filled: int
+    """Cells of the grid that have a speed."""
+    low: float
+    middle: float
+    high: float
+
+
+def _survey_of(table: str, pipeline: Pipeline, day: date | None) -> Survey:
+    assert day is not None
+    record_of(pipeline, table, day)
+    file, network = pipeline.store.path(table, day), load_network(pipeline.store)
+    return _survey(file, file.stat().st_ctime_ns, network, pipeline.project.grid(day))
+
+
+@lru_cache(maxsize=1)
+def _survey(file: Path, version: int, network: Network, grid: DayGrid) -> Survey:
+    """One reading serves both checks."""
+    n_segments, low, high = len(network.roads), np.inf, -np.inf
+    seen, counts = np.zeros(n_segments * grid.n_intervals, bool), np.zeros(N_STEPS, int)
+    for segment, since_us, (speeds,) in grid_rows(file, network.roads.ids, grid.start_us, grid.end_us, ["speed_kmh"]):
+        interval = since_us // grid.interval_us
+        is_known = np.isfinite(speeds)
+        is_cell = is_known & (interval * grid.interval_us == since_us)
+        seen[(segment * grid.n_intervals + interval)[is_cell]] = True
+        speeds = speeds[is_known]
+        low, high = speeds.min(initial=low), speeds.max(initial=high)
+        counts += np.bincount((speeds * STEPS_PER_KMH + 0.5).clip(0, N_STEPS - 1).astype(int), minlength=N_STEPS)
+    middle = np.searchsorted(np.cumsum(counts), counts.sum() / 2) / STEPS_PER_KMH
+    return Survey(int(np.count_nonzero(seen)), *(map(float, (low, middle, high)) if counts.any() else [np.nan] * 3))
 
 
 def complete_grid(table: str, pipeline: Pipeline, day: date | None) -> Verdict:
     assert day is not None
-    rows, starts_us = record_of(pipeline, table, day).rows, pa.array(pipeline.project.grid(day).starts_us())
-    ids = load_network(pipeline.store).roads.ids.to_arrow().cast(pa.string())
-    seen = np.zeros(len(starts_us) * len(ids), bool)
-    for cells in _cells_with_speeds(pipeline.store.path(table, day), ids, starts_us):
-        seen[cells] = True
-    filled = int(np.count_nonzero(seen))
-    message = f"{filled:,} of {seen.size:,} cells have a speed; {rows - filled:,} rows are duplicates or strays"
-    return Verdict(filled == seen.size == rows, message)
+    filled, rows = _survey_of(table, pipeline, day).filled, record_of(pipeline, table, day).rows
+    cells = len(load_network(pipeline.store).roads) * pipeline.project.grid(day).n_intervals
+    message = f"{filled:,} of {cells:,} cells have a speed; {rows - filled:,} rows are duplicates or strays"
+    return Verdict(filled == cells == rows, message)
 
 
 def plausible_speeds(table: str, pipeline: Pipeline, day: date | None) -> Verdict:
-    record_of(pipeline, table, day)
-    limits, speed = pipeline.project.settings.checks, pl.col("speed_kmh")
-    summary = pipeline.store.read(table, day, ["speed_kmh"]).select(
-        low=speed.min(), mid=speed.median(), high=speed.max()
-    )
-    low, middle, high = summary.fill_null(float("nan")).row(0)
+    limits, (_, low, middle, high) = pipeline.project.settings.checks, _survey_of(table, pipeline, day)
     passed = low >= 0 and high <= limits.max_speed_kmh and middle >= limits.min_median_speed_kmh
     return Verdict(passed, f"speeds run from {low:.1f} to {high:.1f} km/h, with a median of {middle:.1f}")
 

@@ -1,25 +1,22 @@
 """completed_speeds, predicted_speeds and pair_correlations."""
 
-from functools import partial
-from operator import call
+from collections.abc import Iterator
 
 import numpy as np
-import polars as pl
-import pyarrow as pa
 
 from stc_pipeline.config.settings import Settings
-from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.stc.published.sweep import Problem, complete_published, forecast_published
-from stc_pipeline.stc.result import MEASURED, SOURCES, Completion
+from stc_pipeline.stc.result import Completion
 from stc_pipeline.tables.builder import GRID, PAIRS, ROADS, TableBuild, table
+from stc_pipeline.tables.grid_writer import Block, blocks_of, rounded_block, write_grids
 from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
 from stc_pipeline.tables.network_file import check_cells
 from stc_pipeline.tables.plus_inputs import PlusDay, stored_day
+from stc_pipeline.tables.plus_regions import solve_day
 from stc_pipeline.tables.speed_checks import SPEEDS
 from stc_pipeline.tables.stored import covered_speeds
 
-CELLS_PER_WRITE = 500_000
 WARM_UP_WINDOWS = 3
 
 
@@ -55,12 +52,15 @@ def published_problem(build: TableBuild) -> tuple[Problem, int]:
     return Problem(speeds, *links, free_flow, total, count, settings.window, settings.min_neighbours), first
 
 
-def _published(build: TableBuild) -> tuple[Completion, Array, pl.DataFrame]:
+def _published(build: TableBuild) -> Iterator[Block]:
     problem, first = published_problem(build)
     done = complete_published(problem, build.threads)
     build.report(3, 4)
     forecast = forecast_published(problem, done.speeds, build.threads)
-    return Completion(done.speeds[first:], done.source[first:]), forecast[first:], pl.DataFrame()
+    for some in blocks_of(np.arange(len(build.network.roads)), build.network.id_ranks, build.grid.n_intervals):
+        yield rounded_block(
+            some, Completion(done.speeds[first:, some], done.source[first:, some]), forecast[first:, some]
+        )
 
 
 def plus_problem(build: TableBuild) -> PlusDay:
@@ -68,46 +68,16 @@ def plus_problem(build: TableBuild) -> PlusDay:
     return PlusDay(network, grid, stored_day(network, grid), build.days_read("probe_evidence")[1:], build.threads)
 
 
-def _plus(build: TableBuild) -> tuple[Completion, Array, pl.DataFrame]:
-    network, grid, problem = build.network, build.grid, plus_problem(build)
-    done = problem.complete(build.settings.completion.look_ahead)
-    build.report(1, 2)
-    done.source[~np.isnan(covered_speeds(network, grid))] = MEASURED
-    return done, problem.forecast(), network.with_pair_ids(problem.correlations())
-
-
 @table(
-    also_writes=("predicted_speeds", "pair_correlations"), reads=_reads, settings=_settings, revision="2", checks=SPEEDS
+    also_writes=("predicted_speeds", "pair_correlations"), reads=_reads, settings=_settings, revision="3", checks=SPEEDS
 )
 def completed_speeds(build: TableBuild) -> None:
     """Fills every cell of the day, and forecasts each from the intervals before it."""
     check_cells(build.settings, len(build.network.roads), build.pipeline.project.network_path)
-    done, forecast, correlations = _published(build) if build.settings.method == "stc" else _plus(build)
-    band = {"speed_low_kmh": done.low, "speed_high_kmh": done.high}
-    writes = (
-        partial(_write_grid, build, "completed_speeds", {"speed_kmh": done.speeds, **band}, done.source),
-        partial(_write_grid, build, "predicted_speeds", {"speed_kmh": forecast}),
-    )
-    list(ordered_map(call, writes, build.threads))
-    with build.writer("pair_correlations") as out:
-        out.write(correlations)
-
-
-def _write_grid(build: TableBuild, table: str, speeds: dict[str, Array | None], source: Array | None = None) -> None:
-    """In order of time, a few intervals at once."""
-    ids, starts = build.network.roads.ids.to_arrow().cast(pa.string()), build.grid.starts_us()
-    step = max(CELLS_PER_WRITE // len(ids), 1)
-    with build.writer(table) as out:
-        for first in range(0, len(starts), step):
-            rows, n = slice(first, first + step), len(starts[first : first + step])
-            columns = {
-                "segment_id": pa.chunked_array([ids] * n),
-                "interval_start": pa.array(np.repeat(starts[rows], len(ids)), pa.timestamp("us", "UTC")),
-            }
-            for name, values in speeds.items():
-                columns[name] = pa.nulls(n * len(ids)) if values is None else values[rows].astype(np.float32).ravel()
-            if source is not None:
-                columns["source"] = pa.array(SOURCES).take(source[rows].ravel())
-            out.write(pa.table(columns))
-        if source is not None:
-            out.stats.update({f"{name}_share": float(np.mean(source == code)) for code, name in enumerate(SOURCES)})
+    with build.store.scratch() as scratch, build.writer("pair_correlations") as out:
+        if build.settings.method == "stc":
+            blocks = _published(build)
+        else:
+            blocks, correlations = solve_day(build, scratch)
+            out.write(build.network.with_pair_ids(correlations))
+        write_grids(build, blocks)

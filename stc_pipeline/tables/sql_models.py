@@ -33,7 +33,7 @@ def _step(model: Model) -> Step:
     return Step(
         (model.table,),
         partial(_build, model),
-        tuple(map(Need, model.refs)),
+        tuple(Need(ref, last_days=model.spec.window_days) for ref in model.refs),
         ("timezone",),
         MARK + fingerprint([model.sql, recipe]),
         checks=_checks(model),
@@ -103,7 +103,10 @@ def remove_dropped_models(pipeline: Pipeline) -> None:
 def _remove_other_shapes(build: TableBuild, table: str) -> None:
     """After an edit, stale days with other columns would make the whole table unreadable."""
     store = build.store
-    schema = pq.read_schema(store.path(table, build.day))
+    schema, done = pq.read_schema(store.path(table, build.day)), store.cache / "shapes" / table
+    version = fingerprint([build.inputs["code"], str(schema.remove_metadata())])
+    if done.exists() and done.read_text() == version:
+        return
     for day in {None, *store.days(table)} - {build.day}:
         built = store.read_record(table, day)
         is_last_copy = day is not None and day < store.forgotten_before()
@@ -111,6 +114,7 @@ def _remove_other_shapes(build: TableBuild, table: str) -> None:
             with suppress(FileNotFoundError):  # another day's run may be removing it too
                 if None in (day, build.day) or not pq.read_schema(store.path(table, day)).equals(schema):
                     _remove(store, table, day)
+    store.write_text(done, version)
 
 
 def _remove(store: Store, table: str, day: date | None) -> None:

@@ -1,7 +1,8 @@
 """The state of each day, with its reason."""
 
+import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from datetime import date
 
 from stc_pipeline.engine.freshness import Freshness
@@ -32,8 +33,18 @@ def statuses(pipeline: Pipeline) -> list[DayStatus]:
     """A row a day, and one with no day if the network or a model over all days is not up to date."""
     days = known_days(pipeline)
     freshness = Freshness(pipeline, days)
-    rows = [day_status(freshness, day) for day in days]
+    stale = set(freshness.stale_days())
+    rows = [day_status(freshness, day) if day in stale else _fresh_status(freshness, day) for day in days]
+    freshness.ledger.save()
     return [*rows, day_status(freshness, None)] if freshness.stale_steps(None) else rows
+
+
+def _fresh_status(freshness: Freshness, day: date) -> DayStatus:
+    if noted := (freshness.ledger.entry(day) or {}).get("status"):
+        return DayStatus(day, *noted)
+    row = day_status(freshness, day)
+    freshness.ledger.note_fresh(day, status=astuple(row)[1:])
+    return row
 
 
 def day_status(freshness: Freshness, day: date | None) -> DayStatus:
@@ -79,9 +90,11 @@ def _shortened(notes: str) -> str:
     return line if len(line) <= NOTE_CHARS else f"{line[:half]} … {line[3 - half :]}"
 
 
-def set_aside(pipeline: Pipeline, days: list[date]) -> Counter[str]:
-    records = (pipeline.store.read_record("raw_traces", day) for day in days)
-    return sum((Counter(record.stats.get("set_aside", {})) for record in records if record), Counter())
+def set_aside(rows: list[DayStatus]) -> Counter[str]:
+    totals: Counter[str] = Counter()
+    for count, reason in re.findall(r"(\d[\d,]*) (\w+)", " ".join(row.set_aside for row in rows)):
+        totals[reason] += int(count.replace(",", ""))
+    return totals
 
 
 def in_words(counts: dict[str, int]) -> str:

@@ -13,10 +13,13 @@ from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.pipeline import fingerprint
+from stc_pipeline.measure.stretches import build_stretches
 from stc_pipeline.measure.sums import interval_of
 from stc_pipeline.network.graph import Roads, build_roads
 from stc_pipeline.network.routing.labels import Labels, build_labels
 from stc_pipeline.network.upstream import Pairs, index_pairs
+from stc_pipeline.stc.plus.fleet.neighbours import stretch_pairs
+from stc_pipeline.stc.plus.fleet.regions import Region, whole
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.store.schemas import TABLES
 
@@ -36,7 +39,19 @@ class Network:
 
     @cached_property
     def pairs(self) -> Pairs:
-        return index_pairs(self.with_rows(self.store.read("upstream_pairs")), len(self.roads))
+        columns = ["upstream_id", "segment_id", "distance_m"]
+        parts = [self.with_rows(rows) for rows in self.store.batches("upstream_pairs", None, 1_000_000, columns)]
+        return index_pairs(pl.concat(parts or [self.with_rows(self.store.read("upstream_pairs"))]), len(self.roads))
+
+    @cached_property
+    def region(self) -> Region:
+        """All of it, as `stc_plus` sees it."""
+        stretches, pairs = build_stretches(self.roads), self.pairs
+        return whole(stretches, stretch_pairs(stretches, pairs.upstream, pairs.segment, pairs.distance_m))
+
+    @cached_property
+    def id_ranks(self) -> Array:
+        return self.roads.ids.rank("ordinal").to_numpy()
 
     @cached_property
     def labels(self) -> Labels:
@@ -127,13 +142,17 @@ def read_tail(store: Store, table: str, grid: DayGrid, seconds: float, columns: 
     return in_shape(rows.collect(engine="streaming"), table, columns)
 
 
-def covered_speeds(network: Network, grid: DayGrid) -> Array:
-    """[interval, segment] from interval_speeds, NaN where not covered."""
+def covered_cells(network: Network, grid: DayGrid) -> pl.DataFrame:
+    """Columns interval, segment and speed_kmh from interval_speeds."""
     columns = ["segment_id", "interval_start", "speed_kmh", "is_covered"]
     cells = network.with_rows(network.store.read("interval_speeds", grid.day, columns).filter("is_covered"))
-    speeds = np.full((grid.n_intervals, len(network.roads)), np.nan, np.float32)
-    interval = cells.select(number_of("interval_start", grid)).to_series().to_numpy()
-    speeds[interval, cells["segment"].to_numpy()] = cells["speed_kmh"].to_numpy()
+    return cells.select("segment", "speed_kmh", interval=number_of("interval_start", grid))
+
+
+def covered_speeds(network: Network, grid: DayGrid) -> Array:
+    """[interval, segment], NaN where not covered."""
+    cells, speeds = covered_cells(network, grid), np.full((grid.n_intervals, len(network.roads)), np.nan, np.float32)
+    speeds[cells["interval"].to_numpy(), cells["segment"].to_numpy()] = cells["speed_kmh"].to_numpy()
     return speeds
 
 

@@ -13,7 +13,7 @@ from stc_pipeline.evaluation.experiments.variant import with_settings
 from stc_pipeline.evaluation.experiments.vehicles import holding_out
 from stc_pipeline.evaluation.options import Options, Pattern
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.stored import covered_speeds, number_of
+from stc_pipeline.tables.stored import covered_speeds, load_network, number_of
 from tests.projects import TUESDAY, build, configure, identities
 
 MEASURED = ("traversals", "interval_speeds", "probe_evidence", "lag_tables", "correlation_windows")
@@ -32,7 +32,12 @@ def measured_tables(variant):
 
 def stored_speeds(root, table):
     store = open_project(root).store
-    return store.read(table, TUESDAY)["speed_kmh"].to_numpy().reshape(-1, store.read_record("road_segments").rows)
+    rows = load_network(store).with_rows(store.read(table, TUESDAY)).sort("interval_start", "segment")
+    return rows["speed_kmh"].to_numpy().reshape(-1, store.read_record("road_segments").rows)
+
+
+def as_stored(speeds):
+    return (np.rint(speeds * 10) / 10).astype(np.float32)
 
 
 def test_changing_hidden_evidence_changes_no_estimate(variant):
@@ -96,8 +101,8 @@ def test_holding_vehicles_out_equals_a_run_that_never_had_their_records(variant,
     with holding_out(variant, TUESDAY, Options()) as (branch, trips):
         [(_, speeds)] = completions(branch, TUESDAY, ("stc_plus",))
     assert set() < set(trips.rows["vehicle_id"]) <= set(held)
-    assert_array_equal(speeds, stored_speeds(town, "completed_speeds"))
-    assert (speeds != stored_speeds(variant.stored.project.root, "completed_speeds")).any()
+    assert_array_equal(as_stored(speeds), stored_speeds(town, "completed_speeds"))
+    assert (as_stored(speeds) != stored_speeds(variant.stored.project.root, "completed_speeds")).any()
 
 
 def test_other_settings_give_what_a_run_with_them_would(variant, town):
@@ -109,8 +114,8 @@ def test_other_settings_give_what_a_run_with_them_would(variant, town):
     assert not branch.network.store.root.exists()
     configure(town, interval_s=1800, completion={"window": 6})
     build(town, [TUESDAY.replace(day=TUESDAY.day - 1), TUESDAY])
-    assert_array_equal(predicted["stc_plus_causal"], stored_speeds(town, "predicted_speeds"))
+    assert_array_equal(as_stored(predicted["stc_plus_causal"]), stored_speeds(town, "predicted_speeds"))
     configure(town, method="stc")
     build(town, [TUESDAY])
-    assert_array_equal(speeds.astype(np.float32), stored_speeds(town, "completed_speeds"))
-    assert_array_equal(predicted["stc"].astype(np.float32), stored_speeds(town, "predicted_speeds"))
+    assert_array_equal(as_stored(speeds), stored_speeds(town, "completed_speeds"))
+    assert_array_equal(as_stored(predicted["stc"]), stored_speeds(town, "predicted_speeds"))

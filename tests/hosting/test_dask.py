@@ -2,11 +2,14 @@
 
 import sys
 from contextlib import ExitStack
-from shutil import rmtree
+from shutil import copytree, rmtree
 from types import SimpleNamespace
 
+import dagster as dg
 import pytest
 
+from stc_pipeline.hosting.instance import dagster_home, open_instance
+from stc_pipeline.project import open_project
 from tests.projects import STC, WEDNESDAY, assert_same_tables, configure, partition_files, stale, stc
 from tests.servers import (
     PATIENCE_S,
@@ -14,6 +17,7 @@ from tests.servers import (
     free_port,
     is_listening,
     kill_tree,
+    postgres,
     served,
     started,
     wait_for,
@@ -47,8 +51,48 @@ def cluster(scheduler, tmp_path):
         yield SimpleNamespace(address=scheduler, client=client, workers=workers)
 
 
-def test_days_run_side_by_side_and_a_killed_worker_loses_nothing(built_town, unbuilt_town, cluster, tmp_path):
+@pytest.fixture
+def history_url(tmp_path):
+    with postgres(tmp_path / "postgres.log") as url:
+        yield url
+
+
+def test_a_days_regions_and_vehicles_spread_over_the_workers(built_town, town, cluster, tmp_path):
+    """The tiny town is cut as finely as a large one."""
+
+    def cut_finely():
+        from stc_pipeline.matching import match
+        from stc_pipeline.tables import passes, plus_regions
+
+        match.PIECE_ROWS, passes.GROUP_ROWS, plus_regions.REGION_SEGMENTS = 500, 1500, 30
+
+    def rebuild(root):
+        cut_finely()
+        for table in ("matched_points", "traversals", "probe_evidence", "completed_speeds"):
+            rmtree(root / "data" / table / f"day={WEDNESDAY}")
+        assert stc("run", "--project", root).code == 0
+
+    alone = copytree(town, tmp_path / "alone")
+    configure(town, execution={"dask_scheduler": cluster.address})
+    cluster.client.run(cut_finely)
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("matching.match.PIECE_ROWS", "tables.passes.GROUP_ROWS", "tables.plus_regions.REGION_SEGMENTS"):
+            patch.setattr(f"stc_pipeline.{name}", 1)  # so that they are put back
+        rebuild(alone)
+        rebuild(town)
+    assert "_help" in cluster.client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
+    assert_same_tables(town, alone)
+
+
+def test_days_run_side_by_side_and_a_killed_worker_loses_nothing(
+    built_town, unbuilt_town, history_url, cluster, tmp_path
+):
+    """With Dagster's history in PostgreSQL, set up as docs/operations.md says."""
     configure(unbuilt_town, execution={"dask_scheduler": cluster.address})
+    settings = dagster_home(open_project(unbuilt_town)) / "dagster.yaml"
+    settings.write_text(
+        settings.read_text().partition("\n")[2] + f"storage:\n  postgres:\n    postgres_url: {history_url}\n"
+    )
     names = {address: worker["name"] for address, worker in cluster.client.scheduler_info()["workers"].items()}
     log = tmp_path / "run.log"
 
@@ -65,6 +109,10 @@ def test_days_run_side_by_side_and_a_killed_worker_loses_nothing(built_town, unb
     assert stale(unbuilt_town) == set()
     assert_same_tables(unbuilt_town, built_town)
     assert "Traceback" not in log.read_text()
+    with open_instance(open_project(unbuilt_town)) as instance:
+        assert type(instance.run_storage).__name__ == "PostgresRunStorage"
+        assert {run.status.value for run in instance.get_runs()} == {"SUCCESS"}
+        assert len(instance.get_materialized_partitions(dg.AssetKey("completed_speeds"))) == 3
 
 
 def test_the_daemons_runs_go_to_the_workers_too(built_town, town, cluster):

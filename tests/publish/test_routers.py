@@ -23,7 +23,8 @@ WAYS = {
     3: ("High Street", [3, 4]),
     4: ("Back Lane", [2, 5, 6, 3]),
 }
-WEST, EAST = (13.401, 52.5), (13.419, 52.5)
+# Too near each other for Back Lane to be of use.
+WEST, EAST = (13.408, 52.5), (13.412, 52.5)
 
 
 def run(*command, **options):

@@ -79,7 +79,11 @@ def test_a_feed_that_moves_off_the_map_is_red_in_dagster_and_warns(town):
         ("completed_speeds", lambda rows: pl.concat([rows[1:], rows[-1:]]), "complete_grid"),
         ("predicted_speeds", lambda rows: pl.concat([rows, rows[-1:]]), "complete_grid"),
         ("predicted_speeds", lambda rows: rows.with_columns(pl.col("speed_kmh").shift()), "complete_grid"),
-        ("completed_speeds", lambda rows: rows.with_columns(pl.col("segment_id") + "x"), "complete_grid"),
+        (
+            "completed_speeds",
+            lambda rows: pl.concat([rows[:9].with_columns(pl.col("segment_id") + "x"), rows[9:]]),
+            "complete_grid",
+        ),
         ("completed_speeds", lambda rows: rows.with_columns(pl.col("interval_start") + SECOND), "complete_grid"),
         ("completed_speeds", lambda rows: rows.with_columns(pl.col("speed_kmh") * 10), "plausible_speeds"),
         ("predicted_speeds", lambda rows: rows.with_columns(pl.col("speed_kmh") / 100), "plausible_speeds"),

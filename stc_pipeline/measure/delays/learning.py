@@ -29,8 +29,8 @@ from stc_pipeline.network.graph import Graph, Roads
 from stc_pipeline.network.routing.labels import Labels
 from stc_pipeline.traces.formats.gtfs_static import Timetable
 
-# Sweeps after the first. Few steps need more of them and can afford them.
-FEWEST_SWEEPS, MOST_SWEEPS, SWEPT_STEPS = 1, 8, 800_000
+# Sweeps after the first. Few steps need more of them and can afford them. Timing passes takes at least one.
+MOST_SWEEPS, FEW_STEPS = 8, 115_000
 # In the first sweep the priors are refitted after this many steps, and whenever their number has doubled.
 FIRST_REFIT_STEPS = 50
 # The relative variance of cruising times: before any evidence, the seconds of cruising which that is worth, and least.
@@ -39,6 +39,8 @@ STEP_COLUMNS = [
     *("vehicle_id", "recorded_at", "segment_id", "offset_m", "speed_kmh"),
     *("step_m", "step_s", "previous_segment_id", "previous_offset_m"),
 ]
+# Far finer than a pass can be timed. The digits beyond would only fill the disk.
+PARTS_OF_A_SECOND = 256
 NO_PASSES = np.empty(0)
 # However long a bus dwells on a segment, this share of its time there is left for driving.
 LEAST_RUNNING_SHARE = 0.02
@@ -106,7 +108,7 @@ def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame,
     np.maximum.at(last_step, paths.passes, np.repeat(paths.step, np.diff(paths.start)))
     passes = timed_passes(steps, routes, seconds, last_step).with_columns(
         *(labels[name].gather(last_step) for name in kept),
-        live_time_s=live_s.astype(np.float32),
+        live_time_s=(np.rint(live_s * PARTS_OF_A_SECOND) / PARTS_OF_A_SECOND).astype(np.float32),
         dwell_s=dwell_s.astype(np.float32),
     )
     return as_traversals(passes.filter(pl.col("left_us") > pl.col("entered_us")), vehicle_ids), calls
@@ -115,7 +117,7 @@ def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame,
 def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array, live_wait_s: Array | None = None) -> Delays:
     """Fills `live_s` in the first sweep, in which no step knows of a later one, and `seconds` in the last."""
     n, state, spread = len(paths.step), known.state.copy(), known.spread
-    n_sweeps = int(np.clip(SWEPT_STEPS // max(n + known.n_steps, 1), FEWEST_SWEEPS, MOST_SWEEPS))
+    n_sweeps = int(np.clip(MOST_SWEEPS * (FEW_STEPS / max(n + known.n_steps, 1)) ** 3, len(seconds) > 0, MOST_SWEEPS))
     refits = FIRST_REFIT_STEPS * 2 ** np.arange(32) - known.n_steps
     for number in range(n_sweeps + 1):
         state[:, [RECENT_WAIT, RECENT_METRES]] = 0

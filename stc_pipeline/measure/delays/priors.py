@@ -23,17 +23,26 @@ def refit_priors(bins: Bins, state: Array) -> None:
     """Set each bin's cruising pace and prior delay from the sums in `state`."""
     wait, metres, cruise_s, cruise_m = (np.maximum(state[:, at], 0) for at in (WAIT, METRES, CRUISE_S, CRUISE_M))
     influence = 1 / (1 + metres / bins.length_m / MOST_PASSES)
-    everywhere, alike = np.zeros_like(bins.zone), bins.road_type * N_ZONES * N_ENDINGS + bins.zone
+    alike = bins.road_type * N_ZONES * N_ENDINGS + bins.zone
 
-    delay = FIRST_DELAYS[bins.zone]
-    for group in (everywhere, bins.zone, bins.road_type, alike):
-        delay = delay * _ratio(group, influence * wait, influence * metres * delay, GROUP_PRIOR_S)
+    kinds = np.arange(alike.max() + 1)
+    road_type, zone = np.divmod(kinds, N_ZONES * N_ENDINGS)
+
+    def by_kind(values: Array) -> Array:
+        return np.bincount(alike, influence * values)
+
+    delay, found, exposure = FIRST_DELAYS[zone], by_kind(wait), by_kind(metres)
+    for group in (0 * kinds, zone, road_type, kinds):
+        delay = delay * _ratio(group, found, exposure * delay, GROUP_PRIOR_S)
+    delay = delay[alike]
     delay *= _ratio(bins.link, wait, metres * delay, LINK_PRIOR_S)
     state[:, PRIOR_METRES] = BIN_PRIOR_S / delay
 
     pace = bins.free_pace / FIRST_SHARE_OF_LIMIT
-    for group in (everywhere, bins.road_type, alike):
-        pace = pace * _ratio(group, influence * cruise_s, influence * cruise_m * pace, GROUP_PRIOR_CRUISE_S)
+    factor, found, exposure = np.ones(len(kinds)), by_kind(cruise_s), by_kind(cruise_m * pace)
+    for group in (0 * kinds, road_type, kinds):
+        factor *= _ratio(group, found, exposure * factor, GROUP_PRIOR_CRUISE_S)
+    pace *= factor[alike]
     one_pass_s = np.bincount(bins.link, pace * bins.length_m)
     pace *= _ratio(bins.link, cruise_s, cruise_m * pace, LINK_PRIOR_PASSES * one_pass_s)
     prior_s = BIN_PRIOR_PASSES * bins.length_m * pace

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.stc.plus.fleet.pooling import Pool, as_found
 from stc_pipeline.stc.plus.fleet.stretches import Stretches
 
 # Heavy traffic mostly adds to the waits. This much of a road's pace responds to it besides its usual delay.
@@ -40,10 +40,13 @@ def delay_share(stretches: Stretches, pace: Array) -> Array:
 
 def faded(values: Array, decay: float, sight: int) -> Array:
     """Fading sums along the last axis, over the intervals that the sight allows."""
-    past = lfilter([1], [1, -decay], values)
-    if sight == WHOLE_DAY:
-        return np.asarray(past + lfilter([1], [1, -decay], values[..., ::-1])[..., ::-1] - values)
-    return np.asarray(past if sight == UP_TO_NOW else lfilter([0, decay], [1, -decay], values))
+    now = np.moveaxis(values, -1, 0).astype(np.float64, order="C")
+    before, after = np.zeros((2, *now.shape))
+    for at in range(1, len(now)):
+        before[at] = decay * (before[at - 1] + now[at - 1])
+        if sight == WHOLE_DAY:
+            after[-1 - at] = decay * (after[-at] + now[-at])
+    return np.ascontiguousarray(np.moveaxis(before if sight == BEFORE_NOW else before + now + after, 0, -1))
 
 
 def find_areas(
@@ -53,13 +56,14 @@ def find_areas(
     n_intervals: int,
     interval_s: float,
     sight: int,
+    pool: Pool = as_found,
 ) -> Areas:
     """`evidence` is rows of stretch, interval, seconds taken and seconds expected. Each level explains what is left."""
     stretch, interval, time_s, usual_s = evidence
     sensitivity = delay_share(stretches, pace) + BASE_SENSITIVITY
     weight, sensitive_s, excess_s = 1 / (1 + usual_s / CROWDED_S), sensitivity[stretch] * usual_s, time_s - usual_s
     groups, tables = (np.zeros_like(stretches.tile), stretches.road_type, stretches.tile), []
-    for group, prior_s, memory_s in zip(groups, PRIORS_S, MEMORIES_S, strict=True):
+    for group, prior_s, memory_s, shared in zip(groups, PRIORS_S, MEMORIES_S, (pool, pool, as_found), strict=True):
         cell, shape = group[stretch] * n_intervals + interval, (int(group.max()) + 1, n_intervals)
         found, possible = (
             faded(
@@ -67,7 +71,7 @@ def find_areas(
             )
             for part in (np.minimum(excess_s, MOST_EXCESS * (usual_s + 10)), sensitive_s)
         )
-        tables.append(found / (possible + prior_s))
+        tables.append(shared(found / (possible + prior_s)))
         excess_s = excess_s - sensitive_s * tables[-1].ravel()[cell]
     first_rows = np.cumsum([0, *map(len, tables[:-1])])
     return Areas(sensitivity, np.column_stack(groups) + first_rows, np.concatenate(tables).astype(np.float32))

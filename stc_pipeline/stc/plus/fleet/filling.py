@@ -29,8 +29,6 @@ from stc_pipeline.stc.result import CORRELATED, DEFAULT, HISTORY
 KMH_PER_MS = 3.6
 # A jam's speed is that of the jammed vehicles within about this time; with none, this share of the usual speed.
 DEPTH_MEMORY_S, UNSEEN_JAM_SHARE = 50.0, 0.25
-# A forecast raises the chance of a jam to this power: a jam may end before its interval does.
-FORECAST_CAUTION = 1.7
 JAM_PRIOR_S = 1e-3
 # A cell holds few vehicles, so its speed varies with their waits, and is on average above the speed of the mean time.
 # At an interval of CELL_S, on a road that is all delay: by this much on average, and with this log variance.
@@ -60,12 +58,14 @@ class Segments(NamedTuple):
 
 
 class Output(NamedTuple):
-    """[segment, interval]. A forecast has speeds alone, and empty arrays for the rest."""
+    """[row, interval]. A forecast has speeds alone, and empty arrays for the rest."""
 
     speeds: Array
     low: Array
     high: Array
     source: Array
+    row: Array
+    """By segment; -1 if it is not wanted."""
 
 
 @inlined
@@ -85,10 +85,11 @@ def _jam_depth(model: DayModel, evidence: Evidence, pieces: Pieces, segment: int
 
 @inlined
 def _band(free_kmh: float, jammed_kmh: float, chance: float, variance: float) -> tuple[float, float]:
-    factor = math.exp(BAND_SDS * math.sqrt(variance))
+    x = BAND_SDS * math.sqrt(variance)
+    factor = 1 + x * (1 + x * (0.5 + x * (0.1667 + x * 0.048)))  # exp(x), to a thousandth and far sooner
     low, high = free_kmh / factor, free_kmh * factor
     if chance > BAND_TAIL:
-        low = min(low, jammed_kmh / JAM_BAND ** (2 * chance - 1))
+        low = min(low, jammed_kmh * math.exp(math.log(JAM_BAND) * (1 - 2 * chance)))
     return low, high if chance < 1 - BAND_TAIL else min(high, jammed_kmh * JAM_BAND)
 
 
@@ -100,6 +101,7 @@ def _fill_segment(
     top_kmh, lead = min(TOP_SHARE * limit_kmh, max(limit_kmh, HIGHEST_KMH)), work.shape[1] - out.speeds.shape[1]
     noticeable_s = NOTICEABLE_PASSES * stretches.length_m[stretch] * model.pace[stretch]
     fewness, is_known = math.sqrt(CELL_S / max(model.interval_s, SHORTEST_CELL_S)), segments.has_history[segment]
+    row = out.row[segment]
     for at in range(lead, work.shape[1]):
         waits = fewness * max(1 - stretches.free_pace[stretch] / work[EXPECTED_PACE, at], 0.0)
         free = (
@@ -114,16 +116,17 @@ def _fill_segment(
         )
         jammed, chance = min(max(jammed, LOWEST_KMH), free), work[JAM, at]
         if model.sight == BEFORE_NOW:
-            out.speeds[segment, at - lead] = free + chance**FORECAST_CAUTION * (jammed - free)
+            # The chance to the power of 1.75, since a jam may end before its interval does.
+            out.speeds[row, at - lead] = free + chance * math.sqrt(chance * math.sqrt(chance)) * (jammed - free)
             continue
         # Squaring the odds keeps a likely jam at its depth, and a free road clear of an unlikely one.
         speed = free + chance**2 / (chance**2 + (1 - chance) ** 2) * (jammed - free)
         low, high = _band(free, jammed, chance, segments.variance[segment] + WAIT_VARIANCE * waits**2)
-        out.speeds[segment, at - lead] = speed
-        out.low[segment, at - lead], out.high[segment, at - lead] = min(low, speed), max(min(high, top_kmh), speed)
+        out.speeds[row, at - lead] = speed
+        out.low[row, at - lead], out.high[row, at - lead] = min(low, speed), max(min(high, top_kmh), speed)
         is_known |= work[TIME, at] > 0
         is_heard = work[NEARBY_S, at] > noticeable_s
-        out.source[segment, at - lead] = CORRELATED if is_heard else HISTORY if is_known else DEFAULT
+        out.source[row, at - lead] = CORRELATED if is_heard else HISTORY if is_known else DEFAULT
 
 
 @leaf
@@ -142,5 +145,11 @@ def fill_stretches(
         follow_stretch(model, evidence, stretch, work)
         members = stretches.segments[stretches.start[stretch] : stretches.start[stretch + 1]]
         for segment in members:
-            _jam_depth(model, evidence, pieces, segment, len(members) == 1, work)
+            if out.row[segment] < 0:
+                continue
+            if evidence.cells.start[stretch] < evidence.cells.start[stretch + 1]:
+                _jam_depth(model, evidence, pieces, segment, len(members) == 1, work)
+            else:
+                for at in range(work.shape[1]):
+                    work[TAKEN, at] = work[EXPECTED, at] = 0.0
             _fill_segment(model, stretches, segments, segment, work, out)

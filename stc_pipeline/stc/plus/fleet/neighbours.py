@@ -8,6 +8,7 @@ import numpy as np
 from stc_pipeline.core.compiled import Array, leaf
 from stc_pipeline.stc.plus.fleet.cells import Cells
 from stc_pipeline.stc.plus.fleet.paces import sums_between
+from stc_pipeline.stc.plus.fleet.pooling import Pool, as_found
 from stc_pipeline.stc.plus.fleet.stretches import Stretches
 from stc_pipeline.stc.plus.links import Neighbours, strongest
 
@@ -63,7 +64,7 @@ def no_correlations(pairs: StretchPairs) -> Correlations:
 
 
 def learn_correlations(
-    pairs: StretchPairs, days: Iterable[tuple[Cells, Array]], pace: Array, interval_s: int
+    pairs: StretchPairs, days: Iterable[tuple[Cells, Array]], pace: Array, interval_s: int, pool: Pool = as_found
 ) -> Correlations:
     """`days` have the seconds expected in each cell. Each pair keeps the best of no lag, traffic's and a queue's."""
     drive_s = pairs.distance_m * (pace[pairs.upstream] + pace[pairs.stretch]) / 2
@@ -77,7 +78,7 @@ def learn_correlations(
     city = (products.sum(axis=0) + np.array([1, 1, 0.5]) * USUAL_CORRELATION * CITY_PRIOR) / (
         counts.sum(axis=0) + CITY_PRIOR
     )
-    believed = (products + city * PAIR_PRIOR) / (counts + PAIR_PRIOR)
+    believed = (products + pool(city) * PAIR_PRIOR) / (counts + PAIR_PRIOR)
     best = np.arange(len(lags)), believed.argmax(axis=1)
     measured = np.where(counts[best] > 0, np.clip(products[best] / np.maximum(counts[best], 1), -1, 1), np.nan)
     return Correlations(lags[best], measured, counts[best], believed[best])

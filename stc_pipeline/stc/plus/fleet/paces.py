@@ -8,7 +8,8 @@ import numpy as np
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.stc.plus.fleet.cells import Cells, FleetDay
 from stc_pipeline.stc.plus.fleet.jams import JAM_S, jam_chances
-from stc_pipeline.stc.plus.fleet.stretches import Stretches, combined
+from stc_pipeline.stc.plus.fleet.pooling import Pool, as_found
+from stc_pipeline.stc.plus.fleet.stretches import Stretches, combined, kind_of
 
 # With no evidence at all, traffic is taken to lose this much on its cruising pace.
 FIRST_DELAY_FACTOR = 1.1
@@ -48,14 +49,14 @@ def no_paces(stretches: Stretches) -> Paces:
 
 
 def learn_paces(
-    known: Paces, days: Sequence[FleetDay], stretches: Stretches, interval_s: int
+    known: Paces, days: Sequence[FleetDay], stretches: Stretches, interval_s: int, pool: Pool = as_found
 ) -> tuple[Paces, list[Array]]:
     """`known` with the evidence of `days` added, and the chance of a jam in each of their cells."""
     chances = [_suspicion(day, stretches) for day in days]
-    paces = _with_days(known, days, chances, stretches)
+    paces = _with_days(known, days, chances, stretches, pool)
     for _ in range(ROUNDS):
         chances = [jam_chances(day.cells, stretches, paces.pace, interval_s)[1] for day in days]
-        paces = _with_days(known, days, chances, stretches)
+        paces = _with_days(known, days, chances, stretches, pool)
     for day, chance in zip(days, chances, strict=True):
         paces.sums[LONE:] += max(day.weight, LEAST_DAY_WEIGHT) * _scatter(
             day.cells, chance, paces.pace, stretches, interval_s
@@ -76,22 +77,20 @@ def _scatter(cells: Cells, chance: Array, pace: Array, stretches: Stretches, int
     return np.array([sums_between(values, cells.start) for values in (lone_s, counts, squares)])
 
 
-def lone_factors(paces: Paces, stretches: Stretches) -> Array:
+def lone_factors(paces: Paces, stretches: Stretches, pool: Pool) -> Array:
     """By stretch. A lone stop is no jam and stays out of the pace, but such stops are part of every journey's time."""
     lone_s, time_s = paces.sums[LONE], paces.sums[TIME]
-    share = np.full(len(time_s), lone_s.sum() / (time_s.sum() + LONE_PRIOR_S))
-    for group in (stretches.road_type, combined(stretches.tile, stretches.road_type), np.arange(len(time_s))):
-        share = (
-            share
-            * ((np.bincount(group, lone_s) + LONE_PRIOR_S) / (np.bincount(group, share * time_s) + LONE_PRIOR_S))[group]
-        )
+    share = np.full(len(time_s), pool(lone_s.sum() / (time_s.sum() + LONE_PRIOR_S)))
+    share *= pool(_ratios(stretches.road_type, lone_s, share * time_s, LONE_PRIOR_S))[stretches.road_type]
+    for group in (combined(stretches.tile, stretches.road_type), np.arange(len(time_s))):
+        share *= _ratios(group, lone_s, share * time_s, LONE_PRIOR_S)[group]
     return np.asarray(1 + LONE_WEIGHT * share)
 
 
-def unevenness(paces: Paces) -> Array:
+def unevenness(paces: Paces, pool: Pool) -> Array:
     """By stretch, from 0 if all its cells take the same time to 1 if they vary as waits at signals make them."""
     squares, count = paces.sums[SQUARES], paces.sums[PASSES]
-    overall = (squares.sum() + UNEVEN_PRIOR * UNEVEN_VARIANCE) / (count.sum() + UNEVEN_PRIOR)
+    overall = pool((squares.sum() + UNEVEN_PRIOR * UNEVEN_VARIANCE) / (count.sum() + UNEVEN_PRIOR))
     return np.asarray(np.minimum((squares + UNEVEN_PRIOR * overall) / (count + UNEVEN_PRIOR) / UNEVEN_VARIANCE, 1))
 
 
@@ -102,7 +101,9 @@ def _suspicion(day: FleetDay, stretches: Stretches) -> Array:
     return np.asarray(delay_s**2 / (delay_s**2 + SUSPECT_DELAY_S**2), np.float32)
 
 
-def _with_days(known: Paces, days: Sequence[FleetDay], chances: Sequence[Array], stretches: Stretches) -> Paces:
+def _with_days(
+    known: Paces, days: Sequence[FleetDay], chances: Sequence[Array], stretches: Stretches, pool: Pool
+) -> Paces:
     sums, segment_sums = known.sums.copy(), known.segment_sums.copy()
     for day, chance in zip(days, chances, strict=True):
         weight = (1 - chance) * max(day.weight, LEAST_DAY_WEIGHT)
@@ -110,25 +111,28 @@ def _with_days(known: Paces, days: Sequence[FleetDay], chances: Sequence[Array],
         for total, rows, its_weight in ((sums, day.cells, weight), (segment_sums, day.pieces, weight[day.pieces.cell])):
             total[TIME] += sums_between(rows.time_s * its_weight, rows.start)
             total[DISTANCE] += sums_between(rows.distance_m * its_weight, rows.start)
-    return Paces(_shrunk_paces(sums, stretches), sums, segment_sums)
+    return Paces(_shrunk_paces(sums, stretches, pool), sums, segment_sums)
 
 
 def sums_between(values: Array, start: Array) -> Array:
     return np.diff(np.concatenate([[0], np.cumsum(values, dtype=np.float64)])[start])
 
 
-def _shrunk_paces(sums: Array, stretches: Stretches) -> Array:
+def _shrunk_paces(sums: Array, stretches: Stretches, pool: Pool) -> Array:
     """Down from the city through kinds of road. Speeds are averaged, so that one queue does not slow its whole kind."""
     passes, free_pace, road_type = sums[DISTANCE] / stretches.length_m, stretches.free_pace, stretches.road_type
     speed = np.minimum(sums[DISTANCE] / np.maximum(sums[TIME], 1e-9), 3 / free_pace)
     weight, pace = passes / (1 + passes / MOST_PASSES), FIRST_DELAY_FACTOR * free_pace
-    kinds = (np.zeros_like(road_type), road_type, stretches.shape, combined(road_type, stretches.shape))
-    for group, prior in (*((kind, KIND_PRIOR) for kind in kinds), (combined(stretches.tile, road_type), ZONE_PRIOR)):
-        pace = (
-            pace * ((np.bincount(group, weight) + prior) / (np.bincount(group, weight * speed * pace) + prior))[group]
-        )
+    for kind in (np.zeros_like(road_type), road_type, stretches.shape, kind_of(stretches)):
+        pace *= pool(_ratios(kind, weight, weight * speed * pace, KIND_PRIOR))[kind]
+    zone = combined(stretches.tile, road_type)
+    pace *= _ratios(zone, weight, weight * speed * pace, ZONE_PRIOR)[zone]
     prior_m = STRETCH_PRIOR * stretches.length_m
     return np.asarray((sums[TIME] + prior_m * pace) / (sums[DISTANCE] + prior_m))
+
+
+def _ratios(group: Array, found: Array, expected: Array, prior: float) -> Array:
+    return np.asarray((np.bincount(group, found) + prior) / (np.bincount(group, expected) + prior))
 
 
 def report_factors(paces: Paces, stretches: Stretches) -> Array:

@@ -65,12 +65,12 @@ def fade(values: Array, decay: float, sight: int, spare: Array) -> None:
 
 @inlined
 def _usual(model: DayModel, stretch: int, work: Array) -> None:
-    rows, departure, shape = model.areas.rows[stretch], model.areas.departure, model.time_of_day
+    rows, departure, shape = model.areas.rows, model.areas.departure, model.time_of_day
     for at in range(work.shape[1]):
         slot = int(model.slot[at])
         after, part = min(slot + 1, N_SLOTS - 1), model.slot[at] - slot
         factor = shape.factor[stretch, slot] * (1 - part) + shape.factor[stretch, after] * part
-        today = departure[rows[0], at] + departure[rows[1], at] + departure[rows[2], at]
+        today = departure[rows[stretch, 0], at] + departure[rows[stretch, 1], at] + departure[rows[stretch, 2], at]
         today = max(1 + model.areas.sensitivity[stretch] * today, LOWEST_FACTOR)
         work[PACE, at] = model.pace[stretch] * factor * today
         work[ONSET, at] = shape.jam_share[stretch, slot] * (1 - part) + shape.jam_share[stretch, after] * part
@@ -79,7 +79,8 @@ def _usual(model: DayModel, stretch: int, work: Array) -> None:
 @inlined
 def _listen_to_neighbours(model: DayModel, evidence: Evidence, stretch: int, work: Array) -> None:
     cells, n, has_any = evidence.cells, work.shape[1], False
-    work[TAKEN], work[EXPECTED], work[NEARBY_S] = 0.0, 0.0, 0.0
+    for at in range(n):
+        work[TAKEN, at] = work[EXPECTED, at] = work[NEARBY_S, at] = 0.0
     for place in range(model.neighbours.weight.shape[1]):
         other, weight = model.neighbours.segment[stretch, place], model.neighbours.weight[stretch, place]
         lag = model.neighbours.lag[stretch, place]
@@ -157,7 +158,8 @@ def follow_stretch(model: DayModel, evidence: Evidence, stretch: int, work: Arra
     first, end = cells.start[stretch], cells.start[stretch + 1]
     _usual(model, stretch, work)
     _listen_to_neighbours(model, evidence, stretch, work)
-    work[TIME], work[DISTANCE] = 0.0, 0.0
+    for at in range(work.shape[1]):
+        work[TIME, at] = work[DISTANCE, at] = 0.0
     for row in range(first, end):
         at = cells.interval[row]
         work[TIME, at], work[DISTANCE, at], work[ODDS, at] = (

@@ -6,6 +6,8 @@ import numpy as np
 
 from stc_pipeline.core.compiled import Array
 
+MOST_SHAPES = 32
+
 
 class Stretches(NamedTuple):
     of_segment: Array
@@ -26,3 +28,8 @@ class Stretches(NamedTuple):
 def combined(one: Array, other: Array) -> Array:
     """A number from 0 for each pair of values that occurs."""
     return np.unique(one.astype(np.int64) * (int(other.max()) + 1) + other, return_inverse=True)[1]
+
+
+def kind_of(stretches: Stretches) -> Array:
+    """A number for each type of road and shape, which is the same in any part of the network."""
+    return np.asarray(stretches.road_type.astype(np.int64) * MOST_SHAPES + stretches.shape)

@@ -10,6 +10,7 @@ from stc_pipeline.core.compiled import Array
 from stc_pipeline.stc.plus.fleet.areas import WHOLE_DAY, faded, find_areas
 from stc_pipeline.stc.plus.fleet.cells import FleetDay
 from stc_pipeline.stc.plus.fleet.jams import JAM_S
+from stc_pipeline.stc.plus.fleet.pooling import Pool, as_found
 from stc_pipeline.stc.plus.fleet.stretches import Stretches
 
 SLOT_S = 1800
@@ -33,7 +34,12 @@ def slot_of(day: FleetDay) -> Array:
 
 
 def learn_time_of_day(
-    days: Sequence[FleetDay], chances: Sequence[Array], stretches: Stretches, pace: Array, interval_s: int
+    days: Sequence[FleetDay],
+    chances: Sequence[Array],
+    stretches: Stretches,
+    pace: Array,
+    interval_s: int,
+    pool: Pool = as_found,
 ) -> TimeOfDay:
     shape = (len(pace), N_SLOTS)
     time_s, usual_s, jammed, worst = (np.zeros(shape, np.float32) for _ in range(4))
@@ -47,7 +53,7 @@ def learn_time_of_day(
             worst.ravel()[slots] = np.maximum(worst.ravel()[slots], share)
     usual_s *= pace[:, None]
     seen = stretch, slot = np.nonzero(time_s)
-    areas = find_areas(stretches, pace, (stretch, slot, time_s[seen], usual_s[seen]), N_SLOTS, SLOT_S, WHOLE_DAY)
+    areas = find_areas(stretches, pace, (stretch, slot, time_s[seen], usual_s[seen]), N_SLOTS, SLOT_S, WHOLE_DAY, pool)
     factor = areas.factor(np.arange(len(pace))[:, None], np.arange(N_SLOTS)).astype(np.float32)
     decay = np.exp(-SLOT_S / MEMORY_S)
     factor *= (faded(time_s, decay, WHOLE_DAY) + PRIOR_S) / (faded(usual_s * factor, decay, WHOLE_DAY) + PRIOR_S)

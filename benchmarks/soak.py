@@ -1,0 +1,96 @@
+"""Kill `stc run` at random moments, while files arrive late and a second run goes on beside it.
+
+After every kill each stored table must be readable, and in the end all must equal those of one clean run.
+"""
+
+import argparse
+import os
+import random
+import signal
+import subprocess
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+from shutil import copytree
+
+import duckdb
+
+from benchmarks.usage import print_table, stc
+from stc_pipeline.cli.demo import create_demo
+from tests.projects import DAYS, STC, assert_same_tables, identities, tables
+
+# A kill comes this long, at most, after the run's first write; a fifth come while it is starting instead.
+LONGEST_WAIT_S, EARLY_SHARE = 1.5, 0.2
+
+
+def deliver_late(root: Path, withheld: dict[Path, str], rng: random.Random) -> None:
+    """A file arrives, or one that had arrived is withdrawn."""
+    file = rng.choice(sorted(withheld))
+    if file.exists():
+        file.unlink()
+    else:
+        (draft := root / "arriving").write_text(withheld[file])
+        draft.rename(file)
+
+
+def withhold_rows(root: Path) -> dict[Path, str]:
+    withheld = {}
+    for file in sorted((root / "inputs/traces").iterdir()):
+        header, *rows = file.read_text().splitlines(keepends=True)
+        file.write_text(header + "".join(rows[:-600]))
+        withheld[file.with_stem(f"{file.stem}-late")] = header + "".join(rows[-600:])
+    return withheld
+
+
+def kill_a_run(root: Path, rng: random.Random, counts: Counter[str]) -> None:
+    before, n_runs = identities(root), 1 + (rng.random() < 0.25)
+    options = {"start_new_session": True, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    runs = [subprocess.Popen([*STC, "run", "--project", root], **options) for _ in range(n_runs)]
+    is_early = rng.random() < EARLY_SHARE
+    while not is_early and runs[0].poll() is None and identities(root) == before:
+        time.sleep(0.05)
+    counts["with two runs at once"] += n_runs > 1
+    for process in runs:
+        time.sleep(rng.uniform(0, LONGEST_WAIT_S))
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+            counts["kills"] += 1
+        errors = process.communicate()[1]
+        assert process.returncode in (0, -signal.SIGKILL), errors
+        read_everything(root)
+    counts["partitions written"] += len(identities(root).items() - before.items())
+
+
+def read_everything(root: Path) -> None:
+    tables(root)
+    if (catalog := root / "data/stc.duckdb").exists():
+        with duckdb.connect(catalog, read_only=True) as db:
+            for (name,) in db.sql("show tables").fetchall():
+                db.sql(f"select count(*) from {name}").fetchall()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    rng, counts = random.Random(args.seed), Counter()
+    with tempfile.TemporaryDirectory() as scratch:
+        create_demo(root := Path(scratch, "soaked"), "tiny", DAYS[0], len(DAYS))
+        withheld, clean = withhold_rows(root), Path(scratch, "clean")
+        stc("run", "--project", copytree(root, Path(scratch, "compiling")))
+        while counts["kills"] < args.kills:
+            if rng.random() < 0.35:
+                deliver_late(root, withheld, rng)
+                counts["late files"] += 1
+            kill_a_run(root, rng, counts)
+        copytree(root, clean, ignore=lambda folder, names: ["data"])
+        for project in (root, clean):
+            stc("run", "--project", project)
+        assert_same_tables(root, clean)
+    print_table([{**counts, "tables": "the same as after a clean run"}])
+
+
+if __name__ == "__main__":
+    main()
