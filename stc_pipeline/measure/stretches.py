@@ -7,6 +7,8 @@ from stc_pipeline.network.links import LOWEST_LIMIT_MS, N_ENDINGS, build_links, 
 from stc_pipeline.stc.plus.fleet.stretches import Stretches, combined
 
 STRETCH_M = 200.0
+# A drive this long counts as a whole pass. Else no cell of a very long segment would ever hold one.
+LONGEST_M = 1000.0
 TILE_M = 500.0
 # Free traffic cruises at about this share of the limit.
 CRUISING_SHARE_OF_LIMIT = 0.85
@@ -30,7 +32,7 @@ def build_stretches(roads: Roads) -> Stretches:
         limit_ms,
         start,
         segments,
-        length_m,
+        np.minimum(length_m, LONGEST_M),
         np.bincount(stretch, segment_m / limit_ms) / length_m / CRUISING_SHARE_OF_LIMIT,
         road_types(roads)[segments[start[:-1]]],
         ending * (len(LENGTH_CLASSES_M) + 1) + np.digitize(length_m, LENGTH_CLASSES_M),

@@ -181,3 +181,13 @@ def test_a_fleet_that_points_to_mph_is_heard(tmp_path, kmh, is_warned):
     warnings = run_step(pipeline, pipeline.step_of["interval_speeds"], MONDAY, force=True).warnings
     assert any("network.speed_unit" in warning for warning in warnings) == is_warned
     assert "are taken as km/h" in (root / "stc.toml").read_text()
+
+
+def test_one_very_long_segment_of_stop_and_go_keeps_its_speed(tmp_path):
+    """Like a bus route's shape: 400 m at 36 km/h, then a wait of 40 s on average."""
+
+    def plan(number, rng):
+        return [(0, 0), *(step for x in range(400, 12_001, 400) for step in ((x, 0), rng.uniform(0, 80)))]
+
+    root = project_of(tmp_path, high_street([0, 12_000]), traffic(plan, 30, n=12, sensors=True))
+    assert speeds(root, 0, 0) == pytest.approx([18], rel=0.15)

@@ -27,6 +27,7 @@ ROUNDS = 2
 REPORT_PRIOR = 300.0
 # A lone stop counts for at most this long, and by this much. Its share is believed by half after this much time.
 LONGEST_LONE_S, LONE_WEIGHT, LONE_PRIOR_S = 180.0, 0.85, 1500.0
+MOST_LONE_SHARE = 0.5
 # The relative variance of cells' times on a road with waits, and the cells at which a stretch's own counts by half.
 UNEVEN_VARIANCE, UNEVEN_PRIOR = 0.04, 10.0
 # Rows of sums, by stretch or by segment.
@@ -84,7 +85,7 @@ def lone_factors(paces: Paces, stretches: Stretches, pool: Pool) -> Array:
     share *= pool(_ratios(stretches.road_type, lone_s, share * time_s, LONE_PRIOR_S))[stretches.road_type]
     for group in (combined(stretches.tile, stretches.road_type), np.arange(len(time_s))):
         share *= _ratios(group, lone_s, share * time_s, LONE_PRIOR_S)[group]
-    return np.asarray(1 + LONE_WEIGHT * share)
+    return np.asarray(1 + LONE_WEIGHT * np.minimum(share, MOST_LONE_SHARE))
 
 
 def unevenness(paces: Paces, pool: Pool) -> Array:
@@ -144,7 +145,8 @@ def report_factors(paces: Paces, stretches: Stretches) -> Array:
 def segment_factors(paces: Paces, stretches: Stretches) -> Array:
     """Each segment's pace over its stretch's. Together they take just the stretch's time."""
     stretch, prior_m = stretches.of_segment, SEGMENT_PRIOR * stretches.segment_m
+    length_m = np.bincount(stretch, stretches.segment_m)
     by_limit = (paces.pace / stretches.free_pace)[stretch] / stretches.segment_limit_ms
-    by_limit *= (paces.pace * stretches.length_m / np.bincount(stretch, by_limit * stretches.segment_m))[stretch]
+    by_limit *= (paces.pace * length_m / np.bincount(stretch, by_limit * stretches.segment_m))[stretch]
     pace = (paces.segment_sums[TIME] + prior_m * by_limit) / (paces.segment_sums[DISTANCE] + prior_m)
-    return np.asarray(pace * (stretches.length_m / np.bincount(stretch, pace * stretches.segment_m))[stretch])
+    return np.asarray(pace * (length_m / np.bincount(stretch, pace * stretches.segment_m))[stretch])

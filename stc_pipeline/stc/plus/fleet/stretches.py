@@ -17,6 +17,7 @@ class Stretches(NamedTuple):
     segments: Array
     """`segments[start[n]:start[n + 1]]` make up stretch n. The arrays below are by stretch."""
     length_m: Array
+    """Up to a limit: the distance that counts as one pass."""
     free_pace: Array
     """Seconds a metre without any delay."""
     road_type: Array
