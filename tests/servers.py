@@ -113,6 +113,6 @@ def postgres(log):
         ) as server:
             ask = [tools / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
             wait_for(lambda: subprocess.run(ask).returncode == 0, "PostgreSQL", server)
-            yield f"postgresql://stc@127.0.0.1:{port}/postgres"
+            yield f"postgresql+psycopg2://stc@127.0.0.1:{port}/postgres"
             server.send_signal(signal.SIGINT)
             server.wait(PATIENCE_S)

@@ -80,7 +80,7 @@ def test_a_days_regions_and_vehicles_spread_over_the_workers(built_town, town, c
             patch.setattr(f"stc_pipeline.{name}", 1)  # so that they are put back
         rebuild(alone)
         rebuild(town)
-    assert "_help" in cluster.client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
+    assert "help" in cluster.client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
     assert_same_tables(town, alone)
 
 

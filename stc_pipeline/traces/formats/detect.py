@@ -35,7 +35,8 @@ def open_tables(member: Member, settings: TraceSettings) -> Iterator[TraceTable]
         raise InputError(member.name, "it is an old or encrypted Excel workbook", "Save it as xlsx or CSV")
     start = member.head.decode(encoding_of(member.head, settings), "ignore").lstrip("\ufeff \t\r\n")
     if gtfs_realtime.JSON.match(start):
-        is_whole = not start.partition("\n")[0].rstrip().endswith("}") and "\n" in start
+        first_line, *rest = re.split("[\r\n]", start, maxsplit=1)
+        is_whole = bool(rest) and not first_line.rstrip().endswith("}")
         polls = partial(read_documents, member, settings, is_whole=is_whole)
         return open_polls(member.name, lambda: map(gtfs_realtime.json_poll, polls()))
     # A poller saves whatever it is sent, an error page too, and that costs one poll.
