@@ -46,6 +46,7 @@ FORMS = {
     "camel case": {f"{at}.json": as_json(message) for at, message in enumerate(POLLS)},
     "snake case": {f"{at}.json": as_json(m, preserving_proto_field_name=True) for at, m in enumerate(POLLS)},
     "a poll a line": {"day.jsonl": "\n".join(as_json(message, indent=None) for message in POLLS)},
+    "carriage returns": {f"{at}.json": as_json(message).replace("\n", "\r") for at, message in enumerate(POLLS)},
     "a list": {"day.json": json.dumps([json.loads(as_json(message)) for message in POLLS], indent=1)},
 }
 

@@ -140,7 +140,7 @@ def _segments(profile: FleetProfile) -> Segments:
     variance = BASE_VARIANCE + UNSEEN_VARIANCE / (1 + passes / HALF_KNOWN_PASSES)
     variance += SHARING_VARIANCE * _shared(profile)
     return Segments(
-        (report_factors(paces, stretches) / lone_factors(paces, stretches, profile.pool))[stretch]
+        (report_factors(paces, stretches) / lone_factors(paces, stretches, profile.interval_s, profile.pool))[stretch]
         / segment_factors(paces, stretches),
         unevenness(paces, profile.pool)[stretch],
         variance[stretch] + (PLACING_M / (stretches.segment_m + 2 * PLACING_M)) ** 2,

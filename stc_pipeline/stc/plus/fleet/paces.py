@@ -28,6 +28,8 @@ REPORT_PRIOR = 300.0
 # A lone stop counts for at most this long, and by this much. Its share is believed by half after this much time.
 LONGEST_LONE_S, LONE_WEIGHT, LONE_PRIOR_S = 180.0, 0.85, 1500.0
 MOST_LONE_SHARE = 0.5
+# Lone stops count for nothing in cells of the first length, and in full from the second.
+LONE_INTERVALS_S = (80, 300)
 # The relative variance of cells' times on a road with waits, and the cells at which a stretch's own counts by half.
 UNEVEN_VARIANCE, UNEVEN_PRIOR = 0.04, 10.0
 # Rows of sums, by stretch or by segment.
@@ -78,14 +80,18 @@ def _scatter(cells: Cells, chance: Array, pace: Array, stretches: Stretches, int
     return np.array([sums_between(values, cells.start) for values in (lone_s, counts, squares)])
 
 
-def lone_factors(paces: Paces, stretches: Stretches, pool: Pool) -> Array:
-    """By stretch. A lone stop is no jam and stays out of the pace, but such stops are part of every journey's time."""
+def lone_factors(paces: Paces, stretches: Stretches, interval_s: int, pool: Pool) -> Array:
+    """By stretch. A lone stop is no jam and stays out of the pace, but such stops are part of every journey's time.
+
+    Most short cells hold no such stop, and would be made too slow by its mean.
+    """
+    weight = LONE_WEIGHT * np.interp(interval_s, LONE_INTERVALS_S, (0, 1))
     lone_s, time_s = paces.sums[LONE], paces.sums[TIME]
     share = np.full(len(time_s), pool(lone_s.sum() / (time_s.sum() + LONE_PRIOR_S)))
     share *= pool(_ratios(stretches.road_type, lone_s, share * time_s, LONE_PRIOR_S))[stretches.road_type]
     for group in (combined(stretches.tile, stretches.road_type), np.arange(len(time_s))):
         share *= _ratios(group, lone_s, share * time_s, LONE_PRIOR_S)[group]
-    return np.asarray(1 + LONE_WEIGHT * np.minimum(share, MOST_LONE_SHARE))
+    return np.asarray(1 + weight * np.minimum(share, MOST_LONE_SHARE))
 
 
 def unevenness(paces: Paces, pool: Pool) -> Array:
