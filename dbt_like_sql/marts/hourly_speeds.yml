@@ -1,4 +1,5 @@
 daily: true
+split_by: segment_id
 unique: [segment_id, hour_start]
 columns:
   segment_id: {not_null: true, references: road_segments.segment_id}

@@ -3,6 +3,7 @@
 import glob
 import json
 from datetime import date
+from itertools import pairwise
 from pathlib import Path
 
 import duckdb
@@ -15,6 +16,8 @@ from stc_pipeline.store.partitions import BUILD_KEY, Store
 
 FAILURES = "failed_tests"
 ROWS_PER_PART = 3_000_000
+# A daily model mostly sums cells into far fewer rows.
+DAILY_PART_FACTOR = 6
 
 
 def select_stored(store: Store, table: str, days: list[date] | None = None) -> str:
@@ -44,7 +47,8 @@ def run_model(session: duckdb.DuckDBPyConnection, model: Model, sources: dict[st
         session.execute(f"create or replace view model as {model.sql}")
         select = f"select {_picks(session, model)} from model"
         if model.spec.split_by:
-            _fill_by_parts(session, select, sources, model.spec.split_by)
+            rows_per_part = ROWS_PER_PART * (DAILY_PART_FACTOR if model.spec.daily else 1)
+            _fill_by_parts(session, select, sources, model.spec.split_by, rows_per_part)
         else:
             session.execute(f"create or replace table {RESULT} as {select}")
         failures = {}
@@ -66,13 +70,25 @@ def _set_refs(session: duckdb.DuckDBPyConnection, sources: dict[str, str]) -> No
         session.execute(f"create or replace view {REFS_SCHEMA}.{quote_name(name)} as {select}")
 
 
-def _fill_by_parts(session: duckdb.DuckDBPyConnection, select: str, sources: dict[str, str], column: str) -> None:
+def _fill_by_parts(
+    session: duckdb.DuckDBPyConnection, select: str, sources: dict[str, str], column: str, rows_per_part: int
+) -> None:
     """Percentiles cannot spill to disk, so the refs that have `column` are fed to the query a part at a time."""
     divisible = {name: source for name, source in sources.items() if column in session.sql(source).columns}
     rows = sum(session.execute(f"select count(*) from ({source})").fetchall()[0][0] for source in divisible.values())
-    n_parts = 1 + rows // ROWS_PER_PART
-    for part in range(n_parts):
-        is_in_part = f"hash({quote_name(column)}) % {n_parts} = {part}"
+    key, n_parts = quote_name(column), 1 + rows // rows_per_part
+    # Ranges, so that a part of a table that is in this order reads only its own row groups.
+    values = f"select distinct {key} from ({next(iter(divisible.values()), 'select null as ' + key)})"
+    shares = [part / n_parts for part in range(1, n_parts)]
+    cuts = (
+        shares and session.execute(f"select quantile_disc({key}, ?) from ({values})", [shares]).fetchall()[0][0]
+    ) or []
+    for part, ends in enumerate(pairwise([None, *cuts, None])):
+        session.execute("set variable low = ?", [ends[0]])
+        session.execute("set variable high = ?", [ends[1]])
+        within = (f"{key} >= getvariable('low')", f"{key} < getvariable('high')")
+        is_in_part = " and ".join(test for test, end in zip(within, ends, strict=True) if end is not None) or "true"
+        is_in_part += f" or {key} is null" * (part == 0)
         _set_refs(session, {name: f"from ({source}) where {is_in_part}" for name, source in divisible.items()})
         session.execute(f"insert into {RESULT} {select}" if part else f"create or replace table {RESULT} as {select}")
     _set_refs(session, divisible)

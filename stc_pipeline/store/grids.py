@@ -1,5 +1,6 @@
 """Read a table with a row for every segment and interval into arrays, whatever the order of its rows."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -39,7 +40,8 @@ def grid_rows(
     path: Path, ids: pl.Series, first_us: int, end_us: int, columns: Sequence[str]
 ) -> Iterator[tuple[npt.NDArray[np.int64], npt.NDArray[np.int64], list[Values]]]:
     """The rows of those segments and times, in parts: places in `ids`, times from the first, and values."""
-    known, sorted_ids, last, numbers = pl.Enum(ids), ids.sort(), None, np.empty(0, np.int64)
+    place, sorted_ids = {name: at for at, name in enumerate(ids.to_list())}, ids.sort().to_list()
+    last, numbers = None, np.empty(0, np.int64)
     with pq.ParquetFile(path, read_dictionary=["segment_id"], pre_buffer=False) as file:
         for group in range(file.num_row_groups):
             if not _may_hold(file.metadata.row_group(group), sorted_ids, first_us, end_us - 1):
@@ -47,8 +49,8 @@ def grid_rows(
             table = file.read_row_group(group, ["segment_id", "interval_start", *columns], use_threads=False)
             names = table["segment_id"].combine_chunks()
             if last is None or not names.dictionary.equals(last):
-                places = pl.Series(last := names.dictionary).cast(known, strict=False).to_physical()
-                numbers = places.cast(pl.Int64).fill_null(-1).to_numpy()
+                last = names.dictionary
+                numbers = np.array([place.get(name, -1) for name in last.to_pylist()], np.int64)
             segment = numbers[names.indices.to_numpy()]
             since_us = table["interval_start"].cast(pa.int64()).to_numpy() - first_us
             is_wanted = (segment >= 0) & (since_us >= 0) & (since_us < end_us - first_us)
@@ -56,14 +58,10 @@ def grid_rows(
             yield segment[wanted], since_us[wanted], [table[name].to_numpy()[wanted] for name in columns]
 
 
-def _may_hold(group: pq.RowGroupMetaData, sorted_ids: pl.Series, first_us: int, last_us: int) -> bool:
+def _may_hold(group: pq.RowGroupMetaData, sorted_ids: list[str], first_us: int, last_us: int) -> bool:
     segments, times = group.column(0).statistics, group.column(1).statistics
     if times and times.has_min_max and (times.max_raw < first_us or times.min_raw > last_us):
         return False
     if segments and segments.has_min_max:
-        first, end = (
-            sorted_ids.search_sorted(str(segments.min), "left"),
-            sorted_ids.search_sorted(str(segments.max), "right"),
-        )
-        return first < end
+        return bisect_left(sorted_ids, segments.min) < bisect_right(sorted_ids, segments.max)
     return True

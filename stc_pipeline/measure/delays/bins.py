@@ -61,9 +61,9 @@ def build_bins(roads: Roads, stops_lonlat: Array | None = None) -> Bins:
         (first + count - 1)[links.link],
         size[link],
         1 / np.maximum(graph.limit_ms, LOWEST_LIMIT_MS)[segment],
-        link,
-        road_types(roads)[segment],
-        zone * N_ENDINGS + links.ending[link],
+        link.astype(np.int32),
+        road_types(roads)[segment].astype(np.int32),
+        (zone * N_ENDINGS + links.ending[link]).astype(np.int16),
         stops,
     )
 

@@ -32,7 +32,8 @@ from stc_pipeline.traces.formats.gtfs_static import Timetable
 # Sweeps after the first. Few steps need more of them and can afford them. Timing passes takes at least one.
 MOST_SWEEPS, FEW_STEPS = 8, 115_000
 # In the first sweep the priors are refitted after this many steps, and whenever their number has doubled.
-FIRST_REFIT_STEPS = 50
+# On a large network the first waits for a step to every so many bins.
+FIRST_REFIT_STEPS, BINS_PER_STEP = 50, 500
 # The relative variance of cruising times: before any evidence, the seconds of cruising which that is worth, and least.
 FIRST_VARIANCE, VARIANCE_PRIOR_S, LEAST_VARIANCE = 0.15**2, 100.0, 0.02**2
 STEP_COLUMNS = [
@@ -118,7 +119,7 @@ def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array, live_wait
     """Fills `live_s` in the first sweep, in which no step knows of a later one, and `seconds` in the last."""
     n, state, spread = len(paths.step), known.state.copy(), known.spread
     n_sweeps = int(np.clip(MOST_SWEEPS * (FEW_STEPS / max(n + known.n_steps, 1)) ** 3, len(seconds) > 0, MOST_SWEEPS))
-    refits = FIRST_REFIT_STEPS * 2 ** np.arange(32) - known.n_steps
+    refits = max(FIRST_REFIT_STEPS, len(state) // BINS_PER_STEP) * 2 ** np.arange(32) - known.n_steps
     for number in range(n_sweeps + 1):
         state[:, [RECENT_WAIT, RECENT_METRES]] = 0
         state[:, [CRUISE_S, CRUISE_M]] = known.state[:, [CRUISE_S, CRUISE_M]]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.compiled import Array, inlined, leaf
 from stc_pipeline.measure.delays.bins import BUS_STOP, N_ZONES, Bins
 from stc_pipeline.measure.delays.sharing import BIN_PRIOR_S, CRUISE_M, CRUISE_S, METRES, PACE, PRIOR_METRES, WAIT
 from stc_pipeline.network.links import N_ENDINGS
@@ -17,46 +17,67 @@ MOST_PASSES = 30.0
 GROUP_PRIOR_S, GROUP_PRIOR_CRUISE_S = 60.0, 200.0
 LINK_PRIOR_S, LINK_PRIOR_PASSES = 50.0, 12.0
 BIN_PRIOR_PASSES = 60.0
+N_KINDS_OF_ZONE = N_ZONES * N_ENDINGS
 
 
 def refit_priors(bins: Bins, state: Array) -> None:
     """Set each bin's cruising pace and prior delay from the sums in `state`."""
-    wait, metres, cruise_s, cruise_m = (np.maximum(state[:, at], 0) for at in (WAIT, METRES, CRUISE_S, CRUISE_M))
-    influence = 1 / (1 + metres / bins.length_m / MOST_PASSES)
-    alike = bins.road_type * N_ZONES * N_ENDINGS + bins.zone
-
-    kinds = np.arange(alike.max() + 1)
-    road_type, zone = np.divmod(kinds, N_ZONES * N_ENDINGS)
-
-    def by_kind(values: Array) -> Array:
-        return np.bincount(alike, influence * values)
-
-    delay, found, exposure = FIRST_DELAYS[zone], by_kind(wait), by_kind(metres)
+    kinds = np.arange((int(bins.road_type.max()) + 1) * N_KINDS_OF_ZONE)
+    road_type, zone = np.divmod(kinds, N_KINDS_OF_ZONE)
+    wait, metres, cruise_s, expected_s = sums = np.zeros((4, len(kinds)))
+    _add_by_kind(bins, state, sums)
+    delay, factor = FIRST_DELAYS[zone], np.ones(len(kinds))
     for group in (0 * kinds, zone, road_type, kinds):
-        delay = delay * _ratio(group, found, exposure * delay, GROUP_PRIOR_S)
-    delay = delay[alike]
-    delay *= _ratio(bins.link, wait, metres * delay, LINK_PRIOR_S)
-    state[:, PRIOR_METRES] = BIN_PRIOR_S / delay
-
-    pace = bins.free_pace / FIRST_SHARE_OF_LIMIT
-    factor, found, exposure = np.ones(len(kinds)), by_kind(cruise_s), by_kind(cruise_m * pace)
+        delay = delay * _ratio(group, wait, metres * delay, GROUP_PRIOR_S)
     for group in (0 * kinds, road_type, kinds):
-        factor *= _ratio(group, found, exposure * factor, GROUP_PRIOR_CRUISE_S)
-    pace *= factor[alike]
-    one_pass_s = np.bincount(bins.link, pace * bins.length_m)
-    pace *= _ratio(bins.link, cruise_s, cruise_m * pace, LINK_PRIOR_PASSES * one_pass_s)
-    prior_s = BIN_PRIOR_PASSES * bins.length_m * pace
-    state[:, PACE] = pace * (_with_next(bins, cruise_s) + prior_s) / (_with_next(bins, cruise_m * pace) + prior_s)
+        factor *= _ratio(group, cruise_s, expected_s * factor, GROUP_PRIOR_CRUISE_S)
+    _set_by_link(bins, state, delay, factor / FIRST_SHARE_OF_LIMIT)
 
 
-def _ratio(group: Array, found: Array, expected: Array, prior: Array | float) -> Array:
+def _ratio(group: Array, found: Array, expected: Array, prior: float) -> Array:
     return np.asarray((np.bincount(group, found) + prior) / (np.bincount(group, expected) + prior))[group]
 
 
-def _with_next(bins: Bins, values: Array) -> Array:
-    """Plus half of the bins on either side in the same link."""
-    half = 0.5 * (bins.link[1:] == bins.link[:-1])
-    total = values.copy()
-    total[1:] += half * values[:-1]
-    total[:-1] += half * values[1:]
-    return total
+@inlined
+def _kind(bins: Bins, at: int) -> int:
+    return int(bins.road_type[at] * N_KINDS_OF_ZONE + bins.zone[at])
+
+
+@leaf
+def _add_by_kind(bins: Bins, state: Array, sums: Array) -> None:
+    for at in range(len(state)):
+        kind, metres = _kind(bins, at), max(state[at, METRES], 0.0)
+        influence = 1 / (1 + metres / bins.length_m[at] / MOST_PASSES)
+        sums[0, kind] += influence * max(state[at, WAIT], 0.0)
+        sums[1, kind] += influence * metres
+        sums[2, kind] += influence * max(state[at, CRUISE_S], 0.0)
+        sums[3, kind] += influence * max(state[at, CRUISE_M], 0.0) * bins.free_pace[at] / FIRST_SHARE_OF_LIMIT
+
+
+@leaf
+def _set_by_link(bins: Bins, state: Array, delay: Array, factor: Array) -> None:
+    """A link departs from its bins' kinds, and a bin's pace from its link's, counting half of the bins beside it."""
+    first = end = 0
+    while end < len(state):
+        first, wait_s, usual_wait_s, cruise_s, usual_s, prior_s = end, 0.0, 0.0, 0.0, 0.0, 0.0
+        while end < len(state) and bins.link[end] == bins.link[first]:
+            pace = bins.free_pace[end] * factor[_kind(bins, end)]
+            wait_s += max(state[end, WAIT], 0.0)
+            usual_wait_s += max(state[end, METRES], 0.0) * delay[_kind(bins, end)]
+            cruise_s += max(state[end, CRUISE_S], 0.0)
+            usual_s += max(state[end, CRUISE_M], 0.0) * pace
+            prior_s += LINK_PRIOR_PASSES * pace * bins.length_m[end]
+            end += 1
+        waits, cruising = (
+            (wait_s + LINK_PRIOR_S) / (usual_wait_s + LINK_PRIOR_S),
+            (cruise_s + prior_s) / (usual_s + prior_s),
+        )
+        for at in range(first, end):
+            pace = bins.free_pace[at] * factor[_kind(bins, at)] * cruising
+            found_s = expected_s = BIN_PRIOR_PASSES * bins.length_m[at] * pace
+            for other in range(max(at - 1, first), min(at + 2, end)):
+                weight, its_pace = 1.0 if other == at else 0.5, bins.free_pace[other] * factor[_kind(bins, other)]
+                found_s += weight * max(state[other, CRUISE_S], 0.0)
+                expected_s += weight * max(state[other, CRUISE_M], 0.0) * its_pace * cruising
+            state[at, PACE] = pace * found_s / expected_s
+            state[at, PRIOR_METRES] = BIN_PRIOR_S / (delay[_kind(bins, at)] * waits)
