@@ -56,9 +56,8 @@ def queries(file: Path) -> dict[str, float]:
     for (name, (column, n_days)), value in zip(asked.items(), place, strict=True):
         for _ in range(REPEATS):
             started = time.perf_counter()
-            assert len(
-                duckdb.execute(f"from {source} where {column} = ?", [[str(file)] * n_days, value]).to_arrow_table()
-            )
+            found = duckdb.sql(f"from {source} where {column} = ?", params=[[str(file)] * n_days, value])
+            assert len(found.to_arrow_table())
             seconds[name] = time.perf_counter() - started
     return seconds
 
