@@ -32,6 +32,14 @@ def test_several_slow_vehicles_say_more_than_one():
     assert four > 5 * one
 
 
+@pytest.mark.parametrize(("folds", "is_jam"), [([1], False), ([1, 1], False), ([1, 2], True), ([7], True)])
+def test_a_standstill_needs_more_than_one_vehicle(folds, is_jam):
+    n, vehicles = len(folds), np.array([bits.bit_count() for bits in folds], "f4")
+    cells = Cells(np.array([0, n]), np.arange(n, dtype=np.int16), 280 * vehicles, 40 * vehicles, np.array(folds, "u1"))
+    assert (jam_chances(cells, STRETCH, PACE, 300)[1] > 0.9).all()
+    assert (jam_chances(cells, STRETCH, PACE, 300, needs_witnesses=True)[1] > 0.5).tolist() == [is_jam] * n
+
+
 @pytest.mark.parametrize(("lag", "same_vehicles"), [(0, False), (-2, False), (0, True)])
 def test_a_pairs_lag_and_correlation_are_measured_between_different_vehicles(lag, same_vehicles):
     n = 3000

@@ -109,7 +109,7 @@ def estimate(profile: FleetProfile, today: FleetDay, sight: int, lead: int = 0, 
 def estimator(profile: FleetProfile, today: FleetDay, sight: int, lead: int = 0) -> Estimator:
     """The first `lead` intervals of `today` replay the end of the day before, and are left out of the result."""
     stretches, pace, interval_s, cells = profile.stretches, profile.paces.pace, profile.interval_s, today.cells
-    odds, chance = jam_chances(cells, stretches, pace, interval_s, sight == WHOLE_DAY)
+    odds, chance = jam_chances(cells, stretches, pace, interval_s, sight == WHOLE_DAY, needs_witnesses=True)
     usual_s, passes = _usual_seconds(today, pace, profile.time_of_day), profile.paces.passes(stretches)
     free = (cells.stretch, cells.interval, (1 - chance) * cells.time_s, (1 - chance) * usual_s)
     areas = find_areas(stretches, pace, free, len(today.clock_s), interval_s, sight, profile.pool)

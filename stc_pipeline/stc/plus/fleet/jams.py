@@ -23,6 +23,9 @@ LONE_STOP_SHARE, LONE_STOP_S = 0.015, 40.0
 # A vehicle that has stood this long is a whole witness, however little of the stretch it has covered.
 WITNESS_S = 60.0
 LOWEST_ODDS, HIGHEST_ODDS = 1e-3, 1e4
+# The next vehicle bears out only a fifth of long stops. So one vehicle takes the odds of a jam to LONE_ODDS at most,
+# or multiplies them by LONE_FACTOR where queues are usual. Standing on into the next interval adds little.
+LONE_ODDS, LONE_FACTOR, STANDING_ON_FACTOR = 0.6, 8.0, 1.5
 
 
 class Chain(NamedTuple):
@@ -69,26 +72,58 @@ def jam_odds(time_s: float, distance_m: float, pace: float, free_pace: float, le
 
 
 def jam_chances(
-    cells: Cells, stretches: Stretches, pace: Array, interval_s: int, looks_ahead: bool = True
+    cells: Cells,
+    stretches: Stretches,
+    pace: Array,
+    interval_s: int,
+    looks_ahead: bool = True,
+    needs_witnesses: bool = False,
 ) -> tuple[Array, Array]:
-    """For each cell: `jam_odds`, and the chance that it is jammed, from its own stretch's evidence."""
+    """For each cell: `jam_odds`, and the chance that it is jammed, from its own stretch's evidence.
+
+    Without `needs_witnesses` one vehicle's long stop counts as a jam, which keeps it out of what is learnt as usual.
+    """
     odds, chance = np.empty((2, len(cells.interval)), np.float32)
-    _smooth_chain(cells, stretches, pace, jam_chain(stretches, pace, interval_s), looks_ahead, odds, chance)
+    chain = jam_chain(stretches, pace, interval_s)
+    _smooth_chain(cells, stretches, pace, chain, looks_ahead, needs_witnesses, odds, chance)
     return odds, chance
+
+
+@inlined
+def _most_odds(cells: Cells, row: int, length_m: float, one_vehicle: float, was_held: bool) -> float:
+    """What the vehicles in a cell can prove. `was_held` says that the interval before had a long stop."""
+    folds, vehicles = int(cells.folds[row]), 0
+    while folds:
+        folds, vehicles = folds >> 1, vehicles + (folds & 1)
+    if was_held and vehicles == 1 and cells.folds[row] & cells.folds[row - 1] and cells.distance_m[row] < length_m:
+        return STANDING_ON_FACTOR
+    return float(one_vehicle ** min(max(vehicles, int(cells.distance_m[row] / length_m), 1), 8))
 
 
 @leaf
 def _smooth_chain(
-    cells: Cells, stretches: Stretches, pace: Array, chain: Chain, looks_ahead: bool, odds: Array, chance: Array
+    cells: Cells,
+    stretches: Stretches,
+    pace: Array,
+    chain: Chain,
+    looks_ahead: bool,
+    needs_witnesses: bool,
+    odds: Array,
+    chance: Array,
 ) -> None:
     """Forwards, then backwards. Over g intervals the chain forgets all but `memory ** g` of its state."""
     for stretch in range(len(pace)):
         first, end = cells.start[stretch], cells.start[stretch + 1]
         memory = max(chain.stay - chain.onset[stretch], 0.0)
         usual = before = chain.onset[stretch] / (1 - chain.stay + chain.onset[stretch])
+        one_vehicle, was_held = max(LONE_ODDS * (1 - usual) / usual, LONE_FACTOR), False
         for row in range(first, end):
             road = (pace[stretch], stretches.free_pace[stretch], stretches.length_m[stretch])
             odds[row] = jam_odds(cells.time_s[row], cells.distance_m[row], *road)
+            if needs_witnesses:
+                was_held = was_held and cells.interval[row] == cells.interval[row - 1] + 1
+                most = _most_odds(cells, row, stretches.length_m[stretch], one_vehicle, was_held)
+                odds[row], was_held = min(odds[row], most), odds[row] > one_vehicle
             if row > first:
                 before = usual + (before - usual) * memory ** (cells.interval[row] - cells.interval[row - 1])
             chance[row] = before = before * odds[row] / (before * odds[row] + 1 - before)

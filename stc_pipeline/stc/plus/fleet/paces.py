@@ -25,8 +25,9 @@ LEAST_DAY_WEIGHT = 0.2
 ROUNDS = 2
 # Reported speeds set a stretch's level once they are many: by half when they stand for this many passes.
 REPORT_PRIOR = 300.0
-# A lone stop counts for at most this long, and by this much. Its share is believed by half after this much time.
-LONGEST_LONE_S, LONE_WEIGHT, LONE_PRIOR_S = 180.0, 0.85, 1500.0
+# A lone stop counts for at most this long, a red light's time, and by this much. Its share is believed by half after
+# this much time.
+LONGEST_LONE_S, LONE_WEIGHT, LONE_PRIOR_S = 60.0, 0.85, 1500.0
 MOST_LONE_SHARE = 0.5
 # Lone stops count for nothing in cells of the first length, and in full from the second.
 LONE_INTERVALS_S = (80, 300)
