@@ -105,7 +105,7 @@ def _details(segments: pl.DataFrame) -> tuple[Array, Array, Array]:
     )
     lanes = pl.col("lanes").fill_null(pl.when(road_class="motorway").then(WIDE_LANES).otherwise(1))
     aside_m = rows.select(pl.when(lanes >= WIDE_LANES).then((lanes - 1) * LANE_M / 2).otherwise(0.0)).to_series()
-    numbers = rows.select("segment_id", "banned_turns").with_row_index()
+    numbers = rows.select(pl.col("segment_id").cast(pl.String), "banned_turns").with_row_index()
     banned = numbers.select("index", segment_id="banned_turns").drop_nulls().explode("segment_id")
     pairs = banned.join(numbers, on="segment_id", maintain_order="left").select("index", "index_right").to_numpy()
     return aside_m.to_numpy().copy(), rows["is_tunnel"].fill_null(False).to_numpy().copy(), pairs.astype(np.int64)
