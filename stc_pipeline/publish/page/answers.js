@@ -115,7 +115,7 @@ function showEvents(data, onChoose) {
     const habit = event.isRecurring === null ? "" : event.isRecurring ? " · usual here" : " · unusual";
     const facts = `${clock(event.startS)}–${clock(event.endS)} · ${formatLength(data.units.short, event.queueM)}${habit}`;
     const [name, note] = [nameOf(data, event.segment), `${facts} · ${placeOf(data, event.segment)}`];
-    byId("events").append(placeButton(() => onChoose(event), name, `${Math.max(Math.round(event.delayMin), 1)} min`, note));
+    byId("events").append(placeButton(() => onChoose(event), name, `${formatCount(Math.max(event.delayMin, 1))} min`, note));
   }
 }
 
