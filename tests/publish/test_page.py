@@ -11,6 +11,7 @@ from PIL import Image
 from tests.browser import browser_page, screenshot
 from tests.projects import MONDAY, TUESDAY, WEDNESDAY, query
 from tests.publish.files import report
+from tests.servers import wait_for
 from tests.sql.handmade import City, road
 
 pytestmark = pytest.mark.slow
@@ -246,22 +247,24 @@ def test_a_basemap_is_fetched_and_lies_under_the_roads(browser, morning, tmp_pat
     class Tiles(BaseHTTPRequestHandler):
         def do_GET(self):
             zoom, x, y = map(int, self.path[1:].split("/"))
-            asked.append(
-                (x, y) == (int(193.405 / 360 * 2**zoom), int((1 - asinh(tan(radians(52.505))) / pi) / 2 * 2**zoom))
-            )
+            middle = int(193.405 / 360 * 2**zoom), int((1 - asinh(tan(radians(52.505))) / pi) / 2 * 2**zoom)
+            asked.append(is_middle := (x, y) == middle)
             self.send_response(200)
             self.end_headers()
-            Image.new("RGB", (256, 256), "red" if asked[-1] else "white").save(self.wfile, "PNG")
+            Image.new("RGB", (256, 256), "red" if is_middle else "white").save(self.wfile, "PNG")
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Tiles) as server, browser.new_page() as page:
         Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}/{{z}}/{{x}}/{{y}}"
         page.goto(report(morning.root, tmp_path / "page.html", "--basemap", url, "--basemap-credit", "<Us>").as_uri())
         page.wait_for_selector("[data-state=ready]")
-        page.wait_for_load_state("networkidle")
-        picture = Image.open(BytesIO(page.locator("#stage").screenshot()))
-        red, green, *_ = picture.getpixel((picture.width // 2, picture.height // 2))
-        assert red > green + 20
+
+        def middle_is_red():
+            picture = Image.open(BytesIO(page.locator("#stage").screenshot()))
+            red, green, *_ = picture.getpixel((picture.width // 2, picture.height // 2))
+            return red > green + 20
+
+        wait_for(lambda: middle_is_red() and len(asked) > 1, "the red tile in the middle")
         assert text(page, "#basemap-credit") == "<Us>"
         server.shutdown()
     assert 1 == sum(asked) < len(asked)
