@@ -11,7 +11,6 @@ from PIL import Image
 from tests.browser import browser_page, screenshot
 from tests.projects import MONDAY, TUESDAY, WEDNESDAY, query
 from tests.publish.files import report
-from tests.servers import wait_for
 from tests.sql.handmade import City, road
 
 pytestmark = pytest.mark.slow
@@ -258,13 +257,10 @@ def test_a_basemap_is_fetched_and_lies_under_the_roads(browser, morning, tmp_pat
         url = f"http://127.0.0.1:{server.server_port}/{{z}}/{{x}}/{{y}}"
         page.goto(report(morning.root, tmp_path / "page.html", "--basemap", url, "--basemap-credit", "<Us>").as_uri())
         page.wait_for_selector("[data-state=ready]")
-
-        def middle_is_red():
-            picture = Image.open(BytesIO(page.locator("#stage").screenshot()))
-            red, green, *_ = picture.getpixel((picture.width // 2, picture.height // 2))
-            return red > green + 20
-
-        wait_for(lambda: middle_is_red() and len(asked) > 1, "the red tile in the middle")
+        page.wait_for_load_state("networkidle")
+        picture = Image.open(BytesIO(page.locator("#stage").screenshot()))
+        red, green, *_ = picture.getpixel((picture.width // 2, picture.height // 2))
+        assert red > green + 20
         assert text(page, "#basemap-credit") == "<Us>"
         server.shutdown()
     assert 1 == sum(asked) < len(asked)
