@@ -7,6 +7,7 @@ else takes its offsets from there too. Otherwise a record could have one hour in
 import hashlib
 import io
 import struct
+from datetime import date, datetime
 from functools import cache
 from zoneinfo import ZoneInfo
 
@@ -59,6 +60,10 @@ def zone(name: str) -> ZoneInfo:
     changes = struct.pack(f">{len(instants)}q", *instants) + bytes(map(kinds.index, offsets))
     rules = header(len(instants), len(kinds)) + changes + b"".join(map(kind, kinds)) + b"\0\n\n"
     return ZoneInfo.from_file(io.BytesIO(legacy + rules), name)
+
+
+def today(name: str) -> date:
+    return datetime.now(zone(name)).date()
 
 
 def rules_digest(name: str) -> str:

@@ -38,6 +38,7 @@ class Reason(IntEnum):
     NO_FIX = 15
     STALE_POSITION = 16
     EXACT_REPEAT = 17  # shown as a duplicate, like a second place at one time
+    FUTURE_TIME = 18
 
 
 REASON_NAMES = pl.Series("reason", [reason.name.lower() for reason in Reason]).replace("exact_repeat", "duplicate")

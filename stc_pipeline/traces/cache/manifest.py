@@ -57,6 +57,8 @@ class Entry(NamedTuple):
     """Of a text file, as it shows by itself."""
     borrowed: list[list[str]] = []  # noqa: RUF012
     """Its siblings' layouts that it was read with."""
+    digest: str = ""
+    """Of its bytes alone, so that it is known again under another name or other settings."""
 
     @property
     def days(self) -> list[str]:
@@ -73,6 +75,7 @@ class Feed(NamedTuple):
     kmh_per_unit: float | None
     has_headings: bool
     is_unit_forced: bool = False
+    digest: str = ""
 
 
 class Manifest(NamedTuple):

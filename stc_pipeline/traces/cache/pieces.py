@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import date
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, repeat
 from pathlib import Path
 from typing import IO
 
@@ -114,13 +114,13 @@ def read_cached(path: Path, piece: Piece, name: str) -> Rows:
         raise StcError(f"{name}: its parsed copy in the cache was damaged and has been removed. Run again.") from error
 
 
-def read_undated(feeds: Iterable[Feed]) -> pl.DataFrame:
-    """Rows that belong to no day, as rejected_records. Those that do have a time lie outside the span of days."""
+def read_undated(feeds: Iterable[Feed], future: Iterable[Feed] = ()) -> pl.DataFrame:
+    """Rows that belong to no day, as rejected_records. Those of `feeds` that have a time lie outside the span of days."""
     frames = [pl.DataFrame(schema={"source_file": pl.String, "row_number": pl.Int64, "reason": pl.String})]
-    for feed in feeds:
+    for feed, why in (*zip(feeds, repeat(Reason.OUTSIDE_SPAN)), *zip(future, repeat(Reason.FUTURE_TIME))):
         for piece in feed.rows.pieces:
             rows = read_cached(feed.path, piece, feed.name)
-            reason = np.where(rows["time_us"] == NO_TIME, rows["reason"], Reason.OUTSIDE_SPAN)
+            reason = np.where(rows["time_us"] == NO_TIME, rows["reason"], why)
             columns = {"source_file": feed.name, "row_number": rows["row"], "reason": REASON_NAMES.gather(reason)}
             frames.append(pl.DataFrame(columns))
     return pl.concat(frames).sort("source_file", "row_number")

@@ -34,6 +34,7 @@ from stc_pipeline.traces.sources import Source
 
 SAVE_EVERY_S = 5  # an interrupted run loses no more work than this
 POOLED_FILES = 200
+DIGEST_CHARS = 16
 
 
 @dataclass(frozen=True)
@@ -77,14 +78,15 @@ def _entry(source: Source, old: Entry | None, parser: Parser, borrowed: list[str
     draft, key = parser.cache / "rows.tmp", ""
     try:
         with source.opened(parser.cache) as path:
-            key = hashlib.sha256(f"{parser.recipe} {_content(path, name)} {name} {borrowed}".encode()).hexdigest()[:32]
+            content = _content(path, name)
+            key = hashlib.sha256(f"{parser.recipe} {content} {name} {borrowed}".encode()).hexdigest()[:32]
             if old and old.key == key and (not old.parts or rows_path(parser.cache, key).exists()):
-                return old._replace(stamp=stamp)
+                return old._replace(stamp=stamp, digest=content[:DIGEST_CHARS])
             with draft.open("wb") as out:
                 parts = write_source(path, name, settings, parser.timezone, out, parser.first_day)
         if parts:
             draft.replace(rows_path(parser.cache, key))
-        return Entry(key, stamp, parts, layout=parts[0].layout if parts else None)
+        return Entry(key, stamp, parts, layout=parts[0].layout if parts else None, digest=content[:DIGEST_CHARS])
     except Unreachable:
         raise
     except Unavailable as error:

@@ -3,7 +3,7 @@
 import hashlib
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from itertools import accumulate
@@ -33,12 +33,14 @@ class Failure:
 
 
 class Staged:
-    def __init__(self, manifest: Manifest, settings: TraceSettings, cache: Path) -> None:
+    def __init__(self, manifest: Manifest, settings: TraceSettings, cache: Path, today: date = date.max) -> None:
         self._cache, self._settings = cache, settings
         self._feeds: dict[str, list[Feed]] = defaultdict(list)
         concerns: dict[str, dict[str, None]] = defaultdict(dict)
         self.failures: list[Failure] = []
         self.n_files = len(manifest.entries)
+        self.digests = {name: entry.digest for name, entry in manifest.entries.items() if not entry.error}
+        """Of each file that is there and can be read."""
         for name, entry in sorted(manifest.entries.items()):
             if entry.error and entry.error_kind == "NotTraces" and not entry.former_days:
                 concerns["passed over, as " + entry.error.removeprefix(f"{name}: ").rstrip(".")][name] = None
@@ -52,6 +54,13 @@ class Staged:
         self.warnings += _shared_ids(manifest)
 
         counts = {date.fromisoformat(day): _count(feeds) for day, feeds in self._feeds.items() if day != UNDATED}
+        self._future = sorted(day for day in counts if day > today)
+        if self._future:
+            self.warnings.append(
+                f"{self._feeds[self._future[0].isoformat()][0].name}: rows dated in the future, such as on "
+                f"{self._future[0]}, are rejected ({sum(counts.pop(day) for day in self._future):,} in all). "
+                "Check the tracker's clock, and traces.date_order."
+            )
         self.days = fullest_span(counts, settings.max_span_days)
         self._inside = set(self.days)
         self._outside = sorted(counts.keys() - self._inside)
@@ -62,6 +71,7 @@ class Staged:
                 f"If they are real, raise traces.max_span_days from {settings.max_span_days}."
             )
         for failure in self.failures:  # a stray date in a file that is now unreadable must not become a day
+            failure.days[:] = [day for day in failure.days if day <= today]
             if self.days:
                 failure.days[:] = [
                     day for day in failure.days if abs((day - self.days[-1]).days) < settings.max_span_days
@@ -78,18 +88,22 @@ class Staged:
             concerns += [choice.warning] if choice.warning else []
             factor = KMH_PER_UNIT[choice.unit] if choice.unit else None
             self._feeds[day].append(
-                Feed(name, path, rows, factor, not part.motion.has_false_headings, choice.is_forced)
+                Feed(name, path, rows, factor, not part.motion.has_false_headings, choice.is_forced, self.digests[name])
             )
         return concerns
 
-    def _feeds_of(self, day: date | None) -> list[Feed]:
+    def feeds(self, day: date | None) -> list[Feed]:
+        """None stands for the rows that belong to no day."""
         if day is not None:
             return self._feeds[day.isoformat()] if day in self._inside else []
-        return [feed for key in (UNDATED, *map(date.isoformat, self._outside)) for feed in self._feeds.get(key, [])]
+        return self._feeds_on([UNDATED, *self._outside, *self._future])
+
+    def _feeds_on(self, days: Iterable[date | str]) -> list[Feed]:
+        return [feed for day in days for feed in self._feeds.get(str(day), [])]
 
     def files(self, day: date | None) -> list[str]:
         """The source files that have rows of the day."""
-        return sorted({feed.name for feed in self._feeds_of(day)})
+        return sorted({feed.name for feed in self.feeds(day)})
 
     def names_digest(self, day: date) -> str:
         return hashlib.sha256(repr(self.files(day)).encode()).hexdigest()[:16]
@@ -98,19 +112,19 @@ class Staged:
         """Changes when the day's rows do. None stands for the rejects without a day."""
         feeds = [
             (feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings, feed.is_unit_forced)
-            for feed in self._feeds_of(day)
+            for feed in self.feeds(day)
         ]
         content = (FORMAT, float(self._settings.max_speed_kmh), feeds) if day and feeds else [f[:2] for f in feeds]
         return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
 
     def rows_read(self, day: date | None) -> int:
-        return _count(self._feeds_of(day))
+        return _count(self.feeds(day))
 
     def undated_rejects(self) -> "pl.DataFrame":
-        """Rows with no usable time, or outside the span of days."""
+        """Rows with no usable time, outside the span of days, or in the future."""
         from stc_pipeline.traces.cache.pieces import read_undated
 
-        return read_undated(self._feeds_of(None))
+        return read_undated(self._feeds_on([UNDATED, *self._outside]), self._feeds_on(self._future))
 
     def read_day(self, day: date, chunk_rows: int = 1_000_000) -> Iterator[tuple["pl.DataFrame", "pl.DataFrame"]]:
         """Chunks of (raw_traces, rejected_records), by vehicle and time; none for a day without rows.
@@ -122,7 +136,7 @@ class Staged:
 
     def read_in_full(self, day: date, chunk_rows: int) -> Iterator[tuple["pl.DataFrame", "pl.DataFrame"]]:
         """As `read_day`, with the columns after the heading too, and whether each rejection is harmless."""
-        if feeds := self._feeds_of(day):
+        if feeds := self.feeds(day):
             from stc_pipeline.traces.cache.merge import read_feeds
 
             yield from read_feeds(feeds, self._cache, self._settings.max_speed_kmh, max(chunk_rows, 1))

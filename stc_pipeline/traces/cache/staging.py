@@ -8,7 +8,7 @@ from pathlib import Path
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.core.zones import rules_digest
+from stc_pipeline.core.zones import rules_digest, today
 from stc_pipeline.traces.cache.manifest import FORMAT, Manifest, load_manifest
 from stc_pipeline.traces.cache.staged import Failure, Staged
 from stc_pipeline.traces.sources import Listing, Source, describe_passed_over, find_sources
@@ -71,7 +71,7 @@ def stage(
                 f"{cache}: parsed traces cannot be written here ({error.strerror or error}). "
                 "Free some space or check the folder's permissions, then run again."
             ) from error
-    staged = Staged(manifest, settings, cache)
+    staged = Staged(manifest, settings, cache, today(timezone))
     staged.n_files = len(listing.sources)
     staged.warnings += [f"{entry}: no trace files there. Check traces.paths." for entry in listing.empty_paths]
     staged.warnings += [describe_passed_over(listing.passed_over)] if listing.passed_over else []
@@ -89,7 +89,8 @@ def _compare(
         entry = manifest.entries.get(source.name)
         if entry and (entry.key in stored or not entry.parts):
             kept[source.name] = entry
-        if source.name not in kept or kept[source.name].stamp != f"{recipe} {source.stamp}":
+        lacks_digest = entry and entry.parts and not entry.digest  # as release 0.2.0 left it
+        if source.name not in kept or kept[source.name].stamp != f"{recipe} {source.stamp}" or lacks_digest:
             with suppress(FileNotFoundError):  # removed since it was listed
                 # An object appears whole, so there is nothing to wait for.
                 changed += [source] * (source.path is None or parse(source.path))
