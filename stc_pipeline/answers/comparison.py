@@ -19,6 +19,7 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.periods import parse_period
 from stc_pipeline.network.graph import build_roads
 from stc_pipeline.project import Project, open_project
+from stc_pipeline.store.grids import require_on_map
 
 MODEL = "stg_travel_times"
 COLUMNS = ["segment_id", "quarter_start", "travel_time_s", "distance_m", "n_vehicles"]
@@ -76,6 +77,7 @@ def built_days(project: Project, before: Days, after: Days) -> list[list[date]]:
 def observed(project: Project, segments: pl.DataFrame, days: list[date], period: tuple[int, int]) -> Iterator[Seen]:
     ids = pl.Enum(segments["segment_id"])
     for day in days:
+        require_on_map(project.store, MODEL, day)
         try:
             rows = project.store.read(MODEL, day, COLUMNS)
         except pl.exceptions.ColumnNotFoundError:

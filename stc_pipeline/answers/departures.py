@@ -13,7 +13,7 @@ from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import zone
 from stc_pipeline.project import Project
-from stc_pipeline.store.grids import read_grid
+from stc_pipeline.store.grids import read_grid, stored_grid
 
 SPEED_COLUMNS = ("speed_kmh", "speed_low_kmh", "speed_high_kmh")
 EXAMPLES = 'Write it as "2024-05-16 08:00", or for a typical day as "weekday 08:00" or "weekend 08:00"'
@@ -48,14 +48,17 @@ def speeds_between(
     project: Project, ids: pl.Series, day: date, first_s: float, last_s: float
 ) -> tuple[SpeedTable, Array]:
     """With the log standard deviation of each cell. It runs on into the next day if that is built."""
-    today, ends_s, parts = project.grid(day), [], []
-    for grid in (today, today.shifted(1)):
+    today, ends_s, parts = stored_grid(project.store, project.grid(day)), [], []
+    grids, tomorrow = [today], project.grid(day).shifted(1)
+    if last_s * US >= tomorrow.start_us - today.start_us and project.store.read_record(
+        "completed_speeds", tomorrow.day
+    ):
+        grids.append(stored_grid(project.store, tomorrow))
+    for grid in grids:
         ends = (np.append(grid.starts_us()[1:], grid.end_us) - today.start_us) / US
         first, last = np.searchsorted(ends[:-1], [first_s, last_s], "right").tolist()
-        is_needed = last_s * US >= grid.start_us - today.start_us
-        if grid is today or (is_needed and project.store.read_record("completed_speeds", grid.day)):
-            parts.append(read_grid(project.store, grid, ids, SPEED_COLUMNS, range(first, last + 1)))
-            ends_s.append(ends[first : last + 1])
+        parts.append(read_grid(project.store, grid, ids, SPEED_COLUMNS, range(first, last + 1)))
+        ends_s.append(ends[first : last + 1])
     kmh, low, high = map(np.concatenate, zip(*parts, strict=True))
     return SpeedTable(np.concatenate(ends_s), np.ascontiguousarray(kmh)), log_sd(low, high)
 

@@ -1,5 +1,6 @@
 """stc run"""
 
+from collections import defaultdict
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,8 +8,10 @@ import typer
 
 from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, parse_day, say, warn
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.zones import today
 
 if TYPE_CHECKING:
+    from stc_pipeline.engine.freshness import Freshness
     from stc_pipeline.engine.pipeline import Pipeline
     from stc_pipeline.project import Project
 
@@ -17,17 +20,25 @@ def run(
     project: ProjectOption = None,
     first: Annotated[date | None, typer.Option("--from", parser=parse_day, metavar="DAY", help="First day.")] = None,
     last: Annotated[date | None, typer.Option("--to", parser=parse_day, metavar="DAY", help="Last day.")] = None,
+    from_files: Annotated[
+        bool, typer.Option("--from-files", help="Give up the retained records of those days: use today's files alone.")
+    ] = False,
 ) -> None:
     """Build what is missing or stale. By default, every day with traces."""
     from stc_pipeline.project import open_project
 
-    run_project(open_project(project), first, last)
+    if from_files and not (first and last):
+        raise StcError("--from-files gives up records for good, so name its days with both --from and --to.")
+    run_project(open_project(project), first, last, from_files)
 
 
-def run_project(project: "Project", first: date | None = None, last: date | None = None) -> None:
+def run_project(
+    project: "Project", first: date | None = None, last: date | None = None, from_files: bool = False
+) -> None:
     collect_garbage_rarely()
 
     from stc_pipeline.engine.freshness import Freshness
+    from stc_pipeline.engine.runner import run_step
     from stc_pipeline.store.atomic import sweep
     from stc_pipeline.store.catalog import refresh_catalog
     from stc_pipeline.tables.days import known_days, require_trace_files
@@ -41,7 +52,8 @@ def run_project(project: "Project", first: date | None = None, last: date | None
     for warning in pipeline.staged.warnings:
         warn(warning)
     keep_undated_rejects(pipeline)
-    remove_dropped_models(pipeline)
+    for warning in remove_dropped_models(pipeline):
+        warn(warning)
     refresh_catalog(project.store)
     if undated := pipeline.staged.rows_read(None):
         rows = "1 row belongs" if undated == 1 else f"{undated:,} rows belong"
@@ -51,7 +63,10 @@ def run_project(project: "Project", first: date | None = None, last: date | None
         raise StcError(unreadable[0].message)
     for failure in unreadable:
         say(f"error: {failure.message}")
-    failed = [failure.file for failure in unreadable] + _build(pipeline, _days(pipeline, first, last))
+    days = _days(pipeline, first, last)
+    for day in days if from_files else ():
+        run_step(pipeline, pipeline.step_of["raw_traces"], day, from_files=True)
+    failed = [failure.file for failure in unreadable] + _build(pipeline, days)
     stale = Freshness(pipeline, known_days(pipeline)).stale_days() if first or last else []
     if waiting := [day for day in stale if str(day) not in failed]:
         say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
@@ -62,13 +77,16 @@ def run_project(project: "Project", first: date | None = None, last: date | None
 def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
     """Returns what failed."""
     from stc_pipeline.engine.freshness import Freshness
+    from stc_pipeline.tables.status import FAULTY, fresh_status
 
     freshness = Freshness(pipeline, days)
     stale = freshness.stale_days()
-    if fresh := sorted(set(days) - set(stale)):
-        print("\n".join(f"{day}: fresh" for day in fresh), flush=True)
+    if fresh := [fresh_status(freshness, day) for day in days if day not in stale]:
+        print("\n".join(f"{row.day}: {row.state if row.state in FAULTY else 'fresh'}" for row in fresh), flush=True)
+    freshness.ledger.save()
     # With nothing to build there is no need to load Dagster.
     if not (stale or freshness.stale_steps(None)):
+        _warn_of_lasting_faults(freshness)
         return []
 
     from stc_pipeline.hosting.warm_up import compiling_ahead
@@ -76,18 +94,33 @@ def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
     execution = pipeline.project.settings.execution
     with compiling_ahead(1 if execution.dask_scheduler else execution.threads):
         failed = _run_days(pipeline, stale)
-    # Enters the new days in the ledger, so that the next command finds them there.
-    Freshness(pipeline, days).stale_days()
+    _warn_of_lasting_faults(Freshness(pipeline, days))
     return failed
+
+
+def _warn_of_lasting_faults(freshness: "Freshness") -> None:
+    """No run can mend these. Looking also enters the new days in the ledger, where the next command finds them."""
+    from stc_pipeline.tables.status import FAULTY, fresh_status
+
+    faults = defaultdict(list)
+    for day in sorted((freshness.days or set()) - set(freshness.stale_days())):
+        if (row := fresh_status(freshness, day)).state in FAULTY:
+            faults[row.details].append(day)
+    freshness.ledger.save()
+    for fault, days in faults.items():
+        warn(f"{days[0]}{f' and {len(days) - 1:,} more days' * (len(days) > 1)}: {fault}")
 
 
 def _run_days(pipeline: "Pipeline", days: list[date]) -> list[str]:
     from stc_pipeline.hosting.execute import run_days
 
-    failed = []
+    failed: list[str] = []
+    warned: set[str] = set()
     for report in run_days(pipeline, days):
         for warning in report.warnings:
-            warn(warning)
+            if warning not in warned:
+                warn(warning)
+            warned.add(warning)
         for error in report.errors:
             say(f"error: {report.label}: {error}")
         failed += [report.label] * bool(report.errors)
@@ -109,6 +142,8 @@ def _days(pipeline: "Pipeline", first: date | None, last: date | None) -> list[d
     end = last or max([*known, start])
     if start > end:
         raise StcError(f"--from {start} is after --to {end}. Swap them.")
+    if end > today(settings.timezone):
+        raise StcError(f"{end} is in the future. End the range with today at the latest.")
     if start < (settings.schedule.first_day or start) or end > (settings.schedule.last_day or end):
         raise StcError(f"{start} to {end} goes beyond schedule.first_day or last_day. Narrow it, or change stc.toml.")
     span, limit = (max([*known, end]) - min([*known, start])).days + 1, settings.traces.max_span_days

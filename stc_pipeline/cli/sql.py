@@ -28,7 +28,7 @@ def sql(
     import duckdb
 
     from stc_pipeline.project import open_project
-    from stc_pipeline.store.catalog import connect
+    from stc_pipeline.store.catalog import connect, require_whole_tables, views
 
     opened = open_project(project)
     try:
@@ -38,6 +38,9 @@ def sql(
     except duckdb.Error as error:
         if missing := re.search(r"Table with name (\w+) does not exist", str(error)):
             _require_built(opened.root, missing[1].lower())
+        mistakes = duckdb.ParserException, duckdb.BinderException, duckdb.CatalogException, duckdb.ConversionException
+        if not isinstance(error, mistakes):
+            require_whole_tables(opened.store, [name for name in views(opened.store) if name in query.lower()])
         raise StcError(f"the query failed: {error}\n`show tables` and `describe TABLE` say what there is.") from None
 
 

@@ -22,6 +22,7 @@ TAKEN_NAMES = {
     *("day", "vehicle_id", "recorded_at", "lon", "lat", "speed_kmh", "heading_deg", "speed_fault", "trip_ref"),
     *("segment_id", "offset_m", "error_m", "status", "step_m", "step_s", "previous_segment_id", "previous_offset_m"),
     *("entered_at", "left_at", "distance_m", "known_at", "live_time_s", "dwell_s", "is_traffic"),
+    *("trace_file", "trace_digest"),
 }
 
 

@@ -25,13 +25,18 @@ BACKFILL_TAG = "dagster/backfill"
 BATCH_TAG = "stc/batch"
 PARTITION_TAG = "dagster/partition"
 POOL = "stc"
+PROVENANCE = ("sources", "read_with", "carried_with", "content")
 Sources = Sequence[tuple[str, ...]]
 
 
 class BuildConfig(dg.Config):
-    """A partition that is fresh is left as it is, unless `force` is set."""
+    """A partition that is fresh is left as it is, unless `force` is set.
+
+    On raw_traces, `from_files` gives up the day's retained records, and builds it from today's trace files alone.
+    """
 
     force: bool = False
+    from_files: bool = False
 
 
 def _spec(
@@ -57,16 +62,18 @@ def _spec(
 def _materialisation(
     key: dg.AssetKey, built: BuildRecord, day: date | None, outcome: Outcome
 ) -> dg.MaterializeResult[None]:
+    # These are for the engine. File names can also name vehicles, and `stc forget` does not reach Dagster's history.
+    stats = {name: value for name, value in built.stats.items() if name not in PROVENANCE}
     metadata = {
         "dagster/partition_row_count" if day else "dagster/row_count": built.rows,
-        **{name: round(value, 5) if isinstance(value, float) else value for name, value in built.stats.items()},
+        **{name: round(value, 5) if isinstance(value, float) else value for name, value in stats.items()},
         "seconds": round(outcome.seconds, 2),
         "was_fresh": not outcome.was_built,
     }
     if outcome.warnings:
         metadata["warnings"] = "\n".join(outcome.warnings)
     # Without it, passing over a fresh table would make the UI show everything after it as out of date.
-    version = dg.DataVersion(fingerprint(built.inputs))
+    version = dg.DataVersion(built.stats.get("content") or fingerprint(built.inputs))
     return dg.MaterializeResult(asset_key=key, metadata=metadata, data_version=version)
 
 
@@ -94,7 +101,7 @@ def _join_batch(
 
 
 def _materialise(
-    context: dg.AssetExecutionContext, location: Location, declared: Step, force: bool
+    context: dg.AssetExecutionContext, location: Location, declared: Step, config: BuildConfig
 ) -> Iterator[object]:
     run, day = context.run, date.fromisoformat(context.partition_key) if declared.is_daily else None
     pipeline = _pipeline_of_run(location.root, run.run_id, SETTLED_TAG in run.tags)
@@ -107,7 +114,7 @@ def _materialise(
     if tables := [table.name for table in step.outputs if location.key(table.name) in context.selected_asset_keys]:
         if day:
             _join_batch(context, location, pipeline, step, day)
-        outcome = run_step(pipeline, step, day, force)
+        outcome = run_step(pipeline, step, day, config.force, config.from_files)
         # A command refreshes it once, when the run ends.
         if COMMAND_TAG not in run.tags:
             refresh_catalog(pipeline.store)
@@ -149,7 +156,7 @@ def asset_of(
     )
     def build(context: dg.AssetExecutionContext, config: BuildConfig) -> Iterator[object]:
         try:
-            yield from _materialise(context, place, step, config.force)
+            yield from _materialise(context, place, step, config)
         except Exception as error:
             if isinstance(error, StcError) or is_disk_full(error):
                 raise dg.Failure(explain(error), allow_retries=False) from None

@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import cached_property, reduce
 
+from stc_pipeline.core.zones import today
 from stc_pipeline.engine.ledger import Ledger
 from stc_pipeline.engine.pipeline import Need, Pipeline, Step, fingerprint, partition_name
 from stc_pipeline.engine.retention import Retention
-from stc_pipeline.store.partitions import BuildRecord
+from stc_pipeline.store import maps
+from stc_pipeline.store.partitions import RAW, BuildRecord
 
 
 class Freshness:
@@ -38,14 +40,37 @@ class Freshness:
                 for other in self.days_read(need, day):
                     if digest := self._digest(need.table, other, is_history=day not in (None, other)):
                         inputs[partition_name(need.table, other)] = digest
+            if day and self.retention.is_forgotten(day):
+                inputs[maps.ROADS] = self._digest(maps.ROADS, None) or ""
+            built = self.stored(RAW, day) if step.name == RAW else None
+            if day and built and self.retention.has_only_lost_files(built, day):
+                inputs["trace files"] = built.inputs["trace files"]
             self._inputs[step.name, day] = inputs
         return self._inputs[step.name, day]
 
     def changes(self, step: Step, day: date | None) -> list[str]:
         """Why the step must run; empty if it is fresh."""
         if (step.name, day) not in self._changes:
-            self._changes[step.name, day] = [] if self.retention.is_frozen(step, day) else self._compare(step, day)
+            if day and self.retention.is_frozen(step, day):
+                is_due = any(self._wants_placing(table.name, day) for table in step.outputs)
+                self._changes[step.name, day] = [maps.PLACED_ON] * is_due
+            else:
+                self._changes[step.name, day] = self._compare(step, day)
         return self._changes[step.name, day]
+
+    def _wants_placing(self, table: str, day: date) -> bool:
+        """Whether a forgotten day's partition has the segments of another map, and can be placed on this one."""
+        store = self.pipeline.store
+        if not (store.read_record(table, day, as_built=True) and maps.names_segments(store.built_path(table, day))):
+            return False
+        if self._is_lost(table, day):
+            return False
+        is_map_changing = self.days is not None and bool(self.changes(self.pipeline.step_of[maps.ROADS], None))
+        return is_map_changing or not self.stored(table, day) or not maps.is_on_current_map(store, table, day)
+
+    def _is_lost(self, table: str, day: date) -> bool:
+        """Whether the map that a forgotten day's partition was built on was not kept."""
+        return maps.file_of(self.pipeline.store, maps.version_of(self.pipeline.store, table, day)) is None
 
     def _compare(self, step: Step, day: date | None) -> list[str]:
         changed: set[str] = set()
@@ -67,9 +92,8 @@ class Freshness:
 
     @cached_property
     def ledger(self) -> Ledger:
-        return Ledger(
-            self.pipeline, self.retention, [self._basis(step) for step in self.pipeline.steps if step.is_daily]
-        )
+        bases = [self._basis(step) for step in self.pipeline.steps if step.is_daily]
+        return Ledger(self.pipeline, self.retention, [bases, self.retention.reading])
 
     def stale_days(self) -> list[date]:
         """Of `days`. Those that the ledger vouches for are not compared, and those found fresh are entered in it."""
@@ -104,7 +128,9 @@ class Freshness:
             return []
         if day is None:
             if need.table not in self._stored_days:
-                self._stored_days[need.table] = sorted({*self.pipeline.store.days(need.table), *(self.days or ())})
+                # Release 0.2.0 built days in the future, and they must not push real days out of a window.
+                stored, last = self.pipeline.store.days(need.table), today(self.pipeline.project.settings.timezone)
+                self._stored_days[need.table] = sorted(day for day in {*stored, *(self.days or ())} if day <= last)
             return self._stored_days[need.table][-(need.last_days or 0) :]
         before = (day - timedelta(days=back) for back in range(1, need.days_before + 1))
         return [day, *(other for other in before if self.retention.has_records(other))]
@@ -112,15 +138,24 @@ class Freshness:
     def _digest(self, table: str, day: date | None, is_history: bool = False) -> str | None:
         """Of the inputs that a partition will have been built from; None if it will not be there."""
         step = self.pipeline.step_of[table]
-        if self.days is not None and (day is None or day in self.days) and self.changes(step, day):
+        is_due = self.days is not None and (day is None or day in self.days) and bool(self.changes(step, day))
+        built, basis = self.stored(table, day), self._basis(step) if is_history else {}
+        if day and self.retention.is_frozen(step, day):
+            if not built or self._is_lost(table, day):
+                return None
+            inputs = built.inputs | ({maps.PLACED_ON: "next"} if is_due else {})
+            # It can never be built by newer code, and it is placed on each new map.
+            basis = {key: value for key, value in basis.items() if key.startswith("setting ")}
+        elif is_due:
             inputs = self.inputs(step, day)
-        elif built := self.stored(table, day):
+        elif built:
             inputs = built.inputs
         else:
             return None
         # A day left over from another network or other settings is no history for this one.
-        if is_history and not self._basis(step).items() <= inputs.items():
+        if not basis.items() <= inputs.items():
             return None
         if (table, day) not in self._digests:
-            self._digests[table, day] = fingerprint(inputs)
+            content = built.stats.get("content") if built and not is_due else None
+            self._digests[table, day] = content or fingerprint(inputs)
         return self._digests[table, day]

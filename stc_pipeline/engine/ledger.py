@@ -13,7 +13,7 @@ from typing import Any
 
 from stc_pipeline.engine.pipeline import Pipeline, fingerprint
 from stc_pipeline.engine.retention import Retention
-from stc_pipeline.store.partitions import FILE_NAME
+from stc_pipeline.store.partitions import FILE_NAME, PLACED_FOLDER
 
 # Checks look this far back, whatever the steps do.
 LEAST_DAYS_BEFORE = 7
@@ -67,6 +67,9 @@ class Ledger:
         if day not in self._states:
             tables = (table.name for step in self._steps for table in step.outputs)
             files = [_stamp(f"{self._root}/{table}/day={day}/{FILE_NAME}") for table in tables]
+            if self._retention.is_forgotten(day):
+                placed = (table.name for step in self._steps for table in step.outputs)
+                files += [_stamp(f"{self._root}/{PLACED_FOLDER}/{table}/day={day}/{FILE_NAME}") for table in placed]
             sources = [step.sources(self._pipeline, day) for step in self._steps]
             self._states[day] = repr((files, sources, self._retention.is_old(day)))
         return self._states[day]

@@ -1,7 +1,5 @@
 """A pipeline is a list of steps. A step writes tables, and says what they depend on and how they are checked."""
 
-import hashlib
-import json
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -17,6 +15,7 @@ from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.progress import Report, progress
 from stc_pipeline.project import Project
 from stc_pipeline.store.partitions import PartitionWriter, Store
+from stc_pipeline.store.partitions import fingerprint as fingerprint
 from stc_pipeline.store.schemas import Table
 from stc_pipeline.traces.cache.staging import Staged, stage
 
@@ -116,6 +115,8 @@ class BuildRequest:
     """Fingerprints of what it may read."""
     report: Report
     warnings: list[str] = field(default_factory=list)
+    from_files: bool = False
+    """Whether the user wants the day's records to be those of today's trace files alone."""
 
     @property
     def settings(self) -> Settings:
@@ -145,10 +146,6 @@ class BuildRequest:
 
     def has_yesterday(self, table: str) -> bool:
         return partition_name(table, self.grid.day - timedelta(days=1)) in self.inputs
-
-
-def fingerprint(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 def partition_name(table: str, day: date | None) -> str:

@@ -1,30 +1,48 @@
-"""Which partitions stay as they are, because what they were built from has gone for good."""
+"""Which days cannot be rebuilt from the trace files, because some of what they were built from has gone."""
 
-from datetime import date, datetime
+from contextlib import suppress
+from datetime import date
 from functools import cached_property
 
-from stc_pipeline.core.zones import zone
+from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Pipeline, Step, fingerprint
+from stc_pipeline.store.partitions import RAW, BuildRecord
+
+# The settings under [traces] that do not change what a file's rows are read as.
+NOT_FOR_READING = {"paths", "gtfs", "retain_after_days", "max_line_bytes", "max_unpacked_gb", "max_span_days"}
 
 
 class Retention:
-    """A *retained* day has lost its trace files, and a *forgotten* one its records too."""
+    """A *retained* day has records whose trace files have gone, and a *forgotten* one has lost its records too."""
 
     def __init__(self, pipeline: Pipeline) -> None:
         self.pipeline, self.forgotten_before = pipeline, pipeline.store.forgotten_before()
+        self.after_days = pipeline.project.settings.traces.retain_after_days
         self._retained: dict[date, bool] = {}
 
     @cached_property
-    def _reader(self) -> Step:
-        """The step that reads the trace files."""
-        return next(step for step in self.pipeline.steps if step.is_daily and not step.needs)
+    def reading(self) -> dict[str, str]:
+        """A fingerprint of each setting with which files are read."""
+        settings = self.pipeline.project.settings
+        values = settings.traces.model_dump(exclude=NOT_FOR_READING)
+        named = {f"traces.{name}": value for name, value in values.items()} | {"timezone": settings.timezone}
+        return {name: fingerprint(value)[:8] for name, value in named.items()}
 
     def is_forgotten(self, day: date | None) -> bool:
         return day is not None and day < self.forgotten_before
 
+    def is_old(self, day: date) -> bool:
+        """Whether the day keeps its records when a file goes. Once it has done so, no setting makes it young again."""
+        age_days = (today(self.pipeline.project.settings.timezone) - day).days
+        is_marked = self.pipeline.store.is_last_copy(RAW, day)
+        return is_marked or (self.after_days is not None and age_days >= self.after_days)
+
     def is_retained(self, day: date) -> bool:
         if day not in self._retained:
-            self._retained[day] = self.is_old(day) and self._has_lost_files(day)
+            self._retained[day] = not self.is_forgotten(day) and self.is_old(day) and self._has_lost_files(day)
+            if self._retained[day]:
+                with suppress(OSError):  # a store that cannot be written can still be looked at
+                    self.pipeline.store.mark_retained(day)
         return self._retained[day]
 
     def has_records(self, day: date) -> bool:
@@ -32,29 +50,61 @@ class Retention:
         return bool(self.pipeline.staged.rows_read(day)) or self.is_retained(day) or self.is_forgotten(day)
 
     def is_frozen(self, step: Step, day: date | None) -> bool:
-        if day is None:
+        """Of a forgotten day, only a new table can be built, and only from those that remain."""
+        if not self.is_forgotten(day):
             return False
-        if self.is_forgotten(day):
-            # Only a new table can be built, from those that remain.
-            path, step_of = self.pipeline.store.path, self.pipeline.step_of
-            sources = [path(need.table, day) for need in step.needs if step_of[need.table].is_daily]
-            return path(step.name, day).exists() or not sources or not all(file.exists() for file in sources)
-        return self.is_retained(day) and (step is self._reader or self._has_moved(day))
+        path, step_of = self.pipeline.store.path, self.pipeline.step_of
+        sources = [path(need.table, day) for need in step.needs if step_of[need.table].is_daily]
+        return path(step.name, day).exists() or not sources or not all(file.exists() for file in sources)
 
-    def is_old(self, day: date) -> bool:
-        settings = self.pipeline.project.settings
-        after_days = settings.traces.retain_after_days
-        return after_days is not None and (datetime.now(zone(settings.timezone)).date() - day).days >= after_days
+    def may_have_lost(self, built: BuildRecord, day: date) -> bool:
+        """Whether some of the stored records came from a file that has gone or changed since."""
+        staged = self.pipeline.staged
+        if "sources" not in built.stats:  # written by release 0.2.0 or earlier
+            return built.inputs["trace files"] != staged.fingerprint(day)
+        present, sources = staged.digests_for(day), staged.sources(day)
+        return bool(built.stats["carried"]) or any(
+            digest not in present and sources.get(name, [None])[-1] != rows
+            for name, (digest, rows) in built.stats["sources"].items()
+        )
 
     def _has_lost_files(self, day: date) -> bool:
-        """Fewer rows under the same names are a correction, and as many under other names are a renaming."""
-        built, staged = self.pipeline.store.read_record(self._reader.name, day), self.pipeline.staged
-        if built is None or staged.rows_read(day) >= built.stats["rows_read"]:
-            return False
-        return built.stats.get("file_names") != staged.names_digest(day)
+        store, staged = self.pipeline.store, self.pipeline.staged
+        # The rejections bear the same note of the files, and so can stand witness for a damaged raw_traces.
+        if built := store.read_record(RAW, day):
+            return bool(built.rows) and self.may_have_lost(built, day)
+        if built := store.read_record("rejected_records", day):
+            return self.may_have_lost(built, day)
+        matched = store.read_record("matched_points", day)
+        return store.is_last_copy(RAW, day) or (matched.rows if matched else 0) > staged.rows_read(day)
 
-    def _has_moved(self, day: date) -> bool:
-        """In another time zone the stored records are not those of the day, so nothing can be built from them."""
-        built = self.pipeline.store.read_record(self._reader.name, day)
-        assert built is not None
-        return built.inputs["setting timezone"] != fingerprint(self.pipeline.project.settings.timezone)
+    def has_only_lost_files(self, built: BuildRecord, day: date) -> bool:
+        """Whether reading the day again would give just what is stored, so that it need not be read."""
+        if "sources" not in built.stats or not self.is_retained(day):
+            return False
+        staged, stored = self.pipeline.staged, built.stats["sources"]
+        present, sources = staged.digests_for(day), staged.sources(day)
+        return all(stored.get(name, [None])[-1] == rows for name, (_, rows) in sources.items()) and all(
+            name in sources or (digest not in present and not staged.reaches(name, day))
+            for name, (digest, _) in stored.items()
+        )
+
+    def settings_changed(self, built: BuildRecord) -> set[str]:
+        """Since a partition of raw_traces was written."""
+        if "read_with" not in built.stats:
+            timezone = fingerprint(self.pipeline.project.settings.timezone)
+            return {"timezone"} if built.inputs["setting timezone"] != timezone else set()
+        return self._differing(built.stats["read_with"])
+
+    def carried_with(self, built: BuildRecord) -> dict[str, str]:
+        """The settings that a partition's records were read with, which must be noted if any is carried over."""
+        changed = dict.fromkeys(self.settings_changed(built), "other")
+        return {**self.reading, **built.stats.get("read_with", changed), **built.stats.get("carried_with", {})}
+
+    def unapplied_settings(self, day: date) -> list[str]:
+        """Those that have changed since the retained records were read, and cannot be applied without the files."""
+        built = self.pipeline.store.read_record(RAW, day) if self.is_retained(day) else None
+        return sorted(self._differing(self.carried_with(built))) if built else []
+
+    def _differing(self, noted: dict[str, str]) -> set[str]:
+        return {name for name, value in self.reading.items() if noted.get(name, value) != value}

@@ -8,11 +8,13 @@ from datetime import date
 from pathlib import Path
 
 from filelock import FileLock
+from polars.exceptions import PanicException
 
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.progress import progress
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import BuildRequest, Pipeline, Step
+from stc_pipeline.engine.placing import place
 from stc_pipeline.store.atomic import sweep
 
 # The last is what SQLite says when it meets a quota, or cannot grow the index of its log.
@@ -26,25 +28,46 @@ class Outcome:
     warnings: list[str]
 
 
-def run_step(pipeline: Pipeline, step: Step, day: date | None, force: bool = False) -> Outcome:
+def run_step(
+    pipeline: Pipeline, step: Step, day: date | None, force: bool = False, from_files: bool = False
+) -> Outcome:
     """Build the step's partition unless it is fresh."""
     warnings: list[str] = []
     try:
         # A second run of the same partition waits, and then finds it fresh. The lock ends with its process.
         with FileLock(pipeline.store.cache / "locks" / f"{day or 'all'}-{step.name}"):
             started, freshness = time.perf_counter(), Freshness(pipeline)
-            if not (is_frozen := freshness.retention.is_frozen(step, day)):
+            is_frozen, changes = freshness.retention.is_frozen(step, day), freshness.changes(step, day)
+            if is_frozen and day and changes:
+                warnings += place(pipeline.store, [table.name for table in step.outputs], day)
+            elif not is_frozen:
                 _require_upstream(freshness, step, day)
-            if is_due := not is_frozen and (force or bool(freshness.changes(step, day))):
-                sweep(pipeline.store.scratch_root)
-                with progress(f"{day or ''} {step.name}".strip()) as report:
-                    step.build(BuildRequest(pipeline, day, freshness.inputs(step, day), report, warnings))
+                if changes or force or from_files:
+                    sweep(pipeline.store.scratch_root)
+                    with progress(f"{day or ''} {step.name}".strip()) as report:
+                        _build(
+                            step, BuildRequest(pipeline, day, freshness.inputs(step, day), report, warnings, from_files)
+                        )
+            is_due = bool(changes) or (not is_frozen and (force or from_files))
     except Exception as error:
         with suppress(OSError):
             pipeline.store.write_text(_failure_file(pipeline, step, day), explain(error))
         raise
     _failure_file(pipeline, step, day).unlink(missing_ok=True)
     return Outcome(is_due, time.perf_counter() - started, warnings)
+
+
+def _build(step: Step, request: BuildRequest) -> None:
+    try:
+        step.build(request)
+    except (Exception, PanicException) as error:
+        if not is_disk_full(error):
+            names = (key.partition("/") for key in request.inputs)
+            read = [
+                (table, date.fromisoformat(day) if day else None) for table, _, day in names if table.isidentifier()
+            ]
+            request.store.require_whole(read)
+        raise
 
 
 def catch_up(pipeline: Pipeline, step: Step, day: date, days: set[date], tables: set[str]) -> None:

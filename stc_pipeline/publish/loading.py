@@ -6,9 +6,11 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.zones import today
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import SOURCES, DayAxes, PublishedDay, Speeds, free_flow_of_day
 from stc_pipeline.publish.pooling import pooled_day
+from stc_pipeline.store.grids import require_on_map, stored_grid
 from stc_pipeline.store.partitions import Store
 
 BATCH_ROWS = 1_000_000
@@ -18,14 +20,18 @@ SPEED_COLUMNS = ("speed_kmh", "speed_low_kmh", "speed_high_kmh")
 def load_day(project: Project, day: date | None = None) -> PublishedDay:
     """By default the latest day on which anything was measured."""
     store, min_vehicles = project.store, project.settings.publish.min_vehicles
-    day = _choose_day(store, day)
+    day = _choose_day(store, day, today(project.settings.timezone))
     for table, partition in (("road_segments", None), ("completed_speeds", day), ("interval_speeds", day)):
         _require(store, table, partition)
-    axes = DayAxes(project.grid(day), store.read("road_segments"))
+    axes = DayAxes(stored_grid(store, project.grid(day)), store.read("road_segments"))
     if _require(store, "completed_speeds", day) != axes.shape[0] * axes.shape[1]:
         raise _stale(axes)
+    require_on_map(store, "interval_speeds", day)
     measurements = _numbered(axes, store.read("interval_speeds", day), pl.col("interval_start"))
     if min_vehicles > 1:
+        if day < store.forgotten_before():
+            cause = f"{day} is forgotten, and publish.min_vehicles needs its passes to count the vehicles"
+            raise StcError(f"{cause}. Choose a later day, or set publish.min_vehicles = 1.")
         _require(store, "traversals", day)
         passes = _traffic(store, day)
         # A pass that ended before midnight, revealed by a record after it, belongs to the day before.
@@ -52,8 +58,8 @@ def read_model(store: Store, name: str, columns: list[str]) -> pl.DataFrame | No
     return rows.select(columns) if set(columns) <= set(rows.columns) else None
 
 
-def _choose_day(store: Store, day: date | None) -> date:
-    built = store.days("completed_speeds")
+def _choose_day(store: Store, day: date | None, last: date) -> date:
+    built = [other for other in store.days("completed_speeds") if other <= last or other == day]
     if not built:
         raise StcError(f"{store.root}: no day has been built. Run `stc run` first.")
     if day is None:
@@ -68,7 +74,7 @@ def _choose_day(store: Store, day: date | None) -> date:
 
 def _require(store: Store, table: str, day: date | None) -> int:
     if (built := store.read_record(table, day)) is None:
-        raise StcError(f"{store.path(table, day)}: it is missing or damaged. `stc run` builds it again.")
+        raise store.damage_error(table, day)
     return built.rows
 
 

@@ -114,9 +114,15 @@ def _picks(session: duckdb.DuckDBPyConnection, model: Model) -> str:
 def write_result(
     session: duckdb.DuckDBPyConnection, draft: Path, inputs: dict[str, str], failures: dict[str, int]
 ) -> None:
+    write_table(session, RESULT, draft, inputs, {FAILURES: failures} if failures else {})
+
+
+def write_table(
+    session: duckdb.DuckDBPyConnection, table: str, draft: Path, inputs: dict[str, str], stats: dict[str, object]
+) -> None:
     """With the footer that `Store.writer` gives. DuckDB writes in parallel, and keeps every type a model can have."""
-    build = json.dumps({"inputs": inputs, "stats": {FAILURES: failures} if failures else {}})
+    build = json.dumps({"inputs": inputs, "stats": stats})
     footer = f"kv_metadata {{{BUILD_KEY.decode()}: {quote_text(build)}}}"
     # Dictionaries help only where few values repeat; trying large ones costs half as much time again.
     layout = "format parquet, compression zstd, compression_level 1, dictionary_size_limit 1000"
-    session.execute(f"copy {RESULT} to {quote_text(draft)} ({layout}, {footer})")
+    session.execute(f"copy {table} to {quote_text(draft)} ({layout}, {footer})")

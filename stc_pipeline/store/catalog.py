@@ -9,7 +9,7 @@ import duckdb
 from filelock import FileLock
 
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.store.partitions import FILE_NAME, Store
+from stc_pipeline.store.partitions import FILE_NAME, NO_DAY, Store
 from stc_pipeline.store.schemas import TABLES
 
 CATALOG_FILE = "stc.duckdb"
@@ -59,6 +59,10 @@ def views(store: Store) -> dict[str, str]:
             selects[folder.name] = f"select * from read_parquet({source}, hive_partitioning = false)"
         elif any(folder.glob(f"day=*/{FILE_NAME}")):
             selects[folder.name] = _daily_select(quote_text(f"{escaped}/day=*/{FILE_NAME}"))
+            if placed := [day for day in store.placed.days(folder.name) if store.built_path(folder.name, day).exists()]:
+                days = ", ".join(map(quote_text, placed))
+                copies = read_partitions([store.path(folder.name, day) for day in placed])
+                selects[folder.name] += f" where day not in ({days}) union all by name {copies}"
     return selects
 
 
@@ -70,9 +74,15 @@ def connect(store: Store, timezone: str, only: str | None = None) -> duckdb.Duck
     named = {name: select for name, select in selects.items() if only and name in only.lower()}
     errors = _create_views(connection, named or selects)
     if damaged := [name for name in errors if name in named]:
+        require_whole_tables(store, damaged)
         cause = errors[damaged[0]].splitlines()[0]
         raise InputError(store.root / damaged[0], f"it cannot be read ({cause})", "`stc run` builds it again")
     return connection
+
+
+def require_whole_tables(store: Store, tables: list[str]) -> None:
+    """Name the damaged file, if a query over these tables has failed because of one."""
+    store.require_whole((table, day) for table in tables for day in (None, NO_DAY, *store.days(table)))
 
 
 def _create_views(connection: duckdb.DuckDBPyConnection, selects: dict[str, str]) -> dict[str, str]:

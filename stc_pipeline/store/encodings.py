@@ -24,6 +24,7 @@ def encodings(table: str, schema: pa.Schema) -> dict[str, Any]:
     return {
         "compression": "zstd",
         "compression_level": 1,
+        "write_page_checksum": True,
         "use_dictionary": [name for name in schema.names if name not in (*special, *floats)],
         "column_encoding": special,
         "write_statistics": [name for name in schema.names if name in (*times, key)],

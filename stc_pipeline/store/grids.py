@@ -2,6 +2,8 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +12,35 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.store import maps
 from stc_pipeline.store.partitions import Store
 
 Values = npt.NDArray[np.float32]
+
+
+def require_on_map(store: Store, table: str, day: date) -> None:
+    """A forgotten day is never built again, so its ids may be those of other roads."""
+    if day >= store.forgotten_before() or maps.is_on_current_map(store, table, day):
+        return
+    if maps.file_of(store, maps.version_of(store, table, day)) is None:
+        raise StcError(f"{day} cannot be used: {maps.NOT_KEPT}. Its rows can still be read with `stc sql`.")
+    raise StcError(f"{day} has not been placed on the new road network yet. Run `stc run` first.")
+
+
+def stored_grid(store: Store, grid: DayGrid) -> DayGrid:
+    """The grid of a day's speeds. A forgotten day keeps the interval that it was built with."""
+    if grid.day >= store.forgotten_before():
+        return grid
+    if store.read_record("completed_speeds", grid.day) is None:
+        raise store.damage_error("completed_speeds", grid.day)
+    require_on_map(store, "completed_speeds", grid.day)
+    starts_us = store.read("completed_speeds", grid.day, ["interval_start"]).to_series().unique().sort().dt.epoch("us")
+    if starts_us[0] != grid.start_us:
+        cause = f"{grid.day} was built in another time zone and then forgotten, so it cannot be cut at the new midnight"
+        raise StcError(f"{cause}. Its rows can still be read with `stc sql`.")
+    return replace(grid, interval_s=(starts_us[1] - starts_us[0]) // US) if len(starts_us) > 1 else grid
 
 
 def read_grid(
@@ -26,11 +52,12 @@ def read_grid(
     rows, n_found = range(grid.n_intervals) if rows is None else rows, 0
     found = [np.full((len(ids), len(rows)), np.nan, np.float32) for _ in columns]
     first_us, end_us = (grid.start_us + row * grid.interval_us for row in (rows.start, rows.stop))
-    for segment, since_us, parts in grid_rows(store.path("completed_speeds", grid.day), ids, first_us, end_us, columns):
-        cells = segment * len(rows) + since_us // grid.interval_us
-        for values, part in zip(found, parts, strict=True):
-            values.ravel()[cells] = part
-        n_found += len(cells)
+    with store.reading("completed_speeds", grid.day) as file:
+        for segment, since_us, parts in grid_rows(file, ids, first_us, end_us, columns):
+            cells = segment * len(rows) + since_us // grid.interval_us
+            for values, part in zip(found, parts, strict=True):
+                values.ravel()[cells] = part
+            n_found += len(cells)
     if n_found != len(rows) * len(ids):
         raise StcError(f"{grid.day} was built with another network, interval or time zone. Run `stc run` first.")
     return [values.T for values in found]
@@ -42,7 +69,9 @@ def grid_rows(
     """The rows of those segments and times, in parts: places in `ids`, times from the first, and values."""
     place, sorted_ids = {name: at for at, name in enumerate(ids.to_list())}, ids.sort().to_list()
     last, numbers = None, np.empty(0, np.int64)
-    with pq.ParquetFile(path, read_dictionary=["segment_id"], pre_buffer=False) as file:
+    with pq.ParquetFile(
+        path, read_dictionary=["segment_id"], pre_buffer=False, page_checksum_verification=True
+    ) as file:
         for group in range(file.num_row_groups):
             if not _may_hold(file.metadata.row_group(group), sorted_ids, first_us, end_us - 1):
                 continue

@@ -1,5 +1,6 @@
 """Tables as Parquet: one file a partition, which carries the record of what it was built from."""
 
+import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator
@@ -15,13 +16,17 @@ import pyarrow.parquet as pq
 
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.store.atomic import replacing, scratch_folder
+from stc_pipeline.store.damage import is_known_damaged, note_if_damaged
 from stc_pipeline.store.encodings import encodings
 from stc_pipeline.store.schemas import TABLES
 
 FORMAT_VERSION = 1
 FILE_NAME = "data.parquet"
 FORGOTTEN_FILE = "forgotten-before.txt"
+# Holds copies of forgotten days that have been placed on a newer map. The originals stay where they are.
+PLACED_FOLDER = ".placed"
 NO_DAY = "NULL"
+RAW = "raw_traces"
 BUILD_KEY = b"stc_build"
 ROW_GROUP_ROWS = 500_000
 # Without a "crs", GeoParquet means WGS 84 in lon, lat order.
@@ -30,6 +35,10 @@ GEO_METADATA = {
     "primary_column": "geometry",
     "columns": {"geometry": {"encoding": "WKB", "geometry_types": ["LineString"]}},
 }
+
+
+def fingerprint(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -91,8 +100,17 @@ class Store:
             raise InputError(self.root / FORGOTTEN_FILE, "it does not hold a day", fix) from None
 
     def path(self, table: str, day: date | str | None = None) -> Path:
-        """The file of a day, of NO_DAY, or (None) of a table without days."""
+        """The file to read for a day, for NO_DAY, or (None) for a table without days."""
+        if day is not None and os.access(placed := f"{self.root}/{PLACED_FOLDER}/{table}/day={day}/{FILE_NAME}", 0):
+            return Path(placed)
+        return self.built_path(table, day)
+
+    def built_path(self, table: str, day: date | str | None) -> Path:
         return self.root / table / FILE_NAME if day is None else self.root / table / f"day={day}" / FILE_NAME
+
+    @property
+    def placed(self) -> "Store":
+        return Store(self.root / PLACED_FOLDER)
 
     def days(self, table: str) -> list[date]:
         found, folder = [], str(self.root / table)
@@ -103,19 +121,85 @@ class Store:
                         found.append(date.fromisoformat(name.removeprefix("day=")))
         return sorted(found)
 
-    def read_record(self, table: str, day: date | str | None = None) -> BuildRecord | None:
+    def read_record(self, table: str, day: date | str | None = None, as_built: bool = False) -> BuildRecord | None:
         """None if the partition is missing or damaged; either way it wants building."""
+        file = self.built_path(table, day) if as_built else self.path(table, day)
         try:
-            footer = pq.read_metadata(self.path(table, day))
-            return BuildRecord(**json.loads((footer.metadata or {})[BUILD_KEY]), rows=footer.num_rows)
-        except (OSError, pa.ArrowInvalid, KeyError):
+            footer = pq.read_metadata(file)
+            built = BuildRecord(**json.loads((footer.metadata or {})[BUILD_KEY]), rows=footer.num_rows)
+            return None if is_known_damaged(file) else built
+        except (OSError, ValueError, KeyError, TypeError):
             return None
 
     build = read_record  # its name in release 0.1.0
 
+    def is_last_copy(self, table: str, day: date | str | None) -> bool:
+        """Whether what the partition was built from has gone for good."""
+        if not isinstance(day, date):
+            return False
+        return day < self.forgotten_before() or (table == RAW and (self.root / ".retained" / str(day)).exists())
+
+    def mark_retained(self, day: date, is_retained: bool = True) -> None:
+        marker = self.root / ".retained" / str(day)
+        if not is_retained:
+            marker.unlink(missing_ok=True)
+        elif not marker.exists():
+            self.write_text(marker, "")
+
+    def damage_error(self, table: str, day: date | str | None, is_last_copy: bool = False) -> InputError:
+        file, fix = self.path(table, day), "`stc run` builds it again"
+        if file == self.built_path(table, day) and (is_last_copy or self.is_last_copy(table, day)):
+            fix = "It cannot be built again, so restore it from a backup"
+            if table == RAW:
+                fix += f", or give up its records with `stc run --from {day} --to {day} --from-files`"
+        return InputError(file, "it is damaged" if file.exists() else "it is missing", fix)
+
+    def require_whole(self, partitions: Iterable[tuple[str, date | str | None]]) -> None:
+        """Call this after a failure that a damaged file could explain."""
+        if damaged := [partition for partition in partitions if note_if_damaged(self.path(*partition))]:
+            raise self.damage_error(*damaged[0]) from None
+
+    @contextmanager
+    def reading(self, table: str, day: date | str | None) -> Iterator[Path]:
+        try:
+            yield self.path(table, day)
+        except (Exception, pl.exceptions.PanicException):
+            self.require_whole([(table, day)])
+            raise
+
+    def _guard(self, table: str, day: date | str | None, draft: Path | None, superseded: int = 0) -> None:
+        """The last copy of anything is never deleted, and loses no rows but those that newer ones supersede."""
+        file = self.built_path(table, day)
+        if not (file.exists() and self.is_last_copy(table, day)):
+            return
+        if (built := self.read_record(table, day, as_built=True)) is None:
+            raise self.damage_error(table, day)
+        if draft is None or pq.read_metadata(draft).num_rows < built.rows - superseded:
+            cause = f"its {built.rows:,} rows cannot be built again, and would be lost"
+            raise InputError(file, cause, "It was left as it is. If you want it gone, delete it yourself")
+
+    @contextmanager
+    def replacing_partition(self, table: str, day: date | str | None, superseded: int = 0) -> Iterator[Path]:
+        with self.replacing(self.built_path(table, day)) as draft:
+            yield draft
+            self._guard(table, day, draft, superseded)
+
+    def remove(self, table: str, day: date | None) -> None:
+        self._guard(table, day, None)
+        file = self.built_path(table, day)
+        file.unlink(missing_ok=True)
+        for folder in (file.parent, self.root / table):
+            with suppress(OSError):
+                folder.rmdir()
+
     @contextmanager
     def writer(
-        self, table: str, day: date | str | None, inputs: dict[str, str], schema: pa.Schema | None = None
+        self,
+        table: str,
+        day: date | str | None,
+        inputs: dict[str, str],
+        schema: pa.Schema | None = None,
+        superseded: int = 0,
     ) -> Iterator["PartitionWriter"]:
         """Write a partition in pieces. It replaces the old one only if the block ends without an error."""
         self.check_format()
@@ -123,7 +207,7 @@ class Store:
             self.write_text(self.root / "format.json", json.dumps({"format_version": FORMAT_VERSION}))
         schema = schema or TABLES[table].arrow_schema
         with (
-            self.replacing(self.path(table, day)) as draft,
+            self.replacing_partition(table, day, superseded) as draft,
             pq.ParquetWriter(draft, schema, store_schema=False, **encodings(table, schema)) as file,
         ):
             writer = PartitionWriter(file, schema, {})
@@ -137,13 +221,16 @@ class Store:
         self, table: str, day: date | str | None = None, columns: list[str] | None = None, most: int | None = None
     ) -> pl.DataFrame:
         # An open file, because Polars would take a [ or * in the project's path for a pattern.
-        with self.path(table, day).open("rb") as file:
+        with self.reading(table, day) as path, path.open("rb") as file:
             return pl.read_parquet(file, columns=columns, n_rows=most)
 
     def batches(
         self, table: str, day: date | None, rows: int, columns: list[str] | None = None
     ) -> Iterator[pl.DataFrame]:
-        with pq.ParquetFile(self.path(table, day), pre_buffer=False) as file:
+        with (
+            self.reading(table, day) as path,
+            pq.ParquetFile(path, pre_buffer=False, page_checksum_verification=True) as file,
+        ):
             for batch in file.iter_batches(rows, columns=columns, use_threads=False):
                 yield pl.DataFrame(batch)
 

@@ -105,6 +105,8 @@ _TABLES = (
                 "Why its reported speed was set aside: `frozen_speed`, `unset_speed` or `impossible_speed`.",
             ),
             TRIP,
+            Column("trace_file", "VARCHAR", "The file that gave it; NULL if that was gone before release 0.3.0."),
+            Column("trace_digest", "VARCHAR", "A digest of that file's content, as it was then."),
         ),
     ),
     Table(

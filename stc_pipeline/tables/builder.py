@@ -14,11 +14,12 @@ from stc_pipeline.config.settings import Settings
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.progress import counted
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step
-from stc_pipeline.store.partitions import PartitionWriter, whole_vehicles
+from stc_pipeline.store.partitions import BuildRecord, PartitionWriter, whole_vehicles
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.stored import Network, in_shape, load_network, read_tail, stored_columns
 
 ROADS, PAIRS = Need("road_segments"), Need("upstream_pairs")
+ORIGIN = ("trace_file", "trace_digest")
 GRID = ("timezone", "interval_s")
 
 
@@ -41,7 +42,8 @@ class TableBuild(BuildRequest):
         return self.writer(table, pa.schema([*TABLES[table].arrow_schema, *theirs]))
 
     def as_stored(self, rows: pl.DataFrame) -> pl.DataFrame:
-        values = {name: pl.col(name) if name in rows.columns else pl.lit(None, pl.String) for name in self.kept}
+        names = (*self.kept, *ORIGIN)
+        values = {name: pl.col(name) if name in rows.columns else pl.lit(None, pl.String) for name in names}
         return rows.with_columns(value.alias(name.removeprefix(KEPT)) for name, value in values.items())
 
     def chunks(self, table: str, columns: list[str] | None = None, lead_s: float = 0) -> Iterator[pl.DataFrame]:
@@ -49,25 +51,34 @@ class TableBuild(BuildRequest):
 
         Each vehicle's rows are preceded by its rows from the last `lead_s` of the day before.
         """
-        day, built = self.grid.day, self.store.read_record(table, self.grid.day)
-        columns = columns or [*TABLES[table].arrow_schema.names, *self.kept]
-        if built is None or not built.rows:
-            yield self.network.with_rows(
-                in_shape(pl.DataFrame(TABLES[table].arrow_schema.empty_table()), table, columns)
-            )
-            return
+        built = self.store.read_record(table, self.grid.day)
+        columns = columns or [name for name in (*TABLES[table].arrow_schema.names, *self.kept) if name not in ORIGIN]
+        is_empty = True
+        for chunk in self._chunks(table, built, columns, lead_s) if built and built.rows else ():
+            is_empty = False
+            yield self.network.with_rows(chunk)
+        if is_empty:
+            empty = pl.DataFrame(TABLES[table].arrow_schema.empty_table())
+            yield self.network.with_rows(in_shape(empty, table, columns))
+
+    def _chunks(self, table: str, built: BuildRecord, columns: list[str], lead_s: float) -> Iterator[pl.DataFrame]:
+        day = self.grid.day
         lead = None
         if lead_s and self.has_yesterday(table):
             lead = read_tail(self.store, table, self.grid.shifted(-1), lead_s, columns)
-        stored = self.store.batches(
-            table, day, self.settings.execution.chunk_rows, stored_columns(self.store, table, day, columns)
-        )
+        # After a change of time zone, a retained day has records that are no longer of that day.
+        is_cut = "carried_with" in built.stats
+        wanted = stored_columns(self.store, table, day, [*dict.fromkeys(columns + ["recorded_at"] * is_cut)])
+        stored = self.store.batches(table, day, self.settings.execution.chunk_rows, wanted)
+        if is_cut:
+            is_today = pl.col("recorded_at").dt.epoch("us").is_between(self.grid.start_us, self.grid.end_us, "left")
+            stored = (rows for batch in stored if len(rows := batch.filter(is_today)))
         batches = (in_shape(batch, table, columns) for batch in stored)
         for chunk in whole_vehicles(counted(batches, built.rows, self.report)):
             if lead is not None and len(lead):
                 theirs = lead.filter(pl.col("vehicle_id").is_in(chunk["vehicle_id"].unique().implode()))
                 chunk = theirs.merge_sorted(chunk, "vehicle_id", maintain_order=True).rechunk()
-            yield self.network.with_rows(chunk)
+            yield chunk
 
 
 @dataclass(frozen=True)

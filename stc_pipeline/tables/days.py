@@ -3,6 +3,7 @@
 from datetime import date
 
 from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.project import SETTINGS_FILE
@@ -29,7 +30,8 @@ def known_days(pipeline: Pipeline) -> list[date]:
     schedule = pipeline.project.settings.schedule
     days = {*pipeline.staged.days, *pipeline.store.days("raw_traces"), *pipeline.store.days("completed_speeds")}
     days |= {day for failure in pipeline.staged.failures for day in failure.days}
-    return sorted(day for day in days if (schedule.first_day or day) <= day <= (schedule.last_day or day))
+    last = min(schedule.last_day or date.max, today(pipeline.project.settings.timezone))
+    return sorted(day for day in days if (schedule.first_day or day) <= day <= last)
 
 
 def archive_end(days: list[date], today: date) -> date | None:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from stc_pipeline.engine.pipeline import fingerprint
 from stc_pipeline.network import upstream
 from stc_pipeline.network.former_ids import with_former_ids
+from stc_pipeline.store.maps import keep_current
 from stc_pipeline.tables.builder import ROADS, TableBuild, table
 from stc_pipeline.tables.network_file import _take_over_network, network_sources, read_project_network
 
@@ -18,9 +20,12 @@ def road_segments(build: TableBuild) -> None:
         is_same_file = former.inputs.get("network file") == build.inputs.get("network file")
         stored = build.store.read("road_segments", columns=["segment_id", "geometry"])
         segments = with_former_ids(segments, stored, is_same_file)
+    keep_current(build.store)
     with build.writer("road_segments") as out:
         out.write(segments)
         out.stats["length_km"] = round(float(np.sum(segments["length_m"].to_numpy())) / 1000, 1)
+        # The same file can give other ids when it comes back, since segments inherit those of the map before.
+        out.stats["content"] = fingerprint([build.inputs, segments["segment_id"].to_list()])
         out.stats["is_unit_assumed"] = network.is_unit_assumed
 
 

@@ -6,6 +6,7 @@ from datetime import date
 from functools import partial
 from itertools import groupby
 from pathlib import Path
+from shutil import rmtree
 
 import pyarrow.parquet as pq
 
@@ -14,7 +15,7 @@ from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, St
 from stc_pipeline.sql.assertions import tests_of
 from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
 from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_stored, write_result
-from stc_pipeline.store.partitions import Store
+from stc_pipeline.store.partitions import BUILD_KEY, Store
 from stc_pipeline.store.schemas import TABLES, Table
 from stc_pipeline.tables.builder import TableBuild, as_table_build
 
@@ -55,12 +56,12 @@ def _broken_step(name: str, error: InputError) -> Step:
 def _build(model: Model, request: BuildRequest) -> None:
     build = as_table_build(request)
     store, target = build.store, build.store.path(model.table.name, build.day)
-    if target.exists() and not store.read_record(model.table.name, build.day) and _is_parquet(target):
+    if target.exists() and _is_users_file(target):
         raise InputError(model.file, f"it would overwrite {target}, which is not an output", "Rename the model")
     sources = {ref: _source(build, model, ref) for ref in model.refs}
     with store.scratch() as spill, open_session(build.settings.timezone, build.threads, spill) as session:
         failures = run_model(session, model, sources)
-        with store.replacing(target) as draft:
+        with store.replacing_partition(model.table.name, build.day) as draft:
             write_result(session, draft, build.inputs, failures)
     _remove_other_shapes(build, model.table.name)
     remove_dropped_models(build.pipeline)
@@ -92,12 +93,19 @@ def _verdict(table: str, claims: list[str], pipeline: Pipeline, day: date | None
     return Verdict(not failed, "; ".join(failed) or f"all {built.rows:,} rows pass")
 
 
-def remove_dropped_models(pipeline: Pipeline) -> None:
-    """Delete the tables of models whose files have gone."""
-    for folder in pipeline.store.root.glob("[!.]*/"):
+def remove_dropped_models(pipeline: Pipeline) -> list[str]:
+    """Delete the tables of models whose files have gone. Returns a warning for each that has days to be kept."""
+    store, warnings = pipeline.store, []
+    for folder in sorted(store.root.glob("[!.]*/")):
         if folder.name not in pipeline.step_of and folder.name not in TABLES:
-            for day in (None, *pipeline.store.days(folder.name)):
-                _remove(pipeline.store, folder.name, day)
+            if kept := [day for day in (None, *store.days(folder.name)) if not _remove(store, folder.name, day)]:
+                warnings.append(
+                    f"{folder}: its model has gone, but its {len(kept):,} forgotten days cannot be built again, and "
+                    "are kept. Delete this folder if you want them gone."
+                )
+            elif not folder.exists():
+                rmtree(store.placed.root / folder.name, ignore_errors=True)
+    return warnings
 
 
 def _remove_other_shapes(build: TableBuild, table: str) -> None:
@@ -109,26 +117,25 @@ def _remove_other_shapes(build: TableBuild, table: str) -> None:
         return
     for day in {None, *store.days(table)} - {build.day}:
         built = store.read_record(table, day)
-        is_last_copy = day is not None and day < store.forgotten_before()
-        if built and built.inputs["code"] != build.inputs["code"] and not is_last_copy:
+        if built and built.inputs["code"] != build.inputs["code"]:
             with suppress(FileNotFoundError):  # another day's run may be removing it too
                 if None in (day, build.day) or not pq.read_schema(store.path(table, day)).equals(schema):
                     _remove(store, table, day)
     store.write_text(done, version)
 
 
-def _remove(store: Store, table: str, day: date | None) -> None:
-    """Only what a model wrote: users keep files of their own in data/."""
+def _remove(store: Store, table: str, day: date | None) -> bool:
+    """Only what a model wrote: users keep files of their own in data/. False if the store refuses."""
     built = store.read_record(table, day)
-    if built and built.inputs.get("code", "").startswith(MARK):
-        file = store.path(table, day)
-        file.unlink(missing_ok=True)
-        for folder in (file.parent, store.root / table):
-            with suppress(OSError):
-                folder.rmdir()
+    try:
+        if built and built.inputs.get("code", "").startswith(MARK):
+            store.remove(table, day)
+    except InputError:
+        return False
+    return True
 
 
-def _is_parquet(file: Path) -> bool:
+def _is_users_file(file: Path) -> bool:
     with suppress(OSError, ValueError):
-        return bool(pq.read_metadata(file))
+        return BUILD_KEY not in (pq.read_metadata(file).metadata or {})
     return False

@@ -8,16 +8,19 @@ from datetime import date
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import last_failure
+from stc_pipeline.store import maps
 from stc_pipeline.tables.days import known_days
 
 NOTE_CHARS = 160
+# The states of days that are not as they should be, though no run can mend them.
+FAULTY = ("outdated", "damaged")
 
 
 @dataclass(frozen=True)
 class DayStatus:
     day: date | None
     state: str
-    """built, retained, forgotten, stale, missing or failed."""
+    """built, retained, forgotten, outdated, damaged, stale, missing or failed."""
     records: int | None
     rejected: int | None
     matched_share: float | None
@@ -34,12 +37,12 @@ def statuses(pipeline: Pipeline) -> list[DayStatus]:
     days = known_days(pipeline)
     freshness = Freshness(pipeline, days)
     stale = set(freshness.stale_days())
-    rows = [day_status(freshness, day) if day in stale else _fresh_status(freshness, day) for day in days]
+    rows = [day_status(freshness, day) if day in stale else fresh_status(freshness, day) for day in days]
     freshness.ledger.save()
     return [*rows, day_status(freshness, None)] if freshness.stale_steps(None) else rows
 
 
-def _fresh_status(freshness: Freshness, day: date) -> DayStatus:
+def fresh_status(freshness: Freshness, day: date) -> DayStatus:
     if noted := (freshness.ledger.entry(day) or {}).get("status"):
         return DayStatus(day, *noted)
     row = day_status(freshness, day)
@@ -62,10 +65,16 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         changes = freshness.changes(stale[0], day)
         reason = "not built" if changes == ["not built"] else f"{', '.join(changes[:3])} changed"
         state, notes = "stale", f"{stale[0].name}: {reason}"
-    elif freshness.retention.is_forgotten(day):
-        state, notes = "forgotten", "its records are gone; its speeds are kept"
+    elif day and freshness.retention.is_forgotten(day):
+        state, notes = _forgotten_state(freshness, day)
+    elif day and (unapplied := freshness.retention.unapplied_settings(day)):
+        state = "outdated"
+        notes = (
+            f"{', '.join(unapplied)} changed, but cannot be applied to records whose files are gone. "
+            "Put the files back, or give up those records with `stc run --from-files`."
+        )
     elif day and freshness.retention.is_retained(day):
-        state, notes = "retained", "its trace files are gone; its tables are kept"
+        state, notes = "retained", "trace files are gone; their records are kept"
     else:
         checks = [check for step in pipeline.steps if step.is_daily for check in step.checks if check.is_quick]
         verdicts = {check.name: check.run(pipeline, day) for check in checks}
@@ -81,6 +90,21 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         _shortened(notes),
         notes,
         in_words(raw.stats.get("set_aside", {}) if raw else {}),
+    )
+
+
+def _forgotten_state(freshness: Freshness, day: date) -> tuple[str, str]:
+    store = freshness.pipeline.store
+    for table in freshness.pipeline.step_of:
+        if store.built_path(table, day).exists() and not store.read_record(table, day, as_built=True):
+            return "damaged", str(store.damage_error(table, day))
+    if (speeds := freshness.stored("completed_speeds", day)) is None:
+        return "forgotten", "its records are gone"
+    if maps.file_of(store, maps.version_of(store, "completed_speeds", day)) is None:
+        return "outdated", f"{maps.NOT_KEPT}, so it is left out of the history and the marts."
+    share = speeds.stats.get("left_out_share", 0)
+    return "forgotten", "its records are gone; its speeds are kept" + f", but for {share:.1%} of its roads" * (
+        share > 0
     )
 
 

@@ -136,9 +136,12 @@ def read_columns(
 
 def read_tail(store: Store, table: str, grid: DayGrid, seconds: float, columns: list[str]) -> pl.DataFrame:
     """The records of a day's last `seconds`."""
-    since = datetime.fromtimestamp(grid.end_us / 1e6, UTC) - timedelta(seconds=seconds)
+    until = datetime.fromtimestamp(grid.end_us / 1e6, UTC)
+    since = until - timedelta(seconds=seconds)
     rows = pl.scan_parquet(store.path(table, grid.day), glob=False, hive_partitioning=False)
-    rows = rows.filter(pl.col("recorded_at") >= since).select(stored_columns(store, table, grid.day, columns))
+    rows = rows.filter(pl.col("recorded_at").is_between(since, until, "left")).select(
+        stored_columns(store, table, grid.day, columns)
+    )
     return in_shape(rows.collect(engine="streaming"), table, columns)
 
 

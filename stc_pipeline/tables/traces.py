@@ -1,14 +1,24 @@
 """raw_traces and rejected_records."""
 
 from collections import Counter
+from collections.abc import Iterator
 from datetime import date, timedelta
 from statistics import median
 
+import polars as pl
+import pyarrow as pa
+
+from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict
-from stc_pipeline.store.partitions import NO_DAY
+from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict, fingerprint
+from stc_pipeline.engine.retention import Retention
+from stc_pipeline.store.partitions import NO_DAY, RAW
+from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.builder import TableBuild, table
+from stc_pipeline.tables.carrying import carried_rejects, unspoken_records, with_carried
 from stc_pipeline.tables.checks import record_of
+from stc_pipeline.tables.stored import in_shape
+from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES
 
 USUAL_DAYS = 7
 
@@ -53,30 +63,62 @@ RECORDS = (
 )
 
 
-@table(also_writes=("rejected_records",), settings=("timezone",), sources=trace_sources, revision="2", checks=RECORDS)
+@table(also_writes=("rejected_records",), settings=("timezone",), sources=trace_sources, revision="3", checks=RECORDS)
 def raw_traces(build: TableBuild) -> None:
-    """Gathers the day's rows from every trace file, and accepts or rejects each."""
-    staged, day = build.pipeline.staged, build.grid.day
+    """Gathers the day's rows from every trace file, and accepts or rejects each. Retained records are kept."""
+    pipeline, store, day = build.pipeline, build.store, build.grid.day
+    staged, retention, former = pipeline.staged, Retention(pipeline), store.read_record(RAW, day)
     # Going on without a file would replace a good day by a thinner one.
     if unreadable := [failure.message for failure in staged.failures if day in failure.days]:
         raise StcError("\n".join(unreadable))
-    total, done = staged.rows_read(day), 0
-    if not total:
+    carried = None if build.from_files else unspoken_records(pipeline, day)
+    n_unspoken = 0 if carried is None else len(carried)
+    store.mark_retained(day, bool(n_unspoken))
+    if not (total := staged.rows_read(day) + n_unspoken):
         build.warnings.append(f"{day} has no traces; its speeds are estimates, and none is marked as measured.")
+    # A retained record keeps a column that the user has since taken out of traces.keep_columns.
+    columns = [*TABLES[RAW].arrow_schema.names, *build.settings.traces.kept]
+    columns += [] if carried is None else [name for name in carried.columns if name not in columns]
+    theirs = [pa.field(name, pa.string()) for name in columns[len(TABLES[RAW].columns) :]]
+    schema, superseded = pa.schema([*TABLES[RAW].arrow_schema, *theirs]), (former.rows if former else 0) - n_unspoken
     set_aside: Counter[str] = Counter()
-    harmless = 0
-    with build.keeping_writer("raw_traces") as accepted_out, build.writer("rejected_records") as rejected_out:
-        for accepted, rejected in staged.read_in_full(day, build.settings.execution.chunk_rows):
-            accepted_out.write(build.as_stored(accepted))
-            for reasons in (rejected["reason"], accepted["speed_fault"].drop_nulls()):
-                set_aside.update(dict(reasons.value_counts().rows()))
-            harmless += int(rejected["is_harmless"].sum())
-            rejected_out.write(rejected)
-            done += len(accepted) + len(rejected)
-            build.report(done, total)
-        accepted_out.stats.update(rows_read=total, file_names=staged.names_digest(day), harmless=harmless)
+    counts: Counter[str] = Counter()
+    carried_files: set[str | None] = set()
+    with (
+        build.writer("rejected_records") as rejected_out,
+        store.writer(RAW, day, build.inputs, schema, superseded) as accepted_out,
+    ):
+
+        def reject(rows: pl.DataFrame, is_harmless: pl.Series) -> None:
+            set_aside.update(dict(rows["reason"].value_counts().rows()))
+            counts.update(rows_read=len(rows), harmless=int(is_harmless.sum()))
+            rejected_out.write(rows)
+
+        def accepted() -> Iterator[pl.DataFrame]:
+            for good, bad in staged.read_in_full(day, build.settings.execution.chunk_rows):
+                reject(bad, bad["is_harmless"])
+                yield good.rename(lambda name: name.removeprefix(KEPT))
+
+        for chunk in with_carried(accepted(), carried):
+            rows = in_shape(chunk, RAW, columns)
+            accepted_out.write(rows)
+            set_aside.update(dict(rows["speed_fault"].drop_nulls().value_counts().rows()))
+            carried_files.update(rows["trace_file"].filter(chunk["is_carried"]).unique())
+            content = int(rows.drop("trace_digest").hash_rows().to_numpy().sum())
+            counts.update(rows_read=len(rows), carried=int(chunk["is_carried"].sum()), content=content)
+            build.report(min(counts["rows_read"], total), total)
+        rejects = carried_rejects(pipeline, day, carried_files)
+        reject(rejects, rejects["reason"].is_in(REASON_NAMES.gather(list(HARMLESS)).implode()))
+        provenance = {"sources": staged.sources(day), "carried": counts["carried"], "read_with": retention.reading}
+        if former and counts["carried"]:
+            provenance["carried_with"] = retention.carried_with(former)
+        rejected_out.stats.update(provenance)
+        accepted_out.stats.update(provenance, rows_read=counts["rows_read"], harmless=counts["harmless"])
         accepted_out.stats["set_aside"] = dict(sorted(set_aside.items()))
-    keep_undated_rejects(build.pipeline)
+        # Later tables depend on this, so that they stay fresh when other files give the very same records.
+        accepted_out.stats["content"] = fingerprint([counts["content"] % 2**64, columns, build.inputs["midnights"]])
+    store.mark_retained(day, bool(counts["carried"]))
+    keep_undated_rejects(pipeline)
 
 
 def keep_undated_rejects(pipeline: Pipeline) -> None:

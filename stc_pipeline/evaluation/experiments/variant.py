@@ -42,7 +42,12 @@ class _Layer(Store):
 
     @contextmanager
     def writer(
-        self, table: str, day: date | str | None, inputs: dict[str, str], schema: pa.Schema | None = None
+        self,
+        table: str,
+        day: date | str | None,
+        inputs: dict[str, str],
+        schema: pa.Schema | None = None,
+        superseded: int = 0,
     ) -> Iterator[PartitionWriter]:
         with Store(self.root).writer(table, day, inputs, schema) as writer:
             yield writer

@@ -27,7 +27,7 @@ class _Pending(NamedTuple):
 def read_feeds(
     feeds: Sequence[Feed], cache: Path, max_speed_kmh: float, chunk_rows: int
 ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
-    names = pl.Series("source_file", [feed.name for feed in feeds], dtype=pl.String)
+    names = pl.DataFrame({"trace_file": [feed.name for feed in feeds], "trace_digest": [feed.digest for feed in feeds]})
     is_forced = np.array([feed.is_unit_forced for feed in feeds])
     with tempfile.TemporaryFile(dir=cache) as spill:
         for rows in _whole_vehicles(_pending(feeds, spill), chunk_rows):
@@ -94,7 +94,7 @@ def _chunk_end(vehicle: Column, start: int, chunk_rows: int) -> int:
 
 
 def _split(
-    rows: Rows, order: Column, reason: Column, names: pl.Series, is_forced: Column, max_speed_kmh: float
+    rows: Rows, order: Column, reason: Column, names: pl.DataFrame, is_forced: Column, max_speed_kmh: float
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     good, bad = order[reason == 0], order[reason != 0]
     speed = rows["speed"][good]
@@ -111,9 +111,10 @@ def _split(
         FAULT_NAMES.gather(fault),
         (rows.texts["trip"].gather(good) if "trip" in rows.texts else no_text(len(good))).alias("trip_ref"),
         *(column.gather(good).alias(name) for name, column in rows.texts.items() if name.startswith(KEPT)),
+        *names[rows["source"][good]],
     ]
     refused = [
-        names.gather(rows["source"][bad]),
+        names["trace_file"].gather(rows["source"][bad]).alias("source_file"),
         pl.Series("row_number", rows["row"][bad]),
         REASON_NAMES.gather(reason[reason != 0]),
         pl.Series("is_harmless", np.isin(reason[reason != 0], HARMLESS)),

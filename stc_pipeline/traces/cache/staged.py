@@ -5,7 +5,8 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
+from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -105,15 +106,52 @@ class Staged:
         """The source files that have rows of the day."""
         return sorted({feed.name for feed in self.feeds(day)})
 
+    def sources(self, day: date) -> dict[str, list[str]]:
+        """For each of those files, a digest of its content and one of the rows that it gives to the day."""
+        given = defaultdict(list)
+        for feed in self.feeds(day):
+            given[feed.name].append(_reading(feed))
+        speed = float(self._settings.max_speed_kmh)
+        return {
+            name: [self.digests[name], hashlib.sha256(repr((FORMAT, speed, feeds)).encode()).hexdigest()[:12]]
+            for name, feeds in given.items()
+        }
+
+    @cached_property
+    def _present(self) -> frozenset[str]:
+        return frozenset(self.digests.values())
+
+    def digests_for(self, day: date) -> frozenset[str]:
+        """Of the files that speak for a day. None does for a day that lies outside traces.max_span_days."""
+        return frozenset() if day in self._outside else self._present
+
+    def feeds_by_day(self, names: list[str]) -> dict[date, list[Feed]]:
+        """What some files give to each of their days, in the order of the days."""
+        found = defaultdict(list)
+        for name in names:
+            for day, feed in self._by_file.get(name, []):
+                found[day].append(feed)
+        return dict(sorted(found.items()))
+
+    @cached_property
+    def _by_file(self) -> dict[str, list[tuple[date, Feed]]]:
+        found = defaultdict(list)
+        for day in self.days:
+            for feed in self.feeds(day):
+                found[feed.name].append((day, feed))
+        return found
+
+    def reaches(self, name: str, day: date) -> bool:
+        """Whether a file is there, and may span some of a day or be a correction of it by some hours."""
+        days = [other for other, _ in self._by_file.get(name, [])]
+        return bool(days) and days[0] - timedelta(1) <= day <= days[-1] + timedelta(1)
+
     def names_digest(self, day: date) -> str:
         return hashlib.sha256(repr(self.files(day)).encode()).hexdigest()[:16]
 
     def fingerprint(self, day: date | None) -> str:
         """Changes when the day's rows do. None stands for the rejects without a day."""
-        feeds = [
-            (feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings, feed.is_unit_forced)
-            for feed in self.feeds(day)
-        ]
+        feeds = [_reading(feed) for feed in self.feeds(day)]
         content = (FORMAT, float(self._settings.max_speed_kmh), feeds) if day and feeds else [f[:2] for f in feeds]
         return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
 
@@ -140,6 +178,10 @@ class Staged:
             from stc_pipeline.traces.cache.merge import read_feeds
 
             yield from read_feeds(feeds, self._cache, self._settings.max_speed_kmh, max(chunk_rows, 1))
+
+
+def _reading(feed: Feed) -> tuple[object, ...]:
+    return feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings, feed.is_unit_forced
 
 
 def _count(feeds: list[Feed]) -> int:
