@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from shlex import quote
@@ -58,9 +59,22 @@ def init(
             raise
         # The fix names a setting, but there is no stc.toml to put it in yet.
         raise StcError(f"{error} Give settings to `stc init` as --set KEY=VALUE.") from error
+    _find_days(root)
     if "timezone" not in values:
         warn("no --timezone was given, so days run from midnight UTC and times without an offset are read as UTC.")
     print(f"Next: {program()} run --project {quote(str(folder))}")
+
+
+def _find_days(root: Path) -> None:
+    """Dagster's partitions come from the trace cache, so a sample of the files goes into it now."""
+    from stc_pipeline.project import open_project
+    from stc_pipeline.traces.cache.staging import stage
+
+    project = open_project(root)
+    settings, store = project.settings, project.store
+    with suppress(StcError):  # the project is made; the first run reports whatever is still wrong
+        where = (root, settings.traces, settings.timezone, store.trace_cache)
+        stage(*where, first_day=store.forgotten_before(), only_sample=True)
 
 
 def _from_project(root: Path, path: str) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stc_pipeline.cli.common import ProjectOption, warn
+from stc_pipeline.core.errors import StcError
 
 if TYPE_CHECKING:
     from stc_pipeline.project import Project
@@ -20,15 +21,29 @@ def ui(
     from stc_pipeline.project import open_project
 
     opened = open_project(project)
-    _warn_of_archive(opened)
+    _warn_of_archive(opened, _look_at_traces(opened))
     serve(opened, port)
 
 
-def _warn_of_archive(project: "Project") -> None:
+def _look_at_traces(project: "Project") -> list[date]:
+    """Loading the definitions reads no trace, so their days are found first. The UI starts in an outage too."""
     from stc_pipeline.defs.partitions import quick_pipeline
-    from stc_pipeline.tables.days import archive_end, known_days
+    from stc_pipeline.tables.days import known_days
+    from stc_pipeline.tables.registry import open_pipeline
 
-    last = archive_end(known_days(quick_pipeline(project)), date.today())
+    days = known_days(quick_pipeline(project))
+    pipeline = open_pipeline(project, project.settings.schedule.settle_s if days else 0)
+    try:
+        return known_days(pipeline)
+    except StcError as error:
+        warn(str(error))
+        return days
+
+
+def _warn_of_archive(project: "Project", days: list[date]) -> None:
+    from stc_pipeline.tables.days import archive_end
+
+    last = archive_end(days, date.today())
     if last and project.settings.schedule.last_day is None:
         warn(
             f"the traces end on {last}, so the partitions end there and the schedule rests until newer ones come. "

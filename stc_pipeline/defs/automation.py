@@ -4,6 +4,7 @@ import json
 import time
 import uuid
 from datetime import UTC, date, datetime, timedelta
+from functools import partial
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -12,6 +13,7 @@ import dagster as dg
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import zone
+from stc_pipeline.defs.background import within_tick
 from stc_pipeline.defs.location import JOB, SCHEDULE, SENSOR, Location
 from stc_pipeline.defs.materialise import BATCH_TAG, PARTITION_TAG, SETTLED_TAG
 from stc_pipeline.defs.partitions import quick_pipeline
@@ -98,17 +100,25 @@ def _is_busy(context: dg.SensorEvaluationContext, location: Location, pipeline: 
     return is_busy(instance, location, list(pipeline.step_of))
 
 
+def _look(pipeline: Pipeline) -> tuple[Pipeline, dict[str, str]]:
+    """The stale days, with the pipeline that found them: a later tick may be the one that gets them."""
+    require_trace_files(pipeline)
+    keep_undated_rejects(pipeline)
+    return pipeline, _stale_days(pipeline)
+
+
 def _tick(location: Location, context: dg.SensorEvaluationContext) -> dg.SensorResult:
     try:
         project = open_project(location.root)
         pipeline = open_pipeline(project, project.settings.schedule.settle_s)
         if _is_busy(context, location, pipeline):
             return dg.SensorResult(skip_reason="Waiting for the project's runs in progress.")
-        require_trace_files(pipeline)
-        keep_undated_rejects(pipeline)
-        stale = _stale_days(pipeline)
+        found = within_tick(location, partial(_look, pipeline))
     except StcError as error:
         raise dg.Failure(str(error)) from None
+    if found is None:
+        return dg.SensorResult(skip_reason="Still reading the trace files. The next tick carries on.")
+    pipeline, stale = found
     # While a file is being written, a day that looks stale may be about to get it: renamed, say, or packed.
     due, cursor = _due(stale, json.loads(context.cursor or "{}"), pipeline.settle_s if pipeline.unsettled else 0)
     if not stale and pipeline.staged.failures:

@@ -37,7 +37,7 @@ def build_job(root: str, days: list[str]) -> dg.JobDefinition:
 
 
 def _definitions(project: Project, location: Location, also: tuple[date, ...]) -> dg.Definitions:
-    pipeline, executor = quick_pipeline(project, bool(also)), _executor(project)
+    pipeline, executor = quick_pipeline(project), _executor(project)
     days = partitions(pipeline, also)
     # Checks by partition are a preview in this release of Dagster, which the project pins.
     with warnings.catch_warnings(action="ignore", category=dg.PreviewWarning):

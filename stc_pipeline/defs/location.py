@@ -10,6 +10,7 @@ from stc_pipeline.core.errors import InputError
 from stc_pipeline.project import SETTINGS_FILE, Project, open_project
 
 JOB, SCHEDULE, SENSOR = "build_day", "build_yesterday", "rebuild_stale_days"
+POOL = "stc"
 
 
 @dataclass(frozen=True)

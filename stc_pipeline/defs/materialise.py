@@ -8,7 +8,7 @@ from pathlib import Path
 import dagster as dg
 
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.defs.location import JOB, Location
+from stc_pipeline.defs.location import JOB, POOL, Location
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
 from stc_pipeline.engine.pipeline import Pipeline, Step, Verdict, fingerprint
 from stc_pipeline.engine.runner import Outcome, catch_up, explain, is_disk_full, run_step
@@ -24,7 +24,6 @@ BACKFILL_TAG = "dagster/backfill"
 # The runs that one tick of the sensor asked for.
 BATCH_TAG = "stc/batch"
 PARTITION_TAG = "dagster/partition"
-POOL = "stc"
 PROVENANCE = ("sources", "read_with", "carried_with", "content")
 Sources = Sequence[tuple[str, ...]]
 

@@ -1,7 +1,7 @@
 """The days of a project, as Dagster's partitions."""
 
-import math
 from datetime import UTC, date, datetime, timedelta
+from functools import cached_property
 from pathlib import Path
 
 import dagster as dg
@@ -10,6 +10,7 @@ from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.tables.days import archive_end, known_days
 from stc_pipeline.tables.registry import open_pipeline
+from stc_pipeline.traces.cache.staging import Staged, last_staged
 
 
 def day_partitions(project_dir: str | Path) -> dg.DailyPartitionsDefinition:
@@ -17,14 +18,19 @@ def day_partitions(project_dir: str | Path) -> dg.DailyPartitionsDefinition:
     return partitions(quick_pipeline(open_project(Path(project_dir))))
 
 
-def quick_pipeline(project: Project, knows_a_day: bool = False) -> Pipeline:
-    """Every run loads the definitions, so they parse no trace file unless there is no other way to learn a day."""
-    pipeline = open_pipeline(project, settle_s=math.inf)
-    return pipeline if knows_a_day or known_days(pipeline) else open_pipeline(project)
+class _LastSeen(Pipeline):
+    @cached_property
+    def staged(self) -> Staged:
+        return last_staged(self.project.settings.traces, self.project.settings.timezone, self.store.trace_cache)
+
+
+def quick_pipeline(project: Project) -> Pipeline:
+    """Knows the traces as they were last read, and lists and parses none, so that no outage keeps it from loading."""
+    return _LastSeen(project, open_pipeline(project).steps)
 
 
 def partitions(pipeline: Pipeline, also: tuple[date, ...] = ()) -> dg.DailyPartitionsDefinition:
-    """From the first day with traces up to today, or to the end of an archive."""
+    """From the first day with traces up to today, or to the end of an archive. If none is known, the last few."""
     settings, today = pipeline.project.settings, datetime.now(UTC).date()
     days = [*known_days(pipeline), *also]
     last = settings.schedule.last_day or archive_end(days, today)

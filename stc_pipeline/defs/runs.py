@@ -7,7 +7,7 @@ from pathlib import Path
 import dagster as dg
 import psutil
 
-from stc_pipeline.defs.location import JOB, Location
+from stc_pipeline.defs.location import JOB, POOL, Location
 
 OWNER_TAG = "stc/process"
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
@@ -54,10 +54,20 @@ def fail_dead_runs(instance: dg.DagsterInstance, is_restart: bool = False, job_n
             instance.report_run_failed(run, "Its process has gone. Stored tables are intact; run the day again.")
 
 
+def free_slots(instance: dg.DagsterInstance) -> None:
+    """A run that was killed keeps its slots in our pool, unless the host has told Dagster to free them."""
+    storage = instance.event_log_storage
+    if storage.supports_global_concurrency_limits:
+        for step in storage.get_concurrency_info(POOL).pending_steps:
+            if (run := instance.get_run_by_id(step.run_id)) and run.is_finished:
+                storage.free_concurrency_slot_for_step(step.run_id, step.step_key)
+
+
 def is_busy(instance: dg.DagsterInstance, location: Location, tables: list[str]) -> bool:
     """Whether a run or backfill is building any of the project's tables. The host's other work does not count."""
     job, keys = location.name(JOB), set(map(location.key, tables))
     fail_dead_runs(instance, job_name=None if location.is_alone else job)
+    free_slots(instance)
     runs = instance.get_runs(dg.RunsFilter(statuses=UNFINISHED))
     # A backfill has moments with no run in the queue.
     backfills = [backfill for backfill in instance.get_backfills(limit=50) if backfill.status.name == "REQUESTED"]

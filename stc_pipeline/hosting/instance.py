@@ -56,7 +56,7 @@ def dagster_home(project: Project) -> Path:
         "nux": {"enabled": False},
         # Keeps each event of each run off the terminal; the history has them all the same.
         "python_logs": {"python_log_level": "INFO"},
-        # The server starts slowly on a busy machine, or if it has trace files to read first.
+        # The server starts slowly on a busy machine.
         "code_servers": {"local_startup_timeout": PATIENCE_S, "reload_timeout": PATIENCE_S},
         "concurrency": {
             "runs": {"max_concurrent_runs": concurrent_runs(project), "tag_concurrency_limits": [in_order]}

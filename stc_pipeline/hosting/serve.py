@@ -12,7 +12,7 @@ from stc_pipeline.hosting.instance import PATIENCE_S, dagster_home, open_instanc
 from stc_pipeline.project import Project
 
 HOST = "127.0.0.1"
-# The sensor parses new files, and a very large one takes longer than Dagster's usual minute.
+# Dagster replaces its code server now and then, so a very large file is best parsed within one tick.
 SENSOR_TIMEOUT_S = 1800
 
 

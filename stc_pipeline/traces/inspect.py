@@ -1,7 +1,6 @@
 """A quick look at the top of some trace files, for `stc init`."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -30,7 +29,7 @@ from stc_pipeline.traces.reader import UnknownColumn, read_source
 from stc_pipeline.traces.reading import Reading, check_faults
 from stc_pipeline.traces.remote import Unreachable, is_url
 from stc_pipeline.traces.rows import REASON_NAMES, Rows, concat
-from stc_pipeline.traces.sources import Source, describe_passed_over, find_sources
+from stc_pipeline.traces.sources import Source, describe_passed_over, find_sources, spread
 
 ROWS_A_FILE = 10_000
 ROWS_IN_ALL = 150_000
@@ -104,20 +103,13 @@ def _check_kept(samples: list[_Sample], settings: TraceSettings) -> None:
             raise InputError(samples[0].reading.name, cause, "Correct the setting")
 
 
-def _spread(files: list[Source]) -> Iterator[Source]:
-    """The first and the last, then ever finer steps between them, so that any number taken is a fair sample."""
-    steps = [len(files) >> shift for shift in range(len(files).bit_length())]
-    order = [0, len(files) - 1, *(index for step in steps for index in range(0, len(files), step))]
-    return (files[index] for index in dict.fromkeys(order))
-
-
 def _sample_files(
     files: list[Source], settings: TraceSettings, timezone: str
 ) -> tuple[list[_Sample], list[InputError]]:
     samples: list[_Sample] = []
     errors: list[InputError] = []
     unnamed: list[tuple[Source, InputError]] = []
-    for file in islice((file for file in _spread(files) if file.size), SAMPLED_FILES):
+    for file in islice((file for file in spread(files) if file.size), SAMPLED_FILES):
         try:
             samples += _sample_file(file, settings, timezone)
         except Unreachable:
@@ -163,7 +155,7 @@ def _date_order(
     """A file of 13 May shows how the same fleet's file of 6 May is to be read."""
     orders = {sample.reading.date_order for sample in samples} - {None}
     if not orders and any(isinstance(error, AmbiguousDates) for error in errors):
-        for file in islice(_spread(files), SAMPLED_FILES, FILES_FOR_DATES):
+        for file in islice(spread(files), SAMPLED_FILES, FILES_FOR_DATES):
             with suppress(StcError):
                 orders = {sample.reading.date_order for sample in _sample_file(file, settings, timezone)} - {None}
             if orders:

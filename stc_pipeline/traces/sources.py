@@ -67,6 +67,13 @@ def find_sources(root: Path, settings: TraceSettings) -> Listing:
     return Listing(sorted(sources, key=lambda source: source.name), passed_over, empty)
 
 
+def spread(files: list[Source]) -> Iterator[Source]:
+    """The first and the last, then ever finer steps between them, so that any number taken is a fair sample."""
+    steps = [len(files) >> shift for shift in range(len(files).bit_length())]
+    order = [0, len(files) - 1, *(index for step in steps for index in range(0, len(files), step))]
+    return (files[index] for index in dict.fromkeys(order) if files)
+
+
 def list_sources(root: Path, settings: TraceSettings) -> list[Path]:
     """The trace files on this machine."""
     local = settings.model_copy(update={"paths": [entry for entry in settings.paths if not remote.is_url(entry)]})
@@ -91,11 +98,13 @@ def _files(root: Path, entry: str, others: list[str]) -> Iterator[Source]:
 
 
 def _objects(entry: str, others: list[str]) -> Iterator[Source]:
-    is_glob = glob.has_magic(entry)
-    for url, size, stamp in remote.list_objects(entry):
-        *folders, name = url.removeprefix(entry.rpartition("/")[0]).split("/")
-        if any(map(_UNFINISHED.search, folders[2:])):
-            continue
+    is_glob, named = glob.has_magic(entry), list(filter(_is_hidden, entry.split("/")))
+
+    def enters(folder: str) -> bool:
+        return not _is_hidden(folder) or any(fnmatchcase(folder, pattern) for pattern in named)
+
+    for url, size, stamp in remote.list_objects(entry, enters):
+        name = url.rpartition("/")[2]
         if url == entry or _is_wanted(name, any_suffix=is_glob and not entry.endswith("*")):
             yield Source(url, None, size, stamp)
         elif _is_wanted(name, any_suffix=True):
@@ -128,12 +137,16 @@ def _walk(folder: Path, data: Path, seen: set[Path], unknown: list[Path]) -> Ite
     seen.add(real)  # links can form a loop
     for item in sorted(os.scandir(folder), key=lambda item: item.name):
         if item.is_dir():
-            if not _UNFINISHED.search(item.name) and item.name != "lost+found":
+            if not _is_hidden(item.name):
                 yield from _walk(folder / item.name, data, seen, unknown)
         elif item.is_file() and is_trace_name(item.name):
             yield folder / item.name
         elif item.is_file() and _is_wanted(item.name, any_suffix=True) and not item.name.endswith(".osm"):
             unknown.append(folder / item.name)
+
+
+def _is_hidden(folder: str) -> bool:
+    return bool(_UNFINISHED.search(folder)) or folder == "lost+found"
 
 
 def _is_output(path: Path, data: Path) -> bool:

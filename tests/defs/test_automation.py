@@ -9,7 +9,9 @@ from zoneinfo import ZoneInfo
 
 import dagster as dg
 import pytest
+from filelock import FileLock
 
+from stc_pipeline.defs import automation
 from stc_pipeline.defs.automation import RETRY_AFTER_S
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
@@ -85,6 +87,22 @@ def test_the_sensor_leaves_a_fresh_project_alone(sensor):
 def test_a_new_day_needs_no_new_setting(town, sensor):
     add_day(town, THURSDAY)
     assert sensor.tick() == [THURSDAY]
+
+
+def test_the_sensor_finds_the_days_of_a_project_that_has_read_nothing(unbuilt_town):
+    configure(unbuilt_town, schedule={"settle_s": 0})
+    assert Sensor(unbuilt_town).tick() == [MONDAY, TUESDAY, WEDNESDAY]
+
+
+def test_a_look_that_outlasts_its_tick_is_carried_on_and_not_begun_again(town, sensor, monkeypatch):
+    looks, look = [], automation._look
+    monkeypatch.setattr(automation, "_look", lambda pipeline: looks.append(pipeline) or look(pipeline))
+    add_day(town, THURSDAY)
+    with FileLock(open_project(town).store.trace_cache / "lock"), monkeypatch.context() as hurry:
+        hurry.setenv("DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS", "0")
+        assert [sensor.tick(), sensor.tick()] == [[], []]
+        assert "Still reading" in sensor.skip_message
+    assert (sensor.tick(), len(looks)) == ([THURSDAY], 1)
 
 
 def test_a_changed_file_asks_for_its_day_and_those_that_learn_from_it(town, sensor):

@@ -19,7 +19,20 @@ from stc_pipeline.hosting.execute import QUIET
 from stc_pipeline.hosting.instance import concurrent_runs, dagster_home, open_instance
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
-from tests.projects import DAYS, MONDAY, TUESDAY, WEDNESDAY, configure, identities, query, stale, tables, trace_file
+from stc_pipeline.traces.cache.manifest import load_manifest, save_manifest
+from tests.projects import (
+    DAYS,
+    MONDAY,
+    TUESDAY,
+    WEDNESDAY,
+    configure,
+    identities,
+    query,
+    stale,
+    stc,
+    tables,
+    trace_file,
+)
 
 
 def partition_keys(root):
@@ -71,6 +84,46 @@ def test_partitions_end_with_an_archive_and_run_to_today_on_a_live_feed(town):
     assert partition_keys(town) == list(map(str, DAYS))
 
 
+def test_loading_reads_no_trace_and_knows_the_days_that_were_last_seen(unbuilt_town, monkeypatch):
+    assert str(MONDAY) not in partition_keys(unbuilt_town)
+    assert not (unbuilt_town / "data").exists()
+    stale(unbuilt_town)
+    monkeypatch.delattr("stc_pipeline.traces.cache.staging.find_sources")
+    assert partition_keys(unbuilt_town) == list(map(str, DAYS))
+
+
+def test_definitions_load_while_the_first_files_are_being_read(unbuilt_town):
+    for day in DAYS:  # too few rows to tell the unit of speed, which is settled when all files have been read
+        trace_file(unbuilt_town, day).write_text(f"vehicle_id,time,lon,lat,speed\na,{day} 12:00:00,153.0,-27.5,30\n")
+    stale(unbuilt_town)
+    cache = open_project(unbuilt_town).store.trace_cache
+    manifest = load_manifest(cache)
+    assert manifest.pooled
+    save_manifest(cache, manifest._replace(pooled={}, is_complete=False))
+    assert partition_keys(unbuilt_town) == list(map(str, DAYS))
+
+
+def test_init_reads_enough_files_for_the_partitions_to_span_them(built_town, tmp_path, monkeypatch):
+    monkeypatch.setattr("stc_pipeline.traces.cache.staging.SAMPLE_FILES", 2)
+    project = open_project(built_town)
+    inputs = ("--network", project.network_path, "--traces", built_town / "inputs/traces")
+    assert stc("init", tmp_path, *inputs, "--timezone", project.settings.timezone).code == 0
+    assert len(load_manifest(open_project(tmp_path).store.trace_cache).entries) == 2
+    assert partition_keys(tmp_path) == list(map(str, DAYS))
+    assert {day for name, day in stale(tmp_path) if name == "raw_traces"} == set(DAYS)
+
+
+def test_the_ui_finds_the_days_first_and_starts_even_if_it_cannot(unbuilt_town, monkeypatch):
+    shown = []
+    monkeypatch.setattr(
+        "stc_pipeline.hosting.serve.serve", lambda project, port: shown.append(partition_keys(project.root))
+    )
+    assert stc("ui", "--project", unbuilt_town).code == 0
+    configure(unbuilt_town, traces={"paths": ["no-such-store://fleet/"]})
+    assert "no-such-store" in stc("ui", "--project", unbuilt_town).err
+    assert shown == [list(map(str, DAYS))] * 2
+
+
 def test_a_run_from_the_command_line_is_in_the_history(town):
     with open_instance(open_project(town)) as instance:
 
@@ -90,12 +143,14 @@ def test_a_run_from_the_command_line_is_in_the_history(town):
 
 
 def test_an_asset_refuses_to_run_before_what_it_reads(unbuilt_town):
+    stale(unbuilt_town)  # finds the days
     (failure,) = materialise(unbuilt_town, "traversals").get_step_failure_events()
     assert "road_segments, which has not been built" in failure.step_failure_data.user_failure_data.description
 
 
 def test_a_day_of_a_backfill_does_not_overtake_its_history(built_town, unbuilt_town):
     """The last day's run goes first, while the others are still in the queue."""
+    stale(unbuilt_town)  # finds the days
     job, backfill = build_definitions(open_project(unbuilt_town)).resolve_job_def("build_day"), {BACKFILL_TAG: "one"}
     with dg.DagsterInstance.ephemeral() as instance:
         for day in (MONDAY, TUESDAY):

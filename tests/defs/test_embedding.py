@@ -17,7 +17,8 @@ from stc_pipeline.defs.runs import OWNER_TAG
 from tests.projects import WEDNESDAY, configure, drop_last_rows, query, stale
 from tests.servers import started, wait_for
 
-EXAMPLE = re.search(r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/embedding.md").read_text(), re.S)[1]
+PAGE = (Path(__file__).parents[2] / "docs/embedding.md").read_text()
+EXAMPLE, DAGSTER_YAML = (re.search(rf"```{kind}\n(.*?)```", PAGE, re.S)[1] for kind in ("python", "yaml"))
 HOST = """
 import pathlib, time
 
@@ -95,6 +96,28 @@ def test_the_sensor_waits_for_its_own_tables_and_ends_no_other_run(host, job, se
         instance.add_run(run)
         assert asked_for(load(host), instance) == [str(WEDNESDAY)] * (not waits)
         assert not instance.get_run_by_id(run.run_id).is_finished
+
+
+def test_the_sensor_frees_the_slot_of_a_killed_run_and_no_other(host):
+    dead = {OWNER_TAG: f"{os.uname().nodename}:{os.getpid()}:0"}
+    killed, alive = (
+        dg.DagsterRun("turin_build_day", status=dg.DagsterRunStatus.STARTED, tags=tags) for tags in (dead, {})
+    )
+    with dg.instance_for_test() as instance:
+        slots = instance.event_log_storage
+        slots.set_concurrency_slots("stc", 2)
+        for run in (killed, alive):
+            instance.add_run(run)
+            assert slots.claim_concurrency_slot("stc", run.run_id, "turin_raw_traces").is_claimed
+        asked_for(load(host), instance)
+        assert slots.get_concurrency_info("stc").active_run_ids == {alive.run_id}
+
+
+def test_dagster_accepts_the_settings_that_the_page_advises(tmp_path):
+    (tmp_path / "dagster.yaml").write_text(DAGSTER_YAML)
+    with dg.DagsterInstance.from_config(str(tmp_path)) as instance:
+        assert "MONITORING" in instance.get_required_daemon_types()
+        assert instance.run_monitoring_settings["free_slots_after_run_end_seconds"] > 0
 
 
 def test_sources_and_the_window_of_history_are_shown(host):

@@ -1,5 +1,7 @@
 """Traces in S3, against a real server on loopback."""
 
+import socket
+
 import boto3
 import dagster as dg
 import fsspec
@@ -8,8 +10,10 @@ from moto.server import ThreadedMotoServer
 from s3fs import S3FileSystem
 
 from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.defs import load_definitions
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.project import open_project
+from stc_pipeline.traces.remote import Unreachable
 from stc_pipeline.traces.sources import find_sources
 from tests.fleets import high_street, straight, traffic, write_roads
 from tests.projects import build, identities, query, stc
@@ -43,9 +47,9 @@ def store(monkeypatch, tmp_path):
     server.stop()
 
 
-def put_day(store, day):
+def put_day(store, day, **options):
     records = traffic(straight(1000), 30, n=10, day=day).select("vehicle_id", "recorded_at", "lon", "lat")
-    store.put_object(Bucket=store.bucket, Key=f"fleet/{day}.csv", Body=records.write_csv().encode())
+    store.put_object(Bucket=store.bucket, Key=f"fleet/{day}.csv", Body=records.write_csv().encode(), **options)
     return len(records)
 
 
@@ -87,6 +91,44 @@ def test_an_outage_or_a_refusal_empties_no_day(store, project, monkeypatch, faul
     assert (result.code, identities(project)) == (1, before)
     assert words in result.err
     assert SECRET not in result.err
+    assert load_definitions(project).resolve_job_def("build_day").partitions_def.get_partition_keys() == ["2024-05-06"]
+
+
+def test_an_archived_object_costs_only_its_own_day_until_it_is_restored(store, project):
+    counts = "select count(*) as n from raw_traces group by day order by day"
+    store.put_object(Bucket=store.bucket, Key="fleet/0.csv", Body=b"changed", StorageClass="GLACIER")
+    expected = [{"n": store.n_records}, {"n": put_day(store, 1)}]
+    result = stc("run", "--project", project)
+    assert (result.code, query(project, counts)) == (1, expected)
+    assert "fleet/0.csv: the object is archived" in result.err
+    put_day(store, 0)
+    assert (stc("run", "--project", project).code, query(project, counts)) == (0, expected)
+
+
+def test_a_silent_store_is_asked_twice_and_no_more(store, tmp_path, monkeypatch):
+    monkeypatch.setattr("stc_pipeline.traces.remote.SILENCE_S", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": f"http://127.0.0.1:{silent.getsockname()[1]}"})
+        with pytest.raises(Unreachable, match="cannot be reached"):
+            find_sources(tmp_path, TraceSettings(paths=["s3://bucket/fleet/"]))
+        silent.setblocking(False)
+        for _ in range(2):
+            silent.accept()[0].close()
+        with pytest.raises(BlockingIOError):
+            silent.accept()
+
+
+def test_hidden_folders_are_passed_over_unless_they_are_named(store, tmp_path):
+    for key in ("a.csv", "may/b.csv", "_temporary/0/c.csv", "_delta_log/0.json", "may/.staging/d.csv"):
+        store.put_object(Bucket=store.bucket, Key=f"_raw/fleet/{key}", Body=b"")
+
+    def names(path):
+        sources = find_sources(tmp_path, TraceSettings(paths=[f"s3://{store.bucket}/_raw/{path}"])).sources
+        return [source.name.removeprefix(f"s3://{store.bucket}/_raw/fleet/") for source in sources]
+
+    for path in ("fleet", "fleet/", "fleet/*", "fleet/**", "fleet/**/*.csv", "fl*/", ""):
+        assert names(path) == ["a.csv", "may/b.csv"], path
+    assert (names("fleet/*/*.csv"), names("fleet/_temporary/")) == (["may/b.csv"], ["_temporary/0/c.csv"])
 
 
 def test_a_listing_goes_past_its_first_page(store, tmp_path):

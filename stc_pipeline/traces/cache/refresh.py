@@ -28,7 +28,7 @@ from stc_pipeline.traces.inference.layouts import UnknownLayout, borrowed_names
 from stc_pipeline.traces.inference.motion import SAMPLE_ROWS, measure_motion
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.reader import Unavailable, unavailable
-from stc_pipeline.traces.remote import Unreachable
+from stc_pipeline.traces.remote import NotFetched, Unreachable
 from stc_pipeline.traces.rows import concat
 from stc_pipeline.traces.sources import Source
 
@@ -89,7 +89,10 @@ def _entry(source: Source, old: Entry | None, parser: Parser, borrowed: list[str
         return Entry(key, stamp, parts, layout=parts[0].layout if parts else None, digest=content[:DIGEST_CHARS])
     except Unreachable:
         raise
-    except Unavailable as error:
+    except (Unavailable, NotFetched) as error:
+        if old and old.parts and not old.digest and old.stamp == stamp:  # only its digest was wanted
+            return old
+        # Without a stamp it is tried again each time. It stays in the manifest, so it does not pass for deleted.
         return Entry("", "", [], str(error), former_days)
     except InputError as error:
         layout = Layout([], False) if isinstance(error, UnknownLayout) else None

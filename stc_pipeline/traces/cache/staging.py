@@ -1,9 +1,11 @@
 """Parsing each source file once, into a cache that every day is read from."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
+from itertools import islice
 from pathlib import Path
 
 from stc_pipeline.config.traces import TraceSettings
@@ -11,9 +13,12 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import rules_digest, today
 from stc_pipeline.traces.cache.manifest import FORMAT, Manifest, load_manifest
 from stc_pipeline.traces.cache.staged import Failure, Staged
-from stc_pipeline.traces.sources import Listing, Source, describe_passed_over, find_sources
+from stc_pipeline.traces.inference.units import Motion
+from stc_pipeline.traces.sources import Listing, Source, describe_passed_over, find_sources, spread
 
-__all__ = ["Failure", "Staged", "stage"]
+__all__ = ["Failure", "Staged", "last_staged", "stage"]
+
+SAMPLE_FILES, SAMPLE_BYTES = 24, 100_000_000
 
 # These act when a day is read, so changing them parses nothing again.
 _AFTER_PARSING = {
@@ -41,11 +46,13 @@ def stage(
     parse: Callable[[Path], bool] = always,
     progress: Callable[[int, int], None] | None = None,
     first_day: date = date.min,
+    only_sample: bool = False,
 ) -> Staged:
     """Bring the folder `cache` up to date with the trace files.
 
     A new or changed file for which `parse` is False keeps its former rows, if it has any.
     `progress` hears how many files are done, out of how many. Rows before `first_day` are not kept.
+    `only_sample` parses a few seconds' worth of files, the first and the last before the others.
     """
     parsing = {key: value for key, value in settings if key not in _AFTER_PARSING}
     parsing["max_unpacked_gb"] = float(settings.max_unpacked_gb)
@@ -65,7 +72,7 @@ def stage(
                 manifest, changed, is_current = _compare(listing, recipe, cache, parse)
                 if not is_current:
                     parser = Parser(recipe, settings, timezone, cache, first_day)
-                    refresh(manifest, listing.sources, changed, parser, progress)
+                    refresh(manifest, listing.sources, _sample(changed) if only_sample else changed, parser, progress)
         except OSError as error:
             raise StcError(
                 f"{cache}: parsed traces cannot be written here ({error.strerror or error}). "
@@ -76,6 +83,22 @@ def stage(
     staged.warnings += [f"{entry}: no trace files there. Check traces.paths." for entry in listing.empty_paths]
     staged.warnings += [describe_passed_over(listing.passed_over)] if listing.passed_over else []
     return staged
+
+
+def last_staged(settings: TraceSettings, timezone: str, cache: Path) -> Staged:
+    """What the last `stage` found, from the manifest alone. Good for its days; the files may have changed since."""
+    manifest = load_manifest(cache)
+    # A refresh that is under way has not yet pooled the motion of its new days.
+    pooled = defaultdict(lambda: ("", Motion()), manifest.pooled)
+    return Staged(manifest._replace(pooled=pooled), settings, cache, today(timezone))
+
+
+def _sample(sources: list[Source]) -> list[Source]:
+    chosen, size = [], 0
+    for source in islice(spread(sources), SAMPLE_FILES):
+        if (size := size + source.size) <= SAMPLE_BYTES:
+            chosen.append(source)
+    return chosen
 
 
 def _compare(
