@@ -118,7 +118,8 @@ def timed_passes(steps: Steps, routes: Routes, seconds: Array, last_step: Array)
         "segment": routes.segment[first_leg],
         "entered_us": entered_us,
         "left_us": left_us,
-        "distance_m": np.bincount(routes.passes, routes.metres, len(seconds)),
+        # Over no rows, bincount gives integers whatever its weights are.
+        "distance_m": np.bincount(routes.passes, routes.metres, len(seconds)).astype(float),
         "known_us": np.maximum(steps.end_us[last_step], left_us),
         "step_s": steps.seconds[last_step],
     }

@@ -11,8 +11,9 @@ import duckdb
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.sql.assertions import RESULT, tests_of
 from stc_pipeline.sql.models import REFS_SCHEMA, Model
-from stc_pipeline.store.catalog import OFFLINE, quote_name, quote_text, read_partitions
+from stc_pipeline.store.catalog import OFFLINE, empty_select, quote_name, quote_text, read_partitions
 from stc_pipeline.store.partitions import BUILD_KEY, Store
+from stc_pipeline.store.schemas import TABLES
 
 FAILURES = "failed_tests"
 ROWS_PER_PART = 3_000_000
@@ -25,6 +26,21 @@ def select_stored(store: Store, table: str, days: list[date] | None = None) -> s
     if days is not None:
         return read_partitions([store.path(table, day) for day in days])
     return f"select * from read_parquet({quote_text(glob.escape(str(store.path(table))))}, hive_partitioning = false)"
+
+
+def select_no_days(store: Store, table: str, models: dict[str, Model]) -> str:
+    """What a model reads in a project without days. A daily model's columns are those of its query over no rows."""
+    if not (TABLES[table] if table in TABLES else models[table].table).is_daily:
+        return select_stored(store, table)
+    if table in TABLES:
+        return empty_select(table)
+    with duckdb.connect(config=OFFLINE) as session:
+        session.execute(f"create schema {REFS_SCHEMA}")
+        run_model(session, models[table], {ref: select_no_days(store, ref, models) for ref in models[table].refs})
+        columns = [
+            f"null::{kind} as {quote_name(name)}" for name, kind, *_ in session.sql(f"describe {RESULT}").fetchall()
+        ]
+    return f"select {', '.join(columns)}, null::date as day where false"
 
 
 def open_session(timezone: str, threads: int, spill: Path) -> duckdb.DuckDBPyConnection:

@@ -14,10 +14,11 @@ from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step, Verdict, fingerprint
 from stc_pipeline.sql.assertions import tests_of
 from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
-from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_stored, write_result
 from stc_pipeline.store.partitions import BUILD_KEY, Store
+from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_no_days, select_stored, write_result
 from stc_pipeline.store.schemas import TABLES, Table
 from stc_pipeline.tables.builder import TableBuild, as_table_build
+from stc_pipeline.tables.days import known_days
 
 # Opens the revision of every model, and so marks its partitions as ours to remove.
 MARK = "sql "
@@ -70,9 +71,12 @@ def _build(model: Model, request: BuildRequest) -> None:
 def _source(build: TableBuild, model: Model, ref: str) -> str:
     if not build.pipeline.step_of[ref].is_daily:
         return select_stored(build.store, ref)
-    if not (days := build.days_read(ref)[: model.spec.window_days]):
+    if days := build.days_read(ref)[: model.spec.window_days]:
+        return select_stored(build.store, ref, days[::-1])
+    # Days that failed, or still wait, must not pass for days without traffic.
+    if any(day >= build.store.forgotten_before() for day in known_days(build.pipeline)):
         raise InputError(model.file, f"it reads {ref}, of which no day has been built", f"Build or mend {ref} first")
-    return select_stored(build.store, ref, days[::-1])
+    return select_no_days(build.store, ref, load_models(build.pipeline.project.root / FOLDER).usable)
 
 
 def _checks(model: Model) -> tuple[Check, ...]:
