@@ -2,16 +2,21 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption, warn
+from stc_pipeline.cli.common import ProjectOption, say, warn
 from stc_pipeline.cli.report import DayOption
-from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.errors import InputError, StcError
+
+if TYPE_CHECKING:
+    from stc_pipeline.project import Project
+    from stc_pipeline.publish.day import PublishedDay
+    from stc_pipeline.publish.lines import Lines
 
 SPREADSHEET_ROWS = 1_048_576
-LEAST_SHARE_IN_TILES = 0.8
+LEAST_SHARE_FOUND = 0.8
 
 
 class ExportFormat(StrEnum):
@@ -31,8 +36,22 @@ def export(
         str | None, typer.Option(metavar="TIME", help="08:30, or a period such as 07:00-09:00. Default: the whole day.")
     ] = None,
     tiles: Annotated[Path | None, typer.Option(metavar="PATH", help="For valhalla: your tile folder or .tar.")] = None,
+    onto: Annotated[
+        Path | None, typer.Option(metavar="LINES", help="Put the speeds on these lines, such as a city's centreline.")
+    ] = None,
+    onto_id: Annotated[str | None, typer.Option(metavar="COLUMN", help="The column with the lines' ids.")] = None,
+    onto_layer: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The layer, or file in a zip, with the lines.")
+    ] = None,
+    onto_crs: Annotated[
+        str | None, typer.Option(metavar="CRS", help="The lines' coordinate system, such as EPSG:2248.")
+    ] = None,
 ) -> None:
     """Write speeds for a GIS, a spreadsheet, OSRM or Valhalla."""
+    if onto is None and (onto_id or onto_layer or onto_crs):
+        raise StcError("--onto-id, --onto-layer and --onto-crs describe the file of lines. Give it with --onto.")
+    if onto and style in (ExportFormat.osrm, ExportFormat.valhalla):
+        raise StcError(f"{style} knows roads by its own ids, so it takes no --onto. Export geojson, geoparquet or csv.")
     if style == ExportFormat.valhalla:
         if tiles is None or day or at:
             raise StcError("`stc export valhalla` needs --tiles. It writes a typical week, and takes no --day or --at.")
@@ -47,13 +66,45 @@ def export(
     period, opened = None if at is None else parse_period(at), open_project(project)
     if style == ExportFormat.osrm:
         require_osm_nodes(opened)
+    lines = onto and _read_lines(opened, onto, out, id_column=onto_id, layer=onto_layer, crs=onto_crs)
     speeds = load_day(opened, day)
     rows = intervals_of(speeds.axes, period)
+    if lines:
+        speeds = _lay_on_lines(speeds, lines)
     with output_file(opened, out) as draft:
         count = WRITERS[style](speeds, rows, draft)
     print(f"{out}: {count:,} rows for {speeds.axes.grid.day}" + (f" at {at}" if at else ""))
     if style == ExportFormat.csv and count >= SPREADSHEET_ROWS:
         warn(f"a spreadsheet holds {SPREADSHEET_ROWS:,} rows. Export fewer hours, as with --at 07:00-10:00.")
+
+
+def _read_lines(project: "Project", file: Path, out: Path, **options: Any) -> "Lines":
+    from stc_pipeline.config.network import NetworkSettings
+    from stc_pipeline.publish.lines import read_lines
+
+    if out.expanduser().resolve() == file.expanduser().resolve():
+        raise InputError(out, "it is the file of lines, which the export would replace", "Give --out another name")
+    limits = project.settings.network.model_dump(include={"max_segments", "max_unpacked_mb"})
+    lines = read_lines(file, NetworkSettings(**limits, **options))
+    for warning in lines.warnings:
+        warn(warning)
+    return lines
+
+
+def _lay_on_lines(day: "PublishedDay", lines: "Lines") -> "PublishedDay":
+    from stc_pipeline.publish.onto import day_on_lines
+
+    day = day_on_lines(day, lines)
+    length_m, found = (day.axes.segments[name].to_numpy().reshape(-1, 2) for name in ("length_m", "found_share"))
+    if not found.any():
+        fix = "Check that they are of this place, and give --onto-crs if their coordinate system is wrong"
+        raise InputError(lines.path, "none of its lines lies on the project's roads", fix)
+    share = (length_m * found).max(axis=1).sum() / length_m[:, 0].sum()
+    ids = f", with ids from the column {lines.id_column}" if lines.id_column else ""
+    say(f"{lines.path}: {share:.0%} of the lines' length was found in at least one direction{ids}")
+    if share < LEAST_SHARE_FOUND:
+        warn("much of the lines is not in the project's network, or is drawn elsewhere there; see found_share.")
+    return day
 
 
 def _export_valhalla(project: Path | None, tiles: Path, out: Path) -> None:
@@ -62,5 +113,5 @@ def _export_valhalla(project: Path | None, tiles: Path, out: Path) -> None:
 
     n_edges, share = export_week(open_project(project), tiles, out)
     print(f"{out}: a week of speeds for {n_edges:,} edges, on {share:.0%} of the network's length")
-    if share < LEAST_SHARE_IN_TILES:
+    if share < LEAST_SHARE_FOUND:
         warn("much of the network is not in these tiles, or is drawn elsewhere there.")

@@ -8,7 +8,7 @@ import shapely
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from stc_pipeline.network.geometry import on_globe
+from stc_pipeline.network.geometry import EARTH_RADIUS_M, on_globe
 from stc_pipeline.network.roads import Array, wkb_of
 
 SPACING_M = 4.0
@@ -19,6 +19,8 @@ METRES_A_RADIAN = 30.0
 # A road belongs to the line that lies nearest to it, and to any other that is at most this much further away.
 # That keeps a main road's speeds off a service road beside it.
 SLACK_M = 4.0
+SLIVER_M = 2 * SPACING_M
+BLOCK_DEGREES = 0.05
 
 
 class Overlay(NamedTuple):
@@ -41,30 +43,64 @@ class _Samples(NamedTuple):
 
 
 def lay(lines: Array, roads: Array) -> Overlay:
-    """Both are arrays of Shapely lines in longitude and latitude, drawn in the direction of travel."""
-    line_m, road_m = _lengths_m(lines), _lengths_m(roads)
-    # Most roads are drawn alike in two versions of a map. They need no search, and nothing else can claim them.
-    same = pl.DataFrame(wkb_of(lines)).with_row_index("line")
-    same = same.join(pl.DataFrame(wkb_of(roads)).with_row_index("road"), on="geometry").sort("line", "road")
-    same_line, same_road = same.unique("line", keep="first", maintain_order=True)["line", "road"].to_numpy().T
-    other_lines, other_roads = np.setdiff1d(range(len(lines)), same_line), np.setdiff1d(range(len(roads)), same_road)
-    line, road, metres = _nearest(_sample(lines[other_lines]), _sample(roads[other_roads]))
-    cells = np.concatenate([same_line, other_lines[line]]), np.concatenate([same_road, other_roads[road]])
-    shared_m = csr_array((np.concatenate([line_m[same_line], metres]), cells), (len(lines), len(roads)))
-    return Overlay(_without_slivers(shared_m, line_m, road_m), line_m, road_m)
+    """Both are arrays of Shapely lines in longitude and latitude, drawn in the direction of travel.
+
+    A line may have several parts, or be None. Lines may overlap. Of roads that are drawn alike, the first is used.
+    """
+    (lines, line_m), (roads, road_m) = _measured(lines), _measured(roads)
+    distinct = pl.DataFrame(wkb_of(roads)).with_row_index("road").unique("geometry", keep="first", maintain_order=True)
+    # Most roads are drawn alike in two versions of a map, and need no search.
+    same = pl.DataFrame(wkb_of(lines)).with_row_index("line").join(distinct, on="geometry")
+    same_line, same_road = same["line", "road"].to_numpy().T
+    found = [(same_line, same_road, line_m[same_line])]
+    usable = distinct["road"].to_numpy()
+    road_tree, line_tree = shapely.STRtree(roads[usable]), shapely.STRtree(lines)
+    for block in _blocks(lines, np.setdiff1d(np.flatnonzero(line_m), same_line)):
+        near_roads, rivals = (
+            usable[_near(road_tree, lines[block], REACH_M)],
+            _near(line_tree, lines[block], 2 * REACH_M),
+        )
+        line, road, metres = _nearest(_sample(lines[block]), _sample(roads[near_roads]), _sample(lines[rivals]))
+        pairs = csr_array((metres, (line, road)), (len(block), len(near_roads))).tocoo()
+        found.append((block[pairs.row], near_roads[pairs.col], pairs.data))
+    line, road, metres = map(np.concatenate, zip(*found, strict=True))
+    # A line that is not on the map may still touch the end of a road with its last sample or two.
+    is_sliver = metres <= np.minimum(SLIVER_M, np.minimum(line_m[line], road_m[road]) / 2)
+    is_kept = ~is_sliver | (np.bincount(line, metres, len(lines)) > line_m / 2)[line]
+    return Overlay(
+        csr_array((metres[is_kept], (line[is_kept], road[is_kept])), (len(lines), len(roads))), line_m, road_m
+    )
+
+
+def _measured(lines: Array) -> tuple[Array, Array]:
+    """The lines, with None for those without a length, and their lengths."""
+    lines = np.asarray(lines, object)
+    _, vector, line = _steps(lines)
+    length_m = np.bincount(line, np.linalg.norm(vector, axis=1), len(lines)).astype(float)
+    return np.where(length_m > 0, lines, np.array(None)), length_m
+
+
+def _blocks(lines: Array, rows: Array) -> list[Array]:
+    """The rows in groups of neighbours, so that a whole region is never sampled at once."""
+    corners = pl.DataFrame(shapely.bounds(lines[rows])[:, :2] // BLOCK_DEGREES, ["x", "y"], orient="row")
+    return [block["row"].to_numpy() for block in corners.with_columns(row=rows).partition_by("x", "y")]
+
+
+def _near(tree: shapely.STRtree, lines: Array, metres: float) -> Array:
+    """The rows of the tree that may be this close to any of the lines."""
+    west, south, east, north = shapely.bounds(lines).T
+    up = np.degrees(metres / EARTH_RADIUS_M)
+    across = up / np.cos(np.radians(np.maximum(np.abs(south), np.abs(north))))
+    return np.unique(tree.query(shapely.box(west - across, south - up, east + across, north + up))[1])
 
 
 def _steps(lines: Array) -> tuple[Array, Array, Array]:
     """The start and the vector of every straight piece, and its line."""
-    lonlat, line = shapely.get_coordinates(lines, return_index=True)
+    parts, line = shapely.get_parts(lines, return_index=True)
+    lonlat, part = shapely.get_coordinates(parts, return_index=True)
     points = on_globe(lonlat)
-    first = np.flatnonzero((line[1:] == line[:-1]) & (points[1:] != points[:-1]).any(axis=1))
-    return points[first], points[first + 1] - points[first], line[first]
-
-
-def _lengths_m(lines: Array) -> Array:
-    _, vector, line = _steps(lines)
-    return np.bincount(line, np.linalg.norm(vector, axis=1), len(lines))
+    first = np.flatnonzero((part[1:] == part[:-1]) & (points[1:] != points[:-1]).any(axis=1))
+    return points[first], points[first + 1] - points[first], line[part[first]]
 
 
 def _sample(lines: Array) -> _Samples:
@@ -78,17 +114,10 @@ def _sample(lines: Array) -> _Samples:
     return _Samples(points, line[step], (length_m / count)[step])
 
 
-def _nearest(lines: _Samples, roads: _Samples) -> tuple[Array, Array, Array]:
-    """The line, road and metres of each sample that lies on a road."""
+def _nearest(lines: _Samples, roads: _Samples, rivals: _Samples) -> tuple[Array, Array, Array]:
+    """The line, road and metres of each sample that lies on a road. `rivals` are all the lines around."""
     distance_m, nearest = KDTree(roads.points).query(lines.points, distance_upper_bound=REACH_M)
     found = np.flatnonzero(np.isfinite(distance_m))
-    nearest_line_m = KDTree(lines.points).query(roads.points[nearest[found]])[0]
+    nearest_line_m = KDTree(rivals.points).query(roads.points[nearest[found]])[0]
     found = found[distance_m[found] <= nearest_line_m + SLACK_M]
     return lines.line[found], roads.line[nearest[found]], lines.metres[found]
-
-
-def _without_slivers(shared_m: csr_array, line_m: Array, road_m: Array) -> csr_array:
-    """A line's last sample or two may reach onto the road beyond its end."""
-    pairs = shared_m.tocoo()
-    is_real = pairs.data > np.minimum(2 * SPACING_M, np.minimum(line_m[pairs.row], road_m[pairs.col]) / 2)
-    return csr_array((pairs.data[is_real], (pairs.row[is_real], pairs.col[is_real])), shared_m.shape)

@@ -15,6 +15,7 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.core.spreadsheets import CONTROL, FORMULA
 from stc_pipeline.core.zones import zone
+from stc_pipeline.network.roads import lines_of
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, PublishedDay, Rows, Speeds, mean_speed
 from stc_pipeline.store.partitions import GEO_METADATA
@@ -23,11 +24,19 @@ COORDINATE_DECIMALS = 7
 
 
 def _rounded(values: Speeds, decimals: int = 1) -> pl.Series:
-    return pl.Series(values).cast(pl.Float64).round(decimals)
+    return pl.Series(values).cast(pl.Float64).fill_nan(None).round(decimals)
 
 
 def _measured_share(day: PublishedDay, rows: Rows) -> pl.Series:
-    return _rounded(np.mean(day.source[rows] == MEASURED, axis=0), 3)
+    share = np.mean(day.source[rows] == MEASURED, axis=0)
+    return _rounded(np.where(np.isnan(day.free_flow_kmh), np.nan, share), 3)
+
+
+def _labels(day: PublishedDay) -> pl.DataFrame:
+    """The columns that say what a row is: a segment, or one direction of a line of the user's."""
+    if "line_id" in (rows := day.axes.segments):
+        return rows.select("line_id", "direction", pl.col("found_share").round(3), "name", "road_class")
+    return rows.select("segment_id", "name", "road_class")
 
 
 def features(day: PublishedDay, rows: Rows) -> pl.DataFrame:
@@ -36,9 +45,7 @@ def features(day: PublishedDay, rows: Rows) -> pl.DataFrame:
     # The band of a mean is not the mean of the bands.
     low, high = (_rounded(end[rows[0]]) for end in day.band) if day.band and len(rows) == 1 else (nothing, nothing)
     return axes.segments.select(
-        "segment_id",
-        "name",
-        "road_class",
+        *_labels(day),
         length_m=pl.col("length_m").round(1),
         speed_limit_kmh=pl.col("speed_limit_kmh").round(1),
         period_start=pl.lit(axes.instant(int(rows[0])).isoformat()),
@@ -46,13 +53,24 @@ def features(day: PublishedDay, rows: Rows) -> pl.DataFrame:
         speed_kmh=_rounded(speed),
         speed_low_kmh=low,
         speed_high_kmh=high,
-        travel_time_s=(3.6 * pl.col("length_m") / pl.Series(np.maximum(speed, SLOWEST_KMH))).round(1),
+        travel_time_s=(3.6 * pl.col("length_m") / pl.Series(np.maximum(speed, SLOWEST_KMH))).fill_nan(None).round(1),
         free_flow_kmh=_rounded(day.free_flow_kmh),
         free_flow_share=_rounded(speed / day.free_flow_kmh, 3),
         measured_share=_measured_share(day, rows),
-        source=pl.Series(SOURCES).gather(day.source[rows].min(axis=0)),
+        source=pl.when(pl.Series(np.isfinite(speed))).then(pl.Series(SOURCES).gather(day.source[rows].min(axis=0))),
         geometry="geometry",
     )
+
+
+def _geojson_geometry(line: shapely.LineString | shapely.MultiLineString | None) -> dict[str, object] | None:
+    if line is None:
+        return None
+    is_single = isinstance(line, shapely.LineString)
+    parts = [
+        shapely.get_coordinates(part).round(COORDINATE_DECIMALS).tolist()
+        for part in ([line] if is_single else line.geoms)
+    ]
+    return {"type": line.geom_type, "coordinates": parts[0] if is_single else parts}
 
 
 def write_geojson(day: PublishedDay, rows: Rows, file: Path) -> int:
@@ -61,9 +79,7 @@ def write_geojson(day: PublishedDay, rows: Rows, file: Path) -> int:
     with file.open("w", encoding="utf-8", newline="\n") as out:
         out.write('{"type":"FeatureCollection","features":[\n')
         for number, (line, properties) in enumerate(zip(lines, table.drop("geometry").to_dicts(), strict=True)):
-            points = shapely.get_coordinates(line).round(COORDINATE_DECIMALS).tolist()
-            geometry = {"type": "LineString", "coordinates": points}
-            feature = {"type": "Feature", "properties": properties, "geometry": geometry}
+            feature = {"type": "Feature", "properties": properties, "geometry": _geojson_geometry(line)}
             out.write(",\n" * bool(number) + json.dumps(feature, ensure_ascii=False, separators=(",", ":")))
         out.write("\n]}\n")
     return len(table)
@@ -74,8 +90,10 @@ def write_geoparquet(day: PublishedDay, rows: Rows, file: Path) -> int:
     # Older readers know neither the large nor the view types that Polars gives.
     plain = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
     fields = [(field.name, plain.get(field.type, field.type)) for field in table.schema]
+    kinds = sorted({line.geom_type for line in lines_of(day.axes.segments) if line is not None})
+    geo = GEO_METADATA | {"columns": {"geometry": {"encoding": "WKB", "geometry_types": kinds}}}
     with file.open("wb") as out:
-        pq.write_table(table.cast(pa.schema(fields, {"geo": json.dumps(GEO_METADATA)})), out)
+        pq.write_table(table.cast(pa.schema(fields, {"geo": json.dumps(geo)})), out)
     return len(table)
 
 
@@ -87,7 +105,7 @@ def as_text(cells: pl.Expr) -> pl.Expr:
 def write_csv(day: PublishedDay, rows: Rows, file: Path) -> int:
     """Every hour that the intervals touch, whole."""
     axes = day.axes
-    texts = axes.segments.select(as_text(pl.col("segment_id", "name", "road_class")))
+    texts = _labels(day).with_columns(as_text(pl.col(pl.String)))
     hours = [hour for hour in axes.hours() if np.isin(hour, rows).any()]
     with file.open("wb") as out:
         for number, hour in enumerate(hours):

@@ -4,22 +4,21 @@ import json
 import os
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import groupby
 from pathlib import Path
 from shutil import rmtree
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 import shapely
 from scipy.fft import dct, idct
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from stc_pipeline.answers.journeys import stored_segments
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import InputError, StcError
-from stc_pipeline.network.graph import Roads, build_roads
+from stc_pipeline.network.overlay import lay
+from stc_pipeline.network.roads import lines_of
 from stc_pipeline.project import Project
 from stc_pipeline.publish.typical import load_typical
 from stc_pipeline.store.atomic import scratch_folder
@@ -33,9 +32,7 @@ except ImportError:
         'this export needs Python 3.12 or later and the valhalla extra: pip install ".[valhalla]".'
     ) from None
 
-# Edges are laid on segments by shape, so that the tiles need not come from the project's own map. A point of an edge
-# is on a segment within this distance, where a radian between their headings counts as HEADING_M.
-SPACING_M, NEAR_M, HEADING_M = 5.0, 12.0, 20.0
+# Edges are laid on segments by shape, so that the tiles need not come from the project's own map.
 LEAST_SHARE_ON_ROADS = 0.7
 EDGES_AT_ONCE = 2000
 LOWEST_KMH, HIGHEST_KMH = 5, 140
@@ -44,32 +41,37 @@ DAYTIME = slice(7, 19)
 TILE_FILE = re.compile(r"\d(/\d{3})+\.csv")
 
 
+class _Edge(NamedTuple):
+    tile_file: str
+    id: str
+    shape: shapely.LineString
+
+
 def export_week(project: Project, tiles: Path, out: Path) -> tuple[int, float]:
     """Returns the edges written, and the share of the network's length that lies on some of them."""
     out, segments = out.expanduser().resolve(), stored_segments(project)
     if out.exists() and not _is_earlier_export(out):
         raise InputError(out, "it holds something other than an earlier export", "Give --out a new folder")
-    roads, paces = build_roads(segments), 1 / _weekday_and_weekend(project, segments["segment_id"]).T
-    graph, (points, owner) = _open_tiles(tiles.expanduser()), _along(roads.lines)
-    tree, is_used, n_edges = KDTree(points), np.zeros(len(roads), bool), 0
-    box = shapely.total_bounds(shapely.from_wkb(segments["geometry"].to_numpy())).tolist()
+    roads, paces = lines_of(segments), 1 / _weekday_and_weekend(project, segments["segment_id"]).T
+    graph, box = _open_tiles(tiles.expanduser()), shapely.total_bounds(roads).tolist()
+    edges = [edge for tile in baldr.get_tile_ids_from_bbox(*box) for edge in _edges(graph, tile, box)]
+    # All levels at once: a side street must see that the main road beside it has an edge of its own.
+    overlay = lay(np.array([edge.shape for edge in edges], object), roads)
+    if not len(found := np.flatnonzero(overlay.found_share > LEAST_SHARE_ON_ROADS)):
+        raise InputError(tiles, "no edge of these tiles lies on the project's roads", "Give the tiles of this place")
     with scratch_folder(out.parent) as scratch:
-        for tile in baldr.get_tile_ids_from_bbox(*box):
-            edges, file = _edges(graph, tile, box), (scratch / "new" / os.fspath(tile)).with_suffix(".csv")
-            while batch := dict(islice(edges, EDGES_AT_ONCE)):
-                found, shares = _lay_on_roads(list(batch.values()), roads, tree, owner)
-                if len(found):
-                    file.parent.mkdir(parents=True, exist_ok=True)
-                    with file.open("a") as lines:
-                        lines.writelines(_rows([*map(list(batch).__getitem__, found)], 1 / (shares @ paces)))
-                    is_used[shares.indices], n_edges = True, n_edges + len(found)
-        if not n_edges:
-            raise InputError(
-                tiles, "no edge of these tiles lies on the project's roads", "Give the tiles of this place"
-            )
+        for tile, group in groupby(found, lambda row: edges[row].tile_file):
+            rows, file = list(group), (scratch / "new" / tile).with_suffix(".csv")
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with file.open("w") as lines:
+                for batch in np.array_split(rows, 1 + len(rows) // EDGES_AT_ONCE):
+                    metres = overlay.shared_m[batch]
+                    kmh = metres.sum(axis=1)[:, None] / (metres @ paces)
+                    lines.writelines(_rows([edges[row].id for row in batch], kmh))
         rmtree(out, ignore_errors=True)
         (scratch / "new").rename(out)
-    return n_edges, float(roads.graph.length_m[is_used].sum() / roads.graph.length_m.sum())
+    used = np.unique(overlay.shared_m[found].indices)
+    return len(found), float(overlay.road_m[used].sum() / overlay.road_m.sum())
 
 
 def _is_earlier_export(folder: Path) -> bool:
@@ -96,39 +98,18 @@ def _open_tiles(tiles: Path) -> Any:
         raise InputError(tiles, f"Valhalla cannot read it ({error})", "Give its tile folder or .tar") from None
 
 
-def _edges(graph: Any, tile: Any, box: list[float]) -> Iterator[tuple[str, Array]]:
-    """The id and shape of each directed edge that starts or ends in the box, shortcuts too."""
+def _edges(graph: Any, tile: Any, box: list[float]) -> Iterator[_Edge]:
+    """Each directed edge that starts or ends in the box, shortcuts too."""
     try:
         count = graph.get_graph_tile_header(tile).directededgecount
     except RuntimeError:  # no such tile
         return
-    west, south, east, north = box
+    file, (west, south, east, north) = os.fspath(tile), box
     for number in range(count):
         shape = graph.get_edge_shape(GraphId(tile.tileid(), tile.level(), number))
         ends = (shape[0], shape[-1])
         if any(west - 1e-4 <= lon <= east + 1e-4 and south - 1e-4 <= lat <= north + 1e-4 for lon, lat in ends):
-            yield f"{tile.level()}/{tile.tileid()}/{number}", np.array(shape)
-
-
-def _along(lines: Array) -> tuple[Array, Array]:
-    """Points about evenly spaced on the lines, as (x, y, heading's x, heading's y), and the line of each."""
-    points, owner = shapely.get_coordinates(shapely.segmentize(lines, SPACING_M), return_index=True)
-    steps = np.diff(points, axis=0)
-    length = np.hypot(*steps.T)
-    at = np.flatnonzero((owner[1:] == owner[:-1]) & (length > 0))
-    return np.column_stack([points[at] + steps[at] / 2, HEADING_M * steps[at] / length[at, None]]), owner[at]
-
-
-def _lay_on_roads(shapes: list[Array], roads: Roads, tree: KDTree, owner: Array) -> tuple[Array, csr_array]:
-    """Which shapes lie on the network, and [those, segment]: the share of each on each segment."""
-    flat = np.column_stack(roads.plane.project(*np.concatenate(shapes).T))
-    points, edge = _along(shapely.linestrings(flat, indices=np.repeat(np.arange(len(shapes)), [*map(len, shapes)])))
-    distance_m, nearest = tree.query(points, distance_upper_bound=NEAR_M)
-    is_on = np.isfinite(distance_m)
-    n_on, n_all = (np.bincount(rows, minlength=len(shapes)) for rows in (edge[is_on], edge))
-    shares = csr_array((1 / n_on[edge[is_on]], (edge[is_on], owner[nearest[is_on]])), (len(shapes), len(roads)))
-    found = np.flatnonzero(n_on > LEAST_SHARE_ON_ROADS * n_all)
-    return found, shares[found]
+            yield _Edge(file, f"{tile.level()}/{tile.tileid()}/{number}", shapely.linestrings(shape))
 
 
 def _rows(edges: list[str], kmh: Array) -> Iterator[str]:

@@ -45,7 +45,7 @@ def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findin
     if used := [f"{ROLE_WORDS.get(role, role)} = {column!r}" for role, column in found.items() if column]:
         findings.notes.append("Columns: " + ", ".join(used))
     for role in ("id", "from", "to"):
-        _refuse_rounded_ids(table, role, found[role], findings)
+        refuse_rounded_ids(table, role, found[role], findings)
 
     def text(column: str | None) -> pl.Series:
         return table[column] if column else pl.Series([None] * table.height, dtype=pl.String)
@@ -85,7 +85,7 @@ def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findin
     return as_roads(frame.with_columns(label=pl.coalesce("id", pl.format("row {}", pl.int_range(1, pl.len() + 1)))))
 
 
-def _refuse_rounded_ids(table: pl.DataFrame, role: str, column: str | None, findings: Findings) -> None:
+def refuse_rounded_ids(table: pl.DataFrame, role: str, column: str | None, findings: Findings) -> None:
     """Spreadsheets and real-number fields round long ids, which would merge strangers."""
     if (
         column
