@@ -4,6 +4,7 @@ import difflib
 import os
 import re
 import shlex
+import sys
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from stc_pipeline.config.section import Section
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.store import journal
 from stc_pipeline.store.partitions import Store
 
 SETTINGS_FILE = "stc.toml"
@@ -51,7 +53,7 @@ class Project:
 
 
 def open_project(folder: Path | None = None) -> Project:
-    """The project in `folder`, else in STC_PROJECT, else in the current folder."""
+    """The project in `folder`, else in STC_PROJECT, else in the current folder. It is never half forgotten."""
     root = Path(folder or os.environ.get("STC_PROJECT") or ".").expanduser().resolve()
     file = root / SETTINGS_FILE
     try:
@@ -68,6 +70,8 @@ def open_project(folder: Path | None = None) -> Project:
         raise InputError(file, f"not valid TOML: {error}{line}", fix) from None
     project = Project(root, parse_settings(values, file))
     project.store.check_format()
+    if journal.finish(project.store):
+        print("An interrupted `stc forget` has now been finished.", file=sys.stderr)
     return project
 
 

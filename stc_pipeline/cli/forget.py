@@ -1,20 +1,25 @@
 """stc forget"""
 
-from datetime import date, datetime
-from typing import Annotated
+from datetime import date
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stc_pipeline.cli.common import ProjectOption, parse_day, warn
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.core.zones import zone
+from stc_pipeline.core.zones import today
+
+if TYPE_CHECKING:
+    from stc_pipeline.project import Project
+    from stc_pipeline.tables.forgetting import Plan
 
 
 def forget(
     before: Annotated[date, typer.Option(parser=parse_day, metavar="DAY", help="The first day to keep whole.")],
     project: ProjectOption = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="List what would be removed, and stop.")] = False,
 ) -> None:
-    """Remove every vehicle id from old days, and keep their speeds.
+    """Remove the tables that name vehicles from old days, and keep their speeds.
 
     Those days can never be built again. Your trace files are left for you to delete.
     """
@@ -23,10 +28,58 @@ def forget(
     from stc_pipeline.tables.registry import open_pipeline
 
     opened = open_project(project)
-    if before > datetime.now(zone(opened.settings.timezone)).date():
+    if before > today(opened.settings.timezone):
         raise StcError(f"{before} is in the future, so days to come could never be built. Give today at the latest.")
-    files = forgetting.forget(open_pipeline(opened), before)
-    n_days = sum(day < before for day in opened.store.days("completed_speeds"))
-    print(f"Days before {before} hold no vehicle ids now. Days whose speeds are kept: {n_days:,}.")
-    if files:
+    pipeline = open_pipeline(opened)
+    plan = forgetting.plan_forgetting(pipeline, before)
+    print(f"Days to forget: {_span(plan.days)}.")
+    _print_list("To remove:", _removed(opened, plan))
+    if dry_run:
+        print("This was a dry run: nothing was removed.")
+    else:
+        forgetting.forget(pipeline, plan)
+        n_days = sum(day < before for day in opened.store.days("completed_speeds"))
+        print(f"All of that was removed. Days before {before} whose speeds are kept: {n_days:,}.")
+        if any(None in removal.days for removal in plan.removals):
+            print("`stc run` builds the tables without days again, from the days that remain.")
+    _print_list("Vehicles or people may still be named in:", _remaining(opened, plan))
+    if files := plan.trace_files:
         warn(f"trace files that still hold those days: {len(files):,}, such as {files[0]}. Delete them yourself.")
+
+
+def _print_list(heading: str, lines: list[str]) -> None:
+    print(heading, *(f"  {line}" for line in lines or ["nothing"]), sep="\n", flush=True)
+
+
+def _span(days: list[date]) -> str:
+    if len(days) > 1:
+        return f"{len(days):,} days from {days[0]} to {days[-1]}"
+    return str(days[0]) if days else "none"
+
+
+def _removed(project: "Project", plan: "Plan") -> list[str]:
+    lines = []
+    for removal in plan.removals:
+        days = "the whole table" if None in removal.days else _span([day for day in removal.days if day])
+        lines.append(f"{removal.table}, {days}: {removal.reason}")
+    if plan.cache_pieces:
+        lines.append(f"parsed copies of trace files in the cache: {len(plan.cache_pieces):,}")
+    return lines + [path.relative_to(project.root).as_posix() for path in plan.other_files]
+
+
+def _remaining(project: "Project", plan: "Plan") -> list[str]:
+    from stc_pipeline.sql.personal import is_personal_name
+
+    traces = project.settings.traces
+    lines = [
+        "your trace files, and their names in the cache's index for as long as they exist",
+        "Dagster's history and logs, in data/.dagster or in the instance of a host",
+        "evaluations written outside evaluation/, exports, reports, backups, and files of your own in data/",
+    ]
+    if plan.kept_models:
+        lines.append(f"the models that read vehicles' records and stay: {', '.join(plan.kept_models)}")
+        if others := [name for name in traces.kept if not is_personal_name(name, traces)]:
+            lines[-1] += f". They may hold kept columns that are not in traces.personal_columns: {', '.join(others)}"
+    if plan.unjudged_models:
+        lines.append(f"days forgotten earlier of models that cannot be judged now: {', '.join(plan.unjudged_models)}")
+    return lines

@@ -24,6 +24,11 @@ TAKEN_NAMES = {
     *("entered_at", "left_at", "distance_m", "known_at", "live_time_s", "dwell_s", "is_traffic"),
     *("trace_file", "trace_digest"),
 }
+PERSONAL_NAMES = [
+    *("*driver*", "*chauffeur*", "*employee*", "*badge*", "operator*name", "name", "first*name", "last*name"),
+    *("full*name", "surname", "user*", "*phone*", "*mail*", "*plate*", "*licen?e*", "*registration*", "*medallion*"),
+    *("vin", "*imei*", "device*", "vehicle", "vehicle*label", "vehicle*name", "vehicle*number"),
+]
 
 
 class TraceSettings(Section):
@@ -36,6 +41,10 @@ class TraceSettings(Section):
     )
     keep_columns: list[str] = Field(
         default=[], description='Columns to carry into the tables, as text, such as ["route_id", "status as hired"].'
+    )
+    personal_columns: list[str] = Field(
+        default=PERSONAL_NAMES,
+        description="Kept columns that name a person or a vehicle, for `stc forget`; * stands for any text.",
     )
     gtfs: str | None = Field(
         default=None, description="Static GTFS feed, by which dwell at stops is told from traffic."

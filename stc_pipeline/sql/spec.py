@@ -30,6 +30,8 @@ class ModelSpec(Section):
     daily: bool = False
     window_days: int | None = Field(default=None, ge=1)
     split_by: str | None = None
+    personal: bool | None = None
+    """Whether `stc forget` removes it. Unset, that is worked out from the SQL."""
     unique: tuple[str, ...] = ()
     columns: dict[str, ColumnSpec] = Field(default_factory=dict)
 

@@ -24,6 +24,8 @@ class Column:
     name: str
     type: str
     description: str
+    is_personal: bool = False
+    """Whether it can name a vehicle or a person. `stc forget` removes what has such a column or takes its values."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Table:
     is_daily: bool = True
 
     @property
+    def is_personal(self) -> bool:
+        return any(column.is_personal for column in self.columns)
+
+    @property
     def arrow_schema(self) -> pa.Schema:
         return pa.schema([(column.name, TYPES[column.type]) for column in self.columns])
 
@@ -44,7 +50,7 @@ class Table:
 DAY = Column("day", "DATE", "Local date in the project's time zone.")
 SEGMENT = Column("segment_id", "VARCHAR", "The directed road segment.")
 UPSTREAM = Column("upstream_id", "VARCHAR", "A segment from which traffic reaches `segment_id`.")
-VEHICLE = Column("vehicle_id", "VARCHAR", "The vehicle, as the input spells it.")
+VEHICLE = Column("vehicle_id", "VARCHAR", "The vehicle, as the input spells it.", is_personal=True)
 RECORDED = Column("recorded_at", "TIMESTAMPTZ", "When the position was taken.")
 INTERVAL = Column("interval_start", "TIMESTAMPTZ", "Start of the interval.")
 WINDOW = Column("window_start", "TIMESTAMPTZ", "Start of the window of `completion.window` intervals.")
@@ -52,7 +58,8 @@ LAG = Column("lag_intervals", "INTEGER", "Whole intervals that traffic takes fro
 REPORTED = Column("speed_kmh", "FLOAT", "Speed that the vehicle reported; NULL if it gave none.")
 TRIP = Column("trip_ref", "VARCHAR", "The trip that the record names, if any. Between trips, a vehicle lays over.")
 CORRIDOR = Column("corridor", "VARCHAR", "Its name in stc.toml.")
-SOURCE_FILE = Column("source_file", "VARCHAR", "The trace file.")
+# Files are often named after vehicles.
+SOURCE_FILE = Column("source_file", "VARCHAR", "The trace file.", is_personal=True)
 
 _TABLES = (
     Table(

@@ -30,8 +30,8 @@ def model_steps(root: Path) -> tuple[Step, ...]:
 
 
 def _step(model: Model) -> Step:
-    # Rewording a column rebuilds nothing.
-    recipe = model.spec.model_dump(exclude={"columns": {"__all__": {"description"}}})
+    # Rewording a column, or declaring the model personal, rebuilds nothing.
+    recipe = model.spec.model_dump(exclude={"personal": True, "columns": {"__all__": {"description"}}})
     return Step(
         (model.table,),
         partial(_build, model),

@@ -8,6 +8,7 @@ from stc_pipeline.traces.inference.units import Motion
 
 FORMAT = 5  # raise it whenever parsing or cleaning changes, so that caches and days are rebuilt
 UNDATED = "none"
+MANIFEST_FILE = "manifest.json"
 
 
 class Layout(NamedTuple):
@@ -89,7 +90,7 @@ class Manifest(NamedTuple):
 def load_manifest(cache: Path) -> Manifest:
     """An absent, damaged or outdated manifest is an empty one: everything in it can be made again."""
     try:
-        version, entries, pooled, is_complete = json.loads((cache / "manifest.json").read_bytes())
+        version, entries, pooled, is_complete = json.loads((cache / MANIFEST_FILE).read_bytes())
         if version == FORMAT:
             return Manifest(
                 {name: _entry(*fields) for name, fields in entries.items()},
@@ -112,10 +113,14 @@ def _part(*fields: object) -> Part:
     return part._replace(motion=Motion(*part.motion), days=days, layout=part.layout and Layout(*part.layout))
 
 
+def manifest_text(manifest: Manifest) -> str:
+    return json.dumps([FORMAT, *manifest])
+
+
 def save_manifest(cache: Path, manifest: Manifest) -> None:
     draft = cache / "manifest.tmp"
-    draft.write_text(json.dumps([FORMAT, *manifest]), encoding="utf-8")
-    draft.replace(cache / "manifest.json")
+    draft.write_text(manifest_text(manifest), encoding="utf-8")
+    draft.replace(cache / MANIFEST_FILE)
 
 
 def rows_path(cache: Path, key: str) -> Path:

@@ -10,15 +10,12 @@ from datetime import date
 from pathlib import Path
 from shutil import rmtree
 
-from filelock import FileLock
-
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.cache.manifest import (
     Entry,
     Layout,
     Manifest,
-    load_manifest,
     rows_path,
     save_manifest,
     unchecked_parts,
@@ -147,16 +144,6 @@ def _pool(manifest: Manifest, cache: Path) -> None:
         else:
             motion = measure_motion(concat([read_cached(*item) for item in chosen])) if len(chosen) > 1 else Motion()
             manifest.pooled[day] = (signature, motion)
-
-
-def forget_days(cache: Path, before: date) -> None:
-    """Drop every parsed file that has rows before a day, or none of any day. Those still there are parsed again."""
-    cache.mkdir(parents=True, exist_ok=True)
-    with FileLock(cache / "lock"):
-        entries = load_manifest(cache).entries
-        kept = {name: entry for name, entry in entries.items() if min(entry.days, default="") >= str(before)}
-        save_manifest(cache, Manifest(kept, {}, is_complete=False))
-        _remove_unused(cache, kept)
 
 
 def _remove_unused(cache: Path, entries: dict[str, Entry]) -> None:

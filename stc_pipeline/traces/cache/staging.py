@@ -25,6 +25,7 @@ _AFTER_PARSING = {
     "paths",
     "exclude",
     "gtfs",
+    "personal_columns",
     "speed_unit",
     "speed_units",
     "max_speed_kmh",
