@@ -11,7 +11,7 @@ from stc_pipeline.core.zones import today
 
 if TYPE_CHECKING:
     from stc_pipeline.project import Project
-    from stc_pipeline.tables.forgetting import Plan
+    from stc_pipeline.tables.forgetting.plan import Plan
 
 
 def forget(
@@ -24,7 +24,7 @@ def forget(
     Those days can never be built again. Your trace files are left for you to delete.
     """
     from stc_pipeline.project import open_project
-    from stc_pipeline.tables import forgetting
+    from stc_pipeline.tables.forgetting import plan as forgetting
     from stc_pipeline.tables.registry import open_pipeline
 
     opened = open_project(project)
@@ -40,8 +40,6 @@ def forget(
         forgetting.forget(pipeline, plan)
         n_days = sum(day < before for day in opened.store.days("completed_speeds"))
         print(f"All of that was removed. Days before {before} whose speeds are kept: {n_days:,}.")
-        if any(None in removal.days for removal in plan.removals):
-            print("`stc run` builds the tables without days again, from the days that remain.")
     _print_list("Vehicles or people may still be named in:", _remaining(opened, plan))
     if files := plan.trace_files:
         warn(f"trace files that still hold those days: {len(files):,}, such as {files[0]}. Delete them yourself.")
@@ -58,17 +56,21 @@ def _span(days: list[date]) -> str:
 
 
 def _removed(project: "Project", plan: "Plan") -> list[str]:
+    from stc_pipeline.tables.forgetting.models import Fate
+
     lines = []
-    for removal in plan.removals:
-        days = "the whole table" if None in removal.days else _span([day for day in removal.days if day])
-        lines.append(f"{removal.table}, {days}: {removal.reason}")
+    for table, rulings in plan.tables(Fate.REMOVED).items():
+        days = [ruling.day for ruling in rulings if ruling.day]
+        extent = _span(days) if days else "whole, until `stc run` builds it from the days that remain"
+        lines.append(f"{table}, {extent}: {rulings[-1].reason}")
     if plan.cache_pieces:
         lines.append(f"parsed copies of trace files in the cache: {len(plan.cache_pieces):,}")
     return lines + [path.relative_to(project.root).as_posix() for path in plan.other_files]
 
 
 def _remaining(project: "Project", plan: "Plan") -> list[str]:
-    from stc_pipeline.sql.personal import is_personal_name
+    from stc_pipeline.tables.forgetting.columns import is_personal_name
+    from stc_pipeline.tables.forgetting.models import Fate
 
     traces = project.settings.traces
     lines = [
@@ -76,10 +78,10 @@ def _remaining(project: "Project", plan: "Plan") -> list[str]:
         "Dagster's history and logs, in data/.dagster or in the instance of a host",
         "evaluations written outside evaluation/, exports, reports, backups, and files of your own in data/",
     ]
-    if plan.kept_models:
-        lines.append(f"the models that read vehicles' records and stay: {', '.join(plan.kept_models)}")
+    if kept := plan.tables(Fate.KEPT):
+        lines.append(f"your models that were made from vehicles' records and stay: {', '.join(kept)}")
         if others := [name for name in traces.kept if not is_personal_name(name, traces)]:
             lines[-1] += f". They may hold kept columns that are not in traces.personal_columns: {', '.join(others)}"
-    if plan.unjudged_models:
-        lines.append(f"days forgotten earlier of models that cannot be judged now: {', '.join(plan.unjudged_models)}")
+    if unjudged := plan.tables(Fate.UNJUDGED):
+        lines.append(f"days forgotten earlier of models that cannot be judged now: {', '.join(unjudged)}")
     return lines

@@ -26,8 +26,7 @@ TAKEN_NAMES = {
 }
 PERSONAL_NAMES = [
     *("*driver*", "*chauffeur*", "*employee*", "*badge*", "operator*name", "name", "first*name", "last*name"),
-    *("full*name", "surname", "user*", "*phone*", "*mail*", "*plate*", "*licen?e*", "*registration*", "*medallion*"),
-    *("vin", "*imei*", "device*", "vehicle", "vehicle*label", "vehicle*name", "vehicle*number"),
+    *("full*name", "surname", "user*name", "*phone*", "*mail*", "*plate*", "*licen?e*", "*medallion*"),
 ]
 
 

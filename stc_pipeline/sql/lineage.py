@@ -30,11 +30,14 @@ class Untraceable(Exception):
 def column_origins(session: duckdb.DuckDBPyConnection, sql: str) -> dict[str, Origins]:
     """By the name of each column of the result. The query is not run, so the session's tables may be empty."""
     try:
-        names = session.sql(sql).columns
+        if [statement.type for statement in session.extract_statements(sql)] != [duckdb.StatementType.SELECT]:
+            raise Untraceable("not one SELECT")
         plan = json.loads(session.execute("select json_serialize_plan(?, optimize := false)", [sql]).fetchall()[0][0])
         if plan["error"]:
             raise Untraceable(plan["error_message"])
-        return dict(zip(names, _Walk().columns(plan["plans"][0]), strict=True))
+        # As the model's table names them, where two columns of the query have the same name.
+        session.execute(f"create or replace temporary view traced as {sql}")
+        return dict(zip(session.view("traced").columns, _Walk().columns(plan["plans"][0]), strict=True))
     # Another release of DuckDB may write its plans differently.
     except (duckdb.Error, LookupError, ValueError, RecursionError) as error:
         raise Untraceable(str(error)) from error

@@ -1,0 +1,107 @@
+"""What forgetting the days before a date removes, and the removal itself."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.engine.freshness import Freshness
+from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.store.journal import Journal, commit
+from stc_pipeline.store.partitions import FORGOTTEN_FILE, NO_DAY
+from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.tables.days import known_days
+from stc_pipeline.tables.forgetting.models import Fate, ModelJudge, Ruling
+from stc_pipeline.tables.status import day_status
+from stc_pipeline.traces.cache.manifest import MANIFEST_FILE, Manifest, load_manifest, manifest_text
+
+# No run can make an outdated day any fresher.
+FINISHED_STATES = ("built", "retained", "outdated")
+EVALUATED_TRIPS = Path("evaluation", "vehicle_trips.csv")
+
+
+@dataclass(frozen=True)
+class Plan:
+    before: date
+    days: list[date]
+    """Those that have not been forgotten yet."""
+    trace_files: list[str]
+    """They still hold those days, and are the user's to delete."""
+    rulings: list[Ruling]
+    other_files: list[Path]
+    cache_pieces: list[Path]
+    cache_index: str
+    """What is left of the cache's manifest."""
+
+    def tables(self, fate: Fate) -> dict[str, list[Ruling]]:
+        found: dict[str, list[Ruling]] = {}
+        for ruling in self.rulings:
+            if ruling.fate is fate:
+                found.setdefault(ruling.table, []).append(ruling)
+        return found
+
+
+def plan_forgetting(pipeline: Pipeline, before: date) -> Plan:
+    """Removes nothing. Raises if anything would be lost that the user has not asked to lose."""
+    store = pipeline.store
+    # A day outside the schedule is not a known day, but its records would go too.
+    days = sorted({*known_days(pipeline), *store.days("raw_traces")})
+    days = [day for day in days if store.forgotten_before() <= day < before]
+    _require_finished(pipeline, days)
+    files = sorted({file for day in days for file in pipeline.staged.files(day)})
+    others = [store.path("rejected_records", NO_DAY), pipeline.project.root / EVALUATED_TRIPS]
+    others += [store.cache / "failures", store.cache / "duckdb"]
+    others = [path for path in others if path.exists()]
+    rulings = []
+    for table in TABLES.values():
+        if names := ", ".join(column.name for column in table.columns if column.is_personal):
+            stored = (day for day in store.days(table.name) if day < before)
+            rulings += [Ruling(table.name, day, Fate.REMOVED, f"it has {names}") for day in stored]
+    rulings += ModelJudge(pipeline, before).rulings()
+    return Plan(before, days, files, rulings, others, *_cache_without(store.trace_cache, before))
+
+
+def forget(pipeline: Pipeline, plan: Plan) -> None:
+    store, root = pipeline.store, pipeline.project.root
+    # The day first, so that no run can take a table that has gone for one to rebuild.
+    texts = {
+        store.root / FORGOTTEN_FILE: f"{max(plan.before, store.forgotten_before())}\n",
+        store.trace_cache / MANIFEST_FILE: plan.cache_index,
+    }
+    paths = [*plan.cache_pieces, *plan.other_files]
+    for ruling in plan.rulings:
+        if ruling.fate is Fate.REMOVED:
+            file = store.path(ruling.table, ruling.day)
+            # The file by name, since its folder may be a link to another disk.
+            paths += [file, file.parent] if ruling.day else [file]
+    relative = {str(path.relative_to(root)): text for path, text in texts.items()}
+    commit(store, Journal(relative, [str(path.relative_to(root)) for path in paths]))
+
+
+def _require_finished(pipeline: Pipeline, days: list[date]) -> None:
+    """What a day lacks when it is forgotten, it lacks for good."""
+    for failure in pipeline.staged.failures if days else ():
+        if (shared := sorted(set(days) & set(failure.days))) or not failure.days:
+            raise StcError(
+                f"{shared[0] if shared else 'These days'} may lack the records of a file that cannot be read, so "
+                f"nothing was removed. Mend the file or add it to traces.exclude, then `stc run`. {failure.message}"
+            )
+    known = known_days(pipeline)
+    freshness = Freshness(pipeline, {*known, *days})
+    for day in days:
+        if (found := day_status(freshness, day)).state not in FINISHED_STATES:
+            fix = "Run `stc run` first" if day in known else "Widen [schedule] to include it, and run `stc run` first"
+            fix += f", or give --before {day}" * (day != days[0])
+            raise StcError(
+                f"{day} is {found.state} ({found.notes}), and a forgotten day is never built again, so nothing was "
+                f"removed. {fix}."
+            )
+
+
+def _cache_without(cache: Path, before: date) -> tuple[list[Path], str]:
+    """Drop every parsed file that has rows before a day, or none of any day. Those still there are parsed again."""
+    entries = load_manifest(cache).entries
+    kept = {name: entry for name, entry in entries.items() if min(entry.days, default="") >= str(before)}
+    used = {entry.key for entry in kept.values()}
+    pieces = [path for path in sorted(cache.glob("*")) if path.suffix in (".rows", ".tmp") and path.stem not in used]
+    return pieces, manifest_text(Manifest(kept, {}, is_complete=False))
