@@ -9,7 +9,15 @@ from stc_pipeline.engine.pipeline import Pipeline, Step, fingerprint
 from stc_pipeline.store.partitions import RAW, BuildRecord
 
 # The settings under [traces] that do not change what a file's rows are read as.
-NOT_FOR_READING = {"paths", "gtfs", "retain_after_days", "max_line_bytes", "max_unpacked_gb", "max_span_days"}
+NOT_FOR_READING = {
+    "paths",
+    "gtfs",
+    "retain_after_days",
+    "max_line_bytes",
+    "max_unpacked_gb",
+    "max_span_days",
+    "personal_columns",
+}
 
 
 class Retention:

@@ -137,10 +137,13 @@ class Store:
         """Whether what the partition was built from has gone for good."""
         if not isinstance(day, date):
             return False
-        return day < self.forgotten_before() or (table == RAW and (self.root / ".retained" / str(day)).exists())
+        return day < self.forgotten_before() or (table == RAW and self.retained_marker(day).exists())
+
+    def retained_marker(self, day: date) -> Path:
+        return self.root / ".retained" / str(day)
 
     def mark_retained(self, day: date, is_retained: bool = True) -> None:
-        marker = self.root / ".retained" / str(day)
+        marker = self.retained_marker(day)
         if not is_retained:
             marker.unlink(missing_ok=True)
         elif not marker.exists():

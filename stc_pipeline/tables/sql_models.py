@@ -14,8 +14,8 @@ from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step, Verdict, fingerprint
 from stc_pipeline.sql.assertions import tests_of
 from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
-from stc_pipeline.store.partitions import BUILD_KEY, Store
 from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_no_days, select_stored, write_result
+from stc_pipeline.store.partitions import BUILD_KEY, Store
 from stc_pipeline.store.schemas import TABLES, Table
 from stc_pipeline.tables.builder import TableBuild, as_table_build
 from stc_pipeline.tables.days import known_days

@@ -57,7 +57,7 @@ QUERIES = {
     "select name from u semi join t on t.id = u.line": "",
     "select name, id from u asof join t on t.id >= u.line": "id",
     "select name, id from u positional join t": "id",
-    "select (select max(id) from t where t.line = u.line) as a, (select max(m) from t where id = name) as b from u": "a",
+    "select (select max(id) from t where t.line = u.line) as a, (select max(m) from t where id=name) as b from u": "a",
     "select (select id || name from u where u.name > t.line limit 1) as a, m from t": "a",
     "select line in (select id from t) as a, exists (from t where id > name) as b, name from u": "",
     "select a, b, m from t, lateral (select id as a, line as b)": "a",

@@ -7,6 +7,7 @@ from pathlib import Path
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.store import maps
 from stc_pipeline.store.journal import Journal, commit
 from stc_pipeline.store.partitions import FORGOTTEN_FILE, NO_DAY
 from stc_pipeline.store.schemas import TABLES
@@ -68,14 +69,15 @@ def forget(pipeline: Pipeline, plan: Plan) -> None:
         store.root / FORGOTTEN_FILE: f"{max(plan.before, store.forgotten_before())}\n",
         store.trace_cache / MANIFEST_FILE: plan.cache_index,
     }
-    paths = [*plan.cache_pieces, *plan.other_files]
+    paths = [*plan.cache_pieces, *plan.other_files, *map(store.retained_marker, plan.days)]
     for ruling in plan.rulings:
         if ruling.fate is Fate.REMOVED:
-            file = store.path(ruling.table, ruling.day)
-            # The file by name, since its folder may be a link to another disk.
-            paths += [file, file.parent] if ruling.day else [file]
+            for file in {store.path(ruling.table, ruling.day), store.built_path(ruling.table, ruling.day)}:
+                # The file by name, since its folder may be a link to another disk.
+                paths += [file, file.parent] if ruling.day else [file]
     relative = {str(path.relative_to(root)): text for path, text in texts.items()}
     commit(store, Journal(relative, [str(path.relative_to(root)) for path in paths]))
+    maps.keep_current(store)
 
 
 def _require_finished(pipeline: Pipeline, days: list[date]) -> None:
