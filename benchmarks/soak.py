@@ -1,6 +1,7 @@
 """Kill `stc run` at random moments, while files arrive late and a second run goes on beside it.
 
 After every kill each stored table must be readable, and in the end all must equal those of one clean run.
+A second project then meets every event that could lose a record, with a killed run after each.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from shutil import copytree
 
@@ -18,6 +20,7 @@ import duckdb
 
 from benchmarks.usage import print_table, stc
 from stc_pipeline.cli.demo import create_demo
+from tests.archives import Archive
 from tests.projects import DAYS, STC, assert_same_tables, identities, tables
 
 # A kill comes this long, at most, after the run's first write; a fifth come while it is starting instead.
@@ -43,7 +46,7 @@ def withhold_rows(root: Path) -> dict[Path, str]:
     return withheld
 
 
-def kill_a_run(root: Path, rng: random.Random, counts: Counter[str]) -> None:
+def kill_a_run(root: Path, rng: random.Random, counts: Counter[str], check: Callable[[], None]) -> None:
     before, n_runs = identities(root), 1 + (rng.random() < 0.25)
     options = {"start_new_session": True, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
     runs = [subprocess.Popen([*STC, "run", "--project", root], **options) for _ in range(n_runs)]
@@ -58,7 +61,7 @@ def kill_a_run(root: Path, rng: random.Random, counts: Counter[str]) -> None:
             counts["kills"] += 1
         errors = process.communicate()[1]
         assert process.returncode in (0, -signal.SIGKILL), errors
-        read_everything(root)
+        check()
     counts["partitions written"] += len(identities(root).items() - before.items())
 
 
@@ -68,6 +71,19 @@ def read_everything(root: Path) -> None:
         with duckdb.connect(catalog, read_only=True) as db:
             for (name,) in db.sql("show tables").fetchall():
                 db.sql(f"select count(*) from {name}").fetchall()
+
+
+def soak_archive(root: Path, kills: int, rng: random.Random) -> Counter[str]:
+    archive, counts = Archive(root), Counter[str]()
+    while counts["kills"] < kills:
+        event = rng.choice(Archive.EVENTS)
+        getattr(archive, event)(rng.randrange(12))
+        counts[event] += 1
+        kill_a_run(root, rng, counts, archive.check)
+        if rng.random() < 0.3:
+            stc("run", "--project", root)
+            archive.check(is_up_to_date=True)
+    return counts
 
 
 def main() -> None:
@@ -84,12 +100,14 @@ def main() -> None:
             if rng.random() < 0.35:
                 deliver_late(root, withheld, rng)
                 counts["late files"] += 1
-            kill_a_run(root, rng, counts)
+            kill_a_run(root, rng, counts, lambda: read_everything(root))
         copytree(root, clean, ignore=lambda folder, names: ["data"])
         for project in (root, clean):
             stc("run", "--project", project)
         assert_same_tables(root, clean)
+        events = soak_archive(Path(scratch, "archive"), args.kills, rng)
     print_table([{**counts, "tables": "the same as after a clean run"}])
+    print_table([{**events, "records": "none lost, and none stored twice"}])
 
 
 if __name__ == "__main__":

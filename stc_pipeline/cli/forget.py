@@ -19,7 +19,7 @@ def forget(
     project: ProjectOption = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="List what would be removed, and stop.")] = False,
 ) -> None:
-    """Remove the tables that name vehicles from old days, and keep their speeds.
+    """Remove vehicle ids from old days, and keep their speeds.
 
     Those days can never be built again. Your trace files are left for you to delete.
     """

@@ -146,7 +146,7 @@ def test_a_mistake_in_the_project_gives_one_message(unbuilt_town, mistake):
     [
         (["run", "--from", WEDNESDAY, "--to", MONDAY], ["Swap them"]),
         (["run", "--from", "1924-05-06"], ["max_span_days"]),
-        (["run", "--to", "9999-12-31"], ["max_span_days"]),
+        (["run", "--to", "9999-12-31"], ["in the future"]),
         (["sql", "select * from speeds"], ["speeds", "show tables"]),
         (["sql", "select vehicle_id::int from raw_traces"], ["Conversion"]),
     ],

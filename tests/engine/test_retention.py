@@ -65,10 +65,12 @@ def test_a_day_that_loses_one_of_its_files_is_kept_and_a_corrected_one_is_rebuil
     assert ("raw_traces", TUESDAY) in stale(town)
 
 
-def test_another_time_zone_leaves_a_retained_day_alone(town):
+def test_another_time_zone_loses_no_record_of_a_retained_day(town):
+    before = records(town, MONDAY)
     configure(town, traces={"retain_after_days": 7}, timezone="Australia/Perth")
     trace_file(town, MONDAY).unlink()
-    assert MONDAY not in {day for _, day in stale(town)}
+    build(town, [MONDAY], models=False)
+    assert records(town, MONDAY) >= before
 
 
 def test_new_projects_retain_old_days(built_town, tmp_path):
@@ -108,7 +110,7 @@ def test_forgetting_leaves_no_id_and_no_setting_then_destroys_the_speeds(town):
     (town / "dbt_like_sql" / "busy_roads.sql").write_text(MODELS["busy_roads"].replace("passes", "n_passes"))
     configure(town, interval_s=1800, method="stc", matching={"gps_noise_m": 12})
     run(town, "--from", MONDAY, "--to", WEDNESDAY)
-    assert of_day(town, MONDAY) == kept
+    assert of_day(town, MONDAY).items() >= kept.items()
     assert [status(town)[day]["state"] for day in DAYS] == ["forgotten", "built", "built"]
 
 

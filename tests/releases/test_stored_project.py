@@ -1,19 +1,23 @@
-"""A project written by release 0.1.0 (commit a1824f1) opens whole.
+"""Projects written by earlier releases open whole. Never rebuild the archives.
 
-The archive holds two days of six simulated taxis, a user's SQL model, and Dagster's history. Never rebuild it.
+That of 0.1.0 (commit a1824f1) holds two days of six simulated taxis, a user's SQL model, and Dagster's history.
+That of 0.2.0 (commit 7936077) holds a forgotten Monday, a retained Tuesday, a built Wednesday, a corridor, and a user's
+daily model.
 """
 
 import tarfile
 from pathlib import Path
 
 import duckdb
+import polars as pl
 import pytest
 
-from tests.projects import MONDAY, TUESDAY, assert_same_tables, build, query, run, status, tables
+from tests.fleets import high_street, write_roads, write_traces
+from tests.projects import DAYS, MONDAY, TUESDAY, assert_same_tables, build, query, run, status, tables
 
 
-def unpack(folder):
-    with tarfile.open(Path(__file__).with_name("project-0.1.0.tar.xz")) as archive:
+def unpack(folder, release="0.1.0"):
+    with tarfile.open(Path(__file__).with_name(f"project-{release}.tar.xz")) as archive:
         archive.extractall(folder, filter="data")
     return folder / "town"
 
@@ -61,3 +65,32 @@ def test_a_half_upgraded_store_can_be_queried(released):
     build(released, [TUESDAY])
     for name, (_, rows) in by_table(released).items():
         assert query(released, f"select count(*) as n from (select * from {name} order by all)") == [{"n": rows}]
+
+
+def test_forgotten_and_retained_days_of_release_0_2_come_through_a_run_whole(tmp_path):
+    root = unpack(tmp_path, "0.2.0")
+    before = tables(root)
+    for name, (_, rows) in by_table(root).items():
+        assert query(root, f"select count(*) as n from {name}") == [{"n": rows}]
+    run(root)
+    after = tables(root)
+    assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
+    assert {f"by_line/day={MONDAY}", f"corridor_times/day={MONDAY}", f"raw_traces/day={TUESDAY}"} <= before.keys()
+    assert before.keys() <= after.keys()
+    for name, rows in before.items():
+        if name.endswith(str(MONDAY)) or name.startswith("raw_traces"):
+            assert after[name].select(rows.columns).equals(rows), name
+
+
+def test_they_also_take_a_late_file_and_a_new_map_in_their_first_run(tmp_path):
+    root = unpack(tmp_path, "0.2.0")
+    late = pl.read_csv(root / "traces" / "day2.csv", infer_schema=False)[:10]
+    late = late.with_columns(pl.col("recorded_at").str.replace("05-08", "05-07"), vehicle_id=pl.lit("late"))
+    write_traces(root, late, "late.csv")
+    seconds = f"""select sum(3.6 * length_m / speed_kmh) as s from completed_speeds join road_segments using (segment_id)
+        where name = 'High Street' and interval_start = '{MONDAY} 08:30:00+00'"""
+    before = query(root, seconds)[0]["s"]
+    write_roads(root, high_street([0, 200, 800, 1600]))
+    run(root)
+    assert query(root, f"select count(*) as n from raw_traces where day = '{TUESDAY}'") == [{"n": 113 + 10}]
+    assert query(root, seconds)[0]["s"] == pytest.approx(before, rel=0.01)

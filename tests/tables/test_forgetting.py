@@ -8,6 +8,7 @@ import tarfile
 from pathlib import Path
 from shutil import copytree, rmtree
 
+import polars as pl
 import pytest
 
 from stc_pipeline.config.traces import TraceSettings
@@ -85,7 +86,11 @@ def forget(root, before=TUESDAY, *options):
 
 def secrets(root):
     """The partitions and other files that hold a name of Monday's."""
-    found = {name for name, rows in tables(root).items() if "secret" in rows.write_json().lower()}
+    found = {
+        name
+        for name, rows in tables(root).items()
+        if "secret" in str(rows.select(pl.col(pl.String)).unique().rows()).lower()
+    }
     files = (file for folder in ("data/.cache", "evaluation") for file in (root / folder).rglob("*") if file.is_file())
     return found | {file.name for file in files if b"secret" in file.read_bytes()}
 
@@ -120,6 +125,7 @@ def test_a_dry_run_lists_the_same_and_changes_no_file(fleet):
     def contents():
         return {file: file.read_bytes() for file in fleet.rglob("*") if file.is_file()}
 
+    status(fleet)  # notes the new times of the copied trace files
     before, result = contents(), forget(fleet, TUESDAY, "--dry-run")
     assert contents() == before
     assert len(secrets(fleet)) > 8

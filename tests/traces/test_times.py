@@ -92,5 +92,5 @@ def test_times_that_a_clock_change_leaves_unclear(read):
 def test_a_stray_date_makes_no_day(read):
     found = read(at("1970-01-01T00:00:00Z", "2024-05-13T10:00:00Z", "2024-05-13T10:01:00Z", "2080-01-06T00:00:00Z"))
     assert found.days == ["2024-05-13"]
-    assert found.reasons == {1: "outside_span", 4: "outside_span"}
+    assert found.reasons == {1: "outside_span", 4: "future_time"}
     assert "traces.max_span_days" in found.warnings
