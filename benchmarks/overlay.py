@@ -55,24 +55,18 @@ def main() -> None:
     parser.add_argument("maps", type=Path, nargs=2)
     paths = parser.parse_args().maps
     maps = [(path.name, lines_of(read_network(path, NetworkSettings()).segments)) for path in paths]
-    print(f"| Lines | Length with a truth | Moved by | Right (target {TARGET:.0%}) | Wrong | Absent, yet found |")
-    print("|---" * 6 + "|")
+    print(f"| Lines | Length with a truth | Moved by | Right (target {TARGET:.0%}) | Wrong |")
+    print("|---" * 5 + "|")
     for (name, lines), (_, roads) in (maps, maps[::-1]):
         truth, length_m = true_metres(lines, roads), lay(lines, roads).line_m
         known = np.flatnonzero(truth.sum(axis=1) > 0.99 * length_m)
-        # These have no piece in the other map, and one end at least is not on it either.
-        nodes = KDTree(on_globe(shapely.get_coordinates(roads)))
-        ends = [on_globe(shapely.get_coordinates(shapely.get_point(lines, end))) for end in (0, -1)]
-        is_apart = np.maximum(*(nodes.query(end)[0] for end in ends)) > SAME_NODE_M
-        absent = np.flatnonzero((truth.sum(axis=1) == 0) & is_apart)
         for shift_m in (0, 3, 6):
             overlay = lay(redrawn(lines, shift_m) if shift_m else lines, roads)
             placed = csr_array(overlay.shared_m * (length_m / overlay.line_m)[:, None])
             right = placed[known].minimum(truth[known]).sum() / length_m[known].sum()
             wrong = placed[known].sum() / length_m[known].sum() - right
-            invented = f"{placed[absent].sum() / 1000:.1f} of {length_m[absent].sum() / 1000:.0f} km"
             share = length_m[known].sum() / length_m.sum()
-            print(f"| {name} | {share:.0%} | {shift_m} m | {right:.1%} | {wrong:.1%} | {invented} |")
+            print(f"| {name} | {share:.0%} | {shift_m} m | {right:.1%} | {wrong:.1%} |")
 
 
 if __name__ == "__main__":

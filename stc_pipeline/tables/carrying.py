@@ -45,7 +45,8 @@ def unspoken_records(pipeline: Pipeline, day: date) -> pl.DataFrame | None:
         # Release 0.2.0 noted only a digest of the day's file names.
         names = staged.files(day) if name is None and built.stats.get("file_names") == staged.names_digest(day) else []
         names = [name] if name in staged.digests else names
-        if (span := _spoken_span(staged, names, day, stored, is_same_clock)) is None:
+        span, stored = _spoken_span(staged, names, day, stored, is_same_clock)
+        if span is None:
             kept.append(stored if is_old else stored.clear())
         elif is_old:
             kept.append(stored.filter(~TIME_US.is_between(*span)))
@@ -57,10 +58,13 @@ def unspoken_records(pipeline: Pipeline, day: date) -> pl.DataFrame | None:
 
 def _spoken_span(
     staged: Staged, names: list[str], day: date, stored: pl.DataFrame, is_same_clock: bool
-) -> tuple[int, int] | None:
-    """The time that files speak for, by the clock of the records that were stored from them."""
+) -> tuple[tuple[int, int] | None, pl.DataFrame]:
+    """The time that files speak for, by the clock of the records that were stored from them; and those records.
+
+    Records whose place and time are still in the files are left out, since they may lie outside that time as strays.
+    """
     if not (days := staged.feeds_by_day(names)):
-        return None
+        return None, stored
     near = records_of([feed for other, feeds in days.items() if abs(other - day) <= timedelta(1) for feed in feeds])
     # An export may have been corrected by some hours. The places that both versions have just once tell by how many.
     once = [rows.unique(["lon", "lat"], keep="none") for rows in (near, stored.select("lon", "lat", was_us=TIME_US))]
@@ -69,10 +73,13 @@ def _spoken_span(
     commonest = shifts.value_counts(sort=True).row(0) if len(shifts) else (0, 0)
     is_known = commonest[1] > max(len(shifts) / 2, 1)
     if not (is_known or is_same_clock):
-        return None
+        return None, stored
     first_us, last_us = span_us(list(days.values()))
     shift_us = commonest[0] if is_known else 0
-    return first_us - shift_us, last_us - shift_us
+    others = stored.join(
+        near, left_on=[TIME_US + shift_us, "lon", "lat"], right_on=["time_us", "lon", "lat"], how="anti"
+    )
+    return (first_us - shift_us, last_us - shift_us), others
 
 
 def with_carried(chunks: Iterable[pl.DataFrame], carried: pl.DataFrame | None) -> Iterator[pl.DataFrame]:

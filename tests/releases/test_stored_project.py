@@ -87,7 +87,8 @@ def test_they_also_take_a_late_file_and_a_new_map_in_their_first_run(tmp_path):
     late = pl.read_csv(root / "traces" / "day2.csv", infer_schema=False)[:10]
     late = late.with_columns(pl.col("recorded_at").str.replace("05-08", "05-07"), vehicle_id=pl.lit("late"))
     write_traces(root, late, "late.csv")
-    seconds = f"""select sum(3.6 * length_m / speed_kmh) as s from completed_speeds join road_segments using (segment_id)
+    seconds = f"""select sum(3.6 * length_m / speed_kmh) as s
+        from completed_speeds join road_segments using (segment_id)
         where name = 'High Street' and interval_start = '{MONDAY} 08:30:00+00'"""
     before = query(root, seconds)[0]["s"]
     write_roads(root, high_street([0, 200, 800, 1600]))
