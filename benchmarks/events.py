@@ -16,7 +16,7 @@ from benchmarks.truth import true_cells
 from benchmarks.usage import print_table
 from stc_pipeline.answers.events import find_jams
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.tables.stored import load_network, number_of
+from stc_pipeline.tables.support.stored import load_network, number_of
 
 SIZES = {"10 min and 100 m": (600, 100), "20 min and 300 m": (1200, 300)}
 

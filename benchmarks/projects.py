@@ -12,8 +12,8 @@ from stc_pipeline.engine.runner import run_step
 from stc_pipeline.matching.match import Matcher, match_day, with_habits
 from stc_pipeline.project import open_project
 from stc_pipeline.store.partitions import Store
-from stc_pipeline.tables.days import known_days
 from stc_pipeline.tables.registry import open_pipeline
+from stc_pipeline.tables.state.days import known_days
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.matching.match import prepare
 from stc_pipeline.network.graph import Roads
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.stored import load_network
+from stc_pipeline.tables.support.stored import load_network
 
 CHUNK_ROWS = 500_000
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from benchmarks.usage import MAXRSS_PER_GB, print_table
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.days import known_days
 from stc_pipeline.tables.registry import open_pipeline
+from stc_pipeline.tables.state.days import known_days
 
 
 def profile(root: Path, names: list[str]) -> Iterator[dict[str, object]]:

@@ -20,8 +20,8 @@ from stc_pipeline.engine.runner import run_step
 from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.days import known_days
 from stc_pipeline.tables.registry import open_pipeline
+from stc_pipeline.tables.state.days import known_days
 from stc_pipeline.tables.traces import keep_undated_rejects
 
 DAYS = MONDAY, TUESDAY, WEDNESDAY = date(2024, 5, 6), date(2024, 5, 7), date(2024, 5, 8)

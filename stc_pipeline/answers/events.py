@@ -1,4 +1,4 @@
-"""Jams as events: slow cells joined over neighbouring segments and intervals, and borne out by vehicles."""
+"""Jams as events: jammed cells joined over neighbouring segments and intervals, and borne out by vehicles."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,15 +8,15 @@ import polars as pl
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
-from stc_pipeline.answers.places import spread
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.ragged import spread
 from stc_pipeline.measure.sums import interval_of
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
+from stc_pipeline.stc.plus.fleet.constants import SLOT_S
 
-# A cell is jammed under this share of its segment's median speed of the day. A pass, or an earlier day, bears that out
-# under the second share.
-JAM_SHARE, SLOW_SHARE = 0.5, 0.65
+# A cell is part of an event if it is more likely jammed than not.
+LIKELY = 0.5
 # A jam is one event across a lull of this long, and across a segment this short that does not show it.
 LULL_S, BRIDGED_M = 600, 60.0
 # One slow vehicle may have stopped for reasons of its own. A vehicle counts once it has lost this long in the jam.
@@ -25,7 +25,6 @@ FEWEST_VEHICLES, LEAST_DELAY_S = 2, 15.0
 CORE_SHARE = 0.5
 # Earlier days are looked at from this long before the event's start to this long after its end.
 LEEWAY_S = 900
-SEGMENTS_AT_ONCE = 8192
 
 
 class Jams(NamedTuple):
@@ -35,14 +34,12 @@ class Jams(NamedTuple):
     downstream: csr_array
 
 
-def find_jams(speeds: Array, graph: Graph, interval_s: int) -> Jams:
-    """`speeds` is [interval, segment]."""
-    blocks = range(0, speeds.shape[1], SEGMENTS_AT_ONCE)
-    middle = len(speeds) // 2
-    usual_kmh = np.concatenate([np.sort(speeds[:, at : at + SEGMENTS_AT_ONCE].T)[:, middle].copy() for at in blocks])
-    segment, interval = np.nonzero((speeds < JAM_SHARE * usual_kmh).T)
+def find_jams(cells: pl.DataFrame, usual_kmh: Array, graph: Graph, interval_s: int) -> Jams:
+    """`cells` are the jammed ones, with columns segment, interval and speed_kmh."""
+    cells = cells.sort("segment", "interval")
+    segment, interval = (cells[name].to_numpy().astype(np.int64) for name in ("segment", "interval"))
     downstream, lull = _downstream(graph), LULL_S // interval_s + 1
-    keys = segment * (width := len(speeds) + lull + 1) + interval
+    keys = segment * (width := interval.max(initial=0) + lull + 2) + interval
     one, at = spread(downstream.indptr, segment)
     firsts, seconds = [lasting := np.flatnonzero(np.diff(keys) <= lull)], [lasting + 1]
     for step in (-1, 0, 1):
@@ -52,8 +49,7 @@ def find_jams(speeds: Array, graph: Graph, interval_s: int) -> Jams:
         seconds.append(other[keys[other] == wanted])
     ends = np.concatenate(firsts), np.concatenate(seconds)
     event = connected_components(coo_array((np.ones(len(ends[0])), ends), (len(keys), len(keys))), directed=False)[1]
-    columns = {"event": event, "segment": segment.astype(np.int32), "interval": interval.astype(np.int32)}
-    return Jams(pl.DataFrame(columns | {"speed_kmh": speeds[interval, segment]}), usual_kmh, downstream)
+    return Jams(cells.with_columns(event=event), usual_kmh, downstream)
 
 
 def _downstream(graph: Graph) -> csr_array:
@@ -67,14 +63,14 @@ def _downstream(graph: Graph) -> csr_array:
 
 
 def slow_passes(jams: Jams, passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
-    """Of rows of traversals, the vehicles that were slow in each event: columns event, vehicle_id and delay_s."""
+    """Of rows of traversals, the vehicles that lost time in each event: columns event, vehicle_id and delay_s."""
     entered, left = (pl.col(name).dt.epoch("us") for name in ("entered_at", "left_at"))
     time_s = (left - entered) / US - pl.col("dwell_s").fill_null(0)
     usual_s = KMH_PER_MS * pl.col("distance_m") / pl.Series(jams.usual_kmh).gather(passes["segment"])
     spans = pl.int_ranges(interval_of(entered, grid), interval_of(left, grid) + 1, dtype=pl.Int32)
     return (
         passes.with_columns(time_s=time_s, usual_s=usual_s)
-        .filter(pl.col("is_traffic").fill_null(True), pl.col("usual_s") < SLOW_SHARE * pl.col("time_s"))
+        .filter(pl.col("is_traffic").fill_null(True))
         .select("vehicle_id", "segment", "time_s", "usual_s", interval=spans)
         .with_row_index("pass")
         .explode("interval")
@@ -122,22 +118,22 @@ def _heads(cells: pl.DataFrame, downstream: csr_array) -> pl.DataFrame:
     )
 
 
-def recurrence(events: pl.DataFrame, usual_kmh: Array, clock_s: Array, days: Iterable[pl.DataFrame]) -> pl.Series:
-    """Whether the place was slow at that time on at least half of the earlier days that saw it; null if none did.
+def recurrence(events: pl.DataFrame, graph: Graph, clock_s: Array, days: Iterable[pl.DataFrame]) -> pl.Series:
+    """Whether the place was jammed at that time on at least half of the earlier days that saw it; null if none did.
 
-    `days` have columns segment, clock_s, time_s and distance_m.
+    `days` are rows of pace_sums. A day was jammed if as much as one pass of a segment was.
     """
     clock = pl.Series(clock_s)
     spans = events.select(
         "event", segment="core", since=clock.gather(events["first"]), until=clock.gather(events["last"])
     )
     spans = spans.explode("segment")
-    spans = spans.with_columns(usual_ms=pl.Series(usual_kmh / KMH_PER_MS).gather(spans["segment"]))
-    is_then = pl.col("clock_s").is_between(pl.col("since") - LEEWAY_S, pl.col("until") + LEEWAY_S)
-    is_slow = (pl.col("distance_m") / pl.col("usual_ms")).sum() < SLOW_SHARE * pl.col("time_s").sum()
-    verdicts = [spans.select("event", is_slow=False).clear()]
+    spans = spans.with_columns(length_m=pl.Series(graph.length_m).gather(spans["segment"]))
+    is_then = pl.col("clock_s").is_between(pl.col("since") - LEEWAY_S - SLOT_S, pl.col("until") + LEEWAY_S, "right")
+    verdicts = [spans.select("event", is_jammed=False).clear()]
     for rows in days:
-        then = rows.join(spans, on="segment", maintain_order="left").filter(is_then, pl.col("time_s") > 0)
-        verdicts.append(then.group_by("event").agg(is_slow=is_slow))
-    found = pl.concat(verdicts).group_by("event").agg(is_recurring=pl.col("is_slow").mean() >= 0.5)
+        then = rows.join(spans, on="segment", maintain_order="left").filter(is_then)
+        passes = then.group_by("event", "segment").agg(n=(pl.col("jammed_distance_m") / pl.col("length_m")).sum())
+        verdicts.append(passes.group_by("event").agg(is_jammed=pl.col("n").max() >= 1))
+    found = pl.concat(verdicts).group_by("event").agg(is_recurring=pl.col("is_jammed").mean() >= 0.5)
     return events.join(found, on="event", how="left", maintain_order="left")["is_recurring"]

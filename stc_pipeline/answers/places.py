@@ -9,6 +9,7 @@ import shapely
 
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.ragged import spread
 from stc_pipeline.network.graph import Roads, group_rows
 
 Point = tuple[float, float]
@@ -73,10 +74,3 @@ class RoadFinder:
 
 def spelt(point: Point) -> str:
     return f"{point[0]},{point[1]}"
-
-
-def spread(start: Array, keys: Array) -> tuple[Array, Array]:
-    """For each key, every row from `start[key]` up to `start[key + 1]`: the key's place among `keys`, and the row."""
-    count = start[keys + 1] - start[keys]
-    owner = np.repeat(np.arange(len(keys)), count)
-    return owner, np.arange(len(owner)) + (start[keys] - np.cumsum(count) + count)[owner]

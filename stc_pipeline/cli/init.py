@@ -105,7 +105,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
     from stc_pipeline.answers.places import RoadFinder
     from stc_pipeline.network.graph import build_roads
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
-    from stc_pipeline.tables.network_file import check_cells, hand_over_network, read_project_network
+    from stc_pipeline.tables.support.network_file import check_cells, hand_over_network, read_project_network
     from stc_pipeline.traces.formats.gtfs_static import read_timetable
     from stc_pipeline.traces.inspect import inspect_traces
 

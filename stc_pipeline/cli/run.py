@@ -41,9 +41,9 @@ def run_project(
     from stc_pipeline.engine.runner import run_step
     from stc_pipeline.store.atomic import sweep
     from stc_pipeline.store.catalog import refresh_catalog
-    from stc_pipeline.tables.days import known_days, require_trace_files
     from stc_pipeline.tables.registry import open_pipeline
     from stc_pipeline.tables.sql_models import remove_dropped_models
+    from stc_pipeline.tables.state.days import known_days, require_trace_files
     from stc_pipeline.tables.traces import keep_undated_rejects
 
     sweep(project.store.scratch_root)
@@ -77,7 +77,7 @@ def run_project(
 def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
     """Returns what failed."""
     from stc_pipeline.engine.freshness import Freshness
-    from stc_pipeline.tables.status import FAULTY, fresh_status
+    from stc_pipeline.tables.state.status import FAULTY, fresh_status
 
     freshness = Freshness(pipeline, days)
     stale = freshness.stale_days()
@@ -100,7 +100,7 @@ def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
 
 def _warn_of_lasting_faults(freshness: "Freshness") -> None:
     """No run can mend these. Looking also enters the new days in the ledger, where the next command finds them."""
-    from stc_pipeline.tables.status import FAULTY, fresh_status
+    from stc_pipeline.tables.state.status import FAULTY, fresh_status
 
     faults = defaultdict(list)
     for day in sorted((freshness.days or set()) - set(freshness.stale_days())):
@@ -131,7 +131,7 @@ def _run_days(pipeline: "Pipeline", days: list[date]) -> list[str]:
 
 
 def _days(pipeline: "Pipeline", first: date | None, last: date | None) -> list[date]:
-    from stc_pipeline.tables.days import known_days
+    from stc_pipeline.tables.state.days import known_days
 
     known, settings = known_days(pipeline), pipeline.project.settings
     if not (first or last):

@@ -14,7 +14,7 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     """
     from stc_pipeline.project import open_project
     from stc_pipeline.tables.registry import open_pipeline
-    from stc_pipeline.tables.status import DayStatus, in_words, set_aside, statuses
+    from stc_pipeline.tables.state.status import DayStatus, in_words, set_aside, statuses
 
     pipeline = open_pipeline(open_project(project))
     found = statuses(pipeline)

@@ -44,7 +44,7 @@ def tune(
     from stc_pipeline.evaluation.experiments.days import open_variant
     from stc_pipeline.evaluation.experiments.variant import with_settings
     from stc_pipeline.project import SETTINGS_FILE, open_project
-    from stc_pipeline.tables.network_file import check_cells
+    from stc_pipeline.tables.support.network_file import check_cells
 
     opened = open_project(project)
     variant, chosen = open_variant(opened, days or [], history_days)

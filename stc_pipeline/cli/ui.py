@@ -28,8 +28,8 @@ def ui(
 def _look_at_traces(project: "Project") -> list[date]:
     """Loading the definitions reads no trace, so their days are found first. The UI starts in an outage too."""
     from stc_pipeline.defs.partitions import quick_pipeline
-    from stc_pipeline.tables.days import known_days
     from stc_pipeline.tables.registry import open_pipeline
+    from stc_pipeline.tables.state.days import known_days
 
     days = known_days(quick_pipeline(project))
     pipeline = open_pipeline(project, project.settings.schedule.settle_s if days else 0)
@@ -41,7 +41,7 @@ def _look_at_traces(project: "Project") -> list[date]:
 
 
 def _warn_of_archive(project: "Project", days: list[date]) -> None:
-    from stc_pipeline.tables.days import archive_end
+    from stc_pipeline.tables.state.days import archive_end
 
     last = archive_end(days, date.today())
     if last and project.settings.schedule.last_day is None:

@@ -8,11 +8,10 @@ from stc_pipeline.defs.location import Location
 from stc_pipeline.defs.materialise import asset_of
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project
-from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables import answers, matching, measurement, network, passes, speeds, traces
-from stc_pipeline.tables.builder import Declaration
+from stc_pipeline.tables.registry import DECLARATIONS
 
 NETWORK_FILE, TRACE_FILES = ("sources", "network_file"), ("sources", "trace_files")
+SOURCES = {"road_segments": [NETWORK_FILE], "raw_traces": [TRACE_FILES]}
 
 
 def source_assets(location: Location, project: Project) -> list[dg.AssetSpec]:
@@ -28,24 +27,9 @@ def source_assets(location: Location, project: Project) -> list[dg.AssetSpec]:
 def project_assets(
     location: Location, pipeline: Pipeline, days: dg.DailyPartitionsDefinition
 ) -> list[dg.AssetsDefinition]:
-    def asset(table: Declaration, *sources: tuple[str, ...]) -> dg.AssetsDefinition:
-        return asset_of(location.root, pipeline.step_of[table.name], days, location, sources, table.function.__doc__)
-
+    """The pipeline's own tables, and one for each SQL model in dbt_like_sql/."""
+    descriptions = {table.name: table.function.__doc__ for table in DECLARATIONS}
     return [
-        asset(network.road_segments, NETWORK_FILE),
-        asset(network.upstream_pairs),
-        asset(traces.raw_traces, TRACE_FILES),  # and rejected_records
-        asset(matching.matched_points),
-        asset(matching.network_gaps),
-        asset(passes.traversals),  # and stop_calls
-        asset(measurement.interval_speeds),
-        asset(measurement.probe_evidence),
-        asset(measurement.lag_tables),
-        asset(measurement.correlation_windows),
-        asset(speeds.completed_speeds),  # and predicted_speeds, pair_correlations
-        asset(answers.congestion_events),
-        asset(answers.corridor_segments),
-        asset(answers.corridor_times),
-        # One for each SQL model in dbt_like_sql/.
-        *(asset_of(location.root, step, days, location) for step in pipeline.steps if step.name not in TABLES),
+        asset_of(location.root, step, days, location, SOURCES.get(step.name, ()), descriptions.get(step.name))
+        for step in pipeline.steps
     ]

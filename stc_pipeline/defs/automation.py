@@ -21,8 +21,8 @@ from stc_pipeline.defs.runs import is_busy
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline, fingerprint
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.tables.days import archive_end, known_days, require_trace_files
 from stc_pipeline.tables.registry import open_pipeline
+from stc_pipeline.tables.state.days import archive_end, known_days, require_trace_files
 from stc_pipeline.tables.traces import keep_undated_rejects
 
 RETRY_AFTER_S = 3600

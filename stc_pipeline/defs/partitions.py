@@ -8,8 +8,8 @@ import dagster as dg
 
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.tables.days import archive_end, known_days
 from stc_pipeline.tables.registry import open_pipeline
+from stc_pipeline.tables.state.days import archive_end, known_days
 from stc_pipeline.traces.cache.staging import Staged, last_staged
 
 

@@ -25,6 +25,7 @@ KEYS = {
     "predicted_speeds": ("interval_start",),
     "interval_speeds": ("interval_start",),
     "probe_evidence": ("interval_start", "fold", "delay_intervals"),
+    "pace_sums": ("clock_s",),
     "hourly_speeds": ("hour_start",),
     "stg_travel_times": ("quarter_start",),
 }
@@ -89,7 +90,7 @@ def _select(session: duckdb.DuckDBPyConnection, table: str) -> str:
     if table not in KEYS or not {"segment_id", *KEYS[table]} <= types.keys():  # perhaps the user's own version
         return _renamed(types)
     keys = ", ".join(KEYS[table])
-    values = {name: quote_name(name) if name in KEYS[table] else _joined(name) for name in types}
+    values = {name: quote_name(name) if name in KEYS[table] else _joined(table, name) for name in types}
     picks = ", ".join(f"({values[name]})::{kind} as {quote_name(name)}" for name, kind in types.items())
     select = f"select {picks} from old join pieces on old.segment_id = old_id group by new_id, {keys}"
     if table in WITHOUT_GAPS:
@@ -100,7 +101,7 @@ def _select(session: duckdb.DuckDBPyConnection, table: str) -> str:
     return f"from ({select}) order by segment_id, {keys}"
 
 
-def _joined(name: str) -> str:
+def _joined(table: str, name: str) -> str:
     """A column of a new segment's row, from the rows of the old segments that it lies on."""
     column = f"old.{quote_name(name)}"
     if name == "segment_id":
@@ -111,7 +112,9 @@ def _joined(name: str) -> str:
         return f"sum({column} * shared_m / old_m) * any_value(new_m) / sum(shared_m)"
     if name.endswith(("_time_s", "distance_m")) or name == "n_reports":  # spread along the road
         return f"sum({column} * shared_m / old_m)"
-    if name in ("n_passes", "pass_weight"):  # the same all along it
+    if name in ("n_passes", "pass_weight") or (
+        name == "n_vehicles" and table == "probe_evidence"
+    ):  # the same all along it
         return f"sum({column} * shared_m / found_m)"
     return f"arg_max({column}, (shared_m, old_id))"
 

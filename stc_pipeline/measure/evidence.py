@@ -26,9 +26,9 @@ from stc_pipeline.network.graph import KMH_PER_MS
 from stc_pipeline.stc.plus.matrix.evidence import N_FOLDS
 
 POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "offset_m", "status", "speed_kmh", "step_m", "step_s"]
-KEYS = {"interval": INTERVAL_BITS, "segment": SEGMENT_BITS, "fold": 4, "delay_intervals": INTERVAL_BITS}
+KEYS = {"segment": SEGMENT_BITS, "interval": INTERVAL_BITS, "fold": 4, "delay_intervals": INTERVAL_BITS}
 REPORT_SUMS = ["n_reports", "report_time_s", "report_distance_m"]
-PASS_SUMS = ["n_passes", "pass_time_s", "pass_distance_m", "pass_weight", "live_time_s"]
+PASS_SUMS = ["n_passes", "pass_time_s", "pass_distance_m", "pass_weight", "live_time_s", "n_vehicles"]
 # A report stands for the time since the one before it, but says little of more than this.
 LONGEST_REPORT_S = 15.0
 FIRST_REPORT_S = 10.0
@@ -138,6 +138,7 @@ def _passes(passes: pl.DataFrame, grid: DayGrid, other_factors: Array | None) ->
     )
     rows = (
         passes.with_columns(fold=fleet_fold(passes["vehicle_id"]), trust=(TRUSTED_PERIOD_S / period_s).clip(0, 1))
+        .with_columns(vehicle=pl.col("vehicle_id").rle_id())
         .drop("vehicle_id")
         .lazy()
         .with_columns(
@@ -155,11 +156,13 @@ def _passes(passes: pl.DataFrame, grid: DayGrid, other_factors: Array | None) ->
         )
         return (through - before) / PARTS
 
+    is_first = pack({"vehicle": 0, "interval": INTERVAL_BITS, "segment": SEGMENT_BITS}).is_first_distinct()
     values = (
         share,
         (inside / US * running.clip(0) * pl.col("factor") * TIME_PARTS).round() / TIME_PARTS,
         part_of("distance_m"),
         share * pl.col("trust") * pl.col("weight"),
         part_of("live_time_s") * pl.col("factor"),
+        is_first * (pl.col("weight") == 1).cast(pl.Float64),
     )
     return _sum_by_cell(rows, dict(zip(PASS_SUMS, map(exact, values), strict=True)))

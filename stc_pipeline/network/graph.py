@@ -65,6 +65,8 @@ class Roads:
     is_tunnel: Array
     banned_turns: Array
     """Rows of a segment and one that may not be entered from it."""
+    street: Array
+    """A small integer for each name."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -98,8 +100,8 @@ def build_roads(segments: pl.DataFrame) -> Roads:
     return Roads(segments["segment_id"], graph, plane, lines, centres, road_class, *_details(segments))
 
 
-def _details(segments: pl.DataFrame) -> tuple[Array, Array, Array]:
-    unknown = {"lanes": pl.Int32(), "is_tunnel": pl.Boolean(), "banned_turns": pl.List(pl.String)}
+def _details(segments: pl.DataFrame) -> tuple[Array, Array, Array, Array]:
+    unknown = {"name": pl.String(), "lanes": pl.Int32(), "is_tunnel": pl.Boolean(), "banned_turns": pl.List(pl.String)}
     rows = segments.with_columns(
         pl.lit(None, kind).alias(name) for name, kind in unknown.items() if name not in segments
     )
@@ -108,7 +110,9 @@ def _details(segments: pl.DataFrame) -> tuple[Array, Array, Array]:
     numbers = rows.select(pl.col("segment_id").cast(pl.String), "banned_turns").with_row_index()
     banned = numbers.select("index", segment_id="banned_turns").drop_nulls().explode("segment_id")
     pairs = banned.join(numbers, on="segment_id", maintain_order="left").select("index", "index_right").to_numpy()
-    return aside_m.to_numpy().copy(), rows["is_tunnel"].fill_null(False).to_numpy().copy(), pairs.astype(np.int64)
+    street = rows["name"].cast(pl.String).fill_null("").rank("dense").to_numpy().astype(np.int32)
+    is_tunnel = rows["is_tunnel"].fill_null(False).to_numpy().copy()
+    return aside_m.to_numpy().copy(), is_tunnel, pairs.astype(np.int64), street
 
 
 def group_rows(keys: Array, n_keys: int) -> tuple[Array, Array]:

@@ -226,6 +226,34 @@ _TABLES = (
             Column("pass_distance_m", "FLOAT", "Distance they drove on it."),
             Column("pass_weight", "FLOAT", "Like `n_passes`, but a vehicle that seldom reports counts less."),
             Column("live_time_s", "FLOAT", "Like `pass_time_s`, from `traversals.live_time_s`."),
+            Column("n_vehicles", "FLOAT", "Different vehicles that made those passes, if they meet `measure.where`."),
+        ),
+    ),
+    Table(
+        "pace_sums",
+        "measurement",
+        "One row per segment and half hour with any driving: what later days learn the usual speeds from.",
+        (
+            SEGMENT,
+            Column("clock_s", "INTEGER", "Start of the half hour on the local clock, in seconds after 00:00."),
+            Column("free_time_s", "FLOAT", "Time driven outside jams. A long lone stop counts only in part."),
+            Column("free_distance_m", "FLOAT", "Distance driven outside jams."),
+            Column("jammed_distance_m", "FLOAT", "Distance driven in jams."),
+        ),
+    ),
+    Table(
+        "model_layers",
+        "speeds",
+        "One row per layer of `stc_plus` and lead time: its strength, as fitted on the day's held-out vehicles.",
+        (
+            Column("layer", "VARCHAR", "Its window and its group of roads, such as `clock_street`."),
+            Column("position", "INTEGER", "Its place in the ladder, from 1 at the top."),
+            Column("lead_s", "INTEGER", "How far ahead it forecasts; 0 for now; NULL for the whole day in hindsight."),
+            Column("prior_s", "DOUBLE", "Seconds of driving at which the layer's departure is believed by half."),
+            Column("memory_s", "DOUBLE", "Time over which evidence fades to 37%; NULL if it does not fade."),
+            Column("weight", "DOUBLE", "Share of the departure that is passed on. Only the neighbours' is fitted."),
+            Column("gain", "DOUBLE", "Share of the held-out vehicles' deviance that it removed."),
+            Column("error", "DOUBLE", "Their mean error after it, as a share of their time; NULL if not fitted."),
         ),
     ),
     Table(
@@ -271,12 +299,13 @@ _TABLES = (
                 "`correlated` (recent speeds here or on linked segments), `history` (this segment at other times) "
                 "or `default` (similar roads, or the limit).",
             ),
+            Column("jam_probability", "FLOAT", "Chance that the road was jammed; NULL under the published method."),
         ),
     ),
     Table(
         "pair_correlations",
         "speeds",
-        "One row per near upstream pair that the earlier days' passes correlate; empty under the published method.",
+        "One row per near upstream pair that the day's passes correlate; empty under the published method.",
         (
             UPSTREAM,
             SEGMENT,
@@ -284,7 +313,7 @@ _TABLES = (
                 "lag_intervals", "INTEGER", "By which the upstream segment leads; negative for a queue growing back."
             ),
             Column("correlation", "FLOAT", "Of different vehicles' departures from the usual time, at that lag."),
-            Column("n_intervals", "INTEGER", "Intervals of the earlier days with a pass on both."),
+            Column("n_intervals", "INTEGER", "Intervals with a pass on both."),
         ),
     ),
     Table(

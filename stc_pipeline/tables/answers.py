@@ -11,12 +11,16 @@ from stc_pipeline.answers.corridors import corridor_rows, departure_times
 from stc_pipeline.answers.departures import SPEED_COLUMNS
 from stc_pipeline.answers.driving import SpeedTable, log_sd
 from stc_pipeline.answers.places import RoadFinder
+from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.engine.pipeline import Need
-from stc_pipeline.stc.plus.week import WEEKEND
 from stc_pipeline.store.grids import read_grid
-from stc_pipeline.tables.builder import GRID, ROADS, TableBuild, table
-from stc_pipeline.tables.stored import instant_of, number_of
+from stc_pipeline.tables.speeds import plus_needs, plus_problem
+from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
+from stc_pipeline.tables.support.grid_writer import blocks_of
+from stc_pipeline.tables.support.plus_inputs import is_alike
+from stc_pipeline.tables.support.stored import instant_of, number_of
 
 TIMES = ("travel_time_s", "travel_time_low_s", "travel_time_high_s", "observed_share")
 PASS_COLUMNS = ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m", "dwell_s", "is_traffic"]
@@ -48,7 +52,7 @@ def corridor_times(build: TableBuild) -> None:
         kmh, low, high = read_grid(build.store, grid, ids, SPEED_COLUMNS)
         speeds = SpeedTable((np.append(grid.starts_us()[1:], grid.end_us) - grid.start_us) / US, kmh)
         column = pl.col("segment_id").cast(pl.Enum(ids)).to_physical().alias("column")
-        seen = _evidence_on(build, grid.day, ids).select(number_of("interval_start", grid), column)
+        seen = _rows_on(build, "probe_evidence", grid.day, ids).select(number_of("interval_start", grid), column)
         is_observed = np.zeros(kmh.shape, bool)
         is_observed[tuple(seen.to_numpy().T)] = True
         for rows in build.network.with_rows(legs.with_columns(column)).partition_by("corridor"):
@@ -59,26 +63,47 @@ def corridor_times(build: TableBuild) -> None:
             out.write(times.with_columns(corridor=pl.lit(rows["corridor"][0]), interval_start=start))
 
 
-def _evidence_on(build: TableBuild, day: date, ids: pl.Series) -> pl.DataFrame:
-    rows = pl.scan_parquet(build.store.path("probe_evidence", day), glob=False, hive_partitioning=False)
-    time_s, distance_m = (pl.col(f"pass_{name}") + pl.col(f"report_{name}") for name in ("time_s", "distance_m"))
-    rows = rows.filter(pl.col("segment_id").is_in(ids.implode()))
-    return rows.select("segment_id", "interval_start", time_s=time_s, distance_m=distance_m).collect()
+def _rows_on(build: TableBuild, table: str, day: date, ids: pl.Series) -> pl.DataFrame:
+    rows = pl.scan_parquet(build.store.path(table, day), glob=False, hive_partitioning=False)
+    return rows.filter(pl.col("segment_id").is_in(ids.implode())).collect()
 
 
-@table(
-    reads=lambda settings: (
-        ROADS,
-        Need("completed_speeds"),
-        Need("traversals"),
-        Need("probe_evidence", settings.completion.history_days),
-    ),
-    settings=GRID,
-)
+def _event_reads(settings: Settings) -> tuple[Need, ...]:
+    days = settings.completion.history_days
+    jams = (PAIRS, *plus_needs(days)) if settings.method == "stc" else (Need("pace_sums", days),)
+    return ROADS, Need("completed_speeds"), Need("traversals"), *jams
+
+
+def _stored_jams(build: TableBuild) -> tuple[pl.DataFrame, Array]:
+    """The jammed cells, and by segment the day's median speed of those that have any."""
+    rows = pl.scan_parquet(build.store.path("completed_speeds", build.day), glob=False, hive_partitioning=False)
+    rows = rows.filter(pl.col("jam_probability") >= events.LIKELY)
+    rows = rows.select("segment_id", "speed_kmh", interval=number_of("interval_start", build.grid))
+    cells, usual_kmh = build.network.with_rows(rows.collect()), build.network.roads.limit_kmh.copy()
+    if len(segments := cells["segment"].unique().to_numpy()):
+        speeds = read_grid(build.store, build.grid, build.network.roads.ids.gather(segments), ["speed_kmh"])[0]
+        usual_kmh[segments] = np.median(speeds, axis=0)
+    return cells, usual_kmh
+
+
+def _estimated_jams(build: TableBuild) -> tuple[pl.DataFrame, Array]:
+    """The same under the published method, which has no chance of a jam. There is one definition, so it is borrowed."""
+    network, estimates = build.network, plus_problem(build).completing(True)
+    parts, usual_kmh = [], network.roads.limit_kmh.copy()
+    for segments in blocks_of(np.arange(len(network.roads)), network.id_ranks, build.grid.n_intervals):
+        found = estimates.speeds(segments)
+        row, interval = jammed = np.nonzero(found.jam_probability >= events.LIKELY)
+        parts.append(pl.DataFrame({"segment": segments[row], "interval": interval, "speed_kmh": found.kmh[jammed]}))
+        usual_kmh[segments] = np.median(found.kmh, axis=1)
+    return pl.concat(parts).cast({"segment": pl.Int32, "interval": pl.Int32}), usual_kmh
+
+
+@table(reads=_event_reads, settings=GRID, revision="2")
 def congestion_events(build: TableBuild) -> None:
-    """Joins the day's jammed cells into events, and keeps those in which several vehicles were slow."""
+    """Joins the day's jammed cells into events, and keeps those in which several vehicles lost time."""
     grid, roads = build.grid, build.network.roads
-    jams = events.find_jams(read_grid(build.store, grid, roads.ids, ["speed_kmh"])[0], roads.graph, grid.interval_s)
+    jammed = _estimated_jams(build) if build.settings.method == "stc" else _stored_jams(build)
+    jams = events.find_jams(*jammed, roads.graph, grid.interval_s)
     witnesses = pl.concat(events.slow_passes(jams, chunk, grid) for chunk in build.chunks("traversals", PASS_COLUMNS))
     found = events.describe_events(jams, witnesses, roads.graph)
     with build.writer("congestion_events") as out:
@@ -93,16 +118,13 @@ def congestion_events(build: TableBuild) -> None:
                 name=_names(build).gather(found["segment"]),
                 started_at=instant_of(pl.col("first"), grid),
                 ended_at=end,
-                is_recurring=events.recurrence(found, jams.usual_kmh, grid.clock_s(), earlier),
+                is_recurring=events.recurrence(found, roads.graph, grid.clock_s(), earlier),
                 segment_ids=pl.Series([roads.ids.gather(members) for members in found["segments"]]),
             )
         )
 
 
 def _like_days(build: TableBuild, ids: pl.Series) -> Iterator[pl.DataFrame]:
-    today, *earlier = build.days_read("probe_evidence")
-    for day in [day for day in earlier if (day.weekday() in WEEKEND) == (today.weekday() in WEEKEND)][:LIKE_DAYS]:
-        grid = build.pipeline.project.grid(day)
-        rows = build.network.with_rows(_evidence_on(build, day, ids))
-        interval = rows.select(number_of("interval_start", grid)).to_series()
-        yield rows.with_columns(clock_s=pl.Series(grid.clock_s()).gather(interval))
+    today, *earlier = build.days_read("pace_sums")
+    for day in [day for day in earlier if is_alike(day, today)][:LIKE_DAYS]:
+        yield build.network.with_rows(_rows_on(build, "pace_sums", day, ids))

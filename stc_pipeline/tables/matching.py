@@ -10,8 +10,8 @@ from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.matching.gaps import find_gaps
 from stc_pipeline.matching.match import match_day, prepare, with_habits
 from stc_pipeline.matching.moves import STATUSES, TUNNEL_MAX_GAPS
-from stc_pipeline.tables.builder import ROADS, TableBuild, table
-from stc_pipeline.tables.checks import share_check
+from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
+from stc_pipeline.tables.support.checks import share_check
 
 # How far into the day before a vehicle is followed to find where it came from.
 TRACKING_LEAD_S = 1800

@@ -11,11 +11,11 @@ from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.measure import correlations, evidence, lags, speeds
 from stc_pipeline.measure.selection import only_traffic, other_factors, without_dwell
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.builder import GRID, PAIRS, ROADS, TableBuild, table
-from stc_pipeline.tables.checks import share_check
 from stc_pipeline.tables.matching import TRACKING_LEAD_S, in_phase
-from stc_pipeline.tables.network_file import check_cells
-from stc_pipeline.tables.stored import covered_speeds, instant_of, tracked_lags
+from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
+from stc_pipeline.tables.support.checks import share_check
+from stc_pipeline.tables.support.network_file import check_cells
+from stc_pipeline.tables.support.stored import covered_speeds, instant_of, tracked_lags
 
 # A fleet's fast cells are about at the limit. At this multiple of it, in enough cells, the limits are likely in mph.
 MPH_LIKE, FEWEST_CELLS = 1.28, 20
@@ -72,7 +72,7 @@ def _check_unit_of_limits(build: TableBuild, cells: pl.DataFrame) -> None:
             )
 
 
-@table(reads=(ROADS, Need("matched_points"), Need("traversals"), Need("stop_calls")), settings=GRID, revision="2")
+@table(reads=(ROADS, Need("matched_points"), Need("traversals"), Need("stop_calls")), settings=GRID, revision="3")
 def probe_evidence(build: TableBuild) -> None:
     """Sums the passes and reported speeds of each cell, for `stc_plus`."""
     chunks = running_points(in_phase(build, 0, 50), evidence.POINT_COLUMNS, from_steps=False)

@@ -6,8 +6,8 @@ from stc_pipeline.engine.pipeline import fingerprint
 from stc_pipeline.network import upstream
 from stc_pipeline.network.former_ids import with_former_ids
 from stc_pipeline.store.maps import keep_current
-from stc_pipeline.tables.builder import ROADS, TableBuild, table
-from stc_pipeline.tables.network_file import _take_over_network, network_sources, read_project_network
+from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
+from stc_pipeline.tables.support.network_file import _take_over_network, network_sources, read_project_network
 
 
 @table(sources=network_sources, revision="2")

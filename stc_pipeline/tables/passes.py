@@ -10,15 +10,12 @@ import polars as pl
 
 from stc_pipeline.core.workers import shared_map
 from stc_pipeline.engine.pipeline import Need, Pipeline, fingerprint
-from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, learn_delays, no_delays, passes_and_calls
+from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, no_delays, passes_and_calls
 from stc_pipeline.measure.selection import meets, with_steps
-from stc_pipeline.tables.builder import ROADS, TableBuild, table
-from stc_pipeline.tables.network_file import file_digest
-from stc_pipeline.tables.stored import read_columns
+from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
+from stc_pipeline.tables.support.network_file import file_digest
 from stc_pipeline.traces.formats.gtfs_static import feed_files, read_timetable
 
-# Delays are learnt from this many earlier days at most, and from this many of their records.
-DELAY_HISTORY_DAYS, DELAY_HISTORY_ROWS = 7, 200_000
 # A larger fleet learns its delays in groups, which bounds the memory and gives each thread one.
 GROUP_ROWS = 600_000
 
@@ -30,20 +27,17 @@ def feed_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
 
 @table(
     also_writes=("stop_calls",),
-    reads=lambda settings: (ROADS, Need("matched_points", min(settings.completion.history_days, DELAY_HISTORY_DAYS))),
+    reads=(ROADS, Need("matched_points")),
     settings=("matching.gps_noise_m", "measure.where"),
     sources=feed_sources,
-    revision="3",
+    revision="4",
 )
 def traversals(build: TableBuild) -> None:
-    """Times every pass over a segment, by where this day's fleet and earlier days' lost their time."""
+    """Times every pass over a segment, by where the day's fleet lost its time."""
     network, where, feed = build.network, build.settings.measure.where, build.pipeline.project.gtfs_path
     timetable = read_timetable(feed) if feed else None
     known = no_delays(network.roads, network.labels, float(build.settings.matching.gps_noise_m), timetable)
     columns = [*STEP_COLUMNS, *build.kept, *["trip_ref"] * bool(feed)]
-    if earlier := _earlier_points(build, columns):
-        points = pl.concat(earlier)
-        known = learn_delays(known, with_steps(points, meets(points, where)[1]) if where and len(points) else points)
     built = build.store.read_record("matched_points", build.grid.day)
     groups = _equal_groups(build.chunks("matched_points", columns), built.rows if built else 0)
     n_calls = n_known = 0
@@ -76,16 +70,6 @@ def _timed(known: Delays, where: str | None, points: pl.DataFrame) -> tuple[pl.D
         passes.sort("vehicle_id", "entered_at") if where else passes,
         pl.concat(calls).sort("vehicle_id", "arrived_at", "stop_id") if calls else pl.DataFrame(),
     )
-
-
-def _earlier_points(build: TableBuild, columns: list[str]) -> list[pl.DataFrame]:
-    """Up to DELAY_HISTORY_ROWS of the earlier days' matched_points, from the newest days."""
-    parts: list[pl.DataFrame] = []
-    for day in build.days_read("matched_points")[1:]:
-        if (room := DELAY_HISTORY_ROWS - sum(map(len, parts))) > 0:
-            rows = build.network.with_rows(read_columns(build.store, "matched_points", day, columns, room))
-            parts.append(rows.with_columns(pl.col("vehicle_id") + f" {day}"))
-    return parts
 
 
 def _equal_groups(chunks: Iterable[pl.DataFrame], n_rows: int) -> Iterator[pl.DataFrame]:

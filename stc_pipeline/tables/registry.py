@@ -3,7 +3,7 @@
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.project import Project
-from stc_pipeline.tables import answers, matching, measurement, network, passes, speeds, traces
+from stc_pipeline.tables import answers, matching, measurement, model, network, passes, speeds, traces
 from stc_pipeline.tables.sql_models import model_steps
 
 DECLARATIONS = (
@@ -15,6 +15,8 @@ DECLARATIONS = (
     passes.traversals,
     measurement.interval_speeds,
     measurement.probe_evidence,
+    model.pace_sums,
+    model.model_layers,
     measurement.lag_tables,
     measurement.correlation_windows,
     speeds.completed_speeds,

@@ -1,27 +1,40 @@
 """completed_speeds, predicted_speeds and pair_correlations."""
 
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from stc_pipeline.config.settings import Settings
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.workers import shared_map
 from stc_pipeline.engine.pipeline import Need
+from stc_pipeline.measure.pass_correlations import pass_correlations
 from stc_pipeline.stc.published.sweep import Problem, complete_published, forecast_published
-from stc_pipeline.stc.result import Completion
-from stc_pipeline.tables.builder import GRID, PAIRS, ROADS, TableBuild, table
-from stc_pipeline.tables.grid_writer import Block, blocks_of, rounded_block, write_grids
+from stc_pipeline.stc.result import MEASURED, TRAVERSED, Completion
 from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
-from stc_pipeline.tables.network_file import check_cells
-from stc_pipeline.tables.plus_inputs import PlusDay, stored_day
-from stc_pipeline.tables.plus_regions import solve_day
-from stc_pipeline.tables.speed_checks import SPEEDS
-from stc_pipeline.tables.stored import covered_speeds
+from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
+from stc_pipeline.tables.support.grid_writer import Block, blocks_of, rounded_block, write_grids
+from stc_pipeline.tables.support.network_file import check_cells
+from stc_pipeline.tables.support.plus_inputs import (
+    Estimates,
+    PlusDay,
+    as_evidence,
+    stored_day,
+    stored_strengths,
+    stored_sums,
+)
+from stc_pipeline.tables.support.speed_checks import SPEEDS
+from stc_pipeline.tables.support.stored import covered_cells, covered_speeds
 
 WARM_UP_WINDOWS = 3
 
 
 def plus_needs(history_days: int) -> tuple[Need, ...]:
-    return Need("interval_speeds"), Need("probe_evidence", history_days)
+    yesterday = min(history_days, 1)
+    earlier = Need("pace_sums", history_days), Need("probe_evidence", yesterday), Need("model_layers", yesterday)
+    return Need("interval_speeds"), *earlier
 
 
 def _reads(settings: Settings) -> tuple[Need, ...]:
@@ -65,19 +78,49 @@ def _published(build: TableBuild) -> Iterator[Block]:
 
 def plus_problem(build: TableBuild) -> PlusDay:
     network, grid = build.network, build.grid
-    return PlusDay(network, grid, stored_day(network, grid), build.days_read("probe_evidence")[1:], build.threads)
+    # A forecast must not depend on anything later, so it takes the strengths that the day before fitted.
+    fitted = dict(stored_strengths(build.store, grid.shifted(-1).day)) if build.has_yesterday("model_layers") else {}
+    fitted[None] = stored_strengths(build.store, grid.day)[None]
+    inputs = stored_day(network, grid), build.days_read("pace_sums")[1:], build.threads, fitted
+    return PlusDay(network, grid, *inputs, stored_sums(network, grid.day), build.has_yesterday("probe_evidence"))
+
+
+def _plus(build: TableBuild, scratch: Path) -> Iterator[Block]:
+    network, problem, look_ahead = build.network, plus_problem(build), build.settings.completion.look_ahead
+    completing, forecasting = problem.completing(look_ahead), problem.forecasting()
+    with build.writer("pair_correlations") as out:
+        evidence = as_evidence(problem.today.evidence)
+        evidence = evidence._replace(interval=evidence.interval + completing.intervals[0])
+        out.write(network.with_ids(pass_correlations(completing.heard.day, evidence)))
+    covered = covered_cells(network, build.grid).select("segment", "interval").to_numpy()
+    marks = {TRAVERSED: problem.traversed(look_ahead), MEASURED: covered}
+    blocks = list(blocks_of(np.arange(len(network.roads)), network.id_ranks, build.grid.n_intervals))
+    solve = partial(_plus_block, completing, forecasting, marks)
+    del problem, evidence
+    for done, block in enumerate(shared_map(solve, blocks, scratch, build.threads), 1):
+        yield block
+        build.report(done, len(blocks))
+
+
+def _plus_block(completing: Estimates, forecasting: Estimates, marks: dict[int, Array], segments: Array) -> Block:
+    found, row = completing.speeds(segments), np.full(len(completing.heard.day.window.places), -1, np.int32)
+    row[segments] = np.arange(len(segments))
+    for source, cells in marks.items():
+        segment, interval = cells[row[cells[:, 0]] >= 0].T
+        found.source[row[segment], interval] = source
+    done = Completion(found.kmh.T, found.source.T, found.low_kmh.T, found.high_kmh.T)
+    return rounded_block(segments, done, forecasting.forecast(segments).T, found.jam_probability.T)
 
 
 @table(
-    also_writes=("predicted_speeds", "pair_correlations"), reads=_reads, settings=_settings, revision="3", checks=SPEEDS
+    also_writes=("predicted_speeds", "pair_correlations"), reads=_reads, settings=_settings, revision="4", checks=SPEEDS
 )
 def completed_speeds(build: TableBuild) -> None:
     """Fills every cell of the day, and forecasts each from the intervals before it."""
     check_cells(build.settings, len(build.network.roads), build.pipeline.project.network_path)
-    with build.store.scratch() as scratch, build.writer("pair_correlations") as out:
-        if build.settings.method == "stc":
-            blocks = _published(build)
-        else:
-            blocks, correlations = solve_day(build, scratch)
-            out.write(build.network.with_pair_ids(correlations))
-        write_grids(build, blocks)
+    if build.settings.method == "stc":
+        with build.writer("pair_correlations"):
+            write_grids(build, _published(build))
+    else:
+        with build.store.scratch() as scratch:
+            write_grids(build, _plus(build, scratch))

@@ -17,8 +17,8 @@ from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
 from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_no_days, select_stored, write_result
 from stc_pipeline.store.partitions import BUILD_KEY, Store
 from stc_pipeline.store.schemas import TABLES, Table
-from stc_pipeline.tables.builder import TableBuild, as_table_build
-from stc_pipeline.tables.days import known_days
+from stc_pipeline.tables.state.days import known_days
+from stc_pipeline.tables.support.builder import TableBuild, as_table_build
 
 # Opens the revision of every model, and so marks its partitions as ours to remove.
 MARK = "sql "

@@ -14,10 +14,10 @@ from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict, fingerprint
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.store.partitions import NO_DAY, RAW
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.builder import TableBuild, table
-from stc_pipeline.tables.carrying import carried_rejects, unspoken_records, with_carried
-from stc_pipeline.tables.checks import record_of
-from stc_pipeline.tables.stored import in_shape
+from stc_pipeline.tables.support.builder import TableBuild, table
+from stc_pipeline.tables.support.carrying import carried_rejects, unspoken_records, with_carried
+from stc_pipeline.tables.support.checks import record_of
+from stc_pipeline.tables.support.stored import in_shape
 from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES
 
 USUAL_DAYS = 7

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stc_pipeline.answers.driving import ALONG_A_PATH, SpeedTable, legs_of, time_and_band
-from stc_pipeline.answers.places import Places, Turns, spread
+from stc_pipeline.answers.places import Places, Turns
 from stc_pipeline.answers.search import quickest
+from stc_pipeline.core.ragged import spread
 from stc_pipeline.network.graph import group_rows
 from tests.scenes import graphs
 

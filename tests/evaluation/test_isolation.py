@@ -13,7 +13,7 @@ from stc_pipeline.evaluation.experiments.variant import with_settings
 from stc_pipeline.evaluation.experiments.vehicles import holding_out
 from stc_pipeline.evaluation.options import Options, Pattern
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.stored import covered_speeds, load_network, number_of
+from stc_pipeline.tables.support.stored import covered_speeds, load_network, number_of
 from tests.projects import TUESDAY, build, configure, identities
 
 MEASURED = ("traversals", "interval_speeds", "probe_evidence", "lag_tables", "correlation_windows")

@@ -62,9 +62,11 @@ def test_a_days_regions_and_vehicles_spread_over_the_workers(built_town, town, c
 
     def cut_finely():
         from stc_pipeline.matching import match
-        from stc_pipeline.tables import passes, plus_regions
+        from stc_pipeline.tables import passes
+        from stc_pipeline.tables.support import grid_writer
 
-        match.PIECE_ROWS, passes.GROUP_ROWS, plus_regions.REGION_SEGMENTS = 500, 1500, 30
+        match.PIECE_ROWS, passes.GROUP_ROWS = 500, 1500
+        grid_writer.GROUP_SEGMENTS, grid_writer.BLOCK_CELLS = 30, 1
 
     def rebuild(root):
         cut_finely()
@@ -76,7 +78,12 @@ def test_a_days_regions_and_vehicles_spread_over_the_workers(built_town, town, c
     configure(town, execution={"dask_scheduler": cluster.address})
     cluster.client.run(cut_finely)
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("matching.match.PIECE_ROWS", "tables.passes.GROUP_ROWS", "tables.plus_regions.REGION_SEGMENTS"):
+        for name in (
+            "matching.match.PIECE_ROWS",
+            "tables.passes.GROUP_ROWS",
+            "tables.support.grid_writer.GROUP_SEGMENTS",
+            "tables.support.grid_writer.BLOCK_CELLS",
+        ):
             patch.setattr(f"stc_pipeline.{name}", 1)  # so that they are put back
         rebuild(alone)
         rebuild(town)

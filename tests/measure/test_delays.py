@@ -3,10 +3,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stc_pipeline.matching.passes import find_routes, steps_of
+from stc_pipeline.measure.delays import learning
 from stc_pipeline.measure.delays.bins import build_bins
+from stc_pipeline.measure.delays.learning import no_delays
+from stc_pipeline.measure.delays.paths import build_paths
+from stc_pipeline.measure.delays.sharing import RECENT_METRES, RECENT_WAIT, Sweep, share_steps
 from stc_pipeline.measure.delays.stops import expected_waits
 from stc_pipeline.measure.trackers import ends_by_clock
-from tests.scenes import avenue, streets
+from stc_pipeline.network.routing.labels import build_labels
+from tests import specification
+from tests.scenes import avenue, drive, match, streets
 
 
 @pytest.mark.parametrize("excess_s", [-3.0, 4.0, 25.0, 70.0])
@@ -35,3 +42,40 @@ def test_only_a_timers_fixes_count_as_taken_by_the_clock():
     assert ends_by_clock(vehicle, by_timer, varied).tolist() == (by_timer == 60).tolist()
     assert not ends_by_clock(vehicle, varied, np.full(40, 200.0)).any()
     assert not ends_by_clock(vehicle, varied, rng.uniform(10, 900, 40)).any()
+
+
+def fleet_at_a_signal(n_vehicles, sensors=False):
+    """Every other vehicle waits for 40 s at the end of the third of six blocks."""
+    plans = ([(0, 0), (590, 0), 40.0 * (n % 2), (1200, 0)] for n in range(n_vehicles))
+    options = {"every_s": 50, "noise_m": 4, "sensors": sensors}
+    drives = [
+        drive([(n * 37 % 190, 0), *plan[1:]], seed=n, start_s=200 * n, vehicle=f"cab{n:02}", **options)
+        for n, plan in enumerate(plans)
+    ]
+    roads = streets(avenue(6, 200))
+    return roads, match(roads, *drives)
+
+
+@pytest.mark.parametrize("sensors", [False, True])
+def test_the_kernel_shares_time_as_the_plain_version_does(sensors):
+    roads, matched = fleet_at_a_signal(12, sensors)
+    known = no_delays(roads, build_labels(roads.graph, roads.banned_turns), 8.0)
+    steps, state = steps_of(matched.points)[0], known.state.copy()
+    paths = build_paths(known.bins, steps, find_routes(known.graph, known.labels, steps), 8.0)
+    for is_first in (True, False):
+        sweep = Sweep(is_first, 8.0, 0.03, np.zeros(2, np.int64), np.ones(2), np.zeros(paths.passes.max() + 1))
+        wait_s, seconds = specification.share_time(paths, state, sweep)
+        state[:, [RECENT_WAIT, RECENT_METRES]] = 0
+        share_steps(paths, 0, len(paths.step), state, sweep)
+        assert paths.wait_s == pytest.approx(wait_s, abs=1e-2)
+        assert sweep.seconds == pytest.approx(seconds, abs=1e-2)
+        assert seconds.sum() == pytest.approx(paths.seconds.sum())
+
+
+def test_further_sweeps_move_more_of_the_wait_to_the_signal(monkeypatch):
+    def at_signal_s():
+        return fleet_at_a_signal(30)[1].seconds_on("s2") / 30
+
+    swept = at_signal_s()
+    monkeypatch.setattr(learning, "MOST_SWEEPS", 1)
+    assert at_signal_s() + 0.5 < swept < 42

@@ -1,60 +1,65 @@
-import itertools
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stc_pipeline.measure.stretches import build_stretches
-from stc_pipeline.stc.plus.fleet.cells import Cells
-from stc_pipeline.stc.plus.fleet.jams import jam_chain, jam_chances, jam_odds
-from stc_pipeline.stc.plus.fleet.neighbours import StretchPairs, learn_correlations
-from tests.scenes import avenue, streets
+from stc_pipeline.measure.pass_correlations import pass_correlations
+from stc_pipeline.stc.plus.fleet.jams import chain
+from tests import specification
+from tests.stc.towns import FREE_KMH, NOTHING, heard, joined, passes, ring, speeds
 
-STRETCH = build_stretches(streets(avenue(1, 200)))
-PACE = 1.3 * STRETCH.free_pace
-
-
-@given(st.dictionaries(st.integers(0, 7), st.floats(10, 200), min_size=1))
-def test_the_chances_of_a_jam_are_those_of_every_path_of_the_chain(seconds):
-    interval, time_s = np.array(sorted(seconds), np.int16), np.array([seconds[at] for at in sorted(seconds)], "f4")
-    cells = Cells(np.array([0, len(time_s)]), interval, time_s, np.full_like(time_s, 200), np.ones(len(time_s), "u1"))
-    odds, chance = jam_chances(cells, STRETCH, PACE, 300)
-    stay, (onset,) = jam_chain(STRETCH, PACE, 300)
-    paths = np.array(list(itertools.product([0, 1], repeat=8)))
-    to_jam = np.column_stack([np.full(len(paths), onset / (1 - stay + onset)), np.where(paths[:, :-1], stay, onset)])
-    weight = np.where(paths, to_jam, 1 - to_jam).prod(axis=1) * np.where(paths[:, interval], odds, 1).prod(axis=1)
-    assert chance == pytest.approx(weight @ paths[:, interval] / weight.sum(), abs=2e-3)
+PLACES = ring(4)
+USUAL = passes(np.arange(8)[:, None], np.arange(0, 288, 4), 10, n_vehicles=3)
+STEPS = st.tuples(st.sampled_from([0, 0.2, 0.9]), st.floats(0.001, 0.9), st.floats(1e-3, 1e3))
 
 
-def test_several_slow_vehicles_say_more_than_one():
-    one, four = (jam_odds(n * 70.0, n * 200.0, PACE[0], STRETCH.free_pace[0], 200.0) for n in (1, 4))
-    assert four > 5 * one
+@given(st.lists(STEPS, min_size=1, max_size=8), st.booleans())
+def test_the_chances_of_a_jam_are_those_of_every_path_of_the_chain(steps, looks_ahead):
+    keep, share, odds = np.array(steps, np.float32).T.copy()
+    keep[0] = 0
+    expected = specification.chain(keep.astype(float), share, odds.astype(float), looks_ahead)
+    assert chain(keep, share, odds, looks_ahead) == pytest.approx(expected, abs=2e-3)
 
 
-@pytest.mark.parametrize(("folds", "is_jam"), [([1], False), ([1, 1], False), ([1, 2], True), ([7], True)])
-def test_a_standstill_needs_more_than_one_vehicle(folds, is_jam):
-    n, vehicles = len(folds), np.array([bits.bit_count() for bits in folds], "f4")
-    cells = Cells(np.array([0, n]), np.arange(n, dtype=np.int16), 280 * vehicles, 40 * vehicles, np.array(folds, "u1"))
-    assert (jam_chances(cells, STRETCH, PACE, 300)[1] > 0.9).all()
-    assert (jam_chances(cells, STRETCH, PACE, 300, needs_witnesses=True)[1] > 0.5).tolist() == [is_jam] * n
+@pytest.mark.parametrize(("folds", "is_jam"), [([0], False), ([0, 0], True), ([0, 1], True)])
+@pytest.mark.parametrize("n_intervals", [1, 5])
+def test_a_standstill_needs_two_vehicles_whatever_their_folds(folds, n_intervals, is_jam):
+    today = passes(0, 100 + np.arange(n_intervals)[:, None], 300, fold=folds, share=1 / n_intervals)
+    found = speeds(PLACES, today, [USUAL])
+    assert (found.jam_probability[0, 100] > 0.5) == is_jam
+    assert (found.kmh[0, 100 + n_intervals // 2] < 0.2 * FREE_KMH) == is_jam
 
 
-@pytest.mark.parametrize(("lag", "same_vehicles"), [(0, False), (-2, False), (0, True)])
-def test_a_pairs_lag_and_correlation_are_measured_between_different_vehicles(lag, same_vehicles):
-    n = 3000
-    time_s = np.random.default_rng(0).gamma(4, 6, n).astype(np.float32)
-    cells = Cells(
-        np.array([0, n, 2 * n]),
-        np.tile(np.arange(n, dtype=np.int16), 2),
-        np.concatenate([time_s, np.roll(time_s, lag)]),
-        np.full(2 * n, 200, np.float32),
-        np.repeat(np.array([1, 1 if same_vehicles else 2], np.uint8), n),
-    )
-    pair = StretchPairs(np.array([0], np.int32), np.array([1], np.int32), np.array([240.0]), np.array([0]))
-    found = learn_correlations(pair, [(cells, np.full(2 * n, 24.0))], np.full(2, 0.1), 60)
-    if same_vehicles:
-        assert found.n_intervals.tolist() == [0]
-    else:
-        assert found.lag.tolist() == [lag]
-        assert found.correlation[0] > 0.9
+def test_a_jam_is_as_deep_as_its_vehicles_were_slow_and_ends_when_others_drive_freely():
+    today = joined(passes([0, 1], 100, [60, 200], n_vehicles=5), passes([0, 1], 101, 10, n_vehicles=3))
+    found = speeds(PLACES, today, [USUAL])
+    assert found.kmh[:2, 100] == pytest.approx([6, 1.8], rel=0.15)
+    assert found.high_kmh[0, 100] < FREE_KMH / 2
+    assert found.kmh[0, 101] > 0.9 * FREE_KMH
+
+
+def test_one_witness_is_enough_next_to_a_jam_or_where_jams_are_a_habit():
+    lone, jam = passes(0, 100, 120), passes(0, [99, 100, 101], 120, n_vehicles=4)
+    jammed_day = joined(USUAL, jam)
+
+    def chance(today, *days):
+        return speeds(PLACES, today, days).jam_probability[0, 100]
+
+    assert chance(lone, USUAL, USUAL) < 0.2
+    assert chance(lone, USUAL, jammed_day) < 0.2
+    assert chance(lone, jammed_day, jammed_day) > 0.5
+    assert chance(joined(lone, jam._replace(segment=jam.segment + 2)), USUAL, USUAL) > 0.5
+
+
+def test_neither_a_jam_nor_a_lone_stop_becomes_the_usual_speed():
+    for odd in (passes(0, [99, 100, 101], 200, n_vehicles=10), passes(0, 101, 3000)):
+        assert speeds(PLACES, NOTHING, [joined(USUAL, odd)]).kmh[0, 101] > 0.75 * FREE_KMH
+
+
+@pytest.mark.parametrize(("lag", "fold"), [(0, 1), (-1, 1), (0, 0)])
+def test_a_pairs_lag_and_correlation_are_measured_between_different_vehicles(lag, fold):
+    time_s, intervals = np.random.default_rng(0).gamma(4, 2.5, 288), np.arange(288)
+    today = joined(passes(1, intervals, time_s), passes(2, intervals, np.roll(time_s, lag), fold=fold))
+    found = pass_correlations(heard(PLACES, today).day, today)
+    assert found.select("upstream", "segment", "lag_intervals").rows() == [(1, 2, lag)] * fold
+    assert (found["correlation"] > 0.95).all()

@@ -21,7 +21,7 @@ from stc_pipeline.evaluation.experiments.contenders import (
 from stc_pipeline.evaluation.experiments.masks import choose_hidden, sample_cells, without_cells
 from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.evaluation.options import Options, Pattern
-from stc_pipeline.tables.stored import covered_speeds, instant_of
+from stc_pipeline.tables.support.stored import covered_speeds, instant_of
 
 OURS = ("stc", "stc_plus", "stc_plus_causal")
 

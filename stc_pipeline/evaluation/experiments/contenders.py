@@ -13,7 +13,7 @@ from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.network.graph import KMH_PER_MS
 from stc_pipeline.stc.published.sweep import complete_published, forecast_published
 from stc_pipeline.tables.speeds import plus_problem, published_problem
-from stc_pipeline.tables.stored import covered_speeds, number_of
+from stc_pipeline.tables.support.stored import covered_speeds, number_of
 
 # What a broader mean weighs in a profile: about two of whatever is averaged.
 PRIOR_CELLS = PRIOR_RECORDS = 2.0
@@ -102,7 +102,9 @@ def scaled_by_passes(variant: Variant, day: date, profile: Array) -> Array:
 
 def _profile(variant: Variant, day: date, table: str, speed: pl.Expr, weight: pl.Expr, prior: float) -> Array | None:
     network, project = variant.network, variant.pipeline.project
-    days = variant.completion_build(day, "stc" if table == "interval_speeds" else "stc_plus").days_read(table)[1:]
+    days = history(variant, day)
+    for other in days:
+        variant.build(table, other)
 
     def rows(other: date, share: float) -> pl.DataFrame:
         grid, cells = project.grid(other), network.with_rows(network.store.read(table, other).filter(weight > 0))

@@ -18,7 +18,7 @@ from stc_pipeline.evaluation.options import Experiment, Options
 from stc_pipeline.evaluation.scores import score
 from stc_pipeline.measure import speeds
 from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
-from stc_pipeline.tables.stored import instant_of, tracked_lags
+from stc_pipeline.tables.support.stored import instant_of, tracked_lags
 
 Tables = dict[str, pl.DataFrame]
 Say = Callable[[str], None]

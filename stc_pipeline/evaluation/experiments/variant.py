@@ -22,10 +22,11 @@ from stc_pipeline.network.graph import Roads
 from stc_pipeline.network.routing.labels import Labels
 from stc_pipeline.network.upstream import Pairs
 from stc_pipeline.project import Project
+from stc_pipeline.stc.plus.fleet.places import Places
 from stc_pipeline.store.partitions import PartitionWriter, Store
-from stc_pipeline.tables.builder import TableBuild
 from stc_pipeline.tables.registry import core_steps
-from stc_pipeline.tables.stored import Network
+from stc_pipeline.tables.support.builder import TableBuild
+from stc_pipeline.tables.support.stored import Network
 
 Partition = tuple[str, date]
 
@@ -66,6 +67,10 @@ class _LayerNetwork(Network):
     @cached_property
     def pairs(self) -> Pairs:
         return self.loaded.pairs
+
+    @cached_property
+    def places(self) -> Places:
+        return self.loaded.places
 
     @cached_property
     def labels(self) -> Labels:

@@ -1,4 +1,4 @@
-"""Learn where time is lost from earlier days' steps and a day's own, and time the day's passes by it."""
+"""Learn from a day's steps where time is lost, and time the day's passes by it."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -29,8 +29,9 @@ from stc_pipeline.network.graph import Graph, Roads
 from stc_pipeline.network.routing.labels import Labels
 from stc_pipeline.traces.formats.gtfs_static import Timetable
 
-# Sweeps after the first. Few steps need more of them and can afford them. Timing passes takes at least one.
-MOST_SWEEPS, FEW_STEPS = 8, 115_000
+# Sweeps after the first. Each doubling still places the time better. A larger fleet needs fewer, and gets as many as
+# visit this many steps.
+MOST_SWEEPS, SWEPT_STEPS = 16, 800_000
 # In the first sweep the priors are refitted after this many steps, and whenever their number has doubled.
 # On a large network the first waits for a step to every so many bins.
 FIRST_REFIT_STEPS, BINS_PER_STEP = 50, 500
@@ -56,8 +57,6 @@ class Delays:
     bins: Bins
     state: Array
     """[bin, column], as in `sharing`."""
-    spread: Array
-    n_steps: int
     noise_m: float
     timetable: Timetable | None = None
 
@@ -66,18 +65,7 @@ def no_delays(roads: Roads, labels: Labels, noise_m: float, timetable: Timetable
     bins = build_bins(roads, timetable.stops.select("lon", "lat").to_numpy() if timetable else None)
     state = np.zeros((len(bins.link), N_COLUMNS))
     refit_priors(bins, state)
-    return Delays(
-        roads.graph, labels, bins, state, np.array([FIRST_VARIANCE, 1.0]) * VARIANCE_PRIOR_S, 0, noise_m, timetable
-    )
-
-
-def learn_delays(known: Delays, points: pl.DataFrame) -> Delays:
-    """From rows of matched_points, with segments as row numbers."""
-    steps, _ = steps_of(points)
-    if not len(steps.vehicle):
-        return known
-    paths = build_paths(known.bins, steps, find_routes(known.graph, known.labels, steps), known.noise_m)
-    return _learn(known, paths, NO_PASSES, NO_PASSES)
+    return Delays(roads.graph, labels, bins, state, noise_m, timetable)
 
 
 def timed_traversals(known: Delays, points: pl.DataFrame) -> pl.DataFrame:
@@ -117,22 +105,22 @@ def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame,
 
 def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array, live_wait_s: Array | None = None) -> Delays:
     """Fills `live_s` in the first sweep, in which no step knows of a later one, and `seconds` in the last."""
-    n, state, spread = len(paths.step), known.state.copy(), known.spread
-    n_sweeps = int(np.clip(MOST_SWEEPS * (FEW_STEPS / max(n + known.n_steps, 1)) ** 3, len(seconds) > 0, MOST_SWEEPS))
-    refits = max(FIRST_REFIT_STEPS, len(state) // BINS_PER_STEP) * 2 ** np.arange(32) - known.n_steps
+    n, state = len(paths.step), known.state.copy()
+    first_spread = spread = np.array([FIRST_VARIANCE, 1.0]) * VARIANCE_PRIOR_S
+    n_sweeps = min(max(SWEPT_STEPS // max(n, 1), 1), MOST_SWEEPS)
+    refits = max(FIRST_REFIT_STEPS, len(state) // BINS_PER_STEP) * 2 ** np.arange(32)
     for number in range(n_sweeps + 1):
-        state[:, [RECENT_WAIT, RECENT_METRES]] = 0
-        state[:, [CRUISE_S, CRUISE_M]] = known.state[:, [CRUISE_S, CRUISE_M]]
+        state[:, [RECENT_WAIT, RECENT_METRES, CRUISE_S, CRUISE_M]] = 0
         out = live_s if number == 0 else seconds if number == n_sweeps else NO_PASSES
-        sweep = Sweep(number == 0, known.noise_m, _variance(spread), np.zeros(2, np.int64), known.spread.copy(), out)
+        sweep = Sweep(number == 0, known.noise_m, _variance(spread), np.zeros(2, np.int64), first_spread.copy(), out)
         spread = sweep.spread
-        for first, end in pairwise([0, *refits[(refits > 0) & (refits < n) & sweep.is_first], n]):
+        for first, end in pairwise([0, *refits[(refits < n) & sweep.is_first], n]):
             share_steps(paths, first, end, state, sweep)
             refit_priors(known.bins, state)
             sweep = sweep._replace(cruise_variance=_variance(spread))
         if number == 0 and live_wait_s is not None:
             live_wait_s[:] = paths.wait_s
-    return replace(known, state=state, spread=spread, n_steps=known.n_steps + n)
+    return replace(known, state=state)
 
 
 def _variance(spread: Array) -> float:

@@ -11,9 +11,9 @@ from stc_pipeline.store import maps
 from stc_pipeline.store.journal import Journal, commit
 from stc_pipeline.store.partitions import FORGOTTEN_FILE, NO_DAY
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.days import known_days
 from stc_pipeline.tables.forgetting.models import Fate, ModelJudge, Ruling
-from stc_pipeline.tables.status import day_status
+from stc_pipeline.tables.state.days import known_days
+from stc_pipeline.tables.state.status import day_status
 from stc_pipeline.traces.cache.manifest import MANIFEST_FILE, Manifest, load_manifest, manifest_text
 
 # No run can make an outdated day any fresher.

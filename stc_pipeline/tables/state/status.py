@@ -9,7 +9,7 @@ from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import last_failure
 from stc_pipeline.store import maps
-from stc_pipeline.tables.days import known_days
+from stc_pipeline.tables.state.days import known_days
 
 NOTE_CHARS = 160
 # The states of days that are not as they should be, though no run can mend them.

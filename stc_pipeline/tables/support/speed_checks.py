@@ -10,9 +10,9 @@ import numpy as np
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict
 from stc_pipeline.store.grids import grid_rows
-from stc_pipeline.tables.checks import record_of
-from stc_pipeline.tables.grid_writer import STEPS_PER_KMH
-from stc_pipeline.tables.stored import Network, load_network
+from stc_pipeline.tables.support.checks import record_of
+from stc_pipeline.tables.support.grid_writer import STEPS_PER_KMH
+from stc_pipeline.tables.support.stored import Network, load_network
 
 N_STEPS = 1000 * STEPS_PER_KMH
 

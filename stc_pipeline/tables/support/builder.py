@@ -16,7 +16,7 @@ from stc_pipeline.core.progress import counted
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step
 from stc_pipeline.store.partitions import BuildRecord, PartitionWriter, whole_vehicles
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.stored import Network, in_shape, load_network, read_tail, stored_columns
+from stc_pipeline.tables.support.stored import Network, in_shape, load_network, read_tail, stored_columns
 
 ROADS, PAIRS = Need("road_segments"), Need("upstream_pairs")
 ORIGIN = ("trace_file", "trace_digest")

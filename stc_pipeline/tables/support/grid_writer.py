@@ -16,9 +16,9 @@ from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.stc.result import SOURCES, Completion
 from stc_pipeline.store.partitions import PartitionWriter
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.builder import TableBuild
+from stc_pipeline.tables.support.builder import TableBuild
 
-GROUP_SEGMENTS, GROUP_ROWS, BLOCK_CELLS = 2048, 100_000, 4_000_000
+GROUP_SEGMENTS, GROUP_ROWS, BLOCK_CELLS = 2048, 100_000, 2_000_000
 # Estimates are kept to a tenth of a km/h, and the ends of their band, rounded outwards, to a half.
 STEPS_PER_KMH, BAND_STEPS_PER_KMH = 10, 2
 NAMES = pa.dictionary(pa.int32(), pa.string())
@@ -38,11 +38,12 @@ def blocks_of(segments: Array, id_ranks: Array, n_intervals: int) -> Iterator[Ar
     return (ordered[first : first + size] for first in range(0, len(ordered), size))
 
 
-def rounded_block(segments: Array, done: Completion, forecast: Array) -> Block:
+def rounded_block(segments: Array, done: Completion, forecast: Array, jam_probability: Array | None = None) -> Block:
     """It rounds the arrays, of [interval, segment], in place."""
     for values, steps, rounding in (
         (done.speeds, STEPS_PER_KMH, np.rint),
         (forecast, STEPS_PER_KMH, np.rint),
+        (jam_probability, 100, np.rint),
         (done.low, BAND_STEPS_PER_KMH, np.floor),
         (done.high, BAND_STEPS_PER_KMH, np.ceil),
     ):
@@ -50,9 +51,9 @@ def rounded_block(segments: Array, done: Completion, forecast: Array) -> Block:
             values *= steps
             rounding(values, out=values)
             values /= steps
-    low, high = (None if end is None else end.T for end in (done.low, done.high))
+    low, high, jam = (None if values is None else values.T for values in (done.low, done.high, jam_probability))
     completed = {"speed_kmh": done.speeds.T, "speed_low_kmh": low, "speed_high_kmh": high, "source": done.source.T}
-    return Block(segments, completed, {"speed_kmh": forecast.T})
+    return Block(segments, completed | {"jam_probability": jam}, {"speed_kmh": forecast.T})
 
 
 def write_grids(build: TableBuild, blocks: Iterable[Block]) -> None:

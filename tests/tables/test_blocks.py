@@ -1,18 +1,14 @@
-"""Completion by region and block, and the layout of its tables."""
+"""Completion by block, and the layout of its tables."""
 
-import numpy as np
 import polars as pl
 import pyarrow.parquet as pq
-import pytest
 
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
-from stc_pipeline.stc.plus.fleet.regions import divide
 from stc_pipeline.store.grids import read_grid
-from stc_pipeline.tables import grid_writer, plus_regions
 from stc_pipeline.tables.registry import open_pipeline
-from stc_pipeline.tables.stored import load_network
-from tests.projects import WEDNESDAY, configure
+from stc_pipeline.tables.support import grid_writer
+from tests.projects import WEDNESDAY
 
 TABLES = ("completed_speeds", "predicted_speeds", "pair_correlations")
 
@@ -21,27 +17,6 @@ def rebuilt(root):
     pipeline = open_pipeline(open_project(root))
     run_step(pipeline, pipeline.step_of["completed_speeds"], WEDNESDAY, force=True)
     return [rows.sort(rows.columns[:2]) for rows in (pipeline.store.read(table, WEDNESDAY) for table in TABLES)]
-
-
-@pytest.mark.parametrize("look_ahead", [True, False])
-def test_no_speed_depends_on_where_the_borders_run(town, monkeypatch, look_ahead):
-    configure(town, completion={"look_ahead": look_ahead})
-    whole, sample = rebuilt(town), plus_regions.sample
-    monkeypatch.setattr(plus_regions, "sample", lambda network, most: sample(network, 10**6))
-    monkeypatch.setattr(plus_regions, "REGION_SEGMENTS", 15)
-    network = load_network(open_project(town).store)
-    regions = divide(network.region, network.roads.centres, 15)
-    assert min(len(region.segments) for region in regions) < len(network.roads) / 2
-    for one, other in zip(whole, rebuilt(town), strict=True):
-        assert one.shape == other.shape
-        # Sums in another order may round the other way.
-        assert np.mean(one.to_numpy() == other.to_numpy()) > 0.999
-
-
-def test_what_a_sample_shares_is_near_what_the_whole_would(town, monkeypatch):
-    whole = rebuilt(town)[0]["speed_kmh"]
-    monkeypatch.setattr(plus_regions, "REGION_SEGMENTS", 50)
-    assert 0 < (rebuilt(town)[0]["speed_kmh"] / whole - 1).abs().mean() < 0.03
 
 
 def test_small_blocks_hold_the_same_rows_and_can_be_read_in_part(town, monkeypatch):

@@ -13,13 +13,12 @@ from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.pipeline import fingerprint
-from stc_pipeline.measure.stretches import build_stretches
+from stc_pipeline.measure.stretches import build_places
 from stc_pipeline.measure.sums import interval_of
 from stc_pipeline.network.graph import Roads, build_roads
 from stc_pipeline.network.routing.labels import Labels, build_labels
 from stc_pipeline.network.upstream import Pairs, index_pairs
-from stc_pipeline.stc.plus.fleet.neighbours import stretch_pairs
-from stc_pipeline.stc.plus.fleet.regions import Region, whole
+from stc_pipeline.stc.plus.fleet.places import Places
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.store.schemas import TABLES
 
@@ -44,10 +43,8 @@ class Network:
         return index_pairs(pl.concat(parts or [self.with_rows(self.store.read("upstream_pairs"))]), len(self.roads))
 
     @cached_property
-    def region(self) -> Region:
-        """All of it, as `stc_plus` sees it."""
-        stretches, pairs = build_stretches(self.roads), self.pairs
-        return whole(stretches, stretch_pairs(stretches, pairs.upstream, pairs.segment, pairs.distance_m))
+    def places(self) -> Places:
+        return build_places(self.roads, self.pairs)
 
     @cached_property
     def id_ranks(self) -> Array:

@@ -1,0 +1,12 @@
+"""Lists of rows by key, kept in one array: key k has the rows from `start[k]` up to `start[k + 1]`."""
+
+import numpy as np
+
+from stc_pipeline.core.compiled import Array
+
+
+def spread(start: Array, keys: Array) -> tuple[Array, Array]:
+    """For each key, every row from `start[key]` up to `start[key + 1]`: the key's place among `keys`, and the row."""
+    count = start[keys + 1] - start[keys]
+    owner = np.repeat(np.arange(len(keys)), count)
+    return owner, np.arange(len(owner)) + (start[keys] - np.cumsum(count) + count)[owner]

@@ -1,0 +1,176 @@
+"""Stored tables as the inputs of `stc_plus`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.core.compiled import Array, ordered_map
+from stc_pipeline.stc.plus.fleet.constants import LEAD_IN_S, SLOT_S
+from stc_pipeline.stc.plus.fleet.evidence import Evidence, evidence_of
+from stc_pipeline.stc.plus.fleet.fit import Fitted
+from stc_pipeline.stc.plus.fleet.history import DaySums, History, add_days, day_sums, learn_usual
+from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS, Strength, Strengths
+from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, predict, predict_kmh
+from stc_pipeline.stc.plus.week import WEEKEND
+from stc_pipeline.stc.result import TRAVERSED, Completion
+from stc_pipeline.store.partitions import Store
+from stc_pipeline.tables.support.stored import Network, number_of
+
+# Arrays of this many cells stay in the processor's cache.
+CELLS_AT_ONCE = 150_000
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What one day measured. Only its evidence is used: `stc_plus` measures lags and correlations from that."""
+
+    evidence: pl.DataFrame
+    """As `measure.evidence.probe_evidence` returns it."""
+    lags: pl.DataFrame | None = None
+    correlations: pl.DataFrame | None = None
+
+
+def stored_day(network: Network, grid: DayGrid, first_interval: int = 0) -> Measured:
+    rows = pl.scan_parquet(network.store.path("probe_evidence", grid.day), glob=False, hive_partitioning=False)
+    if first_interval:
+        start_us = grid.start_us + first_interval * grid.interval_us
+        rows = rows.filter(pl.col("interval_start") >= pl.lit(start_us).cast(pl.Datetime("us", "UTC")))
+    rows = rows.with_columns(interval=number_of("interval_start", grid)).drop("interval_start")
+    return Measured(network.with_rows(rows.collect()))
+
+
+def as_evidence(rows: pl.DataFrame, as_revealed: bool = False) -> Evidence:
+    """Release 0.2.0 did not count vehicles, so in its days each pass stands for one."""
+    counted = pl.col("n_vehicles") if "n_vehicles" in rows.columns else pl.lit(None, pl.Float32)
+    rows = rows.with_columns(n_vehicles=counted.fill_null(pl.col("n_passes")))
+    return evidence_of({column.name: column.to_numpy() for column in rows}, as_revealed)
+
+
+def stored_sums(network: Network, day: date) -> DaySums:
+    rows = network.with_rows(network.store.read("pace_sums", day)).with_columns(slot=pl.col("clock_s") // SLOT_S)
+    return DaySums(*(rows[name].to_numpy() for name in DaySums._fields))
+
+
+def is_alike(one: date, other: date) -> bool:
+    return (one.weekday() in WEEKEND) == (other.weekday() in WEEKEND)
+
+
+def stored_strengths(store: Store, day: date) -> Fitted:
+    fitted: dict[int | None, dict[str, Strength]] = {}
+    rows = store.read("model_layers", day).with_columns(pl.col("memory_s").fill_null(np.inf))
+    for row in rows.sort("lead_s").iter_rows(named=True):
+        strength = Strength(*(np.nan if row[name] is None else row[name] for name in Strength._fields))
+        fitted.setdefault(row["lead_s"], dict(fitted.get(None, DEFAULTS)))[row["layer"]] = strength
+    return fitted
+
+
+def strengths_at(fitted: Fitted, lead_s: int) -> Strengths:
+    """Those fitted for the shortest lead time that is no shorter, else for the longest."""
+    leads = sorted(lead for lead in fitted if lead is not None)
+    return fitted[next((lead for lead in leads if lead >= lead_s), leads[-1])] if leads else DEFAULTS
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One day's evidence, weighed, from which any segment's cells can be filled. It needs no store."""
+
+    heard: Heard
+    strengths: Strengths
+    n_intervals: int
+    """Of the day. Any before those replay the end of the day before."""
+
+    def speeds(self, segments: Array) -> Speeds:
+        """[segment, interval]."""
+        wanted = self.intervals
+        parts = [predict(self.heard, self.strengths, some, wanted, wanted) for some in self._parts(segments)]
+        return Speeds(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def forecast(self, segments: Array) -> Array:
+        """[segment, interval], each from what was known when it began."""
+        when = self.intervals - 1, self.intervals
+        return np.concatenate([predict_kmh(self.heard, self.strengths, some, *when) for some in self._parts(segments)])
+
+    @property
+    def intervals(self) -> Array:
+        return np.arange(len(self.heard.day.clock_s))[-self.n_intervals :]
+
+    def _parts(self, segments: Array) -> list[Array]:
+        return np.array_split(segments, -(-len(segments) * self.n_intervals // CELLS_AT_ONCE))
+
+
+@dataclass(frozen=True)
+class PlusDay:
+    """One day's problem on the whole network."""
+
+    network: Network
+    grid: DayGrid
+    today: Measured
+    history: Sequence[date]
+    """Earlier days with pace_sums, newest first."""
+    threads: int = 0
+    fitted: Fitted = field(default_factory=dict)
+    """The day's own strengths in hindsight, and the day before's for each lead time. Defaults stand in for any."""
+    own_sums: DaySums | None = None
+    has_yesterday: bool = True
+    """Whether the evidence of the day before may be read, if that day is in `history`."""
+
+    def complete(self, look_ahead: bool) -> Completion:
+        """Every cell with evidence of its own has the source `traversed`; the caller knows which are covered."""
+        done = self.completing(look_ahead).speeds(np.arange(len(self.network.roads)))
+        done.source[tuple(self.traversed(look_ahead).T)] = TRAVERSED
+        return Completion(done.kmh.T, done.source.T, done.low_kmh.T, done.high_kmh.T)
+
+    def forecast(self) -> Array:
+        """[interval, segment], each row from what was known when its interval began."""
+        return self.forecasting().forecast(np.arange(len(self.network.roads))).T
+
+    def traversed(self, look_ahead: bool) -> Array:
+        """Rows of segment and interval, for the cells with evidence of their own."""
+        rows = self.today.evidence if look_ahead else self.today.evidence.filter(delay_intervals=0)
+        return rows.select("segment", "interval").to_numpy()
+
+    def completing(self, look_ahead: bool) -> Estimates:
+        if not look_ahead:
+            return Estimates(self.as_revealed, strengths_at(self.fitted, 0), self.grid.n_intervals)
+        places, grid, strengths = self.network.places, self.grid, self.fitted.get(None, DEFAULTS)
+        own = self.own_sums or day_sums(places, as_evidence(self.today.evidence), grid.clock_s(), grid.interval_s)
+        return Estimates(
+            self._hear(add_days(places, [(own, True)], self.earlier), strengths, True), strengths, grid.n_intervals
+        )
+
+    def forecasting(self) -> Estimates:
+        return Estimates(self.as_revealed, strengths_at(self.fitted, self.grid.interval_s), self.grid.n_intervals)
+
+    @cached_property
+    def earlier(self) -> History:
+        return stored_history(self.network, self.grid.day, self.history, self.threads)
+
+    @cached_property
+    def as_revealed(self) -> Heard:
+        return self._hear(self.earlier, strengths_at(self.fitted, 0), False)
+
+    def _hear(self, history: History, strengths: Strengths, looks_ahead: bool) -> Heard:
+        places, (rows, starts_s) = self.network.places, self._with_lead_in
+        day = new_day(places, learn_usual(places, history, strengths), starts_s, self.grid.interval_s, looks_ahead)
+        return hear(day, as_evidence(rows, not looks_ahead), strengths)
+
+    @cached_property
+    def _with_lead_in(self) -> tuple[pl.DataFrame, Array]:
+        """The evidence after the end of the day before's, and the time on the clock of all their intervals."""
+        before = self.grid.shifted(-1)
+        n = min(-(-LEAD_IN_S // before.interval_s), before.n_intervals)
+        parts = [self.today.evidence.with_columns(pl.col("interval") + n)]
+        if self.has_yesterday and before.day in self.history:
+            first = before.n_intervals - n
+            parts.insert(0, stored_day(self.network, before, first).evidence.with_columns(pl.col("interval") - first))
+        return pl.concat(parts, how="diagonal_relaxed"), np.concatenate([before.clock_s()[-n:], self.grid.clock_s()])
+
+
+def stored_history(network: Network, today: date, days: Sequence[date], threads: int = 0) -> History:
+    sums = ordered_map(lambda day: (stored_sums(network, day), is_alike(day, today)), days, threads)
+    return add_days(network.places, sums)
