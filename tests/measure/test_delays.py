@@ -45,8 +45,8 @@ def test_only_a_timers_fixes_count_as_taken_by_the_clock():
 
 
 def fleet_at_a_signal(n_vehicles, sensors=False):
-    """Every other vehicle waits for 40 s at the end of the third of six blocks."""
-    plans = ([(0, 0), (590, 0), 40.0 * (n % 2), (1200, 0)] for n in range(n_vehicles))
+    """Every other vehicle waits for 40 s in the third of six blocks."""
+    plans = ([(0, 0), (540, 0), 40.0 * (n % 2), (1200, 0)] for n in range(n_vehicles))
     options = {"every_s": 50, "noise_m": 4, "sensors": sensors}
     drives = [
         drive([(n * 37 % 190, 0), *plan[1:]], seed=n, start_s=200 * n, vehicle=f"cab{n:02}", **options)

@@ -7,6 +7,7 @@ from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
 from tests.stc.towns import STARTS_S, as_days, passes, ring, speeds
 
 PLACES = ring(32)
+PLACES.groups["tile"] = PLACES.groups["fast_or_slow"]
 
 
 def day(seed, slowness=1.0, n_rows=20_000, shape=4.0):
@@ -28,9 +29,9 @@ def waves(group, hold):
 
 def test_a_layer_that_explains_the_held_out_vehicles_gets_a_small_prior_and_the_gain():
     slowness = np.random.default_rng(1).uniform(0.6, 1.6, (32, 1))[PLACES.stretch]
-    real, flat = (fitted(day(0, values))[None] for values in (slowness, 1.0))
+    real, flat = (fitted(day(0, values, shape=1.0))[None] for values in (slowness, 1.0))
     assert max(real, key=lambda name: real[name].gain) == "always_stretch"
-    assert real["always_stretch"].prior_s < flat["always_stretch"].prior_s / 4
+    assert real["always_stretch"].prior_s < flat["always_stretch"].prior_s / 100
     assert max(strength.gain for strength in flat.values()) < 0.002
 
 

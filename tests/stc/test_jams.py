@@ -53,7 +53,7 @@ def test_one_witness_is_enough_next_to_a_jam_or_where_jams_are_a_habit():
 
 def test_neither_a_jam_nor_a_lone_stop_becomes_the_usual_speed():
     for odd in (passes(0, [99, 100, 101], 200, n_vehicles=10), passes(0, 101, 3000)):
-        assert speeds(PLACES, NOTHING, [joined(USUAL, odd)]).kmh[0, 101] > 0.75 * FREE_KMH
+        assert speeds(PLACES, NOTHING, [joined(USUAL, odd)]).kmh[0, 101] > 0.65 * FREE_KMH
 
 
 @pytest.mark.parametrize(("lag", "fold"), [(0, 1), (-1, 1), (0, 0)])

@@ -58,6 +58,7 @@ LEADS_S = (900, 1800, 3600)  # default: forecasts are fitted for these, besides 
 MEMORIES_S = {"clock": (900, 1800, 3600, 10800), "today": (100, 400, 1600, 6400)}  # guard: the choices
 PRIOR_DOUBLINGS = range(-4, 13)  # guard: the choices, from the default; the last switches a layer off
 NEIGHBOUR_WEIGHTS = (0.25, 0.5, 1.0)  # guard: the choices
+MOST_DOUBT = 6.0  # default: evidence this strong justifies any strength, such as switching a layer off
 DOUBT = 0.25  # default: the log-likelihood that one doubling from a default must earn; two must earn four times it
 FIT_ROWS, FIT_SEGMENTS = 50_000, 6000  # guard: a larger day is fitted on a sample of its tiles
 MISPLACED_PRIOR_S = 200.0  # default: driving at which a segment's departure over a whole day is taken for half real

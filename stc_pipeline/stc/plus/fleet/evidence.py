@@ -46,9 +46,8 @@ class Cells(NamedTuple):
 
     sums: Sums
     """Seconds taken, and the seconds that the same distance usually takes."""
-    n_vehicles: Array
     n_witnesses: Array
-    """Like `n_vehicles`, but a vehicle that stays alone for several intervals counts once in all."""
+    """Vehicles, of which one that stays alone for several intervals counts once in all."""
     of_row: Array
 
 
@@ -61,10 +60,9 @@ def cells_of(places: Places, evidence: Evidence, usual_s: Array) -> Cells:
     reports = np.bincount(piece, evidence.n_reports).astype(np.float32)[piece]
     vehicles, passes = (np.where(passes > 0, count, reports) for count in (vehicles, passes))
     # The same vehicles drive along a stretch, so it has as many as its fullest segment.
-    n_vehicles, n_witnesses = np.zeros((2, len(sums.at)), np.float32)
-    np.maximum.at(n_vehicles, of_row, vehicles)
+    n_witnesses = np.zeros(len(sums.at), np.float32)
     np.maximum.at(n_witnesses, of_row, np.maximum(vehicles - 1, 0) + np.minimum(np.minimum(vehicles, passes), 1))
-    return Cells(sums, n_vehicles, n_witnesses, of_row)
+    return Cells(sums, n_witnesses, of_row)
 
 
 def without_lone_stops(evidence: Evidence, usual_s: Array, cells: Cells) -> Array:
@@ -72,7 +70,7 @@ def without_lone_stops(evidence: Evidence, usual_s: Array, cells: Cells) -> Arra
 
     Drivers stop for reasons of their own. Such stops lengthen real journeys, but one of them must not slow a road.
     """
-    allowed_s = LONE_STOP_S * np.maximum(cells.n_vehicles, 1)
+    allowed_s = LONE_STOP_S * np.maximum(cells.n_witnesses, 1e-3)
     beyond_s = np.maximum(cells.sums.found - cells.sums.expected - allowed_s, 0)
     cut_s = beyond_s - allowed_s * np.log1p(beyond_s / allowed_s)
     delay_s = np.maximum(evidence.time_s - usual_s, 0)

@@ -188,7 +188,7 @@ def _choose(
 
     def merit(strength: Strength) -> float:
         doublings = [math.log2(new / old) for new, old in zip(strength[:3], default[:3], strict=True) if new != old]
-        return saved(strength) / lump_s - c.DOUBT * sum(value**2 for value in doublings)
+        return saved(strength) / lump_s - min(c.DOUBT * sum(value**2 for value in doublings), c.MOST_DOUBT)
 
     best = default if default.memory_s in memories else default._replace(memory_s=memories[0])
     while (better := max(_steps_from(best, choices), key=merit)) != best:
@@ -203,8 +203,8 @@ def _error(rows: Rows) -> float:
 
 
 def _steps_from(strength: Strength, choices: Sequence[Sequence[float]]) -> Iterator[Strength]:
-    """Itself, and the strengths with the next prior, memory or weight either way."""
-    yield strength
+    """Itself, the layer switched off, and the strengths with the next prior, memory or weight either way."""
+    yield from (strength, strength._replace(prior_s=choices[0][-1]))
     for name, values in zip(Strength._fields, choices, strict=False):
         at = values.index(getattr(strength, name))
         yield from (strength._replace(**{name: value}) for value in values[max(at - 1, 0) : at + 2])
