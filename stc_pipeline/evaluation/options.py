@@ -13,6 +13,7 @@ class Experiment(StrEnum):
     vehicles = "vehicles"
     coverage = "coverage"
     lags = "lags"
+    stationarity = "stationarity"
 
 
 class Pattern(StrEnum):

@@ -44,12 +44,12 @@ def test_only_a_timers_fixes_count_as_taken_by_the_clock():
     assert not ends_by_clock(vehicle, varied, rng.uniform(10, 900, 40)).any()
 
 
-def fleet_at_a_signal(n_vehicles, sensors=False):
+def fleet_at_a_signal(n_vehicles, sensors=False, gap_s=200):
     """Every other vehicle waits for 40 s in the third of six blocks."""
     plans = ([(0, 0), (540, 0), 40.0 * (n % 2), (1200, 0)] for n in range(n_vehicles))
     options = {"every_s": 50, "noise_m": 4, "sensors": sensors}
     drives = [
-        drive([(n * 37 % 190, 0), *plan[1:]], seed=n, start_s=200 * n, vehicle=f"cab{n:02}", **options)
+        drive([(n * 37 % 190, 0), *plan[1:]], seed=n, start_s=20_000 + gap_s * n, vehicle=f"cab{n:02}", **options)
         for n, plan in enumerate(plans)
     ]
     roads = streets(avenue(6, 200))
@@ -72,10 +72,11 @@ def test_the_kernel_shares_time_as_the_plain_version_does(sensors):
         assert seconds.sum() == pytest.approx(paths.seconds.sum())
 
 
-def test_further_sweeps_move_more_of_the_wait_to_the_signal(monkeypatch):
-    def at_signal_s():
-        return fleet_at_a_signal(30)[1].seconds_on("s2") / 30
+def test_the_sweeps_go_on_until_it_no_longer_matters_which_vehicles_came_first(monkeypatch):
+    def difference_s():
+        one, other = (fleet_at_a_signal(30, gap_s=gap_s)[1].passes["seconds"] for gap_s in (600, -600))
+        return (one - other).abs().mean()
 
-    swept = at_signal_s()
+    swept = difference_s()
     monkeypatch.setattr(learning, "MOST_SWEEPS", 1)
-    assert at_signal_s() + 0.5 < swept < 42
+    assert swept < difference_s() / 2

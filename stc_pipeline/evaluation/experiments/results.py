@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from stc_pipeline.evaluation.experiments import coverage
 from stc_pipeline.evaluation.experiments.cells import forecast_cells, hidden_cells
 from stc_pipeline.evaluation.experiments.lags import FIXED_LAGS, compare_lags, correlations_by_lag
+from stc_pipeline.evaluation.experiments.stationarity import compare_spreads, spreads
 from stc_pipeline.evaluation.experiments.trips import FULL_SHARE, TRIP_M
 from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.evaluation.experiments.vehicles import held_out_trips
@@ -18,7 +19,7 @@ from stc_pipeline.evaluation.options import Experiment, Options
 from stc_pipeline.evaluation.scores import score
 from stc_pipeline.measure import speeds
 from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
-from stc_pipeline.tables.support.stored import instant_of, tracked_lags
+from stc_pipeline.tables.support.stored import covered_speeds, instant_of, tracked_lags
 
 Tables = dict[str, pl.DataFrame]
 Say = Callable[[str], None]
@@ -28,6 +29,7 @@ NOTHING_TO_SCORE = {
     Experiment.vehicles: "it needs two vehicles or more, and a held-out one that drove 500 m without a break",
     Experiment.coverage: "no record gave a speed",
     Experiment.lags: "no tracked pair has enough covered speeds in one window; raise interval_s or completion.window",
+    Experiment.stationarity: "no segment is covered four times in one window; raise interval_s",
 }
 
 
@@ -119,6 +121,16 @@ def _lag_correlations(variant: Variant, day: date, options: Options, say: Say) -
     yield correlations_by_lag(observed, first, table_build.network.pairs, tracked, lags, window, table_build.threads)
 
 
+def _spreads(variant: Variant, day: date, options: Options, say: Say) -> Iterator[pl.DataFrame]:
+    say(f"{day}: measuring how steady speeds and correlations are")
+    table_build = variant.table_build("correlation_windows", day)
+    network, lags = table_build.network, lags_of_day(table_build)[1:]
+    usual_lags = np.sort(lags, axis=0)[len(lags) // 2]
+    return spreads(
+        covered_speeds(network, table_build.grid), network.pairs, usual_lags, np.random.default_rng(options.seed)
+    )
+
+
 _EXPERIMENTS: dict[
     Experiment,
     tuple[Callable[[Variant, date, Options, Say], Iterator[pl.DataFrame]], Callable[[pl.DataFrame, Variant], Tables]],
@@ -128,4 +140,5 @@ _EXPERIMENTS: dict[
     Experiment.vehicles: (held_out_trips, _vehicle_tables),
     Experiment.coverage: (_covered_segments, _coverage_tables),
     Experiment.lags: (_lag_correlations, lambda rows, variant: {"lags": compare_lags(rows)}),
+    Experiment.stationarity: (_spreads, lambda rows, variant: {"stationarity": compare_spreads(rows)}),
 }

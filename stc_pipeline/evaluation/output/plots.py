@@ -135,6 +135,17 @@ def _lags(figure: Figure, table: pl.DataFrame) -> None:
     figure.supxlabel("Lag in intervals: the pair's own tracked lag, or a fixed one", fontsize=10)
 
 
+def _stationarity(figure: Figure, table: pl.DataFrame) -> None:
+    titles = {"speed_kmh": "Speed within a window, in km/h", "correlation": "Correlation, between windows"}
+    for axes, (quantity, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        rows = table.filter(quantity=quantity)
+        for column, name, colour in (("sd", "as measured", "#0b3d91"), ("shuffled_sd", "shuffled", "#a9b4c2")):
+            axes.plot(rows["window"].to_numpy(), rows[column].to_numpy(), marker="o", color=colour, label=name)
+        axes.set(xlabel="w, in intervals", ylabel="Standard deviation", ylim=(0, None), xticks=rows["window"].to_list())
+        axes.set_title(title, fontsize=10)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+
+
 PLOTS: dict[str, tuple[str, Callable[[Figure, pl.DataFrame], None]]] = {
     "hidden": ("Error on hidden cells, by missing ratio", _by_ratio),
     "hidden_by_hour": ("Error on hidden cells over the day, all ratios together", _by_hour),
@@ -145,4 +156,5 @@ PLOTS: dict[str, tuple[str, Callable[[Figure, pl.DataFrame], None]]] = {
     "coverage": ("Coverage against T and N_thr, in hours with records", _coverage),
     "coverage_over_day": ("Coverage over the day", _coverage_over_day),
     "lags": ("Correlation of upstream pairs at tracked and fixed lags", _lags),
+    "stationarity": ("How steady speeds and correlations are", _stationarity),
 }

@@ -37,6 +37,12 @@ SECTIONS = {
         "The same pairs and windows are correlated at the lag that tracked vehicles gave, and at fixed lags. "
         "Where T is longer than the drive between a pair, its tracked lag is 0.",
     ),
+    Experiment.stationarity: (
+        "Stationarity",
+        "The published method assumes that a road's speed is steady within a window, and that a pair's correlation is "
+        "steady from one window to the next. If a spread is no smaller than that of the same speeds in shuffled "
+        "order, it is only noise.",
+    ),
 }
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
