@@ -48,6 +48,7 @@ class Cells(NamedTuple):
     """Seconds taken, and the seconds that the same distance usually takes."""
     n_witnesses: Array
     """Vehicles, of which one that stays alone for several intervals counts once in all."""
+    n_passes: Array
     of_row: Array
 
 
@@ -60,9 +61,10 @@ def cells_of(places: Places, evidence: Evidence, usual_s: Array) -> Cells:
     reports = np.bincount(piece, evidence.n_reports).astype(np.float32)[piece]
     vehicles, passes = (np.where(passes > 0, count, reports) for count in (vehicles, passes))
     # The same vehicles drive along a stretch, so it has as many as its fullest segment.
-    n_witnesses = np.zeros(len(sums.at), np.float32)
+    n_witnesses, n_passes = np.zeros((2, len(sums.at)), np.float32)
+    np.maximum.at(n_passes, of_row, passes)
     np.maximum.at(n_witnesses, of_row, np.maximum(vehicles - 1, 0) + np.minimum(np.minimum(vehicles, passes), 1))
-    return Cells(sums, n_witnesses, of_row)
+    return Cells(sums, n_witnesses, n_passes, of_row)
 
 
 def without_lone_stops(evidence: Evidence, usual_s: Array, cells: Cells) -> Array:
@@ -70,7 +72,7 @@ def without_lone_stops(evidence: Evidence, usual_s: Array, cells: Cells) -> Arra
 
     Drivers stop for reasons of their own. Such stops lengthen real journeys, but one of them must not slow a road.
     """
-    allowed_s = LONE_STOP_S * np.maximum(cells.n_witnesses, 1e-3)
+    allowed_s = LONE_STOP_S * np.maximum(np.maximum(cells.n_witnesses, cells.n_passes), 1e-3)
     beyond_s = np.maximum(cells.sums.found - cells.sums.expected - allowed_s, 0)
     cut_s = beyond_s - allowed_s * np.log1p(beyond_s / allowed_s)
     delay_s = np.maximum(evidence.time_s - usual_s, 0)
