@@ -141,9 +141,12 @@ def render_settings(settings: Settings) -> str:
     for dotted, default, description in all_settings():
         section, _, name = dotted.rpartition(".")
         if section != current:
-            lines += ["", f"[{section}]"]
+            # The mere presence of [live] turns on its sensor.
+            lines += ["", f"{'# ' * (section == 'live' and not settings.is_live)}[{section}]"]
             current = section
         value = (values[section] if section else values)[name]
+        if dotted == "live.feeds":
+            value = [feed.model_dump(exclude_defaults=True) for feed in settings.live.feeds]
         is_set = value is not None and (not section or value != default)
         shown = "..." if value is None else toml_value(value)
         lines += [f"## {description}", f"{'' if is_set else '# '}{name} = {shown}"]

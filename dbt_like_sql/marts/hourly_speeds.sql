@@ -64,5 +64,7 @@ select
 from means
 inner join hours using (hour_start)
 left join fleet using (segment_id, hour_start)
+-- A day that is not over has only guesses for its coming hours. It is built again once it is over.
+where means.hour_start <= now()
 -- In this order the file is far smaller.
 order by means.segment_id, means.hour_start

@@ -1,6 +1,7 @@
 """A time of departure as a user writes it, and the speeds that hold from then on."""
 
 import re
+import sys
 from dataclasses import dataclass
 from datetime import date, datetime
 
@@ -8,40 +9,81 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.answers.driving import PLAIN_SD, SpeedTable, log_sd
-from stc_pipeline.core.clock import DAY_S, US
+from stc_pipeline.core.clock import DAY_S, US, day_of
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import zone
 from stc_pipeline.project import Project
 from stc_pipeline.store.grids import read_grid, stored_grid
+from stc_pipeline.store.live import TickFacts, read_live, tick_facts
 
+LIVE, TYPICAL = "live", r"(weekday|weekend)\s+([01]?\d|2[0-3]):([0-5]\d)"
 SPEED_COLUMNS = ("speed_kmh", "speed_low_kmh", "speed_high_kmh")
-EXAMPLES = 'Write it as "2024-05-16 08:00", or for a typical day as "weekday 08:00" or "weekend 08:00"'
+EXAMPLES = 'Write it as "2024-05-16 08:00" or now, or for a typical day as "weekday 08:00" or "weekend 08:00"'
 
 
 @dataclass(frozen=True)
 class Departure:
     day: date | str
-    """A local day, or `weekday` or `weekend`."""
+    """A local day, `weekday`, `weekend` or LIVE."""
     second: float
-    """Elapsed since its midnight."""
+    """Elapsed since its midnight; for LIVE, since the epoch."""
 
 
 def parse_departure(when: datetime | str, project: Project) -> Departure:
     """A time without an offset is on the project's clock."""
+    if isinstance(when, str) and (typical := re.fullmatch(TYPICAL, when.strip().lower())):
+        return Departure(typical[1], 3600 * int(typical[2]) + 60 * int(typical[3]))
+    facts, is_now = tick_facts(project.store), isinstance(when, str) and when.strip().lower() == "now"
+    if is_now:
+        facts = fresh_facts(project)
+    instant_us = (
+        facts.now_us() if facts and is_now else parse_instant(when, project, f"a time of departure. {EXAMPLES}")
+    )
+    day = day_of(instant_us, project.settings.timezone)
+    # A replay does not take the place of a day that has been built.
+    is_built = facts and facts.is_replay and project.store.read_record("completed_speeds", day)
+    if facts and (is_now or (facts.edges_us[0] <= instant_us <= facts.edges_us[-1] and not is_built)):
+        return Departure(LIVE, instant_us / US)
+    return Departure(day, (instant_us - project.grid(day).start_us) / US)
+
+
+def parse_instant(when: datetime | str, project: Project, what: str = 'a time. Write it as "2024-05-16 08:00"') -> int:
+    """In microseconds since the epoch. A time without an offset is on the project's clock."""
     if isinstance(when, str):
-        if typical := re.fullmatch(r"(weekday|weekend)\s+([01]?\d|2[0-3]):([0-5]\d)", when.strip().lower()):
-            return Departure(typical[1], 3600 * int(typical[2]) + 60 * int(typical[3]))
         try:
             when = datetime.fromisoformat(re.sub(r" (\d:)", r" 0\1", when.strip()) if ":" in when else "")
         except ValueError:
-            raise StcError(f"{when!r} is not a time of departure. {EXAMPLES}.") from None
+            raise StcError(f"{when!r} is not {what}.") from None
     rules = zone(project.settings.timezone)
     instant = (when if when.tzinfo else when.replace(tzinfo=rules)).timestamp()
-    local = datetime.fromtimestamp(instant, rules)
-    if not when.tzinfo and local.replace(tzinfo=None) != when:
+    if not when.tzinfo and datetime.fromtimestamp(instant, rules).replace(tzinfo=None) != when:
         raise StcError(f"the clocks skipped {when:%H:%M} on {when.date()}. Choose another time.")
-    return Departure(local.date(), instant - project.grid(local.date()).start_us / US)
+    return round(instant * US)
+
+
+def fresh_facts(project: Project) -> TickFacts:
+    """Of live speeds that still say something of now. If they say less than they seem to, it warns."""
+    if (facts := tick_facts(project.store)) is None:
+        raise StcError("there are no live speeds yet. Start `stc live`.")
+    stale = facts.staleness(facts.now_us(), project.settings.live.stale_after_s)
+    if facts.now_us() >= facts.edges_us[-1]:
+        raise StcError(
+            f"the live speeds do not reach until now: {stale or 'their horizon has passed'}. Start `stc live`."
+        )
+    if facts.is_replay:
+        when = datetime.fromtimestamp(facts.as_of_us // US, zone(project.settings.timezone))
+        print(f"warning: the live speeds are a replay, so now is taken to be {when:%Y-%m-%d %H:%M}.", file=sys.stderr)
+    if stale:
+        print(f"warning: the live speeds are stale, and close to typical ones: {stale}.", file=sys.stderr)
+    return facts
+
+
+def live_speeds(project: Project, ids: pl.Series) -> tuple[SpeedTable, Array]:
+    """On a clock of seconds since the epoch."""
+    facts, found = read_live(project.store, ids, list(SPEED_COLUMNS))
+    kmh, low, high = (found[name].T for name in SPEED_COLUMNS)
+    return SpeedTable(np.array(facts.edges_us[1:]) / US, np.ascontiguousarray(kmh)), log_sd(low, high)
 
 
 def speeds_between(

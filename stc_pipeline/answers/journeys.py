@@ -9,7 +9,14 @@ from pathlib import Path
 
 import polars as pl
 
-from stc_pipeline.answers.departures import Departure, parse_departure, speeds_between, typical_speeds
+from stc_pipeline.answers.departures import (
+    LIVE,
+    Departure,
+    live_speeds,
+    parse_departure,
+    speeds_between,
+    typical_speeds,
+)
 from stc_pipeline.answers.driving import BETWEEN_PLACES, SpeedTable, legs_of, time_and_band
 from stc_pipeline.answers.places import Point, RoadFinder, spelt
 from stc_pipeline.answers.search import quickest, trimmed
@@ -38,7 +45,7 @@ class Route:
 
 
 def route(project_dir: str | Path | None, origin: Point, destination: Point, depart: datetime | str) -> Route:
-    """Points are (longitude, latitude). `depart` is a time, or as in "weekday 08:00" one of a typical day."""
+    """Points are (longitude, latitude). `depart` is a time, "now", or as in "weekday 08:00" one of a typical day."""
     (found,) = _routes(project_dir, [(origin, destination, depart)])
     if isinstance(found, StcError):
         raise found
@@ -76,6 +83,8 @@ def _routes(folder: str | Path | None, trips: list[tuple[Point, Point, datetime 
 
 def _speeds(project: Project, ids: pl.Series, departures: list[Departure], reach_s: float) -> tuple[SpeedTable, Array]:
     day, seconds = departures[0].day, [departure.second for departure in departures]
+    if day == LIVE:
+        return live_speeds(project, ids)
     if isinstance(day, str):
         return typical_speeds(project, ids, day)
     if project.store.read_record("completed_speeds", day) is None:

@@ -13,6 +13,7 @@ from stc_pipeline.cli.common import parse_day, program, say
 from stc_pipeline.core.errors import InputError
 
 MARKER = ".stc-demo"
+NEXT_DAY, MORNING, PLAY_SPEED = "inputs/next-day.csv", "07:00", 60
 FIRST_QUERY = "select rank, name, to_street, delay_min_per_day, worst_hour from bottlenecks limit 10"
 
 
@@ -29,6 +30,7 @@ def demo(
     first_day: Annotated[
         date | None, typer.Option(parser=parse_day, metavar="DAY", help="Default: so that the last is yesterday.")
     ] = None,
+    live: Annotated[bool, typer.Option("--live", help="Then play the next morning on the live map, at speed.")] = False,
 ) -> None:
     """Simulate a city, run everything, and say what to open next."""
     from stc_pipeline.cli.run import run_project
@@ -36,14 +38,17 @@ def demo(
     from stc_pipeline.publish.report import Look, write_report
 
     root, days = folder.expanduser().resolve(), 3 if size == DemoSize.small else 1
-    first_day = first_day or date.today() - timedelta(days)
+    first_day = first_day or date.today() - timedelta(days + live)
     last_day = first_day + timedelta(days - 1)
     # The works start on the last day that has a like one before it.
     is_alike = (last_day.weekday() > 4) == ((last_day - timedelta(1)).weekday() > 4)
     works_from = last_day - timedelta(not is_alike) if days > 1 else date.max
-    create_demo(root, "small" if size == DemoSize.small else "paper", first_day, days, works_from)
+    create_demo(root, "small" if size == DemoSize.small else "paper", first_day, days, works_from, live)
     project = open_project(root)
     run_project(project)
+    if live:
+        _play_next_morning(root, last_day + timedelta(1))
+        return
     report = write_report(project, Look("A simulated city"))
     sides = f"--before {first_day}..{works_from - timedelta(1)} --after {works_from}"
     compare = f"  {program()} compare --project {quote(str(folder))} {sides}   # finds the road works\n"
@@ -55,14 +60,32 @@ def demo(
     )
 
 
+def _play_next_morning(root: Path, day: date) -> None:
+    from stc_pipeline.answers.departures import parse_instant
+    from stc_pipeline.cli.live import play
+    from stc_pipeline.project import Project, open_project
+    from stc_pipeline.publish.report import Look
+
+    settings = open_project(root).settings
+    traces = settings.traces.model_copy(update={"paths": [*settings.traces.paths, NEXT_DAY]})
+    project = Project(root, settings.model_copy(update={"traces": traces}))
+    say(f"Playing the morning of {day} from {MORNING}, {PLAY_SPEED} times as fast as it happened.")
+    play(lambda: project, parse_instant(f"{day} {MORNING}", project), PLAY_SPEED, Look("A simulated city"), None)
+
+
 def create_demo(
-    root: Path, size: Literal["tiny", "small", "paper"], first_day: date, days: int, works_from: date = date.max
+    root: Path,
+    size: Literal["tiny", "small", "paper"],
+    first_day: date,
+    days: int,
+    works_from: date = date.max,
+    has_next_day: bool = False,
 ) -> None:
     from stc_pipeline.cli.init import create_project
     from stc_pipeline.demo.simulate import simulate
     from stc_pipeline.demo.works import CORRIDOR
 
-    marker, recipe = root / MARKER, f"{size} {first_day} {days} {works_from}"
+    marker, recipe = root / MARKER, f"{size} {first_day} {days} {works_from}" + " and the next day" * has_next_day
     if not marker.exists() and any((root / name).exists() for name in ("stc.toml", "inputs", "data")):
         raise InputError(root, "it holds a project or data that the demo would replace", "Name another folder")
     if marker.exists() and marker.read_text() == recipe:
@@ -72,7 +95,9 @@ def create_demo(
     for old in ("inputs", "data"):
         rmtree(root / old, ignore_errors=True)
     say("Simulating a city and its fleet...")
-    files = simulate(root / "inputs", size, first_day, days, works_from=works_from)
+    files = simulate(root / "inputs", size, first_day, days + has_next_day, works_from=works_from)
+    if has_next_day:  # out of the night's sight
+        (files.traces / f"{first_day + timedelta(days)}.csv").rename(root / NEXT_DAY)
     values = {
         "timezone": files.timezone,
         "interval_s": files.interval_s,

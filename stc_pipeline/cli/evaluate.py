@@ -42,7 +42,7 @@ def evaluate(
     project: ProjectOption = None,
     days: DaysOption = None,
     experiments: Annotated[
-        list[Experiment] | None, typer.Option("--experiment", help="May be repeated. Default: all.")
+        list[Experiment] | None, typer.Option("--experiment", help="May be repeated. Default: all but live.")
     ] = None,
     patterns: Annotated[
         list[Pattern] | None, typer.Option("--pattern", help="How cells are hidden. May be repeated. Default: all.")
@@ -67,7 +67,7 @@ def evaluate(
     Prints the scores, and writes tables and plots. On a large network, start with --experiment vehicles.
     """
     options = Options(
-        tuple(each for each in Experiment if each in (experiments or Experiment)),
+        tuple(each for each in Experiment if each in (experiments or DEFAULT.experiments)),
         tuple(each for each in Pattern if each in (patterns or Pattern)),
         tuple(sorted(set(ratios or DEFAULT.ratios))),
         cells,
@@ -113,6 +113,8 @@ def evaluate(
         print(HEADLINE_NOTE)
     if (lengths := by_length(results.get(Experiment.vehicles, {}))) is not None:
         print_scores(lengths)
+    for table in results.get(Experiment.live, {}).values():
+        print_scores(table)
     print(f"Tables and plots: {folder / 'index.html'}")
 
 

@@ -29,11 +29,12 @@ class ExportFormat(StrEnum):
 
 def export(
     style: Annotated[ExportFormat, typer.Argument(metavar="FORMAT", help="The kind of file.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write; for valhalla, a folder.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write; for a week for valhalla, a folder.")],
     project: ProjectOption = None,
     day: DayOption = None,
     at: Annotated[
-        str | None, typer.Option(metavar="TIME", help="08:30, or a period such as 07:00-09:00. Default: the whole day.")
+        str | None,
+        typer.Option(metavar="TIME", help="08:30, a period such as 07:00-09:00, or now. Default: the whole day."),
     ] = None,
     tiles: Annotated[Path | None, typer.Option(metavar="PATH", help="For valhalla: your tile folder or .tar.")] = None,
     onto: Annotated[
@@ -52,22 +53,28 @@ def export(
         raise StcError("--onto-id, --onto-layer and --onto-crs describe the file of lines. Give it with --onto.")
     if onto and style in (ExportFormat.osrm, ExportFormat.valhalla):
         raise StcError(f"{style} knows roads by its own ids, so it takes no --onto. Export geojson, geoparquet or csv.")
+    is_now = at is not None and at.strip().lower() == "now"
+    if is_now and (day or style == ExportFormat.csv):
+        raise StcError(
+            "--at now exports the live speeds. It takes no --day, and is not for csv, which has whole hours."
+        )
     if style == ExportFormat.valhalla:
-        if tiles is None or day or at:
-            raise StcError("`stc export valhalla` needs --tiles. It writes a typical week, and takes no --day or --at.")
-        _export_valhalla(project, tiles, out)
+        if tiles is None or day or (at and not is_now):
+            raise StcError("`stc export valhalla` needs --tiles, and takes no --day or --at but --at now.")
+        (_export_live_traffic if is_now else _export_valhalla)(project, tiles, out)
         return
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.exports import WRITERS, require_osm_nodes
+    from stc_pipeline.publish.live_view import now_as_day
     from stc_pipeline.publish.loading import load_day
     from stc_pipeline.publish.output import output_file
     from stc_pipeline.publish.periods import intervals_of, parse_period
 
-    period, opened = None if at is None else parse_period(at), open_project(project)
+    period, opened = None if at is None or is_now else parse_period(at), open_project(project)
     if style == ExportFormat.osrm:
         require_osm_nodes(opened)
     lines = onto and _read_lines(opened, onto, out, id_column=onto_id, layer=onto_layer, crs=onto_crs)
-    speeds = load_day(opened, day)
+    speeds = now_as_day(opened) if is_now else load_day(opened, day)
     rows = intervals_of(speeds.axes, period)
     if lines:
         speeds = _lay_on_lines(speeds, lines)
@@ -115,3 +122,29 @@ def _export_valhalla(project: Path | None, tiles: Path, out: Path) -> None:
     print(f"{out}: a week of speeds for {n_edges:,} edges, on {share:.0%} of the network's length")
     if share < LEAST_SHARE_FOUND:
         warn("much of the network is not in these tiles, or is drawn elsewhere there.")
+    if not tiles.expanduser().is_dir():
+        warn(
+            "valhalla_add_predicted_traffic changes a folder of tiles, and never a tar. Unpack the tar into "
+            "mjolnir.tile_dir, add the traffic, and pack it again with valhalla_build_extract --overwrite."
+        )
+
+
+def _export_live_traffic(project: Path | None, tiles: Path, out: Path) -> None:
+    import numpy as np
+
+    from stc_pipeline.answers.journeys import stored_segments
+    from stc_pipeline.project import open_project
+    from stc_pipeline.publish.live_view import HISTORY, now_as_day
+    from stc_pipeline.publish.valhalla_live import export_traffic
+    from stc_pipeline.store.live import tick_facts
+
+    opened = open_project(project)
+    segments, facts = stored_segments(opened), tick_facts(opened.store)
+    if facts and (stale := facts.staleness(facts.now_us(), opened.settings.live.stale_after_s)):
+        warn(f"{stale}, so every live speed is cleared.")
+        kmh, is_live = np.ones(len(segments)), np.zeros(len(segments), bool)
+    else:
+        now = now_as_day(opened)
+        kmh, is_live = now.speeds[0], now.source[0] < HISTORY
+    n_edges = export_traffic(segments, kmh, is_live, facts.as_of_us // 10**6 if facts else 0, tiles, out)
+    print(f"{out}: live speeds for {n_edges:,} edges")

@@ -2,12 +2,14 @@
 
 import os
 import re
+import time
 import tomllib
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from shlex import quote
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -15,6 +17,9 @@ from stc_pipeline.cli.common import collect_garbage_rarely, program, warn
 from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.core.zones import zone
 from stc_pipeline.traces.remote import is_url
+
+if TYPE_CHECKING:
+    from stc_pipeline.live.setup import FoundFeed
 
 # Western China, which keeps Beijing's time, is just within this.
 MAX_HOURS_FROM_SUN = 3
@@ -24,13 +29,19 @@ RETAIN_AFTER_DAYS = 7
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project folder to create.")],
     network: Annotated[Path, typer.Option(metavar="FILE", help="The road network.")],
-    traces: Annotated[list[str], typer.Option(metavar="PATH...", help="Trace files, folders or globs.")],
+    traces: Annotated[
+        list[str], typer.Option(metavar="PATH...", help="Trace files, folders or globs, or a feed's URL.")
+    ],
     more_traces: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="PATH")] = None,
     timezone: Annotated[str | None, typer.Option(metavar="TZ", help="IANA time zone. Default: UTC.")] = None,
     interval: Annotated[int | None, typer.Option(metavar="SECONDS", help="Interval length. Default: 80.")] = None,
     method: Annotated[str | None, typer.Option(metavar="NAME", help="stc_plus (default) or stc.")] = None,
     overrides: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any setting, such as traces.crs=gcj02.")
+    ] = None,
+    headers: Annotated[
+        list[str] | None,
+        typer.Option("--header", metavar="NAME=VARIABLE", help="For a feed: a header, and the variable with its key."),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing stc.toml.")] = False,
 ) -> None:
@@ -52,8 +63,9 @@ def init(
     # A file on the command line is looked for from here, like the others.
     if isinstance(feed := values["traces"].get("gtfs"), str) and feed and Path(feed).expanduser().exists():
         values["traces"]["gtfs"] = _from_project(root, feed)
+    feeds = _find_feeds(values, headers or [])
     try:
-        create_project(root, values, force)
+        create_project(root, values, force, feeds)
     except InputError as error:
         if not re.search(r"\b(traces|network|execution)\.[a-z]", error.fix):
             raise
@@ -62,7 +74,36 @@ def init(
     _find_days(root)
     if "timezone" not in values:
         warn("no --timezone was given, so days run from midnight UTC and times without an offset are read as UTC.")
-    print(f"Next: {program()} run --project {quote(str(folder))}")
+    for name in (name for found in feeds for name in found.variables):
+        warn(f"the key in the feed's address was not written down. Put it in the environment: export {name}=...")
+    print(f"Next: {program()} {'live' if feeds else 'run'} --project {quote(str(folder))}")
+
+
+def _find_feeds(values: dict[str, Any], headers: list[str]) -> list["FoundFeed"]:
+    """Moves the addresses of feeds from traces.paths to live.feeds."""
+    paths = values["traces"]["paths"]
+    urls = [path for path in paths if isinstance(path, str) and re.match("https?://", path)]
+    if any("=" not in header for header in headers) or (headers and not urls):
+        raise StcError("--header goes with a feed's URL. Write it like --header x-api-key=FEED_KEY.")
+    if not urls:
+        return []
+    from stc_pipeline.live.setup import as_feed
+    from stc_pipeline.project import parse_settings
+    from stc_pipeline.traces.sources import POLLS_FOLDER
+
+    settings = parse_settings(values | {"traces": values["traces"] | {"paths": []}}, "stc init")
+    from_env = dict(header.split("=", 1) for header in headers)
+    found = {url: feed for url in urls if (feed := as_feed(url, from_env, settings.traces, settings.timezone))}
+    if found:
+        values["traces"]["paths"] = [*(path for path in paths if path not in found), POLLS_FOLDER]
+        live = values.setdefault("live", {})
+        live["feeds"] = [
+            *live.get("feeds", []),
+            *(each.feed.model_dump(exclude_defaults=True) for each in found.values()),
+        ]
+        # A fix that falls between two polls is lost, and most feeds renew theirs twice a minute.
+        live.setdefault("every_s", 30)
+    return list(found.values())
 
 
 def _find_days(root: Path) -> None:
@@ -98,7 +139,7 @@ def _apply(values: dict[str, Any], override: str) -> None:
         target[name] = text
 
 
-def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
+def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Sequence["FoundFeed"] = ()) -> None:
     import shapely
 
     from stc_pipeline.answers.corridors import corridor_rows
@@ -123,6 +164,11 @@ def create_project(root: Path, values: dict[str, Any], force: bool) -> None:
         for rows in legs.partition_by("corridor"):
             print(f"Corridor {rows['corridor'][0]!r}: {rows['length_m'].sum():,.0f} m over {len(rows)} segments")
     lines = shapely.from_wkb(roads.segments["geometry"].to_numpy())
+    for feed, reply, _ in feeds:
+        from stc_pipeline.live.replies import keep_reply
+
+        print(f"Feed {feed.label}: `stc live` will poll it every {settings.live.every_s:g} s")
+        keep_reply(project, feed, reply, time.time())
     found = inspect_traces(root, settings.traces, settings.timezone, lines)
     _describe("Traces", found.notes, found.warnings)
     if project.gtfs_path:

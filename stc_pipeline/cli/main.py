@@ -6,7 +6,22 @@ from typing import Annotated
 
 import typer
 
-from stc_pipeline.cli import compare, demo, evaluate, export, forget, init, report, route, run, sql, status, tune, ui
+from stc_pipeline.cli import (
+    compare,
+    demo,
+    evaluate,
+    export,
+    forget,
+    init,
+    live,
+    report,
+    route,
+    run,
+    sql,
+    status,
+    tune,
+    ui,
+)
 from stc_pipeline.cli.common import say
 from stc_pipeline.core.errors import StcError
 
@@ -23,6 +38,7 @@ for command in (
     demo.demo,
     init.init,
     run.run,
+    live.live,
     status.status,
     ui.ui,
     sql.sql,

@@ -11,15 +11,18 @@ from stc_pipeline.cli.common import ProjectOption, parse_day
 DayOption = Annotated[
     date | None, typer.Option("--day", parser=parse_day, metavar="DAY", help="Default: the latest with measurements.")
 ]
+TitleOption = Annotated[str | None, typer.Option("--title", metavar="TEXT", help="Default: the project folder's name.")]
+LeftOption = Annotated[bool, typer.Option("--drive-on-left", help="Draw each direction on its left.")]
+MilesOption = Annotated[bool, typer.Option("--mph", help="Show miles per hour, miles and feet.")]
 
 
 def report(
     project: ProjectOption = None,
     day: DayOption = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: report.html in the project.")] = None,
-    title: Annotated[str | None, typer.Option(metavar="TEXT", help="Default: the project folder's name.")] = None,
-    keeps_left: Annotated[bool, typer.Option("--drive-on-left", help="Draw each direction on its left.")] = False,
-    in_miles: Annotated[bool, typer.Option("--mph", help="Show miles per hour, miles and feet.")] = False,
+    title: TitleOption = None,
+    keeps_left: LeftOption = False,
+    in_miles: MilesOption = False,
     basemap: Annotated[
         str | None, typer.Option(metavar="URL", help="Street tiles, with {z}/{x}/{y}. The page then fetches them.")
     ] = None,

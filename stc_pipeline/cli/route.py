@@ -24,7 +24,7 @@ def route(
     destination: Annotated[str, typer.Option("--to", metavar="LON,LAT", help="Where to end.")],
     depart: Annotated[
         str,
-        typer.Option(metavar="TIME", help='"2024-05-16 08:00"; for a typical day, "weekday 08:00" or "weekend 08:00".'),
+        typer.Option(metavar="TIME", help='now, "2024-05-16 08:00", or for a typical day "weekday 08:00".'),
     ],
     project: ProjectOption = None,
     style: FormatOption = Format.table,

@@ -1,5 +1,6 @@
 """stc status"""
 
+import time
 from dataclasses import astuple, fields
 
 from stc_pipeline.cli.common import ProjectOption, warn
@@ -13,6 +14,7 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     Long notes are cut short; as JSON or CSV, `details` has them whole, and `set_aside` has each day's counts.
     """
     from stc_pipeline.project import open_project
+    from stc_pipeline.store.live import tick_facts
     from stc_pipeline.tables.registry import open_pipeline
     from stc_pipeline.tables.state.status import DayStatus, in_words, set_aside, statuses
 
@@ -24,6 +26,8 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     print_rows(names, rows, style)
     if style == Format.table and (totals := set_aside(found)):
         print(f"\nSet aside: {in_words(totals)}")
+    if style == Format.table and (facts := tick_facts(pipeline.store)):
+        print(f"\nLive speeds: {facts.summary(time.time_ns() // 1000, pipeline.project.settings.live.stale_after_s)}")
     for failure in pipeline.staged.failures:
         warn(failure.message)
 

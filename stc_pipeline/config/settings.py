@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
+from stc_pipeline.config.live import LiveSettings
 from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.config.section import Section
@@ -92,6 +93,7 @@ class Settings(Section):
     measure: MeasureSettings = MeasureSettings()
     completion: CompletionSettings = CompletionSettings()
     schedule: ScheduleSettings = ScheduleSettings()
+    live: LiveSettings = LiveSettings()
     checks: CheckSettings = CheckSettings()
     execution: ExecutionSettings = ExecutionSettings()
     publish: PublishSettings = PublishSettings()
@@ -99,6 +101,11 @@ class Settings(Section):
         default_factory=dict,
         description="Each a name and two or more points in the direction of travel: market = [[lon, lat], [lon, lat]]",
     )
+
+    @property
+    def is_live(self) -> bool:
+        """Whether stc.toml has a [live] section."""
+        return "live" in self.model_fields_set
 
     @field_validator("corridors", mode="before")
     @classmethod

@@ -17,6 +17,10 @@ def midnight_us(day: date, timezone: str) -> int:
     return round(datetime.combine(day, time(), zone(timezone)).timestamp()) * US
 
 
+def day_of(instant_us: int, timezone: str) -> date:
+    return datetime.fromtimestamp(instant_us // US, zone(timezone)).date()
+
+
 @dataclass(frozen=True)
 class DayGrid:
     """A local day cut into intervals of elapsed seconds from midnight. The last one ends at the next midnight."""
@@ -59,3 +63,19 @@ class DayGrid:
 
     def shifted(self, days: int) -> "DayGrid":
         return DayGrid(self.day + timedelta(days=days), self.timezone, self.interval_s)
+
+
+@dataclass(frozen=True)
+class Span(DayGrid):
+    """Some whole intervals around a time of the day `day`. They may cross midnight."""
+
+    first_us: int
+    count: int
+
+    @cached_property
+    def start_us(self) -> int:
+        return self.first_us
+
+    @cached_property
+    def end_us(self) -> int:
+        return self.first_us + self.count * self.interval_us

@@ -32,4 +32,5 @@ def project_assets(
     return [
         asset_of(location.root, step, days, location, SOURCES.get(step.name, ()), descriptions.get(step.name))
         for step in pipeline.steps
+        if not step.is_live
     ]

@@ -12,7 +12,7 @@ import dagster as dg
 
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.core.zones import zone
+from stc_pipeline.core.zones import today, zone
 from stc_pipeline.defs.background import within_tick
 from stc_pipeline.defs.location import JOB, SCHEDULE, SENSOR, Location
 from stc_pipeline.defs.materialise import BATCH_TAG, PARTITION_TAG, SETTLED_TAG
@@ -20,6 +20,7 @@ from stc_pipeline.defs.partitions import quick_pipeline
 from stc_pipeline.defs.runs import is_busy
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline, fingerprint
+from stc_pipeline.engine.stages import reads_live
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.state.days import archive_end, known_days, require_trace_files
@@ -60,7 +61,9 @@ def _last_due_day(settings: Settings) -> date:
 def _stale_days(pipeline: Pipeline) -> dict[str, str]:
     """For each stale day, a key that changes with its inputs and with its progress."""
     due, built = _last_due_day(pipeline.project.settings), set(pipeline.store.days("raw_traces"))
-    days = [day for day in known_days(pipeline) if day <= due or day in built]
+    # A day that is not over would be built again for every new record.
+    over = [day for day in known_days(pipeline) if day < today(pipeline.project.settings.timezone)]
+    days = [day for day in over if day <= due or day in built]
     freshness = Freshness(pipeline, days)
 
     def key(day: date | None) -> str:
@@ -70,8 +73,8 @@ def _stale_days(pipeline: Pipeline) -> dict[str, str]:
 
     stale = {str(day): key(day) for day in freshness.stale_days()}
     fresh = [day for day in days if str(day) not in stale]
-    # Any day's run also brings the tables without days up to date.
-    if fresh and freshness.stale_steps(None):
+    # Any day's run also brings the tables without days up to date. Ticks see to those that read live ones.
+    if fresh and any(not reads_live(pipeline, step) for step in freshness.stale_steps(None)):
         return stale or {str(fresh[-1]): key(None)}
     return stale
 
@@ -97,7 +100,7 @@ def _is_busy(context: dg.SensorEvaluationContext, location: Location, pipeline: 
         instance = context.instance
     except dg.DagsterInvariantViolationError:  # called directly, with no instance
         return False
-    return is_busy(instance, location, list(pipeline.step_of))
+    return is_busy(instance, location, [table for table, step in pipeline.step_of.items() if not step.is_live])
 
 
 def _look(pipeline: Pipeline) -> tuple[Pipeline, dict[str, str]]:

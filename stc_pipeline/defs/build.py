@@ -10,6 +10,7 @@ import dagster as dg
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.assets import project_assets, source_assets
 from stc_pipeline.defs.automation import daily_schedule, trace_sensor
+from stc_pipeline.defs.live import live_assets, live_sensor
 from stc_pipeline.defs.location import JOB, Location
 from stc_pipeline.defs.partitions import partitions, quick_pipeline
 from stc_pipeline.project import Project, open_project
@@ -48,11 +49,12 @@ def _definitions(project: Project, location: Location, also: tuple[date, ...]) -
         description="Every table of one day, and the tables that have no day.",
         executor_def=executor,
     )
+    is_live = project.settings.is_live
     return dg.Definitions(
-        assets=[*source_assets(location, project), *assets],
+        assets=[*source_assets(location, project), *assets, *([live_assets(location)] if is_live else [])],
         jobs=[job],
         schedules=[daily_schedule(project, location)],
-        sensors=[trace_sensor(project, location)],
+        sensors=[trace_sensor(project, location), *([live_sensor(project, location)] if is_live else [])],
         executor=executor if location.is_alone else None,
     )
 

@@ -38,7 +38,7 @@ class BuildConfig(dg.Config):
     from_files: bool = False
 
 
-def _spec(
+def asset_spec(
     location: Location, step: Step, table: Table, days: dg.DailyPartitionsDefinition | None, sources: Sources
 ) -> dg.AssetSpec:
     columns = [dg.TableColumn(c.name, c.type, c.description) for c in (*table.columns, *[DAY] * table.is_daily)]
@@ -144,7 +144,7 @@ def asset_of(
     @dg.multi_asset(
         name=place.name(step.name),
         description=description,
-        specs=[_spec(place, step, table, days, sources) for table in step.outputs],
+        specs=[asset_spec(place, step, table, days, sources) for table in step.outputs],
         check_specs=[
             dg.AssetCheckSpec(c.name, asset=place.key(c.table), description=c.description, partitions_def=days)
             for c in step.checks

@@ -51,7 +51,9 @@ class Freshness:
     def changes(self, step: Step, day: date | None) -> list[str]:
         """Why the step must run; empty if it is fresh."""
         if (step.name, day) not in self._changes:
-            if day and self.retention.is_frozen(step, day):
+            if step.is_live:
+                self._changes[step.name, day] = []
+            elif day and self.retention.is_frozen(step, day):
                 is_due = any(self._wants_placing(table.name, day) for table in step.outputs)
                 self._changes[step.name, day] = [maps.PLACED_ON] * is_due
             else:

@@ -63,6 +63,11 @@ class Step:
     checks: tuple[Check, ...] = ()
 
     @property
+    def is_live(self) -> bool:
+        """A tick writes its tables, so no run builds them and they are never stale."""
+        return self.outputs[0].group == "live"
+
+    @property
     def name(self) -> str:
         return self.outputs[0].name
 

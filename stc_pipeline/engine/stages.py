@@ -7,6 +7,10 @@ def reads_days(pipeline: Pipeline, step: Step) -> bool:
     return step.is_daily or any(reads_days(pipeline, pipeline.step_of[need.table]) for need in step.needs)
 
 
+def reads_live(pipeline: Pipeline, step: Step) -> bool:
+    return step.is_live or any(reads_live(pipeline, pipeline.step_of[need.table]) for need in step.needs)
+
+
 def daily_stages(pipeline: Pipeline) -> list[list[Step]]:
     """The daily steps in groups that read other days only from earlier groups.
 

@@ -14,6 +14,7 @@ class Experiment(StrEnum):
     coverage = "coverage"
     lags = "lags"
     stationarity = "stationarity"
+    live = "live"
 
 
 class Pattern(StrEnum):
@@ -24,7 +25,7 @@ class Pattern(StrEnum):
 
 @dataclass(frozen=True)
 class Options:
-    experiments: tuple[Experiment, ...] = tuple(Experiment)
+    experiments: tuple[Experiment, ...] = tuple(each for each in Experiment if each != Experiment.live)
     patterns: tuple[Pattern, ...] = tuple(Pattern)
     ratios: tuple[float, ...] = (0.1, 0.5, 0.9)
     n_cells: int = 2000

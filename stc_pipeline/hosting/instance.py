@@ -63,7 +63,7 @@ def dagster_home(project: Project) -> Path:
         },
         # Frees the place of a run that hangs, or that died where `fail_dead_runs` cannot see.
         "run_monitoring": {"enabled": True, "start_timeout_seconds": PATIENCE_S, "max_runtime_seconds": DAY_S},
-        "retention": {"sensor": {"purge_after_days": {"skipped": 1}}},
+        "retention": {"sensor": {"purge_after_days": {"skipped": 1, "success": 30}}},
     }
     location = {"python_file": {"relative_path": "definitions.py", "location_name": "stc_pipeline"}}
     files = {

@@ -77,6 +77,10 @@ def probe_evidence(
     return sums
 
 
+def no_evidence() -> pl.DataFrame:
+    return pl.DataFrame(schema=dict.fromkeys(KEYS, pl.Int32) | dict.fromkeys([*REPORT_SUMS, *PASS_SUMS], pl.Float32))
+
+
 def _total(parts: Iterable[pl.DataFrame], names: list[str]) -> pl.DataFrame:
     none = pl.DataFrame(schema=dict.fromkeys(["key", *names], pl.Int64))
     return add_up(chain([none], parts)).with_columns(inexact(*names).cast(pl.Float32))

@@ -23,11 +23,12 @@ def _of_enough_vehicles(store: Store, table: str, day: PublishedDay) -> pl.DataF
     return rows.join(_numbers(day), on="segment_id", maintain_order="left")
 
 
-def corridors(store: Store, day: PublishedDay) -> Rows:
+def corridors(store: Store, ids: pl.Series) -> Rows:
     """Their ways alone: the page works out their times from the speeds that it holds."""
     if store.read_record("corridor_segments") is None:
         return []
-    legs = store.read("corridor_segments").join(_numbers(day), on="segment_id", maintain_order="left")
+    numbers = ids.to_frame().with_row_index("segment")
+    legs = store.read("corridor_segments").join(numbers, on="segment_id", maintain_order="left")
     ways = legs.group_by("corridor", maintain_order=True).agg(segments="segment", metres=pl.col("length_m").round(1))
     return ways.to_dicts()
 

@@ -107,11 +107,11 @@ def _completed_day(store: Store, axes: DayAxes, measurements: pl.DataFrame) -> P
             low[cells], high[cells] = rows["speed_low_kmh"].to_numpy(), rows["speed_high_kmh"].to_numpy()
     measured = measurements.select("interval", "segment", "speed_kmh", "n_vehicles")
     return PublishedDay(
-        axes, speeds, source, (low, high) if has_band else None, measured, _free_flow(store, axes, speeds), 1
+        axes, speeds, source, (low, high) if has_band else None, measured, free_flow(store, axes, speeds), 1
     )
 
 
-def _free_flow(store: Store, axes: DayAxes, speeds: Speeds) -> Speeds:
+def free_flow(store: Store, axes: DayAxes, speeds: Speeds) -> Speeds:
     """The model's, so that pages and tables agree; the day's own if the model is missing or behind the network."""
     if (model := read_model(store, "free_flow_speeds", ["segment_id", "free_flow_kmh"])) is not None:
         known = axes.segments.join(model, on="segment_id", how="left", maintain_order="left")["free_flow_kmh"]

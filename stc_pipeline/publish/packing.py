@@ -39,11 +39,15 @@ def pack_planes(day: PublishedDay, step: int) -> dict[str, str]:
         planes["below"] = planes["speed"] - whole_kmh(day.band[0])
         planes["above"] = whole_kmh(day.band[1]) - planes["speed"]
     with ThreadPoolExecutor() as pool:
-        return dict(zip(planes, pool.map(_pack_plane, planes.values()), strict=True))
+        return dict(zip(planes, pool.map(pack_plane, planes.values()), strict=True))
 
 
 def pack_speeds(speeds: Speeds) -> str:
-    return _pack_plane(_byte(speeds))
+    return pack_plane(_byte(speeds))
+
+
+def pack_band(speeds: Speeds, low: Speeds, high: Speeds) -> dict[str, str]:
+    return {"below": pack_plane(_byte(speeds) - _byte(low)), "above": pack_plane(_byte(high) - _byte(speeds))}
 
 
 def _byte(values: Speeds) -> Plane:
@@ -61,7 +65,7 @@ def _measurements(day: PublishedDay, step: int, n_frames: int) -> dict[str, Plan
     return planes
 
 
-def _pack_plane(plane: Plane) -> str:
+def pack_plane(plane: Plane) -> str:
     """Segment after segment, each byte as its difference from the last: mostly runs and small numbers."""
     changes = np.diff(plane.T.ravel(), prepend=np.uint8(0))
     deflate = zlib.compressobj(strategy=zlib.Z_RLE)

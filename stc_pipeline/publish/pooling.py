@@ -21,18 +21,12 @@ def pooled_day(axes: DayAxes, measurements: pl.DataFrame, passes: pl.DataFrame, 
     hour_of = np.unique(axes.hour_starts_us, return_inverse=True)[1]
     class_of = axes.segments["road_class"].fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
     passes = passes.join(cells, on=["segment", "interval"], how="anti")
-    passes = passes.select(
-        "vehicle_id",
-        "segment",
-        "distance_m",
-        hour=pl.Series(hour_of).gather(passes["interval"]),
-        road_class=pl.Series(class_of).gather(passes["segment"]),
-        time_s=(pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / US - pl.col("dwell_s"),
-        counts=pl.col("distance_m") >= LEAST_SHARE_DRIVEN * axes.segments["length_m"].gather(passes["segment"]),
+    passes = timed_for_pooling(passes, axes.segments["length_m"]).with_columns(
+        hour=pl.Series(hour_of).gather(passes["interval"]), road_class=pl.Series(class_of).gather(passes["segment"])
     )
-    by_hour, passes = _pool(passes, ["hour", "segment"], min_vehicles)
-    by_day, passes = _pool(passes, ["segment"], min_vehicles)
-    by_class, _ = _pool(passes, ["hour", "road_class"], min_vehicles)
+    by_hour, passes = pool(passes, ["hour", "segment"], min_vehicles)
+    by_day, passes = pool(passes, ["segment"], min_vehicles)
+    by_class, _ = pool(passes, ["hour", "road_class"], min_vehicles)
 
     of_class = np.full((hour_of.max() + 1, class_of.max() + 1), np.nan, np.float32)
     of_class[by_class["hour"], by_class["road_class"]] = by_class["speed_kmh"]
@@ -50,7 +44,17 @@ def pooled_day(axes: DayAxes, measurements: pl.DataFrame, passes: pl.DataFrame, 
     return PublishedDay(axes, speeds, source, None, published, free_flow_of_day(axes, speeds), min_vehicles)
 
 
-def _pool(passes: pl.DataFrame, keys: list[str], min_vehicles: int) -> tuple[pl.DataFrame, pl.DataFrame]:
+def timed_for_pooling(passes: pl.DataFrame, length_m: pl.Series) -> pl.DataFrame:
+    return passes.select(
+        "vehicle_id",
+        "segment",
+        "distance_m",
+        time_s=(pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / US - pl.col("dwell_s"),
+        counts=pl.col("distance_m") >= LEAST_SHARE_DRIVEN * length_m.gather(passes["segment"]),
+    )
+
+
+def pool(passes: pl.DataFrame, keys: list[str], min_vehicles: int) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The speed of each group with enough different vehicles, and the passes of the other groups."""
     pools = (
         passes.group_by(keys)

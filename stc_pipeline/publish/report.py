@@ -14,7 +14,7 @@ import polars as pl
 from stc_pipeline.project import Project
 from stc_pipeline.publish import findings
 from stc_pipeline.publish.basemap import Basemap
-from stc_pipeline.publish.day import MEASURED, POOLED, SOURCES, PublishedDay
+from stc_pipeline.publish.day import MEASURED, POOLED, SOURCES, PublishedDay, Speeds
 from stc_pipeline.publish.loading import load_day, read_model
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_speeds, pack_text
@@ -22,18 +22,8 @@ from stc_pipeline.publish.typical import day_type_of, load_typical
 from stc_pipeline.store.partitions import NO_DAY, Store
 
 PAGE = files("stc_pipeline.publish") / "page"
-SCRIPTS = (
-    "data.js",
-    "scales.js",
-    "view.js",
-    "labels.js",
-    "map.js",
-    "basemap.js",
-    "charts.js",
-    "panels.js",
-    "answers.js",
-    "app.js",
-)
+SHARED_SCRIPTS = ("data.js", "scales.js", "view.js", "labels.js", "map.js", "charts.js", "panels.js", "answers.js")
+SCRIPTS = (*SHARED_SCRIPTS, "basemap.js", "app.js")
 # Beyond either, neighbouring intervals are merged. Mail servers commonly stop at 25 MB.
 MAX_CELLS = 13_000_000
 MAX_BYTES = 24_000_000
@@ -55,7 +45,7 @@ def write_report(project: Project, look: Look, day: date | None = None, out: Pat
 
 
 def render_report(project: Project, day: PublishedDay, look: Look) -> str:
-    network = pack_text(json.dumps(_network(project.store, day)))
+    network = pack_text(json.dumps(network_of(project.store, day.axes.segments, day.free_flow_kmh)))
     step, planes = _planes_that_fit(day, MAX_BYTES - len(network))
     facts = {"title": look.title, "keepsLeft": look.keeps_left, "inMiles": look.in_miles, **_facts(project, day, step)}
     if typical := load_typical(project, day.axes.segments["segment_id"], day_type_of(day.axes.grid.day)):
@@ -68,16 +58,16 @@ def render_report(project: Project, day: PublishedDay, look: Look) -> str:
     parts = {
         "title": html.escape(f"{look.title}: road speeds on {day.axes.grid.day}"),
         "images": look.basemap.source if look.basemap else "",
-        "style": _read("report.css"),
+        "style": page_text("report.css"),
         "data": json.dumps(packed),
-        "script": "\n".join(map(_read, SCRIPTS)),
+        "script": "\n".join(map(page_text, SCRIPTS)),
     }
     return fill("report.html", parts)
 
 
 def fill(template: str, parts: dict[str, str]) -> str:
     # In one pass, so that a title cannot name another part.
-    return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], _read(template))
+    return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], page_text(template))
 
 
 def _planes_that_fit(day: PublishedDay, room: int) -> tuple[int, dict[str, str]]:
@@ -97,12 +87,11 @@ def _planes_that_fit(day: PublishedDay, room: int) -> tuple[int, dict[str, str]]
         least = step * size / max(room, 1)
 
 
-def _read(name: str) -> str:
+def page_text(name: str) -> str:
     return (PAGE / name).read_text(encoding="utf-8")
 
 
-def _network(store: Store, day: PublishedDay) -> dict[str, Any]:
-    segments = day.axes.segments
+def network_of(store: Store, segments: pl.DataFrame, free_flow_kmh: Speeds) -> dict[str, Any]:
     crossings = read_model(store, "stg_segments", ["segment_id", "from_street", "to_street"])
     if crossings is None:
         crossings = segments.select("segment_id", from_street=pl.lit(None), to_street=pl.lit(None))
@@ -115,7 +104,7 @@ def _network(store: Store, day: PublishedDay) -> dict[str, Any]:
         toStreet="to_street",
         roadClass="road_class",
         lengthM=pl.col("length_m").round(),
-        freeFlow=pl.Series(day.free_flow_kmh).cast(pl.Float64).round(1),
+        freeFlow=pl.Series(free_flow_kmh).cast(pl.Float64).round(1),
         isTwoWay=ends.is_in(opposite.implode()).cast(pl.Int8),
     )
     return {**columns.to_dict(as_series=False), "lines": pack_lines(segments["geometry"])}
@@ -135,7 +124,7 @@ def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
         "minVehicles": day.min_vehicles,
         "isFromOsm": bool(axes.segments["osm_way_id"].is_not_null().any()),
         "bottlenecks": findings.bottlenecks(store, day),
-        "corridors": findings.corridors(store, day),
+        "corridors": findings.corridors(store, axes.segments["segment_id"]),
         "events": findings.events(store, day),
         "gaps": findings.gaps(store, day),
         "setAside": getattr(store.read_record("raw_traces", axes.grid.day), "stats", {}).get("set_aside", {}),

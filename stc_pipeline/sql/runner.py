@@ -25,6 +25,8 @@ def select_stored(store: Store, table: str, days: list[date] | None = None) -> s
     """A SELECT over some days of a daily table, or over a table without days."""
     if days is not None:
         return read_partitions([store.path(table, day) for day in days])
+    if table in TABLES and TABLES[table].group == "live" and not store.path(table).exists():
+        return empty_select(table)
     return f"select * from read_parquet({quote_text(glob.escape(str(store.path(table))))}, hive_partitioning = false)"
 
 

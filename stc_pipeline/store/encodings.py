@@ -4,7 +4,7 @@ from typing import Any
 
 import pyarrow as pa
 
-GRIDS = ("completed_speeds", "predicted_speeds")
+GRIDS = ("completed_speeds", "predicted_speeds", "live_speeds")
 # Times that rise in small steps, which deltas store in less time and space.
 RISING = ("recorded_at", "entered_at", "left_at", "known_at")
 # Floats with few values. On the others, trying a dictionary would double the time to write.

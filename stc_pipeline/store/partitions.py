@@ -64,6 +64,10 @@ class Store:
         return self.cache / "traces"
 
     @property
+    def live_trace_cache(self) -> Path:
+        return self.cache / "live-traces"
+
+    @property
     def scratch_root(self) -> Path:
         return self.root / ".tmp"
 

@@ -60,6 +60,24 @@ TRIP = Column("trip_ref", "VARCHAR", "The trip that the record names, if any. Be
 CORRIDOR = Column("corridor", "VARCHAR", "Its name in stc.toml.")
 # Files are often named after vehicles.
 SOURCE_FILE = Column("source_file", "VARCHAR", "The trace file.", is_personal=True)
+AS_OF = Column("as_of", "TIMESTAMPTZ", "The time of the tick.")
+EVENT_COLUMNS = (
+    Column("segment_id", "VARCHAR", "Its head: the segment furthest downstream."),
+    Column("name", "VARCHAR", "The head's street."),
+    Column("started_at", "TIMESTAMPTZ", "Start of its first interval."),
+    Column("ended_at", "TIMESTAMPTZ", "End of its last; NULL while it is going on."),
+    Column("max_queue_m", "FLOAT", "The most road that was jammed at once, in all its branches."),
+    Column("min_speed_kmh", "FLOAT", "Its lowest speed."),
+    Column("max_delay_s", "FLOAT", "Time lost over all that road at its worst, against the day's medians."),
+    Column("fleet_delay_s", "FLOAT", "Time that the fleet's slow vehicles together lost in it."),
+    Column("n_vehicles", "INTEGER", "Those vehicles."),
+    Column(
+        "is_recurring",
+        "BOOLEAN",
+        "Whether half of the earlier like days were slow there at that time; NULL if none had a vehicle there.",
+    ),
+    Column("segment_ids", "VARCHAR[]", "All of its segments, the head first."),
+)
 
 _TABLES = (
     Table(
@@ -358,23 +376,37 @@ _TABLES = (
         "congestion_events",
         "answers",
         "One row per jam in which at least two vehicles were slow.",
+        EVENT_COLUMNS,
+    ),
+    Table(
+        "live_speeds",
+        "live",
+        "One row per segment and interval, from the last one that has ended to the horizon. Each tick replaces it.",
         (
-            Column("segment_id", "VARCHAR", "Its head: the segment furthest downstream."),
-            Column("name", "VARCHAR", "The head's street."),
-            Column("started_at", "TIMESTAMPTZ", "Start of its first interval."),
-            Column("ended_at", "TIMESTAMPTZ", "End of its last."),
-            Column("max_queue_m", "FLOAT", "The most road that was jammed at once, in all its branches."),
-            Column("min_speed_kmh", "FLOAT", "Its lowest speed."),
-            Column("max_delay_s", "FLOAT", "Time lost over all that road at its worst, against the day's medians."),
-            Column("fleet_delay_s", "FLOAT", "Time that the fleet's slow vehicles together lost in it."),
-            Column("n_vehicles", "INTEGER", "Those vehicles."),
+            SEGMENT,
+            INTERVAL,
+            AS_OF,
+            Column("speed_kmh", "FLOAT", "Estimated or forecast mean speed of traffic."),
+            Column("speed_low_kmh", "FLOAT", "Lower end of an 80% band; NULL under the published method."),
+            Column("speed_high_kmh", "FLOAT", "Upper end of that band."),
+            Column("typical_speed_kmh", "FLOAT", "The speed that the earlier days alone would lead one to expect."),
+            Column("source", "VARCHAR", "As in completed_speeds. `history` and `default` mean no recent evidence."),
+            Column("jam_probability", "FLOAT", "Chance that the road is jammed; NULL under the published method."),
+            Column("newest_record_at", "TIMESTAMPTZ", "The fleet's newest record; NULL if none since yesterday began."),
             Column(
-                "is_recurring",
-                "BOOLEAN",
-                "Whether half of the earlier like days were slow there at that time; NULL if none had a vehicle there.",
+                "pooled_speed_kmh",
+                "FLOAT",
+                "With `publish.min_vehicles` above 1: the mean of that many vehicles in the last whole ten minutes.",
             ),
-            Column("segment_ids", "VARCHAR[]", "All of its segments, the head first."),
         ),
+        is_daily=False,
+    ),
+    Table(
+        "live_events",
+        "live",
+        "One row per jam that is going on, with `ended_at` NULL. Each tick replaces it.",
+        (*EVENT_COLUMNS, AS_OF),
+        is_daily=False,
     ),
 )
 TABLES = {table.name: table for table in _TABLES}

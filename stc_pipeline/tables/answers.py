@@ -1,6 +1,6 @@
 """corridor_segments, corridor_times and congestion_events."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from datetime import date
 
 import numpy as np
@@ -12,15 +12,17 @@ from stc_pipeline.answers.departures import SPEED_COLUMNS
 from stc_pipeline.answers.driving import SpeedTable, log_sd
 from stc_pipeline.answers.places import RoadFinder
 from stc_pipeline.config.settings import Settings
-from stc_pipeline.core.clock import US
+from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.store.grids import read_grid
+from stc_pipeline.store.partitions import Store
 from stc_pipeline.tables.speeds import plus_needs, plus_problem
+from stc_pipeline.tables.state.days import is_partial
 from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
 from stc_pipeline.tables.support.grid_writer import blocks_of
 from stc_pipeline.tables.support.plus_inputs import is_alike
-from stc_pipeline.tables.support.stored import instant_of, number_of
+from stc_pipeline.tables.support.stored import Network, instant_of, number_of
 
 TIMES = ("travel_time_s", "travel_time_low_s", "travel_time_high_s", "observed_share")
 PASS_COLUMNS = ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m", "dwell_s", "is_traffic"]
@@ -52,7 +54,7 @@ def corridor_times(build: TableBuild) -> None:
         kmh, low, high = read_grid(build.store, grid, ids, SPEED_COLUMNS)
         speeds = SpeedTable((np.append(grid.starts_us()[1:], grid.end_us) - grid.start_us) / US, kmh)
         column = pl.col("segment_id").cast(pl.Enum(ids)).to_physical().alias("column")
-        seen = _rows_on(build, "probe_evidence", grid.day, ids).select(number_of("interval_start", grid), column)
+        seen = _rows_on(build.store, "probe_evidence", grid.day, ids).select(number_of("interval_start", grid), column)
         is_observed = np.zeros(kmh.shape, bool)
         is_observed[tuple(seen.to_numpy().T)] = True
         for rows in build.network.with_rows(legs.with_columns(column)).partition_by("corridor"):
@@ -63,8 +65,8 @@ def corridor_times(build: TableBuild) -> None:
             out.write(times.with_columns(corridor=pl.lit(rows["corridor"][0]), interval_start=start))
 
 
-def _rows_on(build: TableBuild, table: str, day: date, ids: pl.Series) -> pl.DataFrame:
-    rows = pl.scan_parquet(build.store.path(table, day), glob=False, hive_partitioning=False)
+def _rows_on(store: Store, table: str, day: date, ids: pl.Series) -> pl.DataFrame:
+    rows = pl.scan_parquet(store.path(table, day), glob=False, hive_partitioning=False)
     return rows.filter(pl.col("segment_id").is_in(ids.implode())).collect()
 
 
@@ -101,30 +103,41 @@ def _estimated_jams(build: TableBuild) -> tuple[pl.DataFrame, Array]:
 @table(reads=_event_reads, settings=GRID, revision="2")
 def congestion_events(build: TableBuild) -> None:
     """Joins the day's jammed cells into events, and keeps those in which several vehicles lost time."""
-    grid, roads = build.grid, build.network.roads
+    grid, network = build.grid, build.network
     jammed = _estimated_jams(build) if build.settings.method == "stc" else _stored_jams(build)
-    jams = events.find_jams(*jammed, roads.graph, grid.interval_s)
-    witnesses = pl.concat(events.slow_passes(jams, chunk, grid) for chunk in build.chunks("traversals", PASS_COLUMNS))
-    found = events.describe_events(jams, witnesses, roads.graph)
+    jams, open_from = events.find_jams(*jammed, network.roads.graph, grid.interval_s), grid.n_intervals
+    if is_partial(build.store, grid.day) and len(times := build.store.read("raw_traces", grid.day, ["recorded_at"])):
+        # A jam that lasts until the newest record has not ended; it has only not been seen since.
+        open_from = times.select(number_of("recorded_at", grid).max()).item() - 1
+    passes, earlier = build.chunks("traversals", PASS_COLUMNS), build.days_read("pace_sums")[1:]
     with build.writer("congestion_events") as out:
-        if found.is_empty():
-            return
-        earlier = _like_days(build, roads.ids.gather(found["core"].explode().unique()))
-        end = pl.min_horizontal(
-            instant_of(pl.col("last") + 1, grid), pl.lit(grid.end_us).cast(pl.Datetime("us", "UTC"))
-        )
-        out.write(
-            build.network.with_ids(found).with_columns(
-                name=_names(build).gather(found["segment"]),
-                started_at=instant_of(pl.col("first"), grid),
-                ended_at=end,
-                is_recurring=events.recurrence(found, roads.graph, grid.clock_s(), earlier),
-                segment_ids=pl.Series([roads.ids.gather(members) for members in found["segments"]]),
-            )
-        )
+        out.write(event_rows(network, _names(build), jams, passes, grid, earlier, open_from))
 
 
-def _like_days(build: TableBuild, ids: pl.Series) -> Iterator[pl.DataFrame]:
-    today, *earlier = build.days_read("pace_sums")
-    for day in [day for day in earlier if is_alike(day, today)][:LIKE_DAYS]:
-        yield build.network.with_rows(_rows_on(build, "pace_sums", day, ids))
+def event_rows(
+    network: Network,
+    names: pl.Series,
+    jams: events.Jams,
+    passes: Iterable[pl.DataFrame],
+    grid: DayGrid,
+    earlier: list[date],
+    open_from: int,
+) -> pl.DataFrame:
+    """Rows of congestion_events. One that reaches the interval `open_from` has no end."""
+    roads = network.roads
+    witnesses = pl.concat(events.slow_passes(jams, chunk, grid) for chunk in passes)
+    if (found := events.describe_events(jams, witnesses, roads.graph)).is_empty():
+        return found
+    ids, like_days = (
+        roads.ids.gather(found["core"].explode().unique()),
+        [day for day in earlier if is_alike(day, grid.day)],
+    )
+    sums = (network.with_rows(_rows_on(network.store, "pace_sums", day, ids)) for day in like_days[:LIKE_DAYS])
+    end = pl.min_horizontal(instant_of(pl.col("last") + 1, grid), pl.lit(grid.end_us).cast(pl.Datetime("us", "UTC")))
+    return network.with_ids(found).with_columns(
+        name=names.gather(found["segment"]),
+        started_at=instant_of(pl.col("first"), grid),
+        ended_at=pl.when(pl.col("last") < open_from).then(end),
+        is_recurring=events.recurrence(found, roads.graph, grid.clock_s(), sums),
+        segment_ids=pl.Series([roads.ids.gather(members) for members in found["segments"]]),
+    )

@@ -46,7 +46,7 @@ def traversals(build: TableBuild) -> None:
         build.keeping_writer("traversals") as out,
         build.writer("stop_calls") as calls_out,
     ):
-        for passes, calls in shared_map(partial(_timed, known, where), groups, scratch, build.threads):
+        for passes, calls in shared_map(partial(timed, known, where), groups, scratch, build.threads):
             out.write(build.as_stored(network.with_ids(passes)))
             calls_out.write(calls)
             n_calls, n_known = n_calls + len(calls), n_known + (calls["trip_id"].count() if len(calls) else 0)
@@ -57,7 +57,7 @@ def traversals(build: TableBuild) -> None:
         )
 
 
-def _timed(known: Delays, where: str | None, points: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+def timed(known: Delays, where: str | None, points: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The other records stand in other places and for other reasons, so they are timed apart."""
     parts = {True: points}
     if where:

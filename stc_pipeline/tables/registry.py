@@ -3,6 +3,7 @@
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.project import Project
+from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables import answers, matching, measurement, model, network, passes, speeds, traces
 from stc_pipeline.tables.sql_models import model_steps
 
@@ -24,6 +25,8 @@ DECLARATIONS = (
     answers.corridor_segments,
     answers.corridor_times,
 )
+# So that SQL models can read them. See live/tick.py.
+LIVE = Step((TABLES["live_speeds"], TABLES["live_events"]), lambda request: None)
 
 
 def core_steps(settings: Settings) -> tuple[Step, ...]:
@@ -31,4 +34,4 @@ def core_steps(settings: Settings) -> tuple[Step, ...]:
 
 
 def open_pipeline(project: Project, settle_s: float = 0) -> Pipeline:
-    return Pipeline(project, (*core_steps(project.settings), *model_steps(project.root)), settle_s)
+    return Pipeline(project, (*core_steps(project.settings), LIVE, *model_steps(project.root)), settle_s)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from stc_pipeline.config.settings import Settings
+from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.workers import shared_map
 from stc_pipeline.engine.pipeline import Need
@@ -26,7 +27,7 @@ from stc_pipeline.tables.support.plus_inputs import (
     stored_sums,
 )
 from stc_pipeline.tables.support.speed_checks import SPEEDS
-from stc_pipeline.tables.support.stored import covered_cells, covered_speeds
+from stc_pipeline.tables.support.stored import Network, covered_cells, covered_speeds
 
 WARM_UP_WINDOWS = 3
 
@@ -49,16 +50,24 @@ def _settings(settings: Settings) -> tuple[str, ...]:
     return *GRID, "method", *(f"completion.{name}" for name in own)
 
 
+def covered_totals(
+    network: Network, grids: list[DayGrid], until_us: int = 0, n_left_out: int = 0
+) -> tuple[Array, Array]:
+    """By segment, the sum and count of those days' covered speeds, but for the last intervals before `until_us`."""
+    total, count = np.zeros((2, len(network.roads)))
+    for grid in grids:
+        past = covered_speeds(network, grid)[: grid.n_intervals - n_left_out * (grid.end_us == until_us)]
+        total, count = total + np.nansum(past, axis=0, dtype=np.float64), count + np.sum(~np.isnan(past), axis=0)
+    return total, count
+
+
 def published_problem(build: TableBuild) -> tuple[Problem, int]:
     """The day after a replay of the end of the day before, and the row where the day starts."""
     network, settings = build.network, build.settings.completion
     speeds, first = speeds_with_lead(build, WARM_UP_WINDOWS * settings.window)
-    total, count = np.zeros((2, len(network.roads)))
-    for day in build.days_read("interval_speeds")[1:]:
-        past = covered_speeds(network, build.pipeline.project.grid(day))
-        # The replayed intervals join the history as the sweep passes them.
-        past = past[: len(past) - first] if (build.grid.day - day).days == 1 else past
-        total, count = total + np.nansum(past, axis=0, dtype=np.float64), count + np.sum(~np.isnan(past), axis=0)
+    grids = [build.pipeline.project.grid(day) for day in build.days_read("interval_speeds")[1:]]
+    # The replayed intervals join the history as the sweep passes them.
+    total, count = covered_totals(network, grids, until_us=build.grid.start_us, n_left_out=first)
     lag_row = np.maximum(np.arange(len(speeds)) - first, 0) // settings.window
     pairs, free_flow = network.pairs, network.roads.limit_kmh
     links = (pairs.upstream, pairs.segment, lags_of_day(build), lag_row)

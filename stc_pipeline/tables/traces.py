@@ -10,10 +10,12 @@ import pyarrow as pa
 
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict, fingerprint
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.store.partitions import NO_DAY, RAW
 from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.tables.state.days import NOT_OVER
 from stc_pipeline.tables.support.builder import TableBuild, table
 from stc_pipeline.tables.support.carrying import carried_rejects, unspoken_records, with_carried
 from stc_pipeline.tables.support.checks import record_of
@@ -29,6 +31,7 @@ def trace_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     grid = pipeline.project.grid(day)
     # New rules for the time zone can move a day's midnights.
     found = {"trace files": pipeline.staged.fingerprint(day), "midnights": f"{grid.start_us} {grid.end_us}"}
+    found |= {NOT_OVER: "yes"} if day >= today(grid.timezone) else {}
     return found | ({"unreadable files": "yes"} if unreadable else {})
 
 
@@ -115,8 +118,9 @@ def raw_traces(build: TableBuild) -> None:
         rejected_out.stats.update(provenance)
         accepted_out.stats.update(provenance, rows_read=counts["rows_read"], harmless=counts["harmless"])
         accepted_out.stats["set_aside"] = dict(sorted(set_aside.items()))
+        when = [build.inputs[name] for name in ("midnights", NOT_OVER) if name in build.inputs]
         # Later tables depend on this, so that they stay fresh when other files give the very same records.
-        accepted_out.stats["content"] = fingerprint([counts["content"] % 2**64, columns, build.inputs["midnights"]])
+        accepted_out.stats["content"] = fingerprint([counts["content"] % 2**64, columns, *when])
     store.mark_retained(day, bool(counts["carried"]))
     keep_undated_rejects(pipeline)
 

@@ -14,6 +14,8 @@ from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.traces import remote
 
 NAMES_SHOWN = 10
+# The replies that `stc live` has kept are always among the traces. The marker tells this folder from one of the user's.
+POLLS_FOLDER, POLLS_MARKER = "polls", ".kept-by-stc"
 _PACKED = r"(tar\.)?(gz|gzip|bz2|xz)|zip|tar|tgz"
 _PLAIN = r"[ctp]sv|tab|txt|dat|(?:geo)?parquet|pq|(?:nd|geo)?jsonl?|gpx|xlsx|plt|rec|pbf?|protobuf|gtfsrt|bin"
 _SUFFIXES = re.compile(rf"(\.({_PLAIN}))?(\.({_PACKED}))?$", re.IGNORECASE)
@@ -55,7 +57,7 @@ def find_sources(root: Path, settings: TraceSettings) -> Listing:
     found: dict[str, Source] = {}
     others: list[str] = []
     empty = []
-    for entry in settings.paths:
+    for entry in dict.fromkeys([*settings.paths, *[POLLS_FOLDER] * (root / POLLS_FOLDER / POLLS_MARKER).exists()]):
         sources = list(_objects(entry, others) if remote.is_url(entry) else _files(root, entry, others))
         empty += [entry] * (not sources)
         for source in sources:

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from stc_pipeline.evaluation.experiments import coverage
 from stc_pipeline.evaluation.experiments.cells import forecast_cells, hidden_cells
 from stc_pipeline.evaluation.experiments.lags import FIXED_LAGS, compare_lags, correlations_by_lag
+from stc_pipeline.evaluation.experiments.live import live_tables, replayed_day
 from stc_pipeline.evaluation.experiments.stationarity import compare_spreads, spreads
 from stc_pipeline.evaluation.experiments.trips import FULL_SHARE, TRIP_M
 from stc_pipeline.evaluation.experiments.variant import Variant
@@ -29,6 +30,7 @@ NOTHING_TO_SCORE = {
     Experiment.vehicles: "it needs two vehicles or more, and a held-out one that drove 500 m without a break",
     Experiment.coverage: "no record gave a speed",
     Experiment.lags: "no tracked pair has enough covered speeds in one window; raise interval_s or completion.window",
+    Experiment.live: "it needs two vehicles or more, and a held-out one that drove 500 m without a break",
     Experiment.stationarity: "no segment is covered four times in one window; raise interval_s",
 }
 
@@ -41,7 +43,7 @@ def run_experiment(
     # The baselines solve thousands of tiny systems, on which BLAS's threads only wait for each other.
     with threadpool_limits(1, "blas"):
         parts = [part for day in days for part in of_day(variant, day, options, say) if len(part)]
-    return sum_up(pl.concat(parts), variant) if parts else {}
+    return sum_up(pl.concat(parts, how="diagonal_relaxed"), variant) if parts else {}
 
 
 def _cases(rows: pl.DataFrame, keys: list[str], unit: str) -> pl.DataFrame:
@@ -140,5 +142,6 @@ _EXPERIMENTS: dict[
     Experiment.vehicles: (held_out_trips, _vehicle_tables),
     Experiment.coverage: (_covered_segments, _coverage_tables),
     Experiment.lags: (_lag_correlations, lambda rows, variant: {"lags": compare_lags(rows)}),
+    Experiment.live: (replayed_day, lambda rows, variant: live_tables(rows)),
     Experiment.stationarity: (_spreads, lambda rows, variant: {"stationarity": compare_spreads(rows)}),
 }

@@ -29,6 +29,15 @@ class Trips:
     segment: Array
     distance_m: Array
 
+    def only(self, is_kept: Array) -> "Trips":
+        count, is_leg = np.diff(self.start), np.repeat(is_kept, np.diff(self.start))
+        return Trips(
+            self.rows.filter(is_kept),
+            np.append(0, count[is_kept].cumsum()),
+            self.segment[is_leg],
+            self.distance_m[is_leg],
+        )
+
 
 def cut_trips(points: pl.DataFrame, grid: DayGrid, trip_m: float = TRIP_M) -> pl.DataFrame:
     """The rows of matched_points whose steps make up trips, with their `trip` number.

@@ -37,22 +37,22 @@ def holding_out(variant: Variant, day: date, options: Options) -> Iterator[tuple
 
     The vehicles leave raw_traces, not matched_points, because the fleet votes on which of its members are parked.
     """
-    is_held = _is_held(variant, day, options)
+    is_held = held_out(variant, day, options)
     with variant.branch() as branch:
         branch.edit("raw_traces", day, lambda records: records.filter(~is_held))
-        yield branch, _trips(variant, day, options, (TRIP_M,)).get(TRIP_M)
+        yield branch, held_out_drives(variant, day, options, (TRIP_M,)).get(TRIP_M)
 
 
-def _is_held(variant: Variant, day: date, options: Options) -> pl.Expr:
+def held_out(variant: Variant, day: date, options: Options) -> pl.Expr:
     fleet = (
         name for chunk in variant.chunks("raw_traces", day, ["vehicle_id"]) for name in chunk["vehicle_id"].unique()
     )
     return pl.col("vehicle_id").is_in(pl.Series(held_out_vehicles(fleet, options.seed), dtype=pl.String).implode())
 
 
-def _trips(variant: Variant, day: date, options: Options, lengths_m: Sequence[float]) -> dict[float, Trips]:
+def held_out_drives(variant: Variant, day: date, options: Options, lengths_m: Sequence[float]) -> dict[float, Trips]:
     """The held-out vehicles' drives, cut to each of the lengths that they reach."""
-    is_held, network, found = _is_held(variant, day, options), variant.network, {}
+    is_held, network, found = held_out(variant, day, options), variant.network, {}
     theirs = pl.concat(chunk.filter(is_held) for chunk in variant.chunks("matched_points", day))
     theirs = only_traffic(theirs, variant.settings.measure.where)
     for length_m in lengths_m:
@@ -66,7 +66,7 @@ def held_out_trips(variant: Variant, day: date, options: Options, say: Callable[
     """Every method's time for the same trips. Without history, the profiles fall back on the scaled limits."""
     say(f"{day}: holding out a fifth of the fleet")
     grid, limits = variant.pipeline.project.grid(day), variant.network.roads.limit_kmh
-    by_length = _trips(variant, day, options, TRIP_LENGTHS_M)
+    by_length = held_out_drives(variant, day, options, TRIP_LENGTHS_M)
     if TRIP_M not in by_length:
         return
     with holding_out(variant, day, options) as (branch, _):

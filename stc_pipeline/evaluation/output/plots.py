@@ -146,6 +146,15 @@ def _stationarity(figure: Figure, table: pl.DataFrame) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
 
 
+def _live(figure: Figure, table: pl.DataFrame) -> None:
+    axes, minutes = figure.subplots(), table["lead_s"].to_numpy() / 60
+    gain, margin = (table[name].cast(pl.Float64).fill_null(0).to_numpy() for name in ("gain", "gain_margin"))
+    axes.errorbar(minutes, gain, margin, marker="o", color="#0b3d91", capsize=3)
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set(xlabel="Minutes ahead", ylabel="Error saved, with its 95% interval", xticks=minutes.round())
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
 PLOTS: dict[str, tuple[str, Callable[[Figure, pl.DataFrame], None]]] = {
     "hidden": ("Error on hidden cells, by missing ratio", _by_ratio),
     "hidden_by_hour": ("Error on hidden cells over the day, all ratios together", _by_hour),
@@ -156,5 +165,6 @@ PLOTS: dict[str, tuple[str, Callable[[Figure, pl.DataFrame], None]]] = {
     "coverage": ("Coverage against T and N_thr, in hours with records", _coverage),
     "coverage_over_day": ("Coverage over the day", _coverage_over_day),
     "lags": ("Correlation of upstream pairs at tracked and fixed lags", _lags),
+    "live": ("Live speeds against typical ones, on held-out trips", _live),
     "stationarity": ("How steady speeds and correlations are", _stationarity),
 }

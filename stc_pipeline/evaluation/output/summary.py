@@ -37,6 +37,11 @@ SECTIONS = {
         "The same pairs and windows are correlated at the lag that tracked vehicles gave, and at fixed lags. "
         "Where T is longer than the drive between a pair, its tracked lag is 0.",
     ),
+    Experiment.live: (
+        "Live",
+        "The day is replayed without a fifth of the fleet, with a tick about every ten minutes. That fifth's trips are "
+        "driven through the speeds that a tick gave for their time, and through the typical speeds.",
+    ),
     Experiment.stationarity: (
         "Stationarity",
         "The published method assumes that a road's speed is steady within a window, and that a pair's correlation is "
@@ -97,6 +102,8 @@ def render_page(
             body.append(f'<img alt="{escape(PLOTS[name][0])}" src="{source}">')
         if (lengths := by_length(found)) is not None:
             body.append(_table(lengths, marks_best=True))
+        if "live_jams" in found:
+            body.append(_table(found["live_jams"]))
         body.append(f"<details><summary>The figures</summary>{_table(found[experiment.value])}</details>")
         body.append("<p>" + ", ".join(f'<a href="{quote(name)}.csv">{name}.csv</a>' for name in found) + "</p>")
     if errors is not None:

@@ -57,6 +57,8 @@ class Delays:
     bins: Bins
     state: Array
     """[bin, column], as in `sharing`."""
+    spread: Array
+    n_steps: int
     noise_m: float
     timetable: Timetable | None = None
 
@@ -65,7 +67,17 @@ def no_delays(roads: Roads, labels: Labels, noise_m: float, timetable: Timetable
     bins = build_bins(roads, timetable.stops.select("lon", "lat").to_numpy() if timetable else None)
     state = np.zeros((len(bins.link), N_COLUMNS))
     refit_priors(bins, state)
-    return Delays(roads.graph, labels, bins, state, noise_m, timetable)
+    spread = np.array([FIRST_VARIANCE, 1.0]) * VARIANCE_PRIOR_S
+    return Delays(roads.graph, labels, bins, state, spread, 0, noise_m, timetable)
+
+
+def learn_delays(known: Delays, points: pl.DataFrame) -> Delays:
+    """From rows of matched_points, with segments as row numbers."""
+    steps, _ = steps_of(points)
+    if not len(steps.vehicle):
+        return known
+    paths = build_paths(known.bins, steps, find_routes(known.graph, known.labels, steps), known.noise_m)
+    return _learn(known, paths, NO_PASSES, NO_PASSES)
 
 
 def timed_traversals(known: Delays, points: pl.DataFrame) -> pl.DataFrame:
@@ -105,22 +117,23 @@ def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame,
 
 def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array, live_wait_s: Array | None = None) -> Delays:
     """Fills `live_s` in the first sweep, in which no step knows of a later one, and `seconds` in the last."""
-    n, state = len(paths.step), known.state.copy()
-    first_spread = spread = np.array([FIRST_VARIANCE, 1.0]) * VARIANCE_PRIOR_S
-    n_sweeps = min(max(SWEPT_STEPS // max(n, 1), 1), MOST_SWEEPS)
-    refits = max(FIRST_REFIT_STEPS, len(state) // BINS_PER_STEP) * 2 ** np.arange(32)
+    n, state, spread = len(paths.step), known.state.copy(), known.spread
+    # With an earlier day known, the first sweep already knows where the waits are.
+    n_sweeps = 1 if known.n_steps else min(max(SWEPT_STEPS // max(n, 1), 1), MOST_SWEEPS)
+    refits = max(FIRST_REFIT_STEPS, len(state) // BINS_PER_STEP) * 2 ** np.arange(32) - known.n_steps
     for number in range(n_sweeps + 1):
-        state[:, [RECENT_WAIT, RECENT_METRES, CRUISE_S, CRUISE_M]] = 0
+        state[:, [RECENT_WAIT, RECENT_METRES]] = 0
+        state[:, [CRUISE_S, CRUISE_M]] = known.state[:, [CRUISE_S, CRUISE_M]]
         out = live_s if number == 0 else seconds if number == n_sweeps else NO_PASSES
-        sweep = Sweep(number == 0, known.noise_m, _variance(spread), np.zeros(2, np.int64), first_spread.copy(), out)
+        sweep = Sweep(number == 0, known.noise_m, _variance(spread), np.zeros(2, np.int64), known.spread.copy(), out)
         spread = sweep.spread
-        for first, end in pairwise([0, *refits[(refits < n) & sweep.is_first], n]):
+        for first, end in pairwise([0, *refits[(refits > 0) & (refits < n) & sweep.is_first], n]):
             share_steps(paths, first, end, state, sweep)
             refit_priors(known.bins, state)
             sweep = sweep._replace(cruise_variance=_variance(spread))
         if number == 0 and live_wait_s is not None:
             live_wait_s[:] = paths.wait_s
-    return replace(known, state=state)
+    return replace(known, state=state, spread=spread, n_steps=known.n_steps + n)
 
 
 def _variance(spread: Array) -> float:

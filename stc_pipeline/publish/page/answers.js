@@ -102,6 +102,10 @@ function worstFrameOf(data, { segment, startS, endS }) {
   return first + speeds.indexOf(Math.min(...speeds));
 }
 
+function habitOf({ isRecurring }) {
+  return isRecurring === null ? "" : isRecurring ? " · usual here" : " · unusual";
+}
+
 function showEvents(data, onChoose) {
   const { count, worst } = data.events ?? { worst: [] };
   const shown = count > worst.length ? `The worst ${worst.length} of ${formatCount(count)}` : `${count} in all`;
@@ -112,8 +116,8 @@ function showEvents(data, onChoose) {
       : "None in which several vehicles were seen.";
   const clock = (seconds) => formatClock((data.clockS[Math.floor(seconds / data.frameS)] ?? 86400) + (seconds % data.frameS));
   for (const event of worst) {
-    const habit = event.isRecurring === null ? "" : event.isRecurring ? " · usual here" : " · unusual";
-    const facts = `${clock(event.startS)}–${clock(event.endS)} · ${formatLength(data.units.short, event.queueM)}${habit}`;
+
+    const facts = `${clock(event.startS)}–${clock(event.endS)} · ${formatLength(data.units.short, event.queueM)}${habitOf(event)}`;
     const [name, note] = [nameOf(data, event.segment), `${facts} · ${placeOf(data, event.segment)}`];
     byId("events").append(placeButton(() => onChoose(event), name, `${formatCount(Math.max(event.delayMin, 1))} min`, note));
   }

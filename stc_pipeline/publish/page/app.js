@@ -1,7 +1,6 @@
 // The page's state, and what changes it.
 
 const PLAY_DAY_MS = 40000;
-const OPENS_WHOLE_UP_TO = 5000; // segments
 
 function start(data) {
   const scales = scalesIn(data.units);
@@ -31,6 +30,7 @@ function start(data) {
 
   function showPanels() {
     showLegend(data, look);
+    byId("timeline-title").textContent = `Share of road length ${look.scale.slow}`;
     charts.timeline = stackedChart(byId("timeline"), data, slow.get(look.scale), COLOURS);
     charts.coverage = showCoverage(data, bySource);
     charts.segment = showSegment(data, selected);
@@ -112,9 +112,7 @@ function start(data) {
     byId("opposite").onclick = () => select(oppositeOf(data, selected));
     byId("search").onchange = ({ target }) => findStreet(target.value);
     byId("search").oninput = ({ target }) => target.setCustomValidity("");
-    byId("zoom-in").onclick = () => map.view.zoom(1.7);
-    byId("zoom-out").onclick = () => map.view.zoom(1 / 1.7);
-    byId("zoom-all").onclick = () => map.showWhole();
+    listenToZoom(map);
     for (const input of [...document.getElementsByName("scale"), byId("only-measured")]) {
       input.checked = input.defaultChecked; // some browsers keep a form's state over a reload
       input.onchange = () => {
@@ -150,11 +148,10 @@ function start(data) {
   for (const name of map.streets.map((street) => street.name).sort()) byId("streets").append(new Option("", name));
   // First, since the panels' text decides how much room the map has.
   showClock(data, peak);
+  byId("timeline-title").textContent = "\u00a0";
   showLegend(data, look);
   map.selected = selected;
-  map.view.measure();
-  map.view.show(data.nSegments > OPENS_WHOLE_UP_TO ? coreBoxOf(data.lines) : map.whole);
-  map.resize();
+  map.open();
   showPanels();
   listen();
 }

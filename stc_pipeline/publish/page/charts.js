@@ -8,6 +8,15 @@ function roundUp(value) {
   return [1, 2, 3, 4, 5, 6, 8, 10].find((step) => step * power >= value) * power;
 }
 
+function labelledFrames(data, width) {
+  const frames = [...data.clockS.keys()];
+  if (data.isLive) return frames.filter((frame) => frame % Math.ceil(data.nFrames / 4) === 0 && frame < data.nFrames - 1);
+  const every = width > 600 ? 2 : width > 250 ? 4 : 6;
+  const times = Array.from({ length: 24 / every }, (_, n) => n * every * 3600);
+  // The clocks may have skipped one.
+  return times.filter((time) => Math.abs(data.clockS[frameAt(data, time)] - time) < data.frameS).map((time) => frameAt(data, time));
+}
+
 class DayChart {
   constructor(svg, data, top, label) {
     Object.assign(this, { svg, data, top });
@@ -19,11 +28,9 @@ class DayChart {
       this.level(value, "grid");
       this.add("text", { x: MARGIN.left - 5, y: this.y(value) + 3.5, "text-anchor": "end" }, label(value));
     }
-    const every = width > 600 ? 2 : width > 250 ? 4 : 6;
-    for (let hour = 0; hour < 24; hour += every) {
-      const frame = frameAt(data, hour * 3600);
-      if (Math.abs(data.clockS[frame] - hour * 3600) >= data.frameS) continue; // the clocks skipped it
-      this.add("text", { x: this.x(frame), y: height - 2, "text-anchor": "middle" }, formatClock(hour * 3600));
+    for (const frame of labelledFrames(data, width)) {
+      const place = { x: this.x(frame), y: height - 2, "text-anchor": "middle" };
+      this.add("text", place, formatClock(data.isLive ? data.clockS[frame] : Math.round(data.clockS[frame] / 3600) * 3600));
     }
   }
 

@@ -19,6 +19,12 @@ async function unpackPlane(base64) {
   return plane;
 }
 
+async function unpackPlanes(packed) {
+  const planes = {};
+  for (const [name, base64] of Object.entries(packed)) planes[name] = await unpackPlane(base64);
+  return planes;
+}
+
 // Segment s has the points from starts[s] up to starts[s + 1], in metres.
 function unpackLines({ counts, steps, unitsPerMetre }) {
   const starts = new Int32Array(counts.length + 1);
@@ -37,16 +43,14 @@ async function loadData() {
   const packed = JSON.parse(holder.textContent);
   holder.remove();
   const [facts, network] = await Promise.all([packed.facts, packed.network].map(unpackJson));
-  const planes = {};
-  for (const [name, base64] of Object.entries(packed.planes)) planes[name] = await unpackPlane(base64);
   return {
     ...facts,
-    ...planes,
+    ...(await unpackPlanes(packed.planes ?? {})),
     network,
     units: facts.inMiles ? MILES : METRIC,
     lines: unpackLines(network.lines),
     nSegments: network.id.length,
-    nFrames: facts.clockS.length,
+    nFrames: facts.clockS?.length,
     codes: Object.fromEntries(facts.sources.map((name, code) => [name, code])),
   };
 }

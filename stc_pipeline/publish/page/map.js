@@ -9,6 +9,7 @@ const SEGMENTS_PER_STROKE = 64;
 // With more segments in sight than this, a gesture moves the last picture and the roads are drawn when it ends.
 const MOST_DRAWN_LIVE = 5000;
 const SETTLE_MS = 120;
+const OPENS_WHOLE_UP_TO = 5000; // segments
 const PICK_PX = 10;
 const HALO = "#ffe98a";
 const ARROWS_FROM_SCALE = 0.45;
@@ -47,6 +48,12 @@ class RoadMap {
       Object.assign(context, { lineJoin: "round", lineCap: "round", textAlign: "center", textBaseline: "middle" });
     }
     this.settle();
+  }
+
+  open() {
+    this.view.measure();
+    this.view.show(this.data.nSegments > OPENS_WHOLE_UP_TO ? coreBoxOf(this.data.lines) : this.whole);
+    this.resize();
   }
 
   showWhole() {

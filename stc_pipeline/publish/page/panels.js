@@ -45,6 +45,18 @@ function peakFrame(data, layers) {
   return from(middle) + highestOf(around(middle));
 }
 
+function showFigures(figures) {
+  byId("figures").replaceChildren(
+    ...figures.map(([value, name]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))),
+  );
+}
+
+function listenToZoom(map) {
+  byId("zoom-in").onclick = () => map.view.zoom(1.7);
+  byId("zoom-out").onclick = () => map.view.zoom(1 / 1.7);
+  byId("zoom-all").onclick = () => map.showWhole();
+}
+
 function showHeading(data, peak, slowAtPeak) {
   byId("title").textContent = data.title;
   const day = formatDays(data.day, data.day, "full");
@@ -57,9 +69,7 @@ function showHeading(data, peak, slowAtPeak) {
     [formatShare(data.drivenShare), `of ${formatLength(data.units.long, sum(data.network.lengthM))} driven${byEnough}`],
     [formatShare(data.measuredShare), "of speeds measured"],
   ];
-  byId("figures").append(
-    ...figures.map(([value, name]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))),
-  );
+  showFigures(figures);
   byId("credit").hidden = !data.isFromOsm;
   byId("key-band").hidden = !data.below;
   byId("estimates-note").textContent =
@@ -77,7 +87,6 @@ function showLegend({ minVehicles }, { scale, onlyMeasured }) {
     : minVehicles > 1
       ? "Too few vehicles"
       : "No evidence";
-  byId("timeline-title").textContent = `Share of road length ${scale.slow}`;
   const swatches = classLabels(scale).map((text, rank) =>
     element("span", { style: `border-color: ${COLOURS[rank]}` }, text),
   );
@@ -103,14 +112,19 @@ function showClock({ clockS, frameS }, frame) {
 // A cell in words: its speed, how that compares, and how it is known.
 function describeCell(data, segment, frame) {
   const cell = segment * data.nFrames + frame;
-  const [speed, vehicles, band] = [data.speed[cell], data.vehicles[cell], bandOf(data, cell)];
+  const [speed, vehicles, band] = [data.speed[cell], data.vehicles?.[cell], bandOf(data, cell)];
   const freeFlow = data.network.freeFlow[segment];
   const isMeasured = data.source[cell] === data.codes.measured;
   const seen =
-    isMeasured && data.frameS === data.intervalS ? ` from ${vehicles} vehicle${vehicles === 1 ? "" : "s"}` : "";
+    isMeasured && vehicles && data.frameS === data.intervalS ? ` from ${vehicles} vehicle${vehicles === 1 ? "" : "s"}` : "";
+  const comparisons = [
+    band && `likely ${formatSpeed(data.units, ...band)}`,
+    data.usual && `typically ${formatSpeed(data.units, usualAt(data, segment, frame))}`,
+    !data.isLive && `${Math.round((100 * speed) / freeFlow)}% of free flow`,
+  ];
   return [
     formatSpeed(data.units, speed),
-    `${band ? `likely ${formatSpeed(data.units, ...band)} · ` : ""}${Math.round((100 * speed) / freeFlow)}% of free flow`,
+    comparisons.filter(Boolean).join(" · "),
     SOURCE_WORDS[data.sources[data.source[cell]]] + seen,
   ];
 }
@@ -145,21 +159,26 @@ function showSegment(data, segment) {
   for (const button of byId("bottlenecks").querySelectorAll("button"))
     button.ariaCurrent = Number(button.value) === segment;
 
-  const first = segment * nFrames;
-  const [speeds, measured, vehicles] = [data.speed, data.measured, data.vehicles].map((plane) =>
-    plane.subarray(first, first + nFrames),
+  const [measured, vehicles] = [data.measured, data.vehicles].map((plane) =>
+    plane.subarray(segment * nFrames, (segment + 1) * nFrames),
   );
-  const [lows, highs] = [0, 1].map((end) => speeds.map((speed, frame) => bandOf(data, first + frame)?.[end] ?? speed));
   // A few wild measurements would flatten the rest, so they sit on the top edge.
   const seen = measured.filter((_, frame) => vehicles[frame]).sort();
-  const highest = Math.max(network.freeFlow[segment], ...highs, seen[Math.floor(0.97 * seen.length)] ?? 0, 10);
-  const { kmh } = data.units.speed;
-  const chart = new DayChart(byId("segment-chart"), data, Math.ceil(highest / kmh / 10) * 10 * kmh, (value) =>
-    Math.round(value / kmh),
-  );
-  if (data.below) chart.area(lows, highs, { class: "band" });
+  const chart = speedChart(data, segment, Math.max(network.freeFlow[segment], seen[Math.floor(0.97 * seen.length)] ?? 0));
   chart.level(network.freeFlow[segment], "free");
   chart.dots(measured, vehicles);
+  return chart;
+}
+
+// A segment's speed and its band, on an axis that reaches `leastTop`.
+function speedChart(data, segment, leastTop) {
+  const first = segment * data.nFrames;
+  const speeds = data.speed.subarray(first, first + data.nFrames);
+  const [lows, highs] = [0, 1].map((end) => speeds.map((speed, frame) => bandOf(data, first + frame)?.[end] ?? speed));
+  const { kmh } = data.units.speed;
+  const top = Math.ceil(Math.max(leastTop, ...highs, 10) / kmh / 10) * 10 * kmh;
+  const chart = new DayChart(byId("segment-chart"), data, top, (value) => Math.round(value / kmh));
+  if (data.below) chart.area(lows, highs, { class: "band" });
   chart.line(speeds, "speed");
   return chart;
 }

@@ -23,7 +23,7 @@ function scalesIn({ speed: { name, kmh, breaks } }) {
   return {
     share: { title: "Speed as a share of free flow, %", breaks: [40, 55, 70, 85], slow: "below 70% of free flow" },
     typical: {
-      title: "Speed as a share of the hour's typical speed, %",
+      title: "Speed as a share of the typical speed, %",
       breaks: [50, 65, 80, 115],
       slow: "below 80% of typical",
       isAgainstUsual: true,
@@ -44,8 +44,9 @@ const SOURCE_WORDS = {
   default: "Too little evidence: a default for such roads",
 };
 
-function usualAt({ usual, clockS }, segment, frame) {
-  return usual[segment * 24 + Math.floor(clockS[frame] / 3600)];
+// A report has the typical speeds by the hour, and the live page by the frame.
+function usualAt({ usual, clockS, nFrames, isLive }, segment, frame) {
+  return usual[isLive ? segment * nFrames + frame : segment * 24 + Math.floor(clockS[frame] / 3600)];
 }
 
 // What a speed is a share of.

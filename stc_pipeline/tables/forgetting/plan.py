@@ -69,7 +69,7 @@ def forget(pipeline: Pipeline, plan: Plan) -> None:
         store.root / FORGOTTEN_FILE: f"{max(plan.before, store.forgotten_before())}\n",
         store.trace_cache / MANIFEST_FILE: plan.cache_index,
     }
-    paths = [*plan.cache_pieces, *plan.other_files, *map(store.retained_marker, plan.days)]
+    paths = [*plan.cache_pieces, store.live_trace_cache, *plan.other_files, *map(store.retained_marker, plan.days)]
     for ruling in plan.rulings:
         if ruling.fate is Fate.REMOVED:
             for file in {store.path(ruling.table, ruling.day), store.built_path(ruling.table, ruling.day)}:

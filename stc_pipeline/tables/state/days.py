@@ -7,8 +7,11 @@ from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.project import SETTINGS_FILE
+from stc_pipeline.store.partitions import Store
 
 ARCHIVE_AFTER_DAYS = 7
+# Among the inputs of a day that is still going on. It goes at midnight, which makes the day stale.
+NOT_OVER = "day is not over"
 
 
 def require_trace_files(pipeline: Pipeline) -> None:
@@ -32,6 +35,11 @@ def known_days(pipeline: Pipeline) -> list[date]:
     days |= {day for failure in pipeline.staged.failures for day in failure.days}
     last = min(schedule.last_day or date.max, today(pipeline.project.settings.timezone))
     return sorted(day for day in days if (schedule.first_day or day) <= day <= last)
+
+
+def is_partial(store: Store, day: date) -> bool:
+    """Whether the day was built before it was over."""
+    return NOT_OVER in getattr(store.read_record("raw_traces", day), "inputs", {})
 
 
 def archive_end(days: list[date], today: date) -> date | None:

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import astuple, dataclass
 from datetime import date
 
+from stc_pipeline.core.zones import today
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import last_failure
@@ -20,7 +21,7 @@ FAULTY = ("outdated", "damaged")
 class DayStatus:
     day: date | None
     state: str
-    """built, retained, forgotten, outdated, damaged, stale, missing or failed."""
+    """built, partial, retained, forgotten, outdated, damaged, stale, missing or failed."""
     records: int | None
     rejected: int | None
     matched_share: float | None
@@ -59,6 +60,8 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
     failures = [f"{step.name}: {message}" for step in stale if (message := last_failure(pipeline, step, day))]
     if failures:
         state, notes = "failed", failures[0]
+    elif day and day >= today(pipeline.project.settings.timezone):
+        state, notes = "partial", "the day is not over" + "; newer records are not built yet" * bool(stale)
     elif stale and (raw if day else freshness.stored("road_segments", None)) is None:
         state, notes = "missing", "not built yet"
     elif stale:

@@ -14,6 +14,7 @@ from stc_pipeline.config.settings import Settings
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.progress import counted
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step
+from stc_pipeline.project import Project
 from stc_pipeline.store.partitions import BuildRecord, PartitionWriter, whole_vehicles
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.support.stored import Network, in_shape, load_network, read_tail, stored_columns
@@ -110,6 +111,12 @@ class Declaration:
 def table(**fields: Any) -> Callable[[Callable[[TableBuild], None]], Declaration]:
     """Declares the table of the function's name. Its columns are in store/schemas.py."""
     return lambda function: Declaration(function, **fields)
+
+
+def day_chunks(project: Project, day: date, table: str, columns: list[str] | None = None) -> Iterator[pl.DataFrame]:
+    """`TableBuild.chunks` outside any build."""
+    build = TableBuild(Pipeline(project, ()), day, {}, lambda done, total: None)
+    return build.chunks(table, columns)
 
 
 def as_table_build(request: BuildRequest) -> TableBuild:

@@ -4,12 +4,13 @@ A row group is a few thousand segments, in the order of their ids, over a few ho
 one time, reads few groups. Within it each segment's intervals follow each other, since their speeds are alike.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from operator import call
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 
 from stc_pipeline.core.compiled import Array, ordered_map
@@ -38,19 +39,23 @@ def blocks_of(segments: Array, id_ranks: Array, n_intervals: int) -> Iterator[Ar
     return (ordered[first : first + size] for first in range(0, len(ordered), size))
 
 
-def rounded_block(segments: Array, done: Completion, forecast: Array, jam_probability: Array | None = None) -> Block:
-    """It rounds the arrays, of [interval, segment], in place."""
+def round_speeds(speeds: Iterable[Array], low: Array | None, high: Array | None, chance: Array | None) -> None:
+    """In place. Finer digits would only fill the disk."""
+    ends = (low, BAND_STEPS_PER_KMH, np.floor), (high, BAND_STEPS_PER_KMH, np.ceil)
     for values, steps, rounding in (
-        (done.speeds, STEPS_PER_KMH, np.rint),
-        (forecast, STEPS_PER_KMH, np.rint),
-        (jam_probability, 100, np.rint),
-        (done.low, BAND_STEPS_PER_KMH, np.floor),
-        (done.high, BAND_STEPS_PER_KMH, np.ceil),
+        *((values, STEPS_PER_KMH, np.rint) for values in speeds),
+        *ends,
+        (chance, 100, np.rint),
     ):
         if values is not None:
             values *= steps
             rounding(values, out=values)
             values /= steps
+
+
+def rounded_block(segments: Array, done: Completion, forecast: Array, jam_probability: Array | None = None) -> Block:
+    """It rounds the arrays, of [interval, segment], in place."""
+    round_speeds((done.speeds, forecast), done.low, done.high, jam_probability)
     low, high, jam = (None if values is None else values.T for values in (done.low, done.high, jam_probability))
     completed = {"speed_kmh": done.speeds.T, "speed_low_kmh": low, "speed_high_kmh": high, "source": done.source.T}
     return Block(segments, completed | {"jam_probability": jam}, {"speed_kmh": forecast.T})
@@ -59,11 +64,13 @@ def rounded_block(segments: Array, done: Completion, forecast: Array, jam_probab
 def write_grids(build: TableBuild, blocks: Iterable[Block]) -> None:
     counts = np.zeros(len(SOURCES), int)
     with (
-        build.writer("predicted_speeds", _schema("predicted_speeds")) as predicted,
-        build.writer("completed_speeds", _schema("completed_speeds")) as completed,
+        build.writer("predicted_speeds", coded_schema("predicted_speeds")) as predicted,
+        build.writer("completed_speeds", coded_schema("completed_speeds")) as completed,
     ):
         for block in blocks:
-            write = partial(partial, _write, build, block.segments)
+            write = partial(
+                partial, write_cells, build.network.roads.ids.gather(block.segments), build.grid.starts_us()
+            )
             list(
                 ordered_map(call, (write(block.completed, completed), write(block.predicted, predicted)), build.threads)
             )
@@ -73,18 +80,20 @@ def write_grids(build: TableBuild, blocks: Iterable[Block]) -> None:
         )
 
 
-def _schema(table: str) -> pa.Schema:
+def coded_schema(table: str) -> pa.Schema:
     """Text is handed over as codes, which spares looking up every row. The file's types are the same."""
     return pa.schema(
         (field.name, NAMES if field.type == pa.string() else field.type) for field in TABLES[table].arrow_schema
     )
 
 
-def _write(build: TableBuild, segments: Array, columns: dict[str, Array | None], out: PartitionWriter) -> None:
-    starts = build.grid.starts_us()
-    for first in range(0, len(segments), GROUP_SEGMENTS):
+def write_cells(
+    segment_ids: pl.Series, starts: Array, columns: Mapping[str, Array | pa.Scalar | None], out: PartitionWriter
+) -> None:
+    """A column is an array of [segment, interval], in which NaN is NULL, or one value for all rows."""
+    for first in range(0, len(segment_ids), GROUP_SEGMENTS):
         rows = slice(first, first + GROUP_SEGMENTS)
-        ids = build.network.roads.ids.gather(segments[rows]).to_arrow().cast(pa.string())
+        ids = segment_ids[rows].to_arrow().cast(pa.string())
         span = GROUP_ROWS // len(ids)
         for times in (slice(at, at + span) for at in range(0, len(starts), span)):
             codes = np.repeat(np.arange(len(ids), dtype=np.int32), len(starts[times]))
@@ -93,7 +102,10 @@ def _write(build: TableBuild, segments: Array, columns: dict[str, Array | None],
                 "interval_start": pa.array(np.tile(starts[times], len(ids)), pa.timestamp("us", "UTC")),
             }
             for name, values in columns.items():
-                group[name] = pa.nulls(len(codes)) if values is None else values[rows, times].ravel()
+                if isinstance(values, np.ndarray):
+                    group[name] = pa.array(values[rows, times].ravel(), from_pandas=True)
+                else:
+                    group[name] = pa.repeat(values, len(codes))
             if "source" in group:
-                group["source"] = pa.DictionaryArray.from_arrays(group["source"].astype(np.int32), SOURCES, safe=False)
+                group["source"] = pa.DictionaryArray.from_arrays(group["source"].cast(pa.int32()), SOURCES, safe=False)
             out.write(pa.table(group))

@@ -75,6 +75,10 @@ def strengths_at(fitted: Fitted, lead_s: int) -> Strengths:
     return fitted[next((lead for lead in leads if lead >= lead_s), leads[-1])] if leads else DEFAULTS
 
 
+def in_parts(segments: Array, n_intervals: int) -> list[Array]:
+    return np.array_split(segments, -(-len(segments) * n_intervals // CELLS_AT_ONCE))
+
+
 @dataclass(frozen=True)
 class Estimates:
     """One day's evidence, weighed, from which any segment's cells can be filled. It needs no store."""
@@ -87,20 +91,18 @@ class Estimates:
     def speeds(self, segments: Array) -> Speeds:
         """[segment, interval]."""
         wanted = self.intervals
-        parts = [predict(self.heard, self.strengths, some, wanted, wanted) for some in self._parts(segments)]
+        parts = [predict(self.heard, self.strengths, some, wanted, wanted) for some in in_parts(segments, len(wanted))]
         return Speeds(*map(np.concatenate, zip(*parts, strict=True)))
 
     def forecast(self, segments: Array) -> Array:
         """[segment, interval], each from what was known when it began."""
         when = self.intervals - 1, self.intervals
-        return np.concatenate([predict_kmh(self.heard, self.strengths, some, *when) for some in self._parts(segments)])
+        parts = in_parts(segments, self.n_intervals)
+        return np.concatenate([predict_kmh(self.heard, self.strengths, some, *when) for some in parts])
 
     @property
     def intervals(self) -> Array:
         return np.arange(len(self.heard.day.clock_s))[-self.n_intervals :]
-
-    def _parts(self, segments: Array) -> list[Array]:
-        return np.array_split(segments, -(-len(segments) * self.n_intervals // CELLS_AT_ONCE))
 
 
 @dataclass(frozen=True)

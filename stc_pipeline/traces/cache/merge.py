@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -25,12 +25,13 @@ class _Pending(NamedTuple):
 
 
 def read_feeds(
-    feeds: Sequence[Feed], cache: Path, max_speed_kmh: float, chunk_rows: int
+    feeds: Sequence[Feed], cache: Path, max_speed_kmh: float, chunk_rows: int, span_us: tuple[int, int] | None = None
 ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+    """Chunks of accepted and rejected rows. With `span_us`, only of those from its start and before its end."""
     names = pl.DataFrame({"trace_file": [feed.name for feed in feeds], "trace_digest": [feed.digest for feed in feeds]})
     is_forced = np.array([feed.is_unit_forced for feed in feeds])
     with tempfile.TemporaryFile(dir=cache) as spill:
-        for rows in _whole_vehicles(_pending(feeds, spill), chunk_rows):
+        for rows in _within(feeds, *span_us) if span_us else _whole_vehicles(_pending(feeds, spill), chunk_rows):
             rows = by_operator(rows)
             order, reason = judge_records(rows, max_speed_kmh)
             vehicle = rows["vehicle"][order]
@@ -48,6 +49,38 @@ def _load(feed: Feed, source: int, piece: Piece) -> Rows:
         heading=rows["heading"] * np.float32(1 if feed.has_headings else np.nan),
         source=np.full(len(rows), source, dtype=np.int32),
     )
+
+
+@lru_cache(maxsize=100_000)
+def _times(path: Path, piece: Piece, name: str) -> tuple[int, int]:
+    """The first and last of a piece. A file of the cache is named by its content, so they cannot change."""
+    time_us = pieces.read_cached(path, piece, name)["time_us"]
+    return int(time_us.min()), int(time_us.max())
+
+
+def _within(feeds: Sequence[Feed], since_us: int, until_us: int) -> Iterator[Rows]:
+    parts = []
+    for source, feed in enumerate(feeds):
+        for piece in feed.rows.pieces:
+            first_us, last_us = _times(feed.path, piece, feed.name)
+            if first_us < until_us and last_us >= since_us:
+                rows = _load(feed, source, piece)
+                parts.append(rows.take((rows["time_us"] >= since_us) & (rows["time_us"] < until_us)))
+    if parts := [rows for rows in parts if len(rows)]:
+        yield concat(parts)
+
+
+def newest_time(feeds: Sequence[Feed], before_us: int) -> int | None:
+    """Of the rows before an instant."""
+    newest_us = None
+    found = ((_times(feed.path, piece, feed.name), feed, piece) for feed in feeds for piece in feed.rows.pieces)
+    for (first_us, last_us), feed, piece in found:
+        if first_us < before_us <= last_us:
+            time_us = _load(feed, 0, piece)["time_us"]
+            last_us = int(time_us[time_us < before_us].max())
+        if last_us < before_us:
+            newest_us = max(newest_us or last_us, last_us)
+    return newest_us
 
 
 def _pending(feeds: Sequence[Feed], spill: IO[bytes]) -> list[_Pending]:

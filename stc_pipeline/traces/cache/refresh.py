@@ -58,6 +58,8 @@ def refresh(
         if progress:
             progress(done, len(changed))
         entries[source.name] = _entry(source, entries.get(source.name), parser)
+        if entries[source.name].error and source.path and not source.path.exists():  # removed since it was listed
+            del entries[source.name]
         if time.monotonic() - saved_at > SAVE_EVERY_S:
             save_manifest(cache, manifest._replace(is_complete=False))
             saved_at = time.monotonic()

@@ -5,13 +5,14 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import rules_digest, today
-from stc_pipeline.traces.cache.manifest import FORMAT, Manifest, load_manifest
+from stc_pipeline.traces.cache.manifest import FORMAT, MANIFEST_FILE, Manifest, load_manifest
 from stc_pipeline.traces.cache.staged import Failure, Staged
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.sources import Listing, Source, describe_passed_over, find_sources, spread
@@ -48,17 +49,24 @@ def stage(
     progress: Callable[[int, int], None] | None = None,
     first_day: date = date.min,
     only_sample: bool = False,
+    passes_over: Callable[[Source], bool] = lambda source: False,
 ) -> Staged:
     """Bring the folder `cache` up to date with the trace files.
 
     A new or changed file for which `parse` is False keeps its former rows, if it has any.
     `progress` hears how many files are done, out of how many. Rows before `first_day` are not kept.
     `only_sample` parses a few seconds' worth of files, the first and the last before the others.
+    A file that `passes_over` accepts is taken not to be there.
     """
+
+    def listed() -> Listing:
+        found = find_sources(root, settings)
+        return found._replace(sources=[source for source in found.sources if not passes_over(source)])
+
     parsing = {key: value for key, value in settings if key not in _AFTER_PARSING}
     parsing["max_unpacked_gb"] = float(settings.max_unpacked_gb)
     recipe = hashlib.sha256(repr((FORMAT, rules_digest(timezone), parsing)).encode()).hexdigest()[:16]
-    listing = find_sources(root, settings)
+    listing = listed()
     manifest, changed, is_current = _compare(listing, recipe, cache, parse)
     if not is_current:
         from filelock import FileLock
@@ -69,7 +77,7 @@ def stage(
             cache.mkdir(parents=True, exist_ok=True)
             with FileLock(cache / "lock"):
                 # Another process may have done the work while this one waited.
-                listing = find_sources(root, settings)
+                listing = listed()
                 manifest, changed, is_current = _compare(listing, recipe, cache, parse)
                 if not is_current:
                     parser = Parser(recipe, settings, timezone, cache, first_day)
@@ -92,6 +100,19 @@ def last_staged(settings: TraceSettings, timezone: str, cache: Path) -> Staged:
     # A refresh that is under way has not yet pooled the motion of its new days.
     pooled = defaultdict(lambda: ("", Motion()), manifest.pooled)
     return Staged(manifest._replace(pooled=pooled), settings, cache, today(timezone))
+
+
+def known_to_end_before(cache: Path, day: date) -> Callable[[Source], bool]:
+    """Whether this cache has parsed a file as it is now, and found no row from that day on."""
+    file = cache / MANIFEST_FILE
+    stamps = _old_stamps(cache, file.stat().st_mtime_ns, str(day)) if file.exists() else {}
+    return lambda source: stamps.get(source.name) == source.stamp
+
+
+@lru_cache(maxsize=1)
+def _old_stamps(cache: Path, version: int, day: str) -> dict[str, str]:
+    entries = load_manifest(cache).entries.items()
+    return {name: entry.stamp.partition(" ")[2] for name, entry in entries if entry.days and entry.days[-1] < day}
 
 
 def _sample(sources: list[Source]) -> list[Source]:

@@ -95,7 +95,9 @@ def _members(value: object) -> Row:
 
 def open_polls(name: str, polls: Callable[[], Iterable[Poll]]) -> Iterator[TraceTable]:
     # A feed does not say whose it is, but the archives of two differ in their paths by more than dates.
-    source = " ".join(re.findall(r"[^\W\d_]{2,}|(?<![^/])[^\W\d_]\b", re.sub(r"(\.[a-z]\w*)+$", "", name))[-3:])
+    source = " ".join(
+        re.findall(r"[^\W\d_]{2,}|(?<![^/])[^\W\d_]\b", re.sub(r"(\.[a-z]\w*)+$|\.zip(?=/)", "", name))[-3:]
+    )
 
     def read(roles: Roles) -> Iterator[pl.DataFrame]:
         held: list[Row] = []

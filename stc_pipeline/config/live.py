@@ -1,0 +1,63 @@
+"""The [live] table of stc.toml."""
+
+import re
+from typing import Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, field_validator, model_validator
+
+from stc_pipeline.config.section import Section
+from stc_pipeline.core.errors import StcError
+
+FROM_ENVIRONMENT = re.compile(r"\$\{(\w+)\}")
+# A parameter of a URL whose name says that it is a credential, unless its value comes from the environment.
+WRITTEN_KEY = re.compile(r"(?i)([?&][^=&]*(?:key|token|secret|auth|passw|pwd|sig|app_?id|code)[^=&]*=)(?!\$\{)([^&#]+)")
+
+
+class Feed(Section):
+    url: str
+    headers_from_env: dict[str, str] = Field(default={})
+    name: str = Field(default="", pattern=r"^([A-Za-z0-9][\w-]*)?$")
+    every_s: float | None = Field(default=None, gt=0)
+
+    @field_validator("url")
+    @classmethod
+    def _holds_no_key(cls, url: str) -> str:
+        # Not a ValueError, whose message would repeat the value.
+        if WRITTEN_KEY.search(url) or re.match(r"\w+://[^/]*@", url):
+            raise StcError(
+                "live.feeds: a url holds a key or password. Put it in the environment, and name it in the url as "
+                "${FEED_KEY}, or in headers_from_env."
+            )
+        if not re.match(r"https?://[^/?#]", url) or FROM_ENVIRONMENT.search(url.split("/")[2].partition("?")[0]):
+            raise StcError("live.feeds: a url must start with http:// or https:// and the name of a server.")
+        return url
+
+    @property
+    def label(self) -> str:
+        """Its name in messages, and that of its folder."""
+        parts = urlsplit(FROM_ENVIRONMENT.sub("", self.url))
+        return (
+            self.name or "-".join(re.findall(r"[a-z0-9]+", f"{parts.hostname} {parts.path} {parts.query}".lower()))[:80]
+        )
+
+
+class LiveSettings(Section):
+    every_s: float = Field(default=60, gt=0, description="Time between ticks of `stc live`, and between polls.")
+    horizon_s: int = Field(default=3600, ge=0, le=6 * 3600, description="How far ahead a tick forecasts.")
+    feeds: list[Feed] = Field(
+        default=[], description='Feeds to poll: [{ url = "...", headers_from_env = { "x-api-key" = "FEED_KEY" } }]'
+    )
+    timeout_s: float = Field(default=20, gt=0, description="Longest wait for the whole of a feed's reply.")
+    max_reply_mb: float = Field(default=50, gt=0, description="Largest reply of a feed, once unpacked.")
+    stale_after_s: float = Field(
+        default=600,
+        gt=0,
+        description="The live speeds are stale once the newest record, or the last tick, is this old.",
+    )
+
+    @model_validator(mode="after")
+    def _feeds_differ(self) -> Self:
+        if len({feed.label for feed in self.feeds}) < len(self.feeds):
+            raise StcError('live.feeds: two feeds would share a folder. Give each a name, as in name = "north".')
+        return self

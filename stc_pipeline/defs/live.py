@@ -1,0 +1,99 @@
+"""live_speeds and live_events as assets. Their sensor does each tick itself: a run a minute would bury the history."""
+
+import json
+import time
+from collections.abc import Iterator
+from functools import partial
+
+import dagster as dg
+
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.defs.background import within_tick
+from stc_pipeline.defs.location import Location
+from stc_pipeline.defs.materialise import asset_spec
+from stc_pipeline.project import Project, open_project
+from stc_pipeline.store.live import EVENTS, SPEEDS, TickFacts, tick_facts
+from stc_pipeline.tables.registry import LIVE
+
+CHECK, SENSOR = "is_fresh", "tick_live_speeds"
+# The sensor enters the tables in the history this often, and whenever the check's verdict changes.
+REPORT_EVERY_S = 900
+
+
+def _tick(project: Project) -> list[str]:
+    """Returns what went wrong without stopping it."""
+    from stc_pipeline.live.polling import poll
+    from stc_pipeline.live.tick import run_tick
+
+    faults = [fault for feed in project.settings.live.feeds if (fault := poll(project, feed))]
+    return faults + run_tick(project).faults
+
+
+def _verdict(project: Project, facts: TickFacts | None) -> tuple[bool, str]:
+    limits = time.time_ns() // 1000, project.settings.live.stale_after_s
+    return (facts.staleness(*limits) is None, facts.summary(*limits)) if facts else (False, "no tick has finished")
+
+
+def _rows(project: Project, table: str) -> dict[str, int]:
+    return {"dagster/row_count": getattr(project.store.read_record(table), "rows", 0)}
+
+
+def live_assets(location: Location) -> dg.AssetsDefinition:
+    deps = [location.key(name) for name in ("road_segments", "pace_sums", "model_layers")]
+    about = "The last tick and the newest record are within live.stale_after_s."
+
+    @dg.multi_asset(
+        name=location.name(SPEEDS),
+        specs=[asset_spec(location, LIVE, table, None, ()).merge_attributes(deps=deps) for table in LIVE.outputs],
+        check_specs=[dg.AssetCheckSpec(CHECK, asset=location.key(SPEEDS), description=about)],
+        can_subset=True,
+    )
+    def tick(context: dg.AssetExecutionContext) -> Iterator[object]:
+        """Polls the feeds, and estimates the speeds for now and the time ahead."""
+        try:
+            project = open_project(location.root)
+            for fault in _tick(project) if context.selected_asset_keys else ():
+                context.log.warning(fault)
+        except StcError as error:
+            raise dg.Failure(str(error), allow_retries=False) from None
+        for table in (SPEEDS, EVENTS):
+            if location.key(table) in context.selected_asset_keys:
+                yield dg.MaterializeResult(asset_key=location.key(table), metadata=_rows(project, table))
+        if context.selected_asset_check_keys:
+            passed, message = _verdict(project, tick_facts(project.store))
+            yield dg.AssetCheckResult(passed=passed, check_name=CHECK, description=message)
+
+    return tick
+
+
+def live_sensor(project: Project, location: Location) -> dg.SensorDefinition:
+    @dg.sensor(
+        name=location.name(SENSOR),
+        minimum_interval_seconds=max(round(project.settings.live.every_s), 1),
+        default_status=dg.DefaultSensorStatus.RUNNING,
+    )
+    def tick_live_speeds(context: dg.SensorEvaluationContext) -> dg.SensorResult:
+        """Keeps live_speeds up to date, unless `stc live` is doing so, and checks that it is fresh."""
+        current, seen = open_project(location.root), json.loads(context.cursor or "{}")
+        facts, every_s = tick_facts(current.store), current.settings.live.every_s
+        is_kept = facts and facts.as_of_us != seen.get("ours") and time.time() - facts.as_of_us / US < 1.5 * every_s
+        if not is_kept:
+            try:
+                faults = within_tick((location, SPEEDS), partial(_tick, current)) or []
+            except StcError as error:  # the check must still come to fail
+                faults = [str(error)]
+            for fault in faults:
+                context.log.warning(fault)
+            facts = tick_facts(current.store)
+            seen["ours"] = facts and facts.as_of_us
+        passed, message = _verdict(current, facts)
+        if passed == seen.get("passed") and time.time() - seen["reported"] < REPORT_EVERY_S:
+            return dg.SensorResult(skip_reason=f"Live speeds: {message}.", cursor=json.dumps(seen))
+        tables = [SPEEDS, EVENTS] if facts and facts.as_of_us != seen.get("as_of") else []
+        made = [dg.AssetMaterialization(location.key(table), metadata=_rows(current, table)) for table in tables]
+        check = dg.AssetCheckEvaluation(location.key(SPEEDS), CHECK, passed, description=message)
+        seen |= {"passed": passed, "reported": time.time(), "as_of": facts and facts.as_of_us}
+        return dg.SensorResult(asset_events=[*made, check], cursor=json.dumps(seen))
+
+    return tick_live_speeds

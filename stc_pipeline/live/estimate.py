@@ -1,0 +1,157 @@
+"""A tick: a pure function of the model, the latest records and the clock."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.answers.events import LIKELY, find_jams
+from stc_pipeline.config.settings import Settings
+from stc_pipeline.core.clock import US, DayGrid, Span, day_of
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.live.model import Model
+from stc_pipeline.live.published import published_speeds
+from stc_pipeline.matching.match import match_day
+from stc_pipeline.measure import evidence, speeds
+from stc_pipeline.measure.selection import only_traffic, other_factors, without_dwell
+from stc_pipeline.publish.pooling import pool, timed_for_pooling
+from stc_pipeline.stc.plus.fleet.history import add_days, day_sums, learn_usual
+from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
+from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, predict, predict_kmh, typical
+from stc_pipeline.stc.result import MEASURED, TRAVERSED
+from stc_pipeline.tables.answers import event_rows
+from stc_pipeline.tables.passes import timed
+from stc_pipeline.tables.support.plus_inputs import as_evidence, in_parts, strengths_at
+
+# A tick looks this far back. Older evidence has all but faded, and matching it again is most of a tick's work.
+WINDOW_S = 4500
+# With publish.min_vehicles, the passes of whole blocks of this length are pooled.
+POOL_S = 600
+
+
+class Measurements(NamedTuple):
+    points: pl.DataFrame
+    """Rows of matched_points that count as traffic."""
+    passes: pl.DataFrame
+    evidence: pl.DataFrame
+    covered: pl.DataFrame
+
+
+@dataclass(frozen=True)
+class Tick:
+    edges_us: Array
+    """The start of each interval, from the last one that has ended; then the end of the last."""
+    speeds: Speeds
+    typical_kmh: Array
+    pooled_kmh: Array
+    """By segment; NaN with too few vehicles."""
+    events: pl.DataFrame
+
+
+def past_span(settings: Settings, now_us: int) -> Span:
+    """The intervals whose records a tick reads. The last is the one that has begun."""
+    today, interval_s = (
+        DayGrid(day_of(now_us, settings.timezone), settings.timezone, settings.interval_s),
+        settings.interval_s,
+    )
+    n_before = max(-(-WINDOW_S // interval_s), 3, (2 * settings.completion.window + 1) * (settings.method == "stc"))
+    begun_us = now_us - (now_us - today.start_us) % today.interval_us
+    return Span(today.day, today.timezone, interval_s, begun_us - n_before * today.interval_us, n_before + 1)
+
+
+def _edges(span: Span, until_us: int) -> Array:
+    """On each day's own grid, which starts anew at midnight."""
+    grids = (DayGrid(span.day + timedelta(days), span.timezone, span.interval_s) for days in (-1, 0, 1, 2))
+    starts = np.concatenate([grid.starts_us() for grid in grids])
+    begun = int(np.searchsorted(starts, span.starts_us()[-1]))
+    return starts[begun - 1 : max(int(np.searchsorted(starts, until_us)), begun + 1) + 1]
+
+
+def measure(model: Model, records: pl.DataFrame, span: Span) -> Measurements:
+    """The night's steps, from raw_traces to probe_evidence."""
+    settings, roads, where = model.project.settings, model.network.roads, model.project.settings.measure.where
+    with model.project.store.scratch() as scratch:
+        (points,) = match_day(model.matcher, [records], scratch, settings.execution.threads)
+    passes, calls = timed(model.delays, where, points)
+    traffic = reported = stepped = only_traffic(points, where)
+    if len(calls):
+        reported, stepped = (without_dwell(traffic, calls, from_steps=is_step) for is_step in (False, True))
+    factors = other_factors([passes], len(roads)) if where else None
+    sums = evidence.probe_evidence(
+        [evidence.between_junctions(reported, roads.graph.length_m)], [passes], span, 1, factors
+    )
+    cells = speeds.interval_speeds([stepped], span, settings.completion.min_records, 1)
+    return Measurements(traffic, passes, sums, cells.filter("is_covered"))
+
+
+def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
+    """`records` are rows of raw_traces within `past_span`, and none is later than `now_us`."""
+    settings, places = model.project.settings, model.network.places
+    span, is_published = past_span(settings, now_us), settings.method == "stc"
+    edges_us = _edges(span, now_us + settings.live.horizon_s * US * (not is_published))
+    begun = span.n_intervals - 1
+    wanted = np.arange(begun - 1, begun + len(edges_us) - 2)
+    found = measure(model, records, span) if len(records) else None
+    heard = _hear(model, found, Span(span.day, span.timezone, span.interval_s, span.start_us, wanted[-1] + 1))
+    parts = in_parts(np.arange(len(places)), len(heard.day.clock_s))
+    # Each lead time has strengths of its own.
+    leads_s = np.maximum(edges_us[1:] - now_us, 0) // US
+    by_lead = groupby(zip(wanted, leads_s, strict=True), lambda column: strengths_at(model.fitted, column[1]))
+    columns = []
+    for strengths, group in by_lead:
+        some = np.array([interval for interval, _ in group])
+        rows = (predict(heard, strengths, part, np.minimum(some, begun), some) for part in parts)
+        columns.append(map(np.concatenate, zip(*rows, strict=True)))
+    done = Speeds(*map(np.hstack, zip(*columns, strict=True)))
+    usual, strengths = typical(heard), strengths_at(model.fitted, settings.live.horizon_s)
+    typical_kmh = np.concatenate([predict_kmh(usual, strengths, part, 0 * wanted, wanted) for part in parts])
+    if is_published:
+        done = published_speeds(model, found and (found.points, found.covered), span)
+    elif found:
+        for source, cells in ((TRAVERSED, found.evidence), (MEASURED, found.covered)):
+            segment, interval = cells.filter(pl.col("interval") >= wanted[0]).select("segment", "interval").to_numpy().T
+            done.source[segment, interval - wanted[0]] = source
+    events = _open_jams(model, heard, found.passes, span, typical_kmh[:, 0]) if found else pl.DataFrame()
+    return Tick(edges_us, done, typical_kmh, _pooled(model, found, now_us), events)
+
+
+def _hear(model: Model, found: Measurements | None, span: Span) -> Heard:
+    places, usual, clock_s = model.network.places, model.usual, span.clock_s()
+    rows = as_evidence(found.evidence if found else evidence.no_evidence())
+    if usual is None:  # on a first day, the last hour is all that can say which roads are always slow
+        own = day_sums(places, rows, clock_s, span.interval_s)
+        usual = learn_usual(places, add_days(places, [(own, False)]), DEFAULTS)
+    # No record is later than the clock, so looking ahead only lets the last minutes inform those before them.
+    return hear(new_day(places, usual, clock_s, span.interval_s, True), rows, strengths_at(model.fitted, 0))
+
+
+def _open_jams(model: Model, heard: Heard, passes: pl.DataFrame, span: Span, usual_kmh: Array) -> pl.DataFrame:
+    """Those that lasted into the interval that has just ended."""
+    places, past = model.network.places, np.arange(span.n_intervals)
+    suspects = np.flatnonzero(np.isin(places.stretch, heard.own.group[heard.own.found > 1]))
+    if not len(suspects):
+        return pl.DataFrame()
+    found = predict(heard, strengths_at(model.fitted, 0), suspects, past, past)
+    row, interval = jammed = np.nonzero(found.jam_probability >= LIKELY)
+    cells = pl.DataFrame({"segment": suspects[row], "interval": interval, "speed_kmh": found.kmh[jammed]})
+    graph = model.network.roads.graph
+    jams = find_jams(cells.cast({"segment": pl.Int32, "interval": pl.Int32}), usual_kmh, graph, span.interval_s)
+    jams = jams._replace(cells=jams.cells.filter(pl.col("interval").max().over("event") >= past[-2]))
+    if jams.cells.is_empty():
+        return pl.DataFrame()
+    return event_rows(model.network, model.names, jams, [passes], span, model.history, open_from=0)
+
+
+def _pooled(model: Model, found: Measurements | None, now_us: int) -> Array:
+    """Blocks do not overlap, so subtracting one tick's mean from the next leaves no single vehicle."""
+    roads, fewest = model.network.roads, model.project.settings.publish.min_vehicles
+    kmh = np.full(len(roads), np.nan, np.float32)
+    if found and fewest > 1:
+        is_in_block = pl.col("known_at").dt.epoch("us") // (POOL_S * US) == now_us // (POOL_S * US) - 1
+        passes = found.passes.filter(is_in_block, "is_traffic")
+        pools = pool(timed_for_pooling(passes, pl.Series(roads.graph.length_m)), ["segment"], fewest)[0]
+        kmh[pools["segment"].to_numpy()] = pools["speed_kmh"].to_numpy()
+    return kmh

@@ -1,0 +1,88 @@
+"""Tick and poll until stopped."""
+
+import gc
+import time
+from collections.abc import Callable
+from datetime import datetime
+from threading import Event, Thread
+
+from stc_pipeline.config.live import Feed
+from stc_pipeline.core.clock import US
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.zones import zone
+from stc_pipeline.engine.runner import explain
+from stc_pipeline.live.polling import poll
+from stc_pipeline.live.tick import Outcome, run_tick
+from stc_pipeline.project import Project
+from stc_pipeline.publish.report import Look
+from stc_pipeline.store.live import in_words
+from stc_pipeline.traces.remote import Unreachable
+
+Say = Callable[[str], None]
+# A quick replay still leaves the page and other readers time between its ticks.
+SHORTEST_PAUSE_S = 1.0
+
+
+def describe(project: Project, outcome: Outcome, seconds: float) -> str:
+    facts, jams = outcome.facts, outcome.n_jams
+    clock = datetime.fromtimestamp(facts.as_of_us / US, zone(project.settings.timezone))
+    stale = facts.staleness(facts.as_of_us, project.settings.live.stale_after_s)
+    age = f"STALE: {stale}" if stale else f"newest {in_words(facts.as_of_us - (facts.newest_record_us or 0))} old"
+    return (
+        f"{clock:%Y-%m-%d %H:%M:%S}  {facts.n_records:,} records of {facts.n_vehicles:,} vehicles, {age}; "
+        f"{jams:,} jam{'s' * (jams != 1)}; {seconds:.1f} s"
+    )
+
+
+def tick_once(project: Project, now_us: int | None, look: Look, warn: Say) -> None:
+    started = time.monotonic()
+    outcome = run_tick(project, now_us, look)
+    for fault in outcome.faults:
+        warn(fault)
+    print(describe(project, outcome, time.monotonic() - started), flush=True)
+
+
+def keep_ticking(
+    reopen: Callable[[], Project], start_us: int | None, speed: float, look: Look, stop: Event, warn: Say
+) -> None:
+    """`start_us` sets the clock, which then runs `speed` times as fast as the real one. A replay polls nothing.
+
+    The first tick's failure is the user's to mend. A later one may pass, as a full disk or a silent store does.
+    """
+    project, started, said = reopen(), None, set[str]()
+
+    def warn_once(message: str) -> None:
+        if message not in said:
+            warn(message)
+        said.add(message)
+
+    for feed in project.settings.live.feeds if start_us is None else ():
+        Thread(target=_keep_polling, args=(project, feed, stop, warn), daemon=True).start()
+    while not stop.is_set():
+        began = time.monotonic()
+        now_us = start_us and start_us + round(speed * (began - (started or began))) * US
+        try:
+            tick_once(project := reopen(), now_us, look, warn_once)
+        except Exception as error:
+            if started is None and isinstance(error, StcError) and not isinstance(error, Unreachable):
+                raise
+            warn(f"this tick failed, and the live tables stay as they were: {explain(error)}")
+        if started is None:
+            # Loading is over, and what it made need not be searched for garbage again.
+            gc.freeze()
+            started = time.monotonic()
+        every_s = project.settings.live.every_s
+        stop.wait(max(every_s / speed, min(every_s, SHORTEST_PAUSE_S)) - (time.monotonic() - began))
+
+
+def _keep_polling(project: Project, feed: Feed, stop: Event, warn: Say) -> None:
+    """In a thread of its own, so that a feed that hangs delays neither the ticks nor the other feeds."""
+    while not stop.is_set():
+        began = time.monotonic()
+        try:
+            fault = poll(project, feed)
+        except Exception as error:
+            fault = f"feed {feed.label}: its reply could not be kept. {explain(error)}"
+        if fault:
+            warn(fault)
+        stop.wait((feed.every_s or project.settings.live.every_s) - (time.monotonic() - began))

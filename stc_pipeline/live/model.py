@@ -1,0 +1,124 @@
+"""All that a tick needs of the earlier days. It is loaded once, and again when the night's build has changed it."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import cached_property
+from pathlib import Path
+from zipfile import BadZipFile
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.config.traces import KEPT
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.engine.pipeline import fingerprint
+from stc_pipeline.matching.match import Matcher, prepare, with_habits
+from stc_pipeline.matching.samples import in_sample
+from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, learn_delays, no_delays
+from stc_pipeline.measure.selection import meets, with_steps
+from stc_pipeline.project import Project
+from stc_pipeline.stc.plus.fleet.fit import Fitted
+from stc_pipeline.stc.plus.fleet.history import Usual, learn_usual
+from stc_pipeline.store import maps
+from stc_pipeline.tables.speeds import covered_totals
+from stc_pipeline.tables.support.builder import day_chunks
+from stc_pipeline.tables.support.plus_inputs import is_alike, stored_history, stored_strengths, strengths_at
+from stc_pipeline.tables.support.stored import Network, load_network
+from stc_pipeline.traces.formats.gtfs_static import read_timetable
+
+# Where time is lost is learnt from whole vehicles, drawn at random, with about this many records.
+DELAY_RECORDS = 200_000
+HOURLY = ("use", "standing", "turn_cost")
+_loaded: dict[str, "Model"] = {}
+
+
+@dataclass(frozen=True)
+class Model:
+    project: Project
+    network: Network
+    day: date
+    history: list[date]
+    """Newest first."""
+    fitted: Fitted
+    usual: Usual | None
+    """None on a project's first day."""
+    matcher: Matcher
+    delays: Delays
+
+    @cached_property
+    def names(self) -> pl.Series:
+        return self.network.store.read("road_segments", columns=["name"])["name"]
+
+    @cached_property
+    def covered(self) -> tuple[Array, Array]:
+        """For the published method."""
+        return covered_totals(self.network, [self.project.grid(day) for day in self.history])
+
+
+def load_model(project: Project, day: date) -> Model:
+    store, network, history = project.store, load_network(project.store), list[date]()
+    for other in reversed(store.days("pace_sums")):
+        if len(history) == project.settings.completion.history_days:
+            break
+        built = store.read_record("pace_sums", other) if other < day else None
+        if built and built.rows and maps.is_on_current_map(store, "pace_sums", other):
+            history.append(other)
+    records = [store.read_record(table, other) for table in ("pace_sums", "model_layers") for other in history[:1]]
+    stamps = [store.path("pace_sums", other).stat().st_mtime_ns for other in history]
+    version = fingerprint([project.settings.model_dump(), network.version, records, stamps])
+    key = fingerprint([project.root, day, version])
+    if key not in _loaded:
+        _loaded.clear()
+        _loaded[key] = _load(project, network, day, history, store.cache / "live" / f"model-{version}-{day}.npz")
+    return _loaded[key]
+
+
+def _load(project: Project, network: Network, day: date, history: list[date], cache: Path) -> Model:
+    store, settings = project.store, project.settings
+    newest_fit = next((other for other in history if store.read_record("model_layers", other)), None)
+    fitted = stored_strengths(store, newest_fit) if newest_fit else {}
+    matcher = prepare(network.roads, settings.matching, network.labels)
+    timetable = read_timetable(project.gtfs_path) if project.gtfs_path else None
+    delays = no_delays(network.roads, network.labels, float(settings.matching.gps_noise_m), timetable)
+    model = Model(project, network, day, history, fitted, None, matcher, delays)
+    if not history:
+        return model
+    # What is learnt takes longer than a tick, and `stc live --once` would learn it each time.
+    with suppress(OSError, ValueError, KeyError, BadZipFile), np.load(cache) as arrays:
+        return _with_arrays(model, dict(arrays))
+    arrays = _learn(model)
+    for old in cache.parent.glob("model-*.npz"):
+        old.unlink(missing_ok=True)
+    with store.replacing(cache) as draft:
+        np.savez(draft, allow_pickle=False, **arrays)
+    return _with_arrays(model, arrays)
+
+
+def _learn(model: Model) -> dict[str, Array]:
+    project, network, matcher, delays = model.project, model.network, model.matcher, model.delays
+    history = stored_history(network, model.day, model.history)
+    usual = learn_usual(network.places, history, strengths_at(model.fitted, 0))
+    # Habits and delays come from the newest day of today's type that still has its records.
+    days = [day for day in model.history if project.store.read_record("matched_points", day)]
+    for day in sorted(days, key=lambda day: not is_alike(day, model.day))[:1]:
+        n_records = getattr(project.store.read_record("matched_points", day), "rows", 0)
+        matcher = with_habits(matcher, day_chunks(project, day, "raw_traces"), n_records)
+        columns = [*STEP_COLUMNS, *(KEPT + name for name in project.settings.traces.kept)]
+        chunks = day_chunks(project, day, "matched_points", columns)
+        points = pl.concat(chunk.filter(in_sample(chunk["vehicle_id"], DELAY_RECORDS / n_records)) for chunk in chunks)
+        where = project.settings.measure.where
+        delays = learn_delays(delays, with_steps(points, meets(points, where)[1]) if where and len(points) else points)
+    habits = {name: getattr(matcher.habits, name)[-1:] for name in HOURLY}
+    return usual._asdict() | habits | {"state": delays.state, "spread": delays.spread, "n": np.array(delays.n_steps)}
+
+
+def _with_arrays(model: Model, arrays: dict[str, Array]) -> Model:
+    use, standing, turn_cost = (arrays[name] for name in HOURLY)
+    habits = model.matcher.habits._replace(use=use, standing=standing, turn_cost=turn_cost)
+    return replace(
+        model,
+        usual=Usual(*(arrays[name] for name in Usual._fields)),
+        matcher=replace(model.matcher, habits=habits),
+        delays=replace(model.delays, state=arrays["state"], spread=arrays["spread"], n_steps=int(arrays["n"])),
+    )

@@ -1,0 +1,41 @@
+"""The latest records, read and cleaned as the night's build will read them."""
+
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import polars as pl
+
+from stc_pipeline.config.traces import KEPT
+from stc_pipeline.core.clock import day_of
+from stc_pipeline.project import Project
+from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.tables.support.stored import in_shape
+from stc_pipeline.traces.cache.merge import newest_time, read_feeds
+from stc_pipeline.traces.cache.staging import known_to_end_before, stage
+
+
+class Recent(NamedTuple):
+    rows: pl.DataFrame
+    """As in raw_traces."""
+    newest_us: int | None
+    """Of any record of today or yesterday."""
+    faults: list[str]
+
+
+def recent_records(project: Project, since_us: int, until_us: int) -> Recent:
+    """A tick parses into a cache of its own, so that it neither waits for `stc run` nor takes files from under it."""
+    store, traces, timezone = project.store, project.settings.traces, project.settings.timezone
+    today = day_of(until_us, timezone)
+    days: list[date] = [today - timedelta(1), today]
+    is_old = known_to_end_before(store.trace_cache, days[0])
+    where = project.root, traces, timezone, store.live_trace_cache
+    staged = stage(*where, first_day=store.forgotten_before(), passes_over=is_old)
+    feeds = [feed for day in days for feed in staged.feeds(day)]
+    chunks = read_feeds(feeds, store.live_trace_cache, traces.max_speed_kmh, 10**9, (since_us, until_us))
+    none = pl.DataFrame(TABLES["raw_traces"].arrow_schema.empty_table())
+    columns = [*none.columns[:8], *(KEPT + name for name in traces.kept)]
+    parts = (good.rename(lambda name: name.removeprefix(KEPT)) for good, _ in chunks)
+    rows = pl.concat(in_shape(part, "raw_traces", columns) for part in (none, *parts)).rechunk()
+    newest_us = rows["recorded_at"].dt.epoch("us").max() or newest_time(feeds, since_us)
+    faults = [failure.message for failure in staged.failures if not failure.days or max(failure.days) >= days[0]]
+    return Recent(rows, None if newest_us is None else int(str(newest_us)), faults)

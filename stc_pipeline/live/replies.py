@@ -1,0 +1,61 @@
+"""Replies on disk: polls/FEED/DAY/, with a file each for this hour and a zip for each hour that is over.
+
+Days and hours are those of UTC, where none comes twice. Every step is a rename, so a kill loses nothing.
+"""
+
+import re
+import zipfile
+from datetime import UTC, datetime
+from itertools import groupby
+from pathlib import Path
+
+from stc_pipeline.config.live import Feed
+from stc_pipeline.project import Project
+from stc_pipeline.store.atomic import replacing, sweep
+from stc_pipeline.traces.formats.gtfs_realtime import PROTOBUF
+from stc_pipeline.traces.sources import POLLS_FOLDER, POLLS_MARKER
+
+# Readers of traces pass over folders whose names start so.
+ASIDE, SCRATCH = "_unreadable", ".tmp"
+_REPLY = re.compile(r"\d{9}\.(pb|json|dat)")
+
+
+def suffix_of(body: bytes) -> str:
+    """Only for people: formats are told by their content."""
+    return ".pb" if PROTOBUF.match(body) else ".json" if body.lstrip()[:1] in (b"{", b"[") else ".dat"
+
+
+def keep_reply(project: Project, feed: Feed, body: bytes, time_s: float, is_readable: bool = True) -> Path:
+    root, when = project.root / POLLS_FOLDER, datetime.fromtimestamp(time_s, UTC)
+    root.mkdir(exist_ok=True)
+    (root / POLLS_MARKER).touch()
+    folder = root / feed.label / ("" if is_readable else ASIDE) / str(when.date())
+    file = folder / f"{when:%H%M%S}{when.microsecond // 1000:03}{suffix_of(body)}"
+    with replacing(file, root / SCRATCH) as draft:
+        draft.write_bytes(body)
+    return file
+
+
+def pack_old_replies(project: Project, feed: Feed, time_s: float) -> None:
+    """A kill between packing and deleting leaves replies in both places. The next call finds them packed."""
+    root, now = project.root / POLLS_FOLDER, datetime.fromtimestamp(time_s, UTC)
+    sweep(root / SCRATCH)
+    for parent in (root / feed.label, root / feed.label / ASIDE):
+        # Loose replies are of the last day that was polled, or the one before.
+        for folder in sorted(parent.glob("[0-9]*/"))[-2:]:
+            loose = sorted(file for file in folder.iterdir() if _REPLY.fullmatch(file.name))
+            for hour, files in groupby(loose, lambda file: file.name[:2]):
+                if (folder.name, hour) != (str(now.date()), f"{now:%H}"):
+                    _pack(list(files), folder / f"{hour}.zip", root / SCRATCH)
+
+
+def _pack(files: list[Path], pack: Path, scratch: Path) -> None:
+    with replacing(pack, scratch) as draft:
+        if pack.exists():
+            draft.write_bytes(pack.read_bytes())
+        with zipfile.ZipFile(draft, "a", zipfile.ZIP_DEFLATED) as archive:
+            for file in files:
+                if file.name not in archive.namelist():
+                    archive.write(file, file.name)
+    for file in files:
+        file.unlink()

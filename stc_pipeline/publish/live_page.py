@@ -1,0 +1,98 @@
+"""The live page: index.html holds the code and the roads, and fetches now.json, which each tick replaces."""
+
+import html
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from stc_pipeline.core.clock import US
+from stc_pipeline.engine.pipeline import fingerprint
+from stc_pipeline.project import Project
+from stc_pipeline.publish import findings
+from stc_pipeline.publish.day import SOURCES
+from stc_pipeline.publish.live_view import LiveView
+from stc_pipeline.publish.packing import pack_band, pack_plane, pack_speeds, pack_text
+from stc_pipeline.publish.report import SHARED_SCRIPTS, Look, fill, network_of, page_text
+
+
+def page_folder(project: Project) -> Path:
+    """It starts with a dot, so that it is never taken for a table or for traces."""
+    return project.store.root / ".live-page"
+
+
+def write_live_page(project: Project, view: LiveView, events: pl.DataFrame, look: Look) -> None:
+    store, folder, facts, settings = project.store, page_folder(project), view.facts, project.settings
+    code = {"style": page_text("report.css"), "script": "\n".join(map(page_text, (*SHARED_SCRIPTS, "live.js")))}
+    built = [store.read_record(table) for table in ("road_segments", "corridor_segments", "stg_segments")]
+    version = fingerprint([built, asdict(look), code, page_text("live.html")])
+    if not _holds(folder / "index.html", version):
+        segments = store.read("road_segments")
+        fixed = {
+            "title": look.title,
+            "keepsLeft": look.keeps_left,
+            "inMiles": look.in_miles,
+            "sources": SOURCES,
+            "isFromOsm": bool(segments["osm_way_id"].is_not_null().any()),
+            "corridors": findings.corridors(store, segments["segment_id"]),
+        }
+        network = network_of(store, segments, segments["speed_limit_kmh"].to_numpy())
+        packed = {"facts": pack_text(json.dumps(fixed)), "network": pack_text(json.dumps(network))}
+        parts = {
+            "title": html.escape(f"{look.title}: live road speeds"),
+            "version": version,
+            "data": json.dumps(packed),
+        }
+        store.write_text(folder / "index.html", fill("live.html", parts | code))
+    planes = {"speed": pack_speeds(view.kmh.T), "usual": pack_speeds(view.typical_kmh.T)}
+    planes |= {
+        "source": pack_plane(view.source.T),
+        **(pack_band(view.kmh.T, *(end.T for end in view.band)) if view.band else {}),
+    }
+    now = {
+        "version": version,
+        "timezone": settings.timezone,
+        "asOfS": facts.as_of_us // US,
+        # To the minute: the exact time of a record could single out its vehicle.
+        "newestS": facts.newest_record_us and facts.newest_record_us // (60 * US) * 60,
+        "isReplay": facts.is_replay,
+        "everyS": settings.live.every_s,
+        "staleAfterS": settings.live.stale_after_s,
+        "frameS": settings.interval_s,
+        "startsS": [start // US for start in facts.edges_us[:-1]],
+        "clockS": view.clock_s.tolist(),
+        "nVehicles": facts.n_vehicles if facts.n_vehicles >= settings.publish.min_vehicles else None,
+        "minVehicles": settings.publish.min_vehicles,
+        "events": _events(project, events),
+        "planes": planes,
+    }
+    store.write_text(folder / "now.json", json.dumps(now))
+
+
+def _holds(page: Path, version: str) -> bool:
+    if not page.exists():
+        return False
+    with page.open(encoding="utf-8") as file:
+        return version in file.read(200)
+
+
+def _events(project: Project, events: pl.DataFrame) -> list[dict[str, Any]]:
+    """`events` are rows of live_events, with their segments' numbers too."""
+    if events.is_empty():
+        return []
+    rows = events.filter(pl.col("n_vehicles") >= project.settings.publish.min_vehicles)
+    return (
+        rows.sort("fleet_delay_s", descending=True, maintain_order=True)
+        .head(findings.MOST_EVENTS)
+        .select(
+            "segment",
+            "segments",
+            sinceS=pl.col("started_at").dt.epoch("s"),
+            queueM=pl.col("max_queue_m").round(),
+            vehicles="n_vehicles",
+            isRecurring="is_recurring",
+        )
+        .to_dicts()
+    )

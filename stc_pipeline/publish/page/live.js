@@ -1,0 +1,171 @@
+// The live page: it fetches the latest tick again and again, and keeps the reader's place.
+
+const LONGEST_WAIT_S = 15;
+const REPLAY_WAIT_S = 1;
+
+function formatAge(seconds) {
+  if (seconds < 60) return "under 1 min";
+  return seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+function localTime({ timezone }, seconds, options = { timeStyle: "short" }) {
+  return new Date(seconds * 1000).toLocaleString("en-GB", { ...options, timeZone: timezone });
+}
+
+// `lagS` is how far the server's clock is ahead of the reader's, which may be wrong.
+async function fetchTick() {
+  const reply = await fetch(`now.json?${Date.now()}`, { cache: "no-store", signal: AbortSignal.timeout(30000) });
+  if (!reply.ok) throw new Error(`status ${reply.status}`);
+  const { planes, ...facts } = await reply.json();
+  const lagS = (Date.parse(reply.headers.get("Date")) - Date.now()) / 1000 || 0;
+  return { ...facts, below: null, ...(await unpackPlanes(planes)), nFrames: facts.clockS.length, lagS };
+}
+
+function showFreshness(data, changedAtMs) {
+  const nowS = data.isReplay ? data.asOfS + (Date.now() - changedAtMs) / 1000 : Date.now() / 1000 + data.lagS;
+  const [tickAgeS, recordAgeS] = [nowS - data.asOfS, data.newestS === null ? Infinity : nowS - data.newestS];
+  const age = data.newestS === null ? "none" : formatAge(recordAgeS);
+  byId("stale").textContent =
+    tickAgeS > Math.min(data.staleAfterS, 3 * data.everyS + 60)
+      ? `Out of date: these speeds were last renewed ${formatAge(tickAgeS)} ago.`
+      : recordAgeS > data.staleAfterS
+        ? `Out of date: ${data.newestS === null ? "there is no recent record" : `the newest record is ${age} old`}. ` +
+          "The map is fading to typical speeds, and would not show a new jam."
+        : "";
+  byId("stale").hidden = !byId("stale").textContent;
+  const when = localTime(data, data.asOfS, { dateStyle: "full", timeStyle: "short" });
+  byId("subtitle").textContent = `${data.isReplay ? "Replay of" : "Live road speeds on"} ${when} · ${data.timezone}`;
+  showFigures([
+    [formatCount(data.events.length), data.events.length === 1 ? "jam" : "jams"],
+    [data.nVehicles === null ? "Few" : formatCount(data.nVehicles), "vehicles lately"],
+    [age, "age of the newest record"],
+  ]);
+}
+
+// The list keeps its scroll and its focus.
+function renewList(list, items) {
+  const focused = [...list.querySelectorAll("button")].indexOf(document.activeElement);
+  const top = list.scrollTop;
+  list.replaceChildren(...items);
+  list.scrollTop = top;
+  list.querySelectorAll("button")[focused]?.focus({ preventScroll: true });
+}
+
+function showOpenJams(data, onChoose) {
+  byId("events-note").textContent = data.events.length ? "Worst first." : "None in which several vehicles were seen.";
+  const items = data.events.map((event) => {
+    const note = `Since ${localTime(data, event.sinceS)}${habitOf(event)} · ${placeOf(data, event.segment)}`;
+    const length = formatLength(data.units.short, event.queueM);
+    return placeButton(() => onChoose(event.segments, event.segment), nameOf(data, event.segment), length, note);
+  });
+  renewList(byId("events"), items);
+}
+
+function showCorridorTimes(data, frame, onChoose) {
+  byId("corridor-times").hidden = !data.corridors.length;
+  byId("corridors-note").textContent = `Time to drive each, leaving at ${formatClock(data.clockS[frame])}.`;
+  const items = data.corridors.map((corridor) => {
+    const [now, usually] = [data.speed, data.usual].map((plane) =>
+      (corridorTime(data, corridor, frame, (s, at) => plane[s * data.nFrames + at]) / 60).toFixed(1),
+    );
+    return placeButton(() => onChoose(corridor.segments), corridor.corridor, `${now} min`, `Typically ${usually} min`);
+  });
+  renewList(byId("corridors"), items);
+}
+
+function showForecast(data, segment, frame) {
+  byId("segment").hidden = segment < 0;
+  if (segment < 0) return;
+  byId("segment-name").textContent = nameOf(data, segment);
+  byId("segment-place").textContent = placeOf(data, segment);
+  byId("key-band").hidden = !data.below;
+  showCell(data, segment, frame);
+  const usual = data.usual.subarray(segment * data.nFrames, (segment + 1) * data.nFrames);
+  const chart = speedChart(data, segment, Math.max(...usual));
+  chart.line(usual, "free");
+  chart.moveCursor(frame);
+}
+
+async function startLive(data) {
+  Object.assign(data, await fetchTick(), { isLive: true });
+  if (data.version !== document.documentElement.dataset.version) throw new Error("the page is being replaced");
+  const scales = scalesIn(data.units);
+  const look = { frame: 0, scale: scales.typical, onlyMeasured: false };
+  const map = new RoadMap(data, look, byId("roads"), byId("marks"), (view) => showRuler(data, view));
+  let [chosen, pointer, changedAtMs] = [[], [], Date.now()];
+
+  function showPointed() {
+    const segment = pointer.length && !map.isSliding ? map.pick(...pointer) : -1;
+    byId("roads").classList.toggle("pointing", segment >= 0);
+    showTip(data, segment, look.frame, ...pointer);
+  }
+
+  function show() {
+    byId("ahead").max = data.nFrames - 1;
+    const frame = (look.frame = byId("ahead").valueAsNumber);
+    const aheadMin = Math.ceil((data.startsS[frame] - data.asOfS) / 60);
+    byId("now").textContent = formatClock(data.clockS[frame]);
+    byId("until").textContent = `to ${formatClock((data.clockS[frame] + data.frameS) % 86400)}`;
+    byId("lead").textContent = frame === 0 ? "Latest" : frame === 1 ? "Now, forecast" : `Forecast, in ${aheadMin} min`;
+    map.marked = [...chosen, ...(frame < 2 ? data.events.flatMap((event) => event.segments) : [])];
+    map.recolour();
+    showLegend(data, look);
+    showOpenJams(data, goTo);
+    showCorridorTimes(data, Math.max(frame, 1), (segments) => goTo((chosen = segments)));
+    showForecast(data, map.selected, frame);
+    showFreshness(data, changedAtMs);
+    showPointed();
+  }
+
+  function goTo(segments, segment = segments[0]) {
+    map.selected = segment;
+    map.showSegments(segments, 250);
+    show();
+  }
+
+  async function renew() {
+    const tick = await fetchTick().catch(() => null); // the warning comes once the old speeds are stale
+    if (tick && tick.version !== data.version) return location.reload();
+    if (tick && tick.asOfS !== data.asOfS) {
+      Object.assign(data, tick);
+      changedAtMs = Date.now();
+      show();
+    }
+    showFreshness(data, changedAtMs);
+    setTimeout(renew, 1000 * (data.isReplay ? REPLAY_WAIT_S : Math.min(data.everyS / 2, LONGEST_WAIT_S)));
+  }
+
+  byId("title").textContent = data.title;
+  byId("credit").hidden = !data.isFromOsm;
+  if (data.minVehicles > 1)
+    byId("estimates-note").textContent =
+      `A road shows the mean of the last ten minutes if ${data.minVehicles} or more vehicles drove it, and otherwise ` +
+      "its typical speed.";
+  byId("ahead").oninput = show;
+  for (const input of document.getElementsByName("scale")) {
+    input.checked = input.defaultChecked;
+    input.onchange = () => show((look.scale = scales[input.value]));
+  }
+  listenToZoom(map);
+  map.view.listen({
+    onClick: (x, y) => show((map.selected = map.pick(x, y))),
+    onHover: (...place) => showPointed((pointer = place)),
+  });
+  showLegend(data, look);
+  showFreshness(data, changedAtMs);
+  map.open();
+  // The warning takes room from the map when it comes.
+  new ResizeObserver(() => show(map.resize())).observe(byId("stage"));
+  show();
+  renew();
+}
+
+try {
+  await startLive(await loadData());
+  document.body.dataset.state = "ready";
+} catch (error) {
+  byId("notice").textContent =
+    `The speeds could not be loaded (${error.message}). This page must come from a web server, and will try again.`;
+  document.body.dataset.state = "failed";
+  setTimeout(() => location.reload(), 5000);
+}
