@@ -23,7 +23,7 @@ def ladder(layers, segment, at, taken_s, expected_s, n_steps, looks_ahead, ahead
             taken += matrix[:, segment] @ (taken_s[:, None] * counts)
             expected += matrix[:, segment] @ ((expected_s * product[segment, at])[:, None] * counts)
         for total, left in ((product, 1), (later, decay**ahead)):
-            total *= 1 + weight * ((left * taken + prior_s) / (left * expected + prior_s) - 1)
+            total *= 1 + left * weight * ((taken + prior_s) / (expected + prior_s) - 1)
     return later
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Pipeline, Step, fingerprint
+from stc_pipeline.store import maps
 from stc_pipeline.store.partitions import RAW, BuildRecord
 
 # The settings under [traces] that do not change what a file's rows are read as.
@@ -61,9 +62,16 @@ class Retention:
         """Of a forgotten day, only a new table can be built, and only from those that remain."""
         if not self.is_forgotten(day):
             return False
-        path, step_of = self.pipeline.store.path, self.pipeline.step_of
-        sources = [path(need.table, day) for need in step.needs if step_of[need.table].is_daily]
-        return path(step.name, day).exists() or not sources or not all(file.exists() for file in sources)
+        assert day is not None
+        store, step_of = self.pipeline.store, self.pipeline.step_of
+
+        def is_at_hand(table: str) -> bool:
+            if not store.path(table, day).exists():
+                return not self.is_frozen(step_of[table], day)
+            return maps.file_of(store, maps.version_of(store, table, day)) is not None
+
+        sources = [need.table for need in step.needs if step_of[need.table].is_daily]
+        return store.path(step.name, day).exists() or not sources or not all(map(is_at_hand, sources))
 
     def may_have_lost(self, built: BuildRecord, day: date) -> bool:
         """Whether some of the stored records came from a file that has gone or changed since."""

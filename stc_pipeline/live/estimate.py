@@ -97,13 +97,14 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
     found = measure(model, records, span) if len(records) else None
     heard = _hear(model, found, Span(span.day, span.timezone, span.interval_s, span.start_us, wanted[-1] + 1))
     parts = in_parts(np.arange(len(places)), len(heard.day.clock_s))
+    known = begun - (now_us - edges_us[1] < span.interval_us / 2)
     # Each lead time has strengths of its own.
     leads_s = np.maximum(edges_us[1:] - now_us, 0) // US
     by_lead = groupby(zip(wanted, leads_s, strict=True), lambda column: strengths_at(model.fitted, column[1]))
     columns = []
     for strengths, group in by_lead:
         some = np.array([interval for interval, _ in group])
-        rows = (predict(heard, strengths, part, np.minimum(some, begun), some) for part in parts)
+        rows = (predict(heard, strengths, part, np.minimum(some, known), some) for part in parts)
         columns.append(map(np.concatenate, zip(*rows, strict=True)))
     done = Speeds(*map(np.hstack, zip(*columns, strict=True)))
     usual, strengths = typical(heard), strengths_at(model.fitted, settings.live.horizon_s)

@@ -77,6 +77,20 @@ def probe_evidence(
     return sums
 
 
+def revealed(rows: pl.DataFrame) -> pl.DataFrame:
+    """Evidence as it became known: each pass whole, in the interval that revealed it, with the time it had then."""
+    keys = {name: bits for name, bits in KEYS.items() if name != "delay_intervals"}
+    rows = rows.with_columns(
+        interval=pl.col("interval") + pl.col("delay_intervals"),
+        pass_time_s="live_time_s",
+        n_vehicles="pass_weight",  # how a pass is divided among intervals is not known yet
+    ).filter(pl.col("interval") >= 0)
+    names = [name for name in (*REPORT_SUMS, *PASS_SUMS) if name != "live_time_s"]
+    sums = sum_by_key(rows.select(pack(keys), *(exact(pl.col(name).cast(pl.Float64)) for name in names)), are_sorted=True)
+    # The shares of a pass add up to 1, but for a rounding that depends on later steps.
+    return sums.select(*unpack(keys), inexact(*names).round(3).cast(pl.Float32))
+
+
 def no_evidence() -> pl.DataFrame:
     return pl.DataFrame(schema=dict.fromkeys(KEYS, pl.Int32) | dict.fromkeys([*REPORT_SUMS, *PASS_SUMS], pl.Float32))
 

@@ -160,6 +160,7 @@ def test_a_day_of_a_backfill_does_not_overtake_its_history(built_town, unbuilt_t
     unread = ("network_gaps", "interval_speeds", "lag_tables", "correlation_windows", "completed_speeds")
     assert {name for name, day in stale(unbuilt_town) if day == MONDAY} == {
         *unread,
+        "model_layers",
         "congestion_events",
         "corridor_times",
     }

@@ -109,7 +109,7 @@ def test_experiments_with_nothing_to_score_are_named_and_the_rest_still_run(unbu
     configure(unbuilt_town, completion={"min_records": 1000})
     build(unbuilt_town, [MONDAY])
     result = stc("evaluate", "--project", unbuilt_town)
-    assert (result.code, result.err.count("has nothing to score")) == (0, 4)
+    assert (result.code, result.err.count("has nothing to score")) == (0, 5)
     assert (unbuilt_town / "evaluation" / "coverage.png").exists()
     assert stc("evaluate", "--project", unbuilt_town, "--experiment", "hidden").code == 1
     assert "no trips to tune by" in stc("tune", "--project", unbuilt_town).err

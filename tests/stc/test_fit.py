@@ -73,4 +73,4 @@ def test_the_band_widens_with_the_held_out_errors():
     for today in (day(0, shape=40.0), day(0, shape=2.0)):
         found = speeds(PLACES, today, [today], fitted(today)[None])
         widths.append(np.log(found.high_kmh / found.low_kmh).mean())
-    assert widths[1] > 2 * widths[0]
+    assert widths[1] > 1.5 * widths[0]

@@ -88,7 +88,7 @@ def test_a_forecast_fades_to_the_typical_speed_and_its_band_holds_it():
     day = heard(places, passes(0, MORNING, 15, n_vehicles=20), looks_ahead=False)
     ahead, usual = (predict(one, DEFAULTS, np.arange(1), 0 * wanted + 101, wanted) for one in (day, typical(day)))
     assert usual.kmh == pytest.approx(FREE_KMH, rel=1e-3)
-    assert ahead.kmh[0, 0] < 0.75 * FREE_KMH
+    assert ahead.kmh[0, 0] < 0.8 * FREE_KMH
     assert (np.diff(ahead.kmh[0]) > -1e-4).all()
     assert ahead.kmh[0, -1] == pytest.approx(usual.kmh[0, -1], rel=1e-3)
     assert ((ahead.low_kmh < ahead.kmh) & (ahead.kmh < ahead.high_kmh)).all()

@@ -42,7 +42,7 @@ def _require_fresh(pipeline: Pipeline, day: date) -> None:
     """Late files leave a day's tables consistent with each other. Other settings or another network do not."""
     freshness = Freshness(pipeline)
     for step in pipeline.steps:
-        if step.name != "completed_speeds":
+        if step.name not in ("completed_speeds", "congestion_events"):
             changes = freshness.changes(step, day if step.is_daily else None)
             if changes := [key for key in changes if "/" not in key and key != "trace files"]:
                 state = (

@@ -10,6 +10,7 @@ import polars as pl
 
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array, ordered_map
+from stc_pipeline.measure.evidence import revealed
 from stc_pipeline.stc.plus.fleet.constants import LEAD_IN_S, SLOT_S
 from stc_pipeline.stc.plus.fleet.evidence import Evidence, evidence_of
 from stc_pipeline.stc.plus.fleet.fit import Fitted
@@ -48,7 +49,7 @@ def as_evidence(rows: pl.DataFrame, as_revealed: bool = False) -> Evidence:
     """Release 0.2.0 did not count vehicles, so in its days each pass stands for one."""
     counted = pl.col("n_vehicles") if "n_vehicles" in rows.columns else pl.lit(None, pl.Float32)
     rows = rows.with_columns(n_vehicles=counted.fill_null(pl.col("n_passes")))
-    return evidence_of({column.name: column.to_numpy() for column in rows}, as_revealed)
+    return evidence_of({column.name: column.to_numpy() for column in (revealed(rows) if as_revealed else rows)})
 
 
 def stored_sums(network: Network, day: date) -> DaySums:

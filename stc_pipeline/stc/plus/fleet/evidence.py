@@ -28,17 +28,14 @@ class Evidence(NamedTuple):
         return Evidence(*(values[is_kept] for values in self))
 
 
-def evidence_of(table: Mapping[str, Array], as_revealed: bool = False) -> Evidence:
-    """From the columns of probe_evidence. `as_revealed` puts each pass in the interval in which it became known."""
+def evidence_of(table: Mapping[str, Array]) -> Evidence:
+    """From the columns of probe_evidence."""
     trust = table["pass_weight"] / np.maximum(table["n_passes"], 1e-9)
-    time_s = trust * table["live_time_s" if as_revealed else "pass_time_s"] + REPORT_WEIGHT * table["report_time_s"]
+    time_s = trust * table["pass_time_s"] + REPORT_WEIGHT * table["report_time_s"]
     distance_m = trust * table["pass_distance_m"] + REPORT_WEIGHT * table["report_distance_m"]
-    interval, n_vehicles = table["interval"], table["n_vehicles"]
-    if as_revealed:  # all the parts of a pass then arrive together, and are one vehicle
-        interval, n_vehicles = interval + table["delay_intervals"], np.minimum(n_vehicles, table["n_passes"])
     n_reports = table["n_reports"] * (table["report_time_s"] > 0)
-    counts = table["n_passes"], n_vehicles, n_reports
-    return Evidence(table["segment"], interval, table["fold"], time_s, distance_m, *counts).only(time_s > 0)
+    counts = table["n_passes"], table["n_vehicles"], n_reports
+    return Evidence(table["segment"], table["interval"], table["fold"], time_s, distance_m, *counts).only(time_s > 0)
 
 
 class Cells(NamedTuple):

@@ -174,12 +174,11 @@ def _choose(
 
     @cache
     def heard(memory_s: float) -> tuple[Array, Array]:
-        fading = window.fading(memory_s)
-        found, expected = faded(sums, fading, window.group(layer)[asked.segment], asked.at)
-        return found * fading.decay**lead, expected * fading.decay**lead
+        return faded(sums, window.fading(memory_s), window.group(layer)[asked.segment], asked.at)
 
     def factors(strength: Strength) -> Array:
-        return factor(*heard(strength.memory_s), strength.prior_s, strength.weight)
+        weight = strength.weight * window.fading(strength.memory_s).decay ** lead
+        return factor(*heard(strength.memory_s), strength.prior_s, weight)
 
     @cache
     def saved(strength: Strength) -> float:

@@ -74,6 +74,6 @@ def layers_of(window: str) -> list[Layer]:
     return [layer for layer in LADDER if layer.window == window]
 
 
-def factor(taken_s: Array, expected_s: Array, prior_s: float | Array, weight: float = 1.0) -> Array:
+def factor(taken_s: Array, expected_s: Array, prior_s: float, weight: float | Array = 1.0) -> Array:
     """With a weight of 1, this is the ratio above."""
     return np.asarray(1 + weight * (taken_s - expected_s) / (expected_s + prior_s))

@@ -84,9 +84,9 @@ def factor_grid(
         fading = window.fading(strength.memory_s)
         groups, row = np.unique(window.group(layer)[segments], return_inverse=True)
         taken_s, expected_s = (columns(grid, known) for grid in faded_grid(sums, fading, groups, known.max() + 1))
-        # Fading both sums is the same as raising the prior.
-        prior_s = (strength.prior_s / np.maximum(fading.decay**ahead, 1e-20)).astype(np.float32)
-        product *= factor(taken_s, expected_s, prior_s, strength.weight)[row]
+        # A departure from the usual dies away as quickly as the evidence for it does.
+        weight = (strength.weight * fading.decay**ahead).astype(np.float32)
+        product *= factor(taken_s, expected_s, strength.prior_s, weight)[row]
     return product
 
 

@@ -104,19 +104,23 @@ class _States(NamedTuple):
     free_kmh: Array
     jammed_kmh: Array
     chance: Array
+    jam_weight: Array
     wait_variance: Array
     """Of the logarithm of a free cell's speed, by its vehicles' luck at signals."""
     top_kmh: Array
 
     @property
     def kmh(self) -> Array:
-        """Squaring the odds keeps a likely jam at its depth, and a free road clear of an unlikely one."""
-        jammed, free = self.chance**2, (1 - self.chance) ** 2
-        return np.asarray((jammed * self.jammed_kmh + free * self.free_kmh) / (jammed + free))
+        return np.asarray(self.free_kmh + self.jam_weight * (self.jammed_kmh - self.free_kmh))
 
 
-def jam_chances(heard: Heard, stretches: Array, known: Array, wanted: Array) -> Array:
-    """[stretch, column]: the chance of a jam in the interval `wanted`, on the evidence up to the interval `known`."""
+def _sharpened(chance: Array) -> Array:
+    """Squaring the odds keeps a likely jam at its depth, and a free road clear of an unlikely one."""
+    return np.asarray(chance**2 / (chance**2 + (1 - chance) ** 2))
+
+
+def _jam_chances(heard: Heard, stretches: Array, known: Array, wanted: Array) -> tuple[Array, Array]:
+    """[stretch, column]: the chance of a jam in the interval `wanted`, and the weight that its speed gets."""
     window, usual, n = heard.day.window, heard.day.usual, len(heard.day.clock_s)
     fading = window.fading(c.JAM_S)
     share = heard.day.at_intervals(usual.jam_share[stretches], np.arange(n))
@@ -126,7 +130,11 @@ def jam_chances(heard: Heard, stretches: Array, known: Array, wanted: Array) -> 
     with_spill = share + (1 - share) * np.float32(c.SPILL_SHARE) * jammed / (seen + np.float32(c.SPILL_PRIOR))
     chance = chain(keep.ravel(), with_spill.ravel(), odds.ravel(), window.looks_ahead).reshape(share.shape)
     kept = (fading.decay ** (wanted - known)).astype(np.float32)
-    return np.asarray(kept * columns(chance, known) + (1 - kept) * columns(share, wanted))
+    now, then = columns(chance, known), columns(share, wanted)
+    if (kept == 1).all():
+        return now, _sharpened(now)
+    # To slow a later interval, a jam must both last and stay as deep as it is.
+    return kept * now + (1 - kept) * then, kept**2 * _sharpened(now) + (1 - kept**2) * _sharpened(then)
 
 
 def _states(heard: Heard, strengths: Strengths, segments: Array, known: Array, wanted: Array) -> _States:
@@ -148,7 +156,8 @@ def _states(heard: Heard, strengths: Strengths, segments: Array, known: Array, w
     top_kmh = np.minimum(c.TOP_SHARE * limit_kmh, np.maximum(limit_kmh, c.HIGHEST_KMH))
     free_kmh = np.minimum(np.maximum(free_kmh, c.LOWEST_KMH), top_kmh)
     jammed_kmh = np.minimum(np.maximum(KMH_PER_MS / jammed_pace, c.LOWEST_KMH), free_kmh)
-    return _States(free_kmh, jammed_kmh, jam_chances(heard, stretches, known, wanted)[row], wait_variance, top_kmh)
+    chance, weight = _jam_chances(heard, stretches, known, wanted)
+    return _States(free_kmh, jammed_kmh, chance[row], weight[row], wait_variance, top_kmh)
 
 
 def _error(strengths: Strengths) -> float:
@@ -165,8 +174,9 @@ def predict(heard: Heard, strengths: Strengths, segments: Array, known: Array, w
     states, places = _states(heard, strengths, segments, known, wanted), heard.day.window.places
     kmh, chance, stretch = states.kmh, states.chance, places.stretch[segments]
     passes = heard.day.usual.passes[stretch]
-    variance = c.CRUISE_SPREAD**2 + c.UNSEEN_SPREAD**2 / (1 + passes / c.HALF_KNOWN_PASSES)
-    variance = _error(strengths) ** 2 * variance + (c.PLACING_M / (places.length_m[segments] + 2 * c.PLACING_M)) ** 2
+    variance = (c.CRUISE_SPREAD * _error(strengths)) ** 2 + c.FLEET_SPREAD**2
+    variance += c.UNSEEN_SPREAD**2 / (1 + passes / c.HALF_KNOWN_PASSES)
+    variance += (c.PLACING_M / (places.length_m[segments] + 2 * c.PLACING_M)) ** 2
     width = np.exp(np.sqrt(variance.astype(np.float32)[:, None] + states.wait_variance))
     low, high = states.free_kmh / width, np.minimum(states.free_kmh * width, states.top_kmh)
     may_jam = chance > c.BAND_TAIL
