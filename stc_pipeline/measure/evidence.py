@@ -86,7 +86,9 @@ def revealed(rows: pl.DataFrame) -> pl.DataFrame:
         n_vehicles="pass_weight",  # how a pass is divided among intervals is not known yet
     ).filter(pl.col("interval") >= 0)
     names = [name for name in (*REPORT_SUMS, *PASS_SUMS) if name != "live_time_s"]
-    sums = sum_by_key(rows.select(pack(keys), *(exact(pl.col(name).cast(pl.Float64)) for name in names)), are_sorted=True)
+    sums = sum_by_key(
+        rows.select(pack(keys), *(exact(pl.col(name).cast(pl.Float64)) for name in names)), are_sorted=True
+    )
     # The shares of a pass add up to 1, but for a rounding that depends on later steps.
     return sums.select(*unpack(keys), inexact(*names).round(3).cast(pl.Float32))
 

@@ -10,7 +10,9 @@ from google.transit.gtfs_realtime_pb2 import FeedMessage
 
 def positions(rows):
     """GTFS-realtime, from rows of vehicle, second, longitude and latitude."""
-    message = FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": max((row[1] for row in rows), default=0)})
+    message = FeedMessage(
+        header={"gtfs_realtime_version": "2.0", "timestamp": max((row[1] for row in rows), default=0)}
+    )
     for vehicle, second, lon, lat in rows:
         where = {"longitude": lon, "latitude": lat}
         message.entity.add(id=vehicle, vehicle={"vehicle": {"id": vehicle}, "timestamp": second, "position": where})

@@ -25,7 +25,9 @@ def project_for(tmp_path, monkeypatch):
 
     def make(url, **feed):
         (tmp_path / "stc.toml").write_text('[network]\npath = "map.geojson"\n[traces]\n')
-        configure(tmp_path, live={"feeds": [{"url": url, **feed}], "every_s": 1e-6, "timeout_s": 1, "max_reply_mb": 0.1})
+        configure(
+            tmp_path, live={"feeds": [{"url": url, **feed}], "every_s": 1e-6, "timeout_s": 1, "max_reply_mb": 0.1}
+        )
         return open_project(tmp_path)
 
     return make
@@ -83,7 +85,10 @@ def test_a_bad_reply_is_named_costs_one_poll_and_shows_no_key(project_for, answe
 @pytest.mark.parametrize("is_date", [False, True])
 def test_retry_after_is_honoured(project_for, monkeypatch, is_date):
     now = time.time()
-    with feed_server(lambda _: (429, {"Retry-After": formatdate(now + 900) if is_date else "900"}, b"")) as (url, requests):
+    with feed_server(lambda _: (429, {"Retry-After": formatdate(now + 900) if is_date else "900"}, b"")) as (
+        url,
+        requests,
+    ):
         project, counts = project_for(url), []
         for later_s in (0, 800, 1000):
             monkeypatch.setattr(time, "time", lambda later_s=later_s: now + later_s)

@@ -2,12 +2,19 @@
 
 import json
 import subprocess
+import tarfile
+import time
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 import shapely
 
+from stc_pipeline.project import open_project
+from stc_pipeline.store import maps
+from stc_pipeline.store.live import TickFacts
 from tests.projects import stc
 from tests.publish.files import export
 from tests.sql.handmade import MONDAY, City
@@ -71,7 +78,7 @@ def test_valhalla_is_slow_in_the_jam_and_quick_at_night(city, tmp_path):
         summary = actor.route(asked)["trip"]["summary"]
         return 3600 * summary["length"] / summary["time"]
 
-    assert kmh([WEST, EAST], "2024-05-14T08:30") == pytest.approx(10, abs=4)
+    assert kmh([WEST, EAST], "2024-05-14T08:30") == pytest.approx(10, abs=1.5)
     assert kmh([WEST, EAST], "2024-05-14T02:00") == pytest.approx(50, abs=4)
     assert kmh([EAST, WEST], "2024-05-14T08:30") == pytest.approx(50, abs=4)
     assert kmh([WEST, EAST], "2024-05-12T08:30") == pytest.approx(50, abs=4)
@@ -98,3 +105,61 @@ def test_osrm_drives_round_the_jam(city, tmp_path, at, metres):
     found = engine.Route(osrm.RouteParameters(coordinates=[(13.3993, 52.5), (13.4207, 52.5)]))["routes"][0]
     assert found["distance"] == pytest.approx(metres, rel=0.02)
     assert 3.6 * found["distance"] / found["duration"] == pytest.approx(50, abs=5)
+
+
+def test_a_running_valhalla_follows_the_live_traffic_and_forgets_it_when_stale(city, tmp_path):
+    (tiles := tmp_path / "tiles").mkdir()
+    config, tools = valhalla.get_config(tile_extract="", tile_dir=tiles), Path(valhalla.__file__).parent / "bin"
+    (tmp_path / "valhalla.json").write_text(json.dumps(config))
+    run(tools / "valhalla_build_tiles", "-c", tmp_path / "valhalla.json", city.root.parent / "map.osm.pbf")
+    with tarfile.open(extract := tmp_path / "tiles.tar", "w") as archive:
+        for file in sorted(tiles.rglob("*.gph")):
+            archive.add(file, file.relative_to(tiles))
+
+    def publish(kmh, age_s=0):
+        store_live_speeds(city.root, {"2": kmh}, age_s)
+        return export(city.root, "valhalla", tmp_path / "traffic.tar", "--tiles", extract, "--at", "now")
+
+    config["mjolnir"] |= {"tile_extract": str(extract), "traffic_extract": str(publish(12))}
+    actor = valhalla.Actor(config)
+
+    def kmh(points=(WEST, EAST)):
+        places = [{"lon": lon, "lat": lat} for lon, lat in points]
+        summary = actor.route({"locations": places, "costing": "auto", "date_time": {"type": 0}})["trip"]["summary"]
+        return 3600 * summary["length"] / summary["time"]
+
+    free = kmh((EAST, WEST))
+    assert free > 40
+    assert kmh() == pytest.approx(12, abs=1.5)
+    publish(0.5)
+    assert 1 < kmh() < 12
+    publish(12, age_s=3600)
+    assert kmh() == pytest.approx(free, rel=0.05)
+    result = stc("export", "valhalla", "--project", city.root, "--tiles", extract, "--out", extract, "--at", "now")
+    assert "was left as it is" in result.err
+    store_live_speeds(city.root, {"2": 12})
+    assert "2,3,12\n" in export(city.root, "osrm", tmp_path / "speeds.csv", "--at", "now").read_text()
+
+
+def store_live_speeds(root, kmh, age_s=0):
+    """Those segments have just been driven at those speeds. The others have only their history."""
+    store, now_us = open_project(root).store, time.time_ns() // 1000
+    edges_us = [now_us + minutes * 60 * 10**6 for minutes in (-60, 0, 60)]
+    facts = TickFacts(now_us, edges_us, now_us - age_s * 10**6, 9, 9, False, 1, maps.current_version(store))
+    speed, instant = (
+        pl.col("segment_id").replace_strict(kmh, default=50.0, return_dtype=pl.Float32),
+        pl.Datetime("us", "UTC"),
+    )
+    rows = store.read("road_segments", columns=["segment_id"]).join(
+        pl.DataFrame({"interval_start": edges_us[:2]}), how="cross"
+    )
+    rows = rows.with_columns(
+        pl.col("interval_start").cast(instant),
+        **dict.fromkeys(("speed_kmh", "speed_low_kmh", "speed_high_kmh", "typical_speed_kmh"), speed),
+        **dict.fromkeys(("as_of", "newest_record_at"), pl.lit(now_us).cast(instant)),
+        **dict.fromkeys(("jam_probability", "pooled_speed_kmh")),
+        source=pl.when(speed == 50).then(pl.lit("history")).otherwise(pl.lit("traversed")),
+    )
+    with store.writer("live_speeds", None, {}) as out:
+        out.write(rows)
+        out.stats["tick"] = asdict(facts)

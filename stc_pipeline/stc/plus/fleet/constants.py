@@ -43,7 +43,10 @@ TOP_SHARE = 3.0  # guard: times the limit; generous, since many networks guess t
 SIGNAL_CYCLE_S, FEW_CYCLES_S = 80.0, 300.0  # physical: a cell of one cycle may be all green, and a longer one is not
 BAND_TAIL = 0.1  # physical: an 80% band reaches the other state's speed once that state has this chance
 JAM_BAND = 1.7  # default: a jam's speed is known to within this factor
-CRUISE_SPREAD, DELAY_SPREAD = 0.3, 1.15  # default: a cell's spread, in held-out errors: on any road, and if all is delay
+CRUISE_SPREAD, DELAY_SPREAD = (
+    0.3,
+    1.15,
+)  # default: a cell's spread, in held-out errors: on any road, and if all is delay
 FLEET_SPREAD, UNSEEN_SPREAD = 0.09, 0.25  # default: what no fold can show: other traffic, and roads that nobody drove
 HALF_KNOWN_PASSES = 10.0  # default: passes that halve the variance of not knowing a road
 PLACING_M = 6.0  # physical: time may be put this far from where it was spent, which matters on a short segment
