@@ -27,7 +27,7 @@ def suffix_of(body: bytes) -> str:
 
 def keep_reply(project: Project, feed: Feed, body: bytes, time_s: float, is_readable: bool = True) -> Path:
     root, when = project.root / POLLS_FOLDER, datetime.fromtimestamp(time_s, UTC)
-    root.mkdir(exist_ok=True)
+    root.mkdir(parents=True, exist_ok=True)
     (root / POLLS_MARKER).touch()
     folder = root / feed.label / ("" if is_readable else ASIDE) / str(when.date())
     file = folder / f"{when:%H%M%S}{when.microsecond // 1000:03}{suffix_of(body)}"

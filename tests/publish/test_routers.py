@@ -132,7 +132,8 @@ def test_a_running_valhalla_follows_the_live_traffic_and_forgets_it_when_stale(c
     assert free > 40
     assert kmh() == pytest.approx(12, abs=1.5)
     publish(0.5)
-    assert 1 < kmh() < 12
+    (place,) = actor.locate({"locations": [{"lon": WEST[0], "lat": WEST[1]}], "verbose": True})
+    assert {edge["live_speed"].get("overall_speed") for edge in place["edges"]} == {2, None}
     publish(12, age_s=3600)
     assert kmh() == pytest.approx(free, rel=0.05)
     result = stc("export", "valhalla", "--project", city.root, "--tiles", extract, "--out", extract, "--at", "now")

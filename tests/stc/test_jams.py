@@ -5,6 +5,8 @@ from hypothesis import strategies as st
 
 from stc_pipeline.measure.pass_correlations import pass_correlations
 from stc_pipeline.stc.plus.fleet.jams import chain
+from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
+from stc_pipeline.stc.plus.fleet.predict import predict
 from tests import specification
 from tests.stc.towns import FREE_KMH, NOTHING, heard, joined, passes, ring, speeds
 
@@ -49,6 +51,14 @@ def test_one_witness_is_enough_next_to_a_jam_or_where_jams_are_a_habit():
     assert chance(lone, USUAL, jammed_day) < 0.2
     assert chance(lone, jammed_day, jammed_day) > 0.5
     assert chance(joined(lone, jam._replace(segment=jam.segment + 2)), USUAL, USUAL) > 0.5
+
+
+def test_a_jam_that_has_lasted_is_forecast_to_last():
+    def next_kmh(intervals):
+        day = heard(PLACES, passes(0, intervals, 120, n_vehicles=4), [USUAL], looks_ahead=False)
+        return predict(day, DEFAULTS, np.array([0]), np.array([100]), np.array([101])).kmh[0, 0]
+
+    assert next_kmh([98, 99, 100]) < FREE_KMH / 3 < next_kmh([100]) < 0.8 * FREE_KMH
 
 
 def test_neither_a_jam_nor_a_lone_stop_becomes_the_usual_speed():

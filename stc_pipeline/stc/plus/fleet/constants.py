@@ -28,6 +28,7 @@ LEAD_IN_S = 7200  # guard: this much of the day before is replayed, so that a ja
 # Jams
 JAM_RATIO = 3.0  # default: this defines a jam, in which traffic takes this many times its usual time
 JAM_S = 600.0  # physical: the usual life of a jam
+JAM_AGES_S, AGE_GAIN = (300, 600), 2.0  # default: each of these ages that a jam has reached adds this many lives
 WAIT_S = 12.0  # physical: delays come in waits, so a time's variance is about this many times its mean
 WITNESS_ODDS = 15.0  # default: what one vehicle can prove; it takes two to make a rare jam likely
 LEAST_DENIAL = 0.3  # guard: a vehicle that drives freely counts as this much of a pass, however briefly it is seen

@@ -129,10 +129,13 @@ def _jam_chances(heard: Heard, stretches: Array, known: Array, wanted: Array) ->
     odds[odds == 0], keep[:, 0] = 1, 0
     with_spill = share + (1 - share) * np.float32(c.SPILL_SHARE) * jammed / (seen + np.float32(c.SPILL_PRIOR))
     chance = chain(keep.ravel(), with_spill.ravel(), odds.ravel(), window.looks_ahead).reshape(share.shape)
-    kept = (fading.decay ** (wanted - known)).astype(np.float32)
     now, then = columns(chance, known), columns(share, wanted)
-    if (kept == 1).all():
+    if (wanted == known).all():
         return now, _sharpened(now)
+    # A jam that has already lasted is likely to last longer: it comes of a blockage, and not of one bad signal.
+    earlier, earliest = (chance[:, np.maximum(known - round(age_s / window.step_s), 0)] for age_s in c.JAM_AGES_S)
+    life_s = c.JAM_S * (1 + c.AGE_GAIN * earlier * (1 + earliest))
+    kept = np.exp(((known - wanted) * window.step_s).astype(np.float32) / life_s)
     # To slow a later interval, a jam must both last and stay as deep as it is.
     return kept * now + (1 - kept) * then, kept**2 * _sharpened(now) + (1 - kept**2) * _sharpened(then)
 
