@@ -31,7 +31,7 @@ def live(
     keeps_left: LeftOption = False,
     in_miles: MilesOption = False,
 ) -> None:
-    """Keep the speeds for now and the hour ahead up to date, with a live map."""
+    """Keep speeds for now and the next hour, with a live map."""
     if speed != 1 and at is None:
         raise StcError("--speed is for a replay. Say where it starts with --at.")
     collect_garbage_rarely()

@@ -31,7 +31,7 @@ def test_every_experiment_gives_tables_and_plots(evaluated):
     page = (folder / "index.html").read_text()
     assert "&lt;b&gt;town" in page
     assert "<b>" not in page
-    assert page.count("<img") == len(PLOTS)
+    assert page.count("<img") == len(PLOTS.keys() - {"live"})
     for name in PLOTS:
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert len(pl.read_csv(folder / f"{name}.csv", infer_schema=False))

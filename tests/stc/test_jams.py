@@ -58,7 +58,7 @@ def test_a_jam_that_has_lasted_is_forecast_to_last():
         day = heard(PLACES, passes(0, intervals, 120, n_vehicles=4), [USUAL], looks_ahead=False)
         return predict(day, DEFAULTS, np.array([0]), np.array([100]), np.array([101])).kmh[0, 0]
 
-    assert next_kmh([98, 99, 100]) < FREE_KMH / 3 < next_kmh([100]) < 0.8 * FREE_KMH
+    assert next_kmh([98, 99, 100]) < 0.4 * FREE_KMH < 0.5 * FREE_KMH < next_kmh([100]) < 0.8 * FREE_KMH
 
 
 def test_neither_a_jam_nor_a_lone_stop_becomes_the_usual_speed():

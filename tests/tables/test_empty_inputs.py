@@ -80,6 +80,8 @@ def test_every_table_builds(tmp_path_factory, usual_columns, days, roads, option
     built = pipeline.store.days("raw_traces")
     assert len(built) >= len([kind for kind in days if kind not in ("all filtered", "all rejected")])
     for table, step in pipeline.step_of.items():
+        if table.startswith("live_"):  # ticks write these
+            continue
         assert all(pipeline.store.read_record(table, day) for day in (built if step.is_daily else [None])), table
     assert not stale(root)
     assert columns(root) <= usual_columns
