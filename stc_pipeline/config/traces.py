@@ -2,13 +2,13 @@
 
 import codecs
 import re
-from typing import Literal
+from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from stc_pipeline.config.section import Section
-from stc_pipeline.core.conditions import parse_condition
+from stc_pipeline.core.conditions import parse_condition, parse_expression
 from stc_pipeline.core.errors import StcError
 
 SpeedUnit = Literal["auto", "km/h", "mph", "m/s", "knots"]
@@ -22,8 +22,11 @@ TAKEN_NAMES = {
     *("day", "vehicle_id", "recorded_at", "lon", "lat", "speed_kmh", "heading_deg", "speed_fault", "trip_ref"),
     *("segment_id", "offset_m", "error_m", "status", "step_m", "step_s", "previous_segment_id", "previous_offset_m"),
     *("entered_at", "left_at", "distance_m", "known_at", "live_time_s", "dwell_s", "is_traffic"),
-    *("trace_file", "trace_digest"),
+    *("trace_file", "trace_digest", "route_ref", "journey_start", "fix_error_m"),
+    *("tracker_unit", "tracker_clock_s", "tracker_faults"),
 }
+# Opens the name of a column that an expression computes.
+COMPUTED = "= "
 PERSONAL_NAMES = [
     *("*driver*", "*chauffeur*", "*employee*", "*badge*", "operator*name", "name", "first*name", "last*name"),
     *("full*name", "surname", "user*name", "*phone*", "*mail*", "*plate*", "*licen?e*", "*medallion*"),
@@ -38,6 +41,10 @@ class TraceSettings(Section):
     where: str | None = Field(
         default=None, description="SQL condition on a file's columns; other rows are rejected as `filtered`."
     )
+    expressions: dict[str, str] = Field(
+        default={},
+        description='SQL for any value of a record, such as { lat = "lat_e7 / 1e7", time = "polled - age" }.',
+    )
     keep_columns: list[str] = Field(
         default=[], description='Columns to carry into the tables, as text, such as ["route_id", "status as hired"].'
     )
@@ -46,7 +53,7 @@ class TraceSettings(Section):
         description="Kept columns that name a person or a vehicle, for `stc forget`; * stands for any text.",
     )
     gtfs: str | None = Field(
-        default=None, description="Static GTFS feed, by which dwell at stops is told from traffic."
+        default=None, description="Static GTFS feed, or a folder of several. It tells dwell at stops from traffic."
     )
     retain_after_days: int | None = Field(
         default=None, ge=0, description="A day at least this old keeps its tables when its files are deleted."
@@ -71,6 +78,16 @@ class TraceSettings(Section):
     )
     valid_column: str | int | None = Field(
         default=None, description='Name or position of a flag for having a fix; "" ignores it.'
+    )
+    accuracy_column: str | int | None = Field(
+        default=None, description='Name or position of the accuracy in metres, or of the HDOP; "" ignores it.'
+    )
+    age_column: str | int | None = Field(
+        default=None,
+        description='Name or position of the seconds by which the fix is older than its time; "" ignores it.',
+    )
+    received_column: str | int | None = Field(
+        default=None, description='Name or position of the time of receipt, which exposes wrong clocks; "" ignores it.'
     )
     columns: list[str] | None = Field(
         default=None, description='Column names for files without a header, such as ["lat", "lon", "-", "time"].'
@@ -123,6 +140,32 @@ class TraceSettings(Section):
         """By its name in the tables, each kept column's name in the files."""
         pairs = (entry.rpartition(" as ")[::2] for entry in self.keep_columns)
         return {name.strip(): (source or name).strip() for source, name in pairs}
+
+    def given_column(self, role: str) -> str | int | None:
+        """The column that a setting names for a value of the record, or the name of its computed one."""
+        if role in self.expressions:
+            return f"{COMPUTED}{role}: {self.expressions[role]}"
+        return getattr(self, f"{role}_column", None)
+
+    def columns_read_for(self, role: str) -> tuple[str, ...]:
+        """The file's own columns that settings name for a value."""
+        if role in self.expressions:
+            return parse_expression(self.expressions[role]).columns
+        return (given,) if isinstance(given := self.given_column(role), str) and given else ()
+
+    @model_validator(mode="after")
+    def _check_expressions(self) -> Self:
+        roles = [name.removesuffix("_column") for name in type(self).model_fields if name.endswith("_column")]
+        for role, text in self.expressions.items():
+            if role not in roles:
+                raise StcError(f"traces.expressions: {role!r} is no value of a record. Use one of {', '.join(roles)}.")
+            if getattr(self, f"{role}_column") is not None:
+                raise StcError(f"traces.expressions and traces.{role}_column both give the {role}. Remove one.")
+            try:
+                parse_expression(text)
+            except ValueError as error:
+                raise StcError(f"traces.expressions.{role} = {text!r}: {error}.") from None
+        return self
 
     @field_validator("paths")
     @classmethod

@@ -1,4 +1,4 @@
-"""A user's SQL condition on a row. It is one expression over the row's values, and can do nothing else."""
+"""A user's SQL condition or expression. It reads the values of one row, and can do nothing else."""
 
 import json
 import re
@@ -21,6 +21,9 @@ _NOT_OF_THE_ROW = re.compile(
     r"now|today|age|ago|get_?(current|var|env).*|(current|transaction|txid|pg|json_(de)?ser).*"
 )
 _ORDERINGS = re.compile("COMPARE_(LESS|GREATER|BETWEEN|NOT_BETWEEN).*")
+_FRACTIONS = {"double", "float", "real", "decimal", "numeric", "float4", "float8"}
+# In a sum, a time that names its offset counts as seconds since the epoch.
+_WITH_OFFSET = r"\d:\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$"
 _SANDBOX: dict[str, Any] = {
     "enable_external_access": False,
     "autoinstall_known_extensions": False,
@@ -37,41 +40,49 @@ class Condition:
     columns: tuple[str, ...]
     query: str
 
-    def holds(self, values: "pl.DataFrame") -> "pl.Series":
-        """For rows whose columns are `columns`, in that order. A value that does not fit makes it false."""
+    def values(self, values: "pl.DataFrame") -> "pl.Series":
+        """For rows whose columns are `columns`, in that order. A value that does not fit makes it NULL."""
         import polars as pl
 
-        names = [f"{TEXT}{at}" for at in range(len(self.columns))]
-        rows = pl.DataFrame({name: column.cast(pl.String) for name, column in zip(names, values, strict=True)})
+        from stc_pipeline.core.numbers import as_numbers
+
+        rows = {f"{TEXT}{at}": column.cast(pl.String) for at, column in enumerate(values)}
+        rows |= {f"read{at}": as_numbers(column) for at, column in enumerate(values)}
         with _session().cursor() as session:
-            session.register("given", rows.to_arrow())
+            session.register("given", pl.DataFrame(rows).to_arrow())
             return pl.Series(session.sql(self.query).pl().to_series())
 
+    def holds(self, values: "pl.DataFrame") -> "pl.Series":
+        return self.values(values).fill_null(False)
 
-@lru_cache(maxsize=16)
+
 def parse_condition(text: str) -> Condition:
     """Raises ValueError, with the cause and an example, if the text is anything else."""
+    return _parse(text, FLAG, "one condition on the row's columns, such as \"route_id <> '0'\"")
+
+
+def parse_expression(text: str) -> Condition:
+    """As `parse_condition`, for a value of any plain type."""
+    return _parse(text, TEXT, 'one expression over the row\'s columns, such as "lat_e7 / 1e7"')
+
+
+@lru_cache(maxsize=32)
+def _parse(text: str, kind: str, example: str) -> Condition:
     import duckdb
 
     try:
-        return _parse(text)
+        # A plain function of numbers, such as abs(x), shows only by failing on text.
+        try:
+            return _typed(text, kind, TEXT)
+        except duckdb.BinderException:
+            return _typed(text, kind, NUMBER)
     except (ValueError, RecursionError, duckdb.Error) as error:
         cause = re.sub(r"^\w+ Error: ", "", str(error).partition("\n")[0])[:160].rstrip(".!")
         cause = "it must give the same answer each time" if "volatile" in cause else cause
-        raise ValueError(f"{cause}. Write one condition on the row's columns, such as \"route_id <> '0'\"") from None
+        raise ValueError(f"{cause}. Write {example}") from None
 
 
-def _parse(text: str) -> Condition:
-    import duckdb
-
-    # A plain function of numbers, such as abs(x), shows only by failing on text.
-    try:
-        return _typed(text, TEXT)
-    except duckdb.BinderException:
-        return _typed(text, NUMBER)
-
-
-def _typed(text: str, default: str) -> Condition:
+def _typed(text: str, wanted: str, default: str) -> Condition:
     if len(text) > MAX_CHARS:
         raise ValueError(f"it is longer than {MAX_CHARS:,} characters")
     with _session().cursor() as session:
@@ -88,21 +99,25 @@ def _typed(text: str, default: str) -> Condition:
             columns.extend([name] * (name not in columns))
             node["column_names"] = [f"{kind}{columns.index(name)}"]
 
-        _visit(tree["statements"][0]["node"]["select_list"][0], FLAG, default, rename)
+        _visit(tree["statements"][0]["node"]["select_list"][0], wanted, default, rename)
         if not columns:
             raise ValueError("it names no column")
         # Written out from the checked tree, so that nothing else in the text can reach the query.
         expression = one("select json_deserialize_sql(?)", json.dumps(tree)).removeprefix("SELECT ")
         readings = ", ".join(
-            f"coalesce(try_cast({TEXT}{at} as double), try_cast({TEXT}{at} as boolean)::double) as {NUMBER}{at}, "
+            f"coalesce(read{at}, try_cast({TEXT}{at} as boolean)::double, case when regexp_matches({TEXT}{at}, "
+            f"'{_WITH_OFFSET}') then epoch(try_cast({TEXT}{at} as timestamptz)) end) as {NUMBER}{at}, "
             f"{NUMBER}{at} <> 0 as {FLAG}{at}"
             for at in range(len(columns))
         )
         source = f"from (select *, {readings} from given)"
-        blank = ", ".join(f"null::varchar as {TEXT}{at}" for at in range(len(columns)))
-        if one(f"with given as (select {blank}) select typeof(try({expression})) {source}") != "BOOLEAN":
+        blank = ", ".join(f"null::varchar as {TEXT}{at}, null::double as read{at}" for at in range(len(columns)))
+        found = one(f"with given as (select {blank}) select typeof(try({expression})) {source}")
+        if wanted == FLAG and found != "BOOLEAN":
             raise ValueError("it is not true or false")
-    return Condition(tuple(columns), f"select coalesce(try({expression}), false) {source}")
+    # Whatever else it is, the readers understand its text as they would a file's.
+    as_read = "" if found in ("BOOLEAN", "DOUBLE") else "::varchar"
+    return Condition(tuple(columns), f"select try({expression}){as_read} {source}")
 
 
 def _check_statement(tree: Node) -> None:
@@ -124,6 +139,8 @@ def _visit(node: Node, kind: str, default: str, rename: Callable[[Node, str], No
     literals = {operand["literal"]["kind"] for operand in operands if "literal" in operand} - {"NULL", "NULL_VALUE"}
     if node["class"] == "CONJUNCTION" or node["type"] == "OPERATOR_NOT":
         kind = FLAG
+    elif node["class"] == "CAST" and str(node.get("type_expr", {}).get("type_name")).lower() in _FRACTIONS:
+        kind = NUMBER
     elif "STRING" in literals or node["class"] == "CAST" or "NULL" in node["type"]:
         kind = TEXT
     elif node["class"] == "FUNCTION":

@@ -4,19 +4,26 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.config.traces import KEPT, TraceSettings
+from stc_pipeline.core.clock import US
 from stc_pipeline.core.conditions import parse_condition
+from stc_pipeline.traces.formats.expressions import ASKED
 from stc_pipeline.traces.formats.table import FEED, MALFORMED, OUTDATED
-from stc_pipeline.traces.inference import values
+from stc_pipeline.traces.inference import clocks, values
+from stc_pipeline.traces.inference.columns import plain
 from stc_pipeline.traces.inference.coordinates import to_wgs84
 from stc_pipeline.traces.inference.times import parse_times, time_column
 from stc_pipeline.traces.inference.zones import to_instants
 from stc_pipeline.traces.reading import Reading
-from stc_pipeline.traces.rows import NO_TIME, Reason, Rows
+from stc_pipeline.traces.rows import CERTAIN, NO_TIME, Column, Reason, Rows
 
-# Opens the role of each column that traces.where reads.
-ASKED = "asked:"
 # Devices without a fix send a code such as 999 or 181, or the largest number that they can.
 LARGEST_CODE, OVERFLOW = 10_000, 2e7
+# A fix that claims no better than this comes from a mast or a wireless network. An HDOP of 1 is about 5 m.
+WORST_ACCURACY_M, METRES_PER_DOP = 100.0, 5.0
+# The best twentieth of a file's fixes are better than these, or the column is in another unit.
+BEST_ACCURACY_M, BEST_DOP = 50.0, 4.0
+DOUBTING = ("valid", "status", "satellites", "estimated")
+LABELS = ("trip", "route", "operator", "start_date", "start_time", FEED)
 
 
 def normalise(
@@ -68,6 +75,14 @@ def normalise(
     if ids[0] == "":
         refuse(vehicle == 0, Reason.MISSING_VEHICLE)
 
+    told: dict[str, Column] = {}
+    if "age" in batch.columns:
+        age_us = _ages(batch, reading, settings, times)
+        times, later = times - age_us, later - age_us
+    if "received" in batch.columns:
+        told["clock_s"] = _clock_errors(batch, reading, ids, vehicle, times)
+        times, later = (each - told["clock_s"].astype(np.int64) * US for each in (times, later))
+
     x, y = _position(batch)
     no_x, no_y = np.isnan(x), np.isnan(y)
     is_missing = values.is_missing(batch["lon"], no_x) | values.is_missing(batch["lat"], no_y)
@@ -83,17 +98,81 @@ def normalise(
         is_given = ~is_missing & ((x != 0) | (y != 0))
         reading.n_placed = int((is_given & ~(is_out & _are_codes(x[is_given & is_out], y[is_given & is_out]))).sum())
 
+    if "accuracy" in batch.columns:
+        told["error_m"] = _errors_m(batch, reading, settings)
+        refuse(told["error_m"] > WORST_ACCURACY_M, Reason.INACCURATE)
+    if doubts := [_doubts(batch, role, reading, settings) for role in DOUBTING if role in batch]:
+        told["doubt"] = np.maximum.reduce(doubts)
+
     speed, heading = _optional(batch, "speed", 1e6, reading), _optional(batch, "heading", 360, reading)
     heading[heading == 360] = 0
     reading.n_speeds += int(np.count_nonzero(~np.isnan(speed)))
     if reason.any():  # a refused position is never used, and would keep the others from being stored compactly
         lon, lat = np.where(reason == 0, lon, 0), np.where(reason == 0, lat, 0)
-    fixes = {"vehicle": vehicle, "time_us": times, "lon": lon, "lat": lat, "speed": speed, "heading": heading}
-    fixes |= {"row": row, "reason": reason}
-    if doubts := [values.doubts(batch[role], role) for role in ("valid", "status", "satellites") if role in batch]:
-        fixes["doubt"] = np.maximum.reduce(doubts)
-    labelled = [role for role in batch.columns if role in ("trip", "operator", FEED) or role.startswith(KEPT)]
+    fixes: dict[str, Column] = {
+        "vehicle": vehicle,
+        "time_us": times,
+        "lon": lon,
+        "lat": lat,
+        "speed": speed,
+        "heading": heading,
+    }
+    fixes |= {"row": row, "reason": reason} | told
+    labelled = [role for role in batch.columns if role in LABELS or role.startswith(KEPT)]
     return Rows(ids, fixes, {role: values.labels(batch[role]) for role in labelled}), later
+
+
+def _ages(batch: pl.DataFrame, reading: Reading, settings: TraceSettings, times: values.Ints) -> values.Ints:
+    age_us, is_timed = clocks.ages_us(batch["age"], reading.column("age")), times != NO_TIME
+    if reading.is_time_of_poll is None:
+        is_found = clocks.is_time_of_poll(reading.column("time"), times[is_timed], age_us[is_timed])
+        reading.is_time_of_poll = is_found or settings.given_column("age") is not None
+    return np.where(is_timed & reading.is_time_of_poll, age_us, 0)
+
+
+def _clock_errors(batch: pl.DataFrame, reading: Reading, ids: pl.Series, vehicle: Column, times: values.Ints) -> Column:
+    """By row: the seconds by which its tracker's clock is ahead."""
+    received, is_wall = parse_times(batch["received"], "auto", reading.date_order)
+    received[is_wall] = to_instants(received[is_wall], reading.timezone)[0] if is_wall.any() else 0
+    is_timed = times != NO_TIME
+    early_s = np.where(is_timed & (received != NO_TIME), (times.astype(float) - received) / US, np.nan)
+    is_relative = reading.has_wall_times or bool(is_wall.any())
+    found = clocks.clock_errors(vehicle, times, early_s, is_relative=is_relative)
+    reading.clock_errors |= {ids[number]: seconds for number, seconds in found.items()}
+    if found:
+        reading.warn(
+            f"by the column {reading.column('received')!r}, some trackers' clocks are whole hours off, and their times "
+            'were corrected. `vehicle_days` names them. If that column is wrong, set traces.received_column = ""'
+        )
+    ahead_s = np.array([reading.clock_errors.get(name, 0) for name in ids], np.int32)[vehicle]
+    # A clock may be put right in the course of a file.
+    is_right = np.abs(early_s) <= clocks.ON_TIME_S
+    return np.where(is_timed & (is_relative | ~is_right), ahead_s, 0)
+
+
+def _errors_m(batch: pl.DataFrame, reading: Reading, settings: TraceSettings) -> Column:
+    """Each fix's accuracy in metres; 0 if it gives none."""
+    claimed, name = values.amounts(batch["accuracy"]), reading.column("accuracy")
+    is_given = (claimed > 0) & np.isfinite(claimed)
+    if reading.metres_per_accuracy is None and is_given.any():
+        best = np.quantile(claimed[is_given], 0.05)
+        if "dop" in plain(name):  # many trackers send it in tenths
+            reading.metres_per_accuracy = METRES_PER_DOP / (1 if best < BEST_DOP or (claimed % 1 > 0).any() else 10)
+        else:
+            reading.metres_per_accuracy = float(best <= BEST_ACCURACY_M or bool(settings.given_column("accuracy")))
+    if reading.metres_per_accuracy == 0:
+        reading.warn(
+            f"the column {name!r} seems not to be in metres, and is ignored. If it is, set traces.accuracy_column"
+        )
+    return np.where(is_given, claimed.clip(max=1e9) * (reading.metres_per_accuracy or 0), 0).astype(np.float32)
+
+
+def _doubts(batch: pl.DataFrame, role: str, reading: Reading, settings: TraceSettings) -> Column:
+    """A position that was made up moves like a real one, so only the flag can tell. Some feeds never set it, though."""
+    doubt = values.doubts(batch[role], role)
+    is_of_source = plain(reading.column(role)).endswith("monitored") and not doubt.all()
+    is_believed = role == "valid" and (is_of_source or settings.given_column("valid") is not None)
+    return np.where(doubt > 0, CERTAIN, 0).astype(np.uint8) if is_believed else doubt
 
 
 def _position(batch: pl.DataFrame) -> tuple[values.Floats, values.Floats]:

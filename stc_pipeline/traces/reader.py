@@ -19,13 +19,13 @@ from stc_pipeline.core.conditions import parse_condition
 from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.traces.formats import gtfs_realtime
 from stc_pipeline.traces.formats.detect import open_tables
+from stc_pipeline.traces.formats.expressions import ASKED, UnknownColumn, asked_columns, with_expressions
 from stc_pipeline.traces.formats.points import with_point_columns
 from stc_pipeline.traces.formats.streams import Member, members
 from stc_pipeline.traces.formats.table import FEED, MALFORMED, OUTDATED, TraceTable
 from stc_pipeline.traces.inference.columns import (
     assign_roles,
     candidates,
-    listed,
     named_column,
     plain,
     rank,
@@ -33,18 +33,16 @@ from stc_pipeline.traces.inference.columns import (
 from stc_pipeline.traces.inference.coordinates import is_known_system, is_projected
 from stc_pipeline.traces.inference.times import find_date_order, parse_times, time_column
 from stc_pipeline.traces.inference.zones import count_steps, settle_repeated_hour
-from stc_pipeline.traces.normalising import ASKED, normalise
+from stc_pipeline.traces.normalising import normalise
 from stc_pipeline.traces.reading import Reading, check_faults, check_for_rounding
 from stc_pipeline.traces.rows import NO_TIME, Reason, Rows, from_frame
 from stc_pipeline.traces.sources import date_in_name, stem
 
+__all__ = ["Unavailable", "UnknownColumn", "read_source", "unavailable"]
+
 SNAPSHOT_ROWS, SNAPSHOT_US = 50_000, 180 * US
 # The rank of a column's name from which it may as well number the rows: trace_id, or just id.
 DOUBTFUL_ID_RANK = 9
-
-
-class UnknownColumn(InputError):
-    """traces.where names a column that the file lacks."""
 
 
 class Unavailable(InputError):
@@ -79,7 +77,7 @@ def _tables(path: Path, name: str, settings: TraceSettings) -> Iterator[tuple[Me
         return
     for member in members(path, name, settings):
         for table in open_tables(member, settings):
-            yield member, with_point_columns(table, settings)
+            yield member, with_expressions(with_point_columns(table, settings), settings, member.name)
 
 
 def _unpacks(path: Path, name: str, settings: TraceSettings) -> bool:
@@ -100,7 +98,8 @@ def _describe(name: str, table: TraceTable, settings: TraceSettings, timezone: s
     roles = assign_roles(table.names, settings, name)
     is_utc = table.is_utc or bool(re.search("utc|gmt", plain(table.names[roles["time"]])))
     zone = "UTC" if is_utc else settings.timezone or timezone
-    in_path = table.vehicle if settings.vehicle_column is None and not settings.vehicle_pattern else None
+    is_found = settings.given_column("vehicle") is None
+    in_path = table.vehicle if is_found and not settings.vehicle_pattern else None
     roles = {role: index for role, index in roles.items() if role != "vehicle" or not in_path}
     vehicle = None if "vehicle" in roles else in_path or _vehicle_in_name(name, settings)
     is_own = table.names[roles["lon"]].startswith(f"{table.geometry}.") and not is_projected(settings)
@@ -108,19 +107,14 @@ def _describe(name: str, table: TraceTable, settings: TraceSettings, timezone: s
     if crs and not is_known_system(crs):
         raise InputError(name, "it names a coordinate system that is not known", "Set traces.crs to its EPSG code")
     reading = Reading(name, table.format, table.names, table.has_header, roles, vehicle, zone, crs, table.may_be_faulty)
-    for at, column in enumerate(parse_condition(settings.where).columns if settings.where else ()):
-        if (index := named_column(table.names, column)) is None:
-            cause = f"traces.where reads {column!r}, which is not one of {listed(table.names)}"
-            raise UnknownColumn(
-                name, cause, "Correct it (text needs 'single quotes'), or add the file to traces.exclude"
-            )
-        roles[f"{ASKED}{at}"] = index
+    asked = asked_columns(parse_condition(settings.where).columns if settings.where else (), "where", table.names, name)
+    roles |= {f"{ASKED}{at}": index for at, index in enumerate(asked)}
     for kept, column in settings.kept.items():
         if (index := named_column(table.names, column)) is None:
             reading.warn(f"it has no column {column!r} for traces.keep_columns, so that is NULL in its rows")
         else:
             roles[KEPT + kept] = index
-    if settings.vehicle_column is None and vehicle is None:
+    if is_found and vehicle is None:
         _avoid_row_numbers(table, reading, settings)
     return reading
 

@@ -9,7 +9,7 @@ import numpy as np
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.traces.inference.columns import Roles, is_swapped, plain, unit_in_name
+from stc_pipeline.traces.inference.columns import Roles, expression_hint, is_swapped, plain, unit_in_name
 from stc_pipeline.traces.rows import Reason, Rows
 
 ROUNDING_ROWS = 20_000
@@ -36,6 +36,9 @@ class Reading:
     time_example: tuple[str, int] | None = None
     position_example: tuple[float, float] | None = None  # a typical one, as the file has it
     has_wall_times: bool = False
+    is_time_of_poll: bool | None = None  # whether each fix's age is taken off it
+    metres_per_accuracy: float | None = None
+    clock_errors: dict[str, int] = field(default_factory=dict)  # seconds ahead, by vehicle
     n_rows: int = 0
     n_speeds: int = 0
     faults: Counter[int] = field(default_factory=Counter)
@@ -64,11 +67,11 @@ def check_for_rounding(rows: Rows, reading: Reading) -> None:
         cause = f"its vehicle ids were rounded as numbers, such as {rounded}, which merges vehicles"
         raise InputError(reading.name, cause, "Export it again with the ids as text")
     good = np.flatnonzero(rows["reason"] == 0)[:ROUNDING_ROWS]
-    if len(good) >= 20 and np.gcd.reduce(rows["time_us"][good]) >= 60 * US:
+    if len(good) >= 20 and np.gcd.reduce(rows["time_us"][good]) > 60 * US:  # whole minutes are spread out again
         fixes = rows.take(good).to_frame().unique(["vehicle", "time_us", "lon", "lat"])
         if fixes.n_unique(["vehicle", "time_us"]) < 0.8 * fixes.height:
             reading.warnings.append(
-                "its times are rounded to a minute or more, so a vehicle is in several places at once, and all but "
+                "its times are rounded to more than a minute, so a vehicle is in several places at once, and all but "
                 "one of those rows are rejected as duplicates. Export it again with the seconds"
             )
 
@@ -104,19 +107,21 @@ def check_faults(reading: Reading, settings: TraceSettings) -> None:
             )
             fix = (
                 'Set traces.time_format (such as "%d/%m/%Y %H:%M:%S", "epoch_s", or "excel" for a spreadsheet\'s day '
-                "numbers), traces.time_column or traces.date_column"
+                f"numbers), traces.time_column or traces.date_column, or {expression_hint('time')}"
             )
         elif why == Reason.BAD_POSITION:
             cause = f"most positions are not decimal numbers, such as {example} in row {row}"
-            fix = "Check traces.lon_column and traces.lat_column"
+            fix = f"Check traces.lon_column and traces.lat_column, or {expression_hint('lat')}"
         elif why == Reason.POSITION_OUT_OF_RANGE and reading.faults.total() == reading.n_rows:
             # With some in range, the others are a device's code for having no fix, such as 181 and 91.
             cause = f"its positions are not in {settings.crs}, such as {example} in row {row}"
             fix = 'If they are projected, set traces.crs to their EPSG code, such as "EPSG:25833"'
+            fix += f". If they are scaled, {expression_hint('lat')}"
         elif why in (Reason.MISSING_TIME, Reason.MISSING_VEHICLE) and count == reading.n_rows > 1:
             role = "time" if why == Reason.MISSING_TIME else "vehicle"
             cause = f"the column {reading.column(role)!r} is empty"
             fix = f"Set traces.{role}_column to another column, or leave the file out of traces.paths"
+            fix = "Correct traces.expressions" if role in settings.expressions else fix
         else:
             continue
         raise InputError(reading.name, cause, fix)

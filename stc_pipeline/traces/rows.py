@@ -39,13 +39,17 @@ class Reason(IntEnum):
     STALE_POSITION = 16
     EXACT_REPEAT = 17  # shown as a duplicate, like a second place at one time
     FUTURE_TIME = 18
+    INACCURATE = 19
+    LATE_STAMP = 20
+    OLD_POSITION = 21
 
 
 REASON_NAMES = pl.Series("reason", [reason.name.lower() for reason in Reason]).replace("exact_repeat", "duplicate")
 # These come of the user's choice or of polling, and say nothing against the feed.
 HARMLESS = (Reason.FILTERED, Reason.STALE_POSITION, Reason.EXACT_REPEAT)
-# Values of the column `doubt`: a sign that there may have been no fix, and the tracker's word that there was none.
-SUSPECT, VOID = 1, 2
+# Values of the column `doubt`: a sign that there may have been no fix; a flag that says so, unless the tracker does not
+# keep it up; and a flag that is believed whatever the positions do.
+SUSPECT, VOID, CERTAIN = 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,8 @@ class Rows:
 
     `vehicle` is a position in `ids`, which are distinct and sorted, so rows sort by vehicle without touching text.
     The other columns are `time_us`, `lon`, `lat`, `speed` (still in the file's unit) and `heading`, which are NaN
-    if missing, `row`, `reason` and perhaps `doubt`. `texts` are such as the trip and the user's kept columns.
+    if missing, `row` and `reason`. Some files add `doubt`, `error_m` and `clock_s`, which are 0 if missing. `texts`
+    are such as the trip and the user's kept columns.
     """
 
     ids: pl.Series

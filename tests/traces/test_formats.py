@@ -223,7 +223,7 @@ def test_ids_rounded_by_a_spreadsheet_are_refused(read):
 
 @pytest.mark.parametrize(
     ("time", "is_rounded"),
-    [("2024-05-06 07:0{tens}", True), ("1.7150{tens}E+09", True), ("2024-05-06 07:{n:02}", False)],
+    [("2024-05-06 07:{tens}0", True), ("1.7150{tens}E+09", True), ("2024-05-06 07:{n:02}", False)],
 )
 def test_times_rounded_by_a_spreadsheet_are_named(read, time, is_rounded):
     rows = [f"v,{time.format(n=n, tens=n // 10)},13.40{n:02},52.5\n" for n in range(30)]

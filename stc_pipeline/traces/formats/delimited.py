@@ -154,7 +154,8 @@ def _parse_regular(block: bytes, dialect: TextDialect, roles: Roles) -> pl.DataF
 
 
 def _parse_lines(block: bytes, dialect: TextDialect, roles: Roles) -> pl.DataFrame:
-    needed = 1 + max(index for role, index in roles.items() if role in ("vehicle", "time", "date", "lon", "lat"))
+    essential = [index for role, index in roles.items() if role in ("vehicle", "time", "date", "lon", "lat")]
+    needed = 1 + max(essential or roles.values())
     width = dialect.width
     rows, malformed = [], []
     for cells in _records(block.decode().split("\n"), dialect):

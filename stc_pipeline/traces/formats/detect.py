@@ -10,18 +10,13 @@ from stc_pipeline.traces.formats import gtfs_realtime
 from stc_pipeline.traces.formats.delimited import open_delimited
 from stc_pipeline.traces.formats.gpx import open_gpx
 from stc_pipeline.traces.formats.gtfs_realtime import open_polls
-from stc_pipeline.traces.formats.json_lines import CONTAINERS, open_json, read_documents, read_whole
+from stc_pipeline.traces.formats.json_lines import is_one_document, open_json, read_documents, read_whole
 from stc_pipeline.traces.formats.parquet import open_parquet
 from stc_pipeline.traces.formats.streams import Member, encoding_of
 from stc_pipeline.traces.formats.table import TraceTable
 from stc_pipeline.traces.formats.trackers import PLT, REC, open_plt, open_rec
 from stc_pipeline.traces.formats.workbook import open_workbook
 
-# The opening of a list of records within one object.
-_COLLECTION = re.compile(
-    rf'"FeatureCollection"|"({"|".join(CONTAINERS[1:])})"\s*:\s*\[\s*\{{[^\]]*"lat|'
-    r'"features"\s*:\s*\[\s*(\{\s*"(type|id|bbox|geometry|properties)"|\]\s*\}\s*$)'
-)
 _OTHER_BINARY = re.compile(r"\.(pbf|bin)$", re.IGNORECASE)
 
 
@@ -35,8 +30,7 @@ def open_tables(member: Member, settings: TraceSettings) -> Iterator[TraceTable]
         raise InputError(member.name, "it is an old or encrypted Excel workbook", "Save it as xlsx or CSV")
     start = member.head.decode(encoding_of(member.head, settings), "ignore").lstrip("\ufeff \t\r\n")
     if gtfs_realtime.JSON.match(start):
-        first_line, *rest = re.split("[\r\n]", start, maxsplit=1)
-        is_whole = bool(rest) and not first_line.rstrip().endswith("}")
+        is_whole = is_one_document(start.removeprefix("[")) or start.partition("\n")[0].rstrip().endswith("[")
         polls = partial(read_documents, member, settings, is_whole=is_whole)
         return open_polls(member.name, lambda: map(gtfs_realtime.json_poll, polls()))
     # A poller saves whatever it is sent, an error page too, and that costs one poll.
@@ -47,7 +41,7 @@ def open_tables(member: Member, settings: TraceSettings) -> Iterator[TraceTable]
     if start.startswith("<"):
         return open_gpx(member, settings)
     if "".join(start.split()).startswith(("{", "[{", "[]")):
-        return open_json(member, settings, is_array=start.startswith("[") or bool(_COLLECTION.search(start)))
+        return open_json(member, settings, is_array=is_one_document(start))
     if PLT.match(start):
         return open_plt(member, settings)
     return open_rec(member, settings) if REC.match(start) else open_delimited(member, settings)

@@ -117,9 +117,13 @@ def _completed(header_time: object, rows: list[Row], source: str) -> list[Row]:
     known = sorted(filter(None, times))
     # The fixes themselves vouch for the poll's time, in case the header's clock is wrong.
     polled_s = min(filter(None, [_seconds(header_time), *known[len(known) * 3 // 4 :][:1]]), default=0)
-    # Entities that merely number the rows, from 0 or 1, name no vehicle.
+    # An entity's id need hold for one message only, so a trip names a vehicle better. Mere row numbers name none.
     is_numbered = {str(row["entity_id"]) for row in rows} <= set(map(str, range(2 * len(rows) + 1)))
-    keys = ("vehicle_id", "label", "license_plate", *(("trip_id",) if is_numbered else ("entity_id", "trip_id")))
+    keys = ("vehicle_id", "label", "license_plate", "journey", *["entity_id"] * (not is_numbered))
+    for row in rows:
+        row["journey"] = row.get("trip_id") and " ".join(
+            str(row[key]) for key in ("trip_id", "start_time") if row.get(key)
+        )
     for row, time_s in zip(rows, times, strict=True):
         row["vehicle_id"] = str(next((row[key] for key in keys if row.get(key)), ""))
         row[OUTDATED] = 0 < time_s < polled_s - OUTDATED_AFTER_S

@@ -1,30 +1,37 @@
-"""JSON Lines, and JSON files that are one list of records or one GeoJSON collection of points."""
+"""JSON files: a document a line, or one document. A document is a record, or holds a list of them."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import polars as pl
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError, NotTraces
+from stc_pipeline.traces.formats.nesting import Path, Record, find_path, flat, records_at
 from stc_pipeline.traces.formats.streams import Member, encoding_of, text_blocks, valid_utf8
 from stc_pipeline.traces.formats.table import MALFORMED, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
 MAX_LIST_BYTES = 100_000_000  # a list is read whole
-CONTAINERS = ("features", "data", "locations", "positions", "records")
-Record = dict[str, str | None]
 # Numbers keep their spelling, so that a long id loses no digits.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+_NOT_BLANK = re.compile(r"\S")
+_LONG_DOCUMENT = re.compile(rb"\A[^\n]*(?:\[\s*\{|\{[^\n]*\{[^\n]*\{[^\n]*\Z)")
 
 
 def open_json(member: Member, settings: TraceSettings, *, is_array: bool = False) -> Iterator[TraceTable]:
-    document = read_document(member, settings) if is_array else None
-    sample = _listed_records(document, member.name) if is_array else _records(next(text_blocks(member, settings)))
+    """`is_array` is for a file that is read whole."""
+    if not is_array and _LONG_DOCUMENT.search(member.head):
+        settings = _roomy(settings)
+    documents = _whole(member, settings) if is_array else _lines(next(text_blocks(member, settings)))
+    path = find_path(documents, settings)
+    sample = _records(documents, path)
     names = list(dict.fromkeys(name for record in sample for name in record or ()))
     if sample and not names:
+        if len(documents) == 1:
+            _whole(member, settings)  # says where one document breaks off
         raise InputError(member.name, "its lines are not JSON objects", "Write one record a line (JSON Lines)")
     if "geometry.coordinates" in names and "geometry.lon" not in names:
         raise NotTraces(member.name, "it holds lines or areas, not points", "Give a point with its time for each fix")
@@ -34,14 +41,26 @@ def open_json(member: Member, settings: TraceSettings, *, is_array: bool = False
         if is_array:
             yield _frame(sample, keys)
         else:
-            yield from (_parse_block(block, keys) for block in text_blocks(member, settings))
+            yield from (_parse_block(block, path, keys) for block in text_blocks(member, settings))
 
     if sample:
-        crs = (
-            dict(_flat({"crs": document.get("crs")})).get("crs.properties.name") if isinstance(document, dict) else None
-        )
-        geometry = "geometry" if "geometry.lon" in names else None
-        yield TraceTable("JSON" if is_array else "JSON Lines", names, read, geometry=geometry, crs=crs)
+        about = {"crs": documents[0].get("crs")} if path and isinstance(documents[0], dict) else {}
+        crs, geometry = dict(flat(about)).get("crs.properties.name"), "geometry" if "geometry.lon" in names else None
+        is_lines = not is_array and (not path or len(documents) > 1)
+        yield TraceTable("JSON Lines" if is_lines else "JSON", names, read, geometry=geometry, crs=crs)
+
+
+def is_one_document(start: str) -> bool:
+    """From the start of a file: whether it must be read whole, and not by the line."""
+    first, *rest = (line.strip() for line in re.split("[\r\n]+", start, maxsplit=2))
+    # A first line that was cut short does not make it so.
+    goes_on_by_line = rest and rest[0].startswith("{") and rest[0].endswith("}") and not first.endswith(("[", ","))
+    return first.startswith("[") or bool(rest and not first.endswith("}") and not goes_on_by_line)
+
+
+def _roomy(settings: TraceSettings) -> TraceSettings:
+    """For a line that may be a whole poll."""
+    return settings.model_copy(update={"max_line_bytes": max(settings.max_line_bytes, MAX_LIST_BYTES)})
 
 
 def read_whole(member: Member) -> bytes:
@@ -57,21 +76,25 @@ def whole_text(member: Member, settings: TraceSettings) -> str:
     return (valid_utf8(data, member).decode() if encoding == "utf-8" else data.decode(encoding)).lstrip("\ufeff")
 
 
-def read_document(member: Member, settings: TraceSettings) -> object:
+def _whole(member: Member, settings: TraceSettings) -> list[object]:
+    """The file's documents, one after another. The items of a list count as documents."""
+    text, end, documents = whole_text(member, settings).rstrip(), 0, list[object]()
     try:
-        return _DECODER.decode(whole_text(member, settings))
+        while end < len(text):
+            document, end = _DECODER.raw_decode(text, _NOT_BLANK.search(text, end).start())  # type: ignore[union-attr]
+            documents += document if isinstance(document, list) else [document]
     except json.JSONDecodeError as error:
         fix = "It is not UTF-8: set traces.encoding" if member.is_encoding_guessed else "Correct or export it again"
         raise InputError(member.name, f"it is not valid JSON ({error})", fix) from error
+    return documents
 
 
 def read_documents(member: Member, settings: TraceSettings, *, is_whole: bool) -> Iterator[object]:
     """The file's one document, the items of its list, or a document a line. None for each that is not JSON."""
     if is_whole:
         texts: Iterable[str] = [whole_text(member, settings)]
-    else:  # a line may be a whole poll
-        roomy = settings.model_copy(update={"max_line_bytes": max(settings.max_line_bytes, MAX_LIST_BYTES)})
-        texts = (line for block in text_blocks(member, roomy) for line in block.decode().split("\n"))
+    else:
+        texts = (line for block in text_blocks(member, _roomy(settings)) for line in block.decode().split("\n"))
     for text in filter(None, map(str.strip, texts)):
         while text:
             try:
@@ -82,47 +105,30 @@ def read_documents(member: Member, settings: TraceSettings, *, is_whole: bool) -
             text = text[end:].lstrip()
 
 
-def _listed_records(items: Any, file: str) -> list[Record | None]:
-    """A list, or the one list of records in an object, as in GeoJSON and the answers of most services."""
-    if isinstance(items, dict):
-        lists = [items[key] for key in CONTAINERS if isinstance(items.get(key), list)]
-        if not lists:
-            raise InputError(file, "it is one JSON object without a list of records", "Write one record a line")
-        items = lists[0]
-    return [dict(_flat(item)) if isinstance(item, dict) else None for item in items]
-
-
-def _parse_block(block: bytes, keys: dict[str, str]) -> pl.DataFrame:
-    if not any("." in key for key in keys.values()):
+def _parse_block(block: bytes, path: Path, keys: dict[str, str]) -> pl.DataFrame:
+    if not path and not any("." in key for key in keys.values()):
         with suppress(pl.exceptions.PolarsError):
             frame = pl.read_ndjson(block, schema=dict.fromkeys(keys.values(), pl.String))
             return pl.DataFrame({role: frame[key] for role, key in keys.items()}).with_columns(
                 pl.lit(False).alias(MALFORMED)
             )
-    return _frame(_records(block), keys)
+    return _frame(_records(_lines(block), path), keys)
 
 
-def _records(block: bytes) -> list[Record | None]:
-    """None stands for a line that is not an object."""
-    records: list[Record | None] = []
+def _lines(block: bytes) -> list[object]:
+    """None stands for a line that is not JSON."""
+    documents = []
     for line in block.decode().split("\n"):
         if line.strip():
             try:
-                item = _DECODER.decode(line)
-                records.append(dict(_flat(item)) if isinstance(item, dict) else None)
+                documents.append(_DECODER.decode(line))
             except (ValueError, RecursionError):
-                records.append(None)
-    return records
+                documents.append(None)
+    return documents
 
 
-def _flat(item: dict[str, Any], prefix: str = "") -> Iterable[tuple[str, str | None]]:
-    for key, value in item.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
-        elif key == "coordinates" and item.get("type") == "Point" and isinstance(value, list):
-            yield from zip((f"{prefix}lon", f"{prefix}lat"), map(str, value), strict=False)  # GeoJSON
-        else:
-            yield prefix + key, None if value is None else str(value)
+def _records(documents: list[object], path: Path) -> list[Record | None]:
+    return [record for document in documents for record in records_at(document, path)]
 
 
 def _frame(records: list[Record | None], keys: dict[str, str]) -> pl.DataFrame:

@@ -1,6 +1,5 @@
 """Positions in one column of points, as GeoParquet, GeoPandas and PostGIS write them."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,25 +8,23 @@ import polars as pl
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.traces.formats.table import TraceTable
-from stc_pipeline.traces.inference.columns import Roles, is_swapped, plain, rank
+from stc_pipeline.traces.inference.columns import Roles, is_point_column, is_swapped, plain, rank
 
-_NAMES = re.compile(
-    "geometry|geom|thegeom|wkt|wkbgeometry|(geo)?point|shape|(gps|geo|vehicle)?(location|position)|coord(inate)?s"
-    "|latlo?ng?|lo?ng?lat"
-)
-_PAIR = r"^[(\[]?\s*([-+]?[\d.]+)\s*[,; ]\s*([-+]?[\d.]+)\s*[)\]]?$"
+# Two numbers, perhaps with a height after them, or the number of satellites in brackets.
+_PAIR = r"^[(\[]?\s*([-+]?[\d.]+)\s*[,; ]\s*([-+]?[\d.]+)(?:\s*,\s*[-+]?[\d.]+)?\s*[)\]]?(?:\s*\(\d+\))?$"
 
 
 def with_point_columns(table: TraceTable, settings: TraceSettings) -> TraceTable:
     """In a table without a longitude, a column of points stands as two, such as `geometry.lon` and `geometry.lat`."""
-    named = [table.geometry, *(name for name in table.names if _NAMES.fullmatch(plain(name)))]
+    # `Location` is often an address, so it comes last.
+    named = [table.geometry, *sorted(filter(is_point_column, table.names), key=lambda name: "location" in plain(name))]
     source = next((table.names.index(name) for name in named if name in table.names), None)
     # Beside a declared geometry, a plain x is in a system that nobody has named.
     ranks = [found for name in table.names if (found := rank(name, "lon")) is not None]
     if source is None or any(found < 3 or table.names[source] != table.geometry for found in ranks):
         return table
     x_name, y_name = (f"{table.names[source]}.{axis}" for axis in ("lon", "lat"))
-    if settings.lon_column not in (None, x_name, y_name):
+    if settings.given_column("lon") not in (None, x_name, y_name):
         return table
     added = len(table.names)
 
@@ -64,6 +61,9 @@ def _coordinates(column: pl.Series) -> tuple[pl.Series, pl.Series]:
         points = shapely.from_wkb(column.to_numpy(), on_invalid="ignore")
     else:
         text = column.cast(pl.String).str.strip_chars().str.replace(r"^(?i:SRID=\d+;)|^\\x", "")
+        text = text.str.replace_all("['°]", "").str.replace(
+            r"^(-?\d+),(\d+)\s*[;, ]\s*(-?\d+),(\d+)", "${1}.${2} ${3}.${4}"
+        )
         text = text.str.replace(_PAIR, "POINT(${1} ${2})")
         text = text.set(~text.str.contains(r"^(?i:POINT)|^[0-9A-Fa-f]+$").fill_null(True), None)
         is_hex = text.str.contains(r"^[0-9A-Fa-f]+$").fill_null(False).to_numpy()

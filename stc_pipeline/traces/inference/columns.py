@@ -5,18 +5,28 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import product
 
-from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.config.traces import COMPUTED, TraceSettings
 from stc_pipeline.core.errors import InputError
 
 Roles = dict[str, int]
 """Column numbers by role. Besides those of _NAMES and _SIDE_NAMES, there is one for each kept column."""
 NEAR_DEGREES = 3
+# Opens the name of a field that a record takes from the object that holds its list.
+PARENT = "parent."
+WORST_RANK = 30
 
 _THING = "(vehicle|veh|taxi|cab|car|bus|truck|probe|fahrzeug|vehicule|vehiculo)"
 _ID = "(id|no|nr|num|number|code|ref|key)"
 _FIX = "(gps|gnss|pos|position|location|loc|fix|coord|coords|coordinates|vehicle|current)?"
-_UNITS = {"km/h": "kmh|kph|kmph|kmhr|kmperhour", "mph": "mph|mih", "m/s": "ms|mps|msec", "knots": "knots?|kn|kts?"}
+_UNITS = {
+    "km/h": "kmh|kph|kmph|kmhr|(km|kilomet(er|re)s)perhour",
+    "mph": "mph|mih|milesperhour",
+    "m/s": "ms|mps|msec|met(er|re)spersecond",
+    "knots": "knots?|kn|kts?",
+}
+_SECONDS = "(in)?(s|secs?|seconds|ms|millis|milliseconds)?"
 _UNIT = "|".join(_UNITS.values())
 _DEGREES = "(deg|degrees?|dd|wgs84|gcj02|bd09)?"
 _AXIS = "(coord|coordinate|pos|position|utm|m)?"
@@ -36,10 +46,10 @@ _NAMES = {
         "|recordedat(time)?|(utc|unix|epoch)(time|timestamp|datetime|s|ms|us|seconds|millis)?|zeitstempel|(gps|定位)?时间|tst",
         "local(time|timestamp|datetime)|(time|timestamp|datetime)local|ts|t|dt|timeofday|zeit|uhrzeit|heure|hora"
         "|(measured|observed|captured|reported|tracked|logged|located|sampled|taken)(at|time|on)|when|fechahora"
-        "|horodatage",
+        "|horodatage|tmstmp",
         "createdat|updatedat",
     ),
-    "date": ("(gps|local|utc)?date(utc|local)?|datum|fecha|日期", "day"),
+    "date": ("(gps|local|utc)?date(utc|local)?|datum|fecha|日期", "day|(service|operating|operation)(date|day)"),
     "lon": (
         f"{_FIX}(lon|lng|long|longitude){_DEGREES}|longitud|lange|laenge|langengrad|经度",
         f"{_FIX}x{_AXIS}|(point|utm)x|easting",
@@ -57,15 +67,30 @@ _NAMES = {
 # Roles that say more of a row, but do not show a file to hold traces.
 _SIDE_NAMES = {
     "operator": (f"(agency|operator|company|carrier){_ID}?|(agency|operator)name",),
-    "trip": (f"(trip|journey|datedvehiclejourney|vehiclejourney){_ID}?", "directionid|(trip)?headsign"),
-    "valid": (
-        f"(is)?{_FIX}valid(ity|fix)?|hasfix|(gps|gnss)?fix(type|quality|status|mode|ok)?|(gps|gnss)(status|quality)",
+    "trip": (
+        f"(trip|journey|datedvehiclejourney|vehiclejourney){_ID}?(performed)?|tatripid",
+        "directionid|(trip)?headsign",
     ),
+    "route": (f"(route|line){_ID}",),
+    "start_date": ("(trip)?startdate|dataframeref",),
+    "start_time": ("(trip)?starttime|originaimeddeparturetime",),
+    "valid": (
+        f"(is)?{_FIX}valid(ity|fix)?|hasfix|(gps|gnss)?fix(type|quality|status|mode|ok)?|(gps|gnss)(status|quality)"
+        "|(is)?monitored",
+    ),
+    "estimated": (f"(is)?(estimated|interpolated|extrapolated|mock|mocked){_FIX}",),
+    "accuracy": (f"{_FIX}(h|hor|horizontal)?(accuracy|acc)(in)?(m|meters|metres)?|eph", f"{_FIX}hdop", f"{_FIX}pdop"),
+    "age": (f"({_FIX}|data|report)age{_SECONDS}|(secs?|seconds)since(last)?(report|fix|update|position)",),
+    "received": ("(server|received?|receipt|inserted|ingested|ingestion)(at|on|time|timestamp|datetime)(utc)?",),
     "status": ("status|state",),
     "satellites": ("(gps|gnss|n|num|number|numberof|no)?(sat|sats|satellites?)(used|inuse|count|num|number)?",),
     "north": (f"ns{_SIDE}?|nors|northsouth|lat(itude)?(ns|{_SIDE})",),
     "east": (f"(ew|we){_SIDE}?|eorw|eastwest|(lon|lng|long|longitude)(ew|{_SIDE})",),
 }
+_POINT_NAMES = re.compile(
+    "geometry|geom|thegeom|wkt|wkbgeometry|(geo)?point|shape|(gps|geo|vehicle)?(location|position)|coord(inate)?s"
+    "|latlo?ng?|lo?ng?lat"
+)
 MAIN_ROLES = tuple(_NAMES)
 _WORDS = {"lon": "longitude", "lat": "latitude", "vehicle": "vehicle id"}
 NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
@@ -88,11 +113,21 @@ def plain(name: str) -> str:
 @lru_cache(maxsize=4096)
 def rank(name: str, role: str) -> int | None:
     """How telling a name is for a role (0 is best), or None. A nested name may also go by its last part."""
+    if name.startswith(COMPUTED):
+        return None
+    # A parent's field ranks after all of the record's own, but its id may well be better than the record's.
+    behind = name.count(PARENT) * (1 if role == "vehicle" else WORST_RANK)
+    name = re.sub(r"\.value$", "", name.replace(PARENT, ""))  # SIRI wraps its references so
     for level, pattern in enumerate((_NAMES | _SIDE_NAMES)[role]):
         for depth, form in enumerate((name, ".".join(name.split(".")[-2:]), name.rpartition(".")[2])):
             if re.fullmatch(pattern, plain(form)):
-                return 3 * level + depth
+                return 3 * level + depth + behind
     return None
+
+
+def is_point_column(name: str) -> bool:
+    """Whether a column of this name may hold both coordinates."""
+    return bool(_POINT_NAMES.fullmatch(plain(name.rpartition(".")[2]))) and not name.startswith(PARENT)
 
 
 def unit_in_name(name: str) -> str | None:
@@ -101,9 +136,10 @@ def unit_in_name(name: str) -> str | None:
 
 def is_header(cells: Sequence[str], settings: TraceSettings) -> bool:
     """Whether a row names at least two of the columns that traces have."""
-    given = {plain(value) for role in _NAMES if isinstance(value := getattr(settings, f"{role}_column"), str)}
+    given = {plain(name) for role in _NAMES for name in settings.columns_read_for(role)}
     named = [cell for cell in cells if plain(cell) and not NUMBER.fullmatch(cell)]
-    return sum(plain(cell) in given or any(rank(cell, role) is not None for role in _NAMES) for cell in named) >= 2
+    n_known = sum(plain(cell) in given or any(rank(cell, role) is not None for role in _NAMES) for cell in named)
+    return n_known + any(map(is_point_column, named)) >= 2
 
 
 def is_data(cells: Sequence[str]) -> bool:
@@ -133,10 +169,10 @@ def find_header(rows: Sequence[Sequence[str]], settings: TraceSettings) -> tuple
 def assign_roles(names: Sequence[str], settings: TraceSettings, file: str) -> Roles:
     roles: Roles = {}
     for role in _NAMES:
-        if (given := getattr(settings, f"{role}_column")) not in (None, ""):
+        if (given := settings.given_column(role)) not in (None, ""):
             roles[role] = _given_column(names, given, role, file)
     for role in _NAMES:
-        if getattr(settings, f"{role}_column") is not None or (role == "vehicle" and settings.vehicle_pattern):
+        if settings.given_column(role) is not None or (role == "vehicle" and settings.vehicle_pattern):
             continue
         ranks = {index: rank(name, role) for index, name in enumerate(names) if index not in roles.values()}
         if (top := min((value for value in ranks.values() if value is not None), default=None)) is None:
@@ -158,20 +194,31 @@ def assign_roles(names: Sequence[str], settings: TraceSettings, file: str) -> Ro
     for role in ("time", "lon", "lat"):
         if role not in roles:
             cause = f"no column for the {_WORDS.get(role, role)} among {listed(names)}"
-            raise InputError(file, cause, f"Set traces.{role}_column to its name or position")
+            fix = f"Set traces.{role}_column to its name or position, or {expression_hint(role)}"
+            raise InputError(file, cause, fix)
     return roles | _side_roles(names, roles, settings, file)
+
+
+def expression_hint(role: str) -> str:
+    example = "polled - age_s" if role == "time" else f"{role}_e7 / 1e7"
+    return f'compute it in SQL, as in traces.expressions = {{ {role} = "{example}" }}'
 
 
 def _side_roles(names: Sequence[str], taken: Roles, settings: TraceSettings, file: str) -> Roles:
     roles: Roles = {}
     for role in _SIDE_NAMES:
-        given = getattr(settings, f"{'valid' if role in ('status', 'satellites') else role}_column", None)
-        if given is None:
-            if found := candidates(names, role, taken | roles):
-                roles[role] = found[0]
-        elif given != "" and hasattr(settings, f"{role}_column"):
-            roles[role] = _given_column(names, given, role, file)
+        if (given := settings.given_column(role)) is not None:
+            roles |= {role: _given_column(names, given, role, file)} if given != "" else {}
+        elif not _is_spoken_for(role, settings) and (found := candidates(names, role, taken | roles)):
+            roles[role] = found[0]
     return roles
+
+
+def _is_spoken_for(role: str, settings: TraceSettings) -> bool:
+    """Whether the user has said something else that a guess at this role would override."""
+    if role in ("status", "satellites", "estimated"):
+        return settings.given_column("valid") is not None
+    return role in ("age", "received") and "time" in settings.expressions
 
 
 def candidates(names: Sequence[str], role: str, taken: Roles) -> list[int]:
@@ -183,9 +230,10 @@ def candidates(names: Sequence[str], role: str, taken: Roles) -> list[int]:
 def named_column(names: Sequence[str], wanted: str) -> int | None:
     """By its own spelling, else in any case or punctuation, else by the last part of a nested name."""
     spellings: tuple[Callable[[str], str], ...] = (str, plain, lambda name: plain(name.rpartition(".")[2]))
-    for spell in spellings:
-        if len(matches := [at for at, name in enumerate(names) if spell(name) in (wanted, plain(wanted))]) == 1:
-            return matches[0]
+    own = [name for name in names if not name.startswith(PARENT)]
+    for among, spell in product((own, names), spellings):
+        if len(matches := [name for name in among if spell(name) in (wanted, plain(wanted))]) == 1:
+            return names.index(matches[0])
     return None
 
 
@@ -195,6 +243,8 @@ def _given_column(names: Sequence[str], given: str | int, role: str, file: str) 
         matches = [index for index, name in enumerate(names) if spell(name) == spell(str(given))]
         if len(matches) == 1:
             return matches[0]
+    if (index := named_column(names, str(given))) is not None:
+        return index
     if str(given).isdecimal() and 1 <= int(given) <= len(names):
         return int(given) - 1
     cause = f"traces.{role}_column is {given!r}, which is not exactly one of {listed(names)}"

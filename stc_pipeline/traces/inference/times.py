@@ -31,6 +31,9 @@ _STAMP = (
     r" ?(?<utc>z|utc|gmt)? ?(?:(?<sign>[-+])(?<zone_h>\d\d?):?(?<zone_m>\d\d)?)?(?: utc|\[[\w/+-]+\])?$"
 )
 _COMPACT = r"^((?:19|20)\d\d)-?(\d\d)-?(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)"
+_COMPACT_DATE = r"^((?:19|20)\d\d)(\d\d)(\d\d)[t _]"
+# A timetable's clock runs on past midnight: 24:10 is ten past twelve on the next day.
+LAST_HOUR = 47
 
 
 class AmbiguousDates(InputError):
@@ -178,7 +181,10 @@ def _from_numbers(column: pl.Series, unit: str) -> Ints:
 
 def _from_text(column: pl.Series, order: str | None) -> tuple[Ints, Flags]:
     spelled = text(column).str.to_lowercase().str.replace_all(r"\s+", " ")
-    parts = spelled.str.replace(_COMPACT, "${1}-${2}-${3} ${4}:${5}:${6}").str.extract_groups(_STAMP).struct.unnest()
+    spelled = spelled.str.replace(_COMPACT, "${1}-${2}-${3} ${4}:${5}:${6}").str.replace(
+        _COMPACT_DATE, "${1}-${2}-${3} "
+    )
+    parts = spelled.str.extract_groups(_STAMP).struct.unnest()
 
     def field(name: str) -> Ints:
         return parts[name].cast(pl.Int64, strict=False).fill_null(0).to_numpy()
@@ -201,9 +207,7 @@ def _from_text(column: pl.Series, order: str | None) -> tuple[Ints, Flags]:
     half = parts["half"].fill_null("")
     is_12_hour = (half != "").to_numpy()
     is_valid = (is_ymd | is_mdy | is_dmy) & (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == month_start)
-    is_valid &= (
-        (hour <= np.where(is_12_hour, 12, np.where(minute + second == 0, 24, 23))) & (minute < 60) & (second <= 60)
-    )
+    is_valid &= (hour <= np.where(is_12_hour, 12, LAST_HOUR)) & (minute < 60) & (second <= 60)
     is_valid &= (field("zone_h") <= 14) & (field("zone_m") < 60)
     hour = np.where(is_12_hour, hour % 12 + 12 * (half == "p").to_numpy(), hour)
     offset_min = (field("zone_h") * 60 + field("zone_m")) * np.where(parts["sign"].eq_missing("-").to_numpy(), -1, 1)

@@ -6,15 +6,15 @@ import numpy as np
 import numpy.typing as npt
 import polars as pl
 
+from stc_pipeline.core.numbers import BLANKS, as_numbers
 from stc_pipeline.traces.inference.columns import unit_in_name
 from stc_pipeline.traces.inference.units import KMH_PER_UNIT
-from stc_pipeline.traces.rows import SUSPECT, VOID, Column
+from stc_pipeline.traces.rows import CERTAIN, SUSPECT, VOID, Column
 
 Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.int64]
 Flags = npt.NDArray[np.bool_]
 
-_BLANKS = " \0\t\n\u00a0\u202f\u200b\ufeff"
 _NO_ID = {"NULL", "null", "\\N", "#N/A"}
 _NO_FIX = ["false", "f", "no", "n", "0", "v", "void", "invalid", "none", "nofix", "nogps", "lost"]
 _WITH_UNIT = r"^(\d+(?:[.,]\d+)?)\s*([A-Za-z][A-Za-z/]{1,7})$"
@@ -22,25 +22,17 @@ _NOTHING = ["", "null", "none", "nan", "na", "n/a", "#n/a", "nat", "\\n", "-"]
 
 
 def text(column: pl.Series) -> pl.Series:
-    return column.cast(pl.String).str.strip_chars(_BLANKS)
+    return column.cast(pl.String).str.strip_chars(BLANKS)
 
 
 def numbers(column: pl.Series, *, has_hemisphere: bool = False) -> Floats:
-    """NaN where there is no number. A comma is a decimal mark: no value here is written in thousands."""
-    if not column.dtype.is_numeric():
-        column = column.cast(pl.String)
-    result = column.cast(pl.Float64, strict=False)
-    if result.null_count() > column.null_count() and column.dtype == pl.String:
-        odd = (result.is_null() & (column != "")).arg_true()
-        if len(odd):
-            spelled = (
-                text(column.gather(odd)).str.normalize("NFKC").str.replace_many([",", "\u2212", "°"], [".", "-", ""])
-            )
-            if has_hemisphere:
-                spelled = spelled.str.replace(r"^(?:[SW] ?([\d.]+)|([\d.]+) ?[SW])$", "-${1}${2}")
-                spelled = spelled.str.strip_chars("NE ")
-            result = result.scatter(odd, spelled.cast(pl.Float64, strict=False))
-    return result.to_numpy()
+    """NaN where there is no number."""
+    return as_numbers(column, has_hemisphere=has_hemisphere).to_numpy()
+
+
+def amounts(column: pl.Series) -> Floats:
+    """Metres or seconds, which may have their unit after them."""
+    return numbers(text(column).str.replace(r"(\d)\s*[A-Za-z]{1,7}$", "${1}") if column.dtype == pl.String else column)
 
 
 def is_missing(column: pl.Series, among: Flags) -> Flags:
@@ -56,7 +48,7 @@ def _tidy_id(spelling: str) -> str:
     """Ids that look the same are the same."""
     if not spelling.isascii():
         spelling = unicodedata.normalize("NFC", spelling).replace("\u00a0", " ")
-    spelling = spelling.strip(_BLANKS)
+    spelling = spelling.strip(BLANKS)
     if spelling.startswith('="') and spelling.endswith('"'):  # how exports make Excel keep leading zeros
         spelling = spelling[2:-1]
     return "" if spelling in _NO_ID else spelling
@@ -86,6 +78,8 @@ def doubts(column: pl.Series, role: str) -> Column:
     words = distinct.str.to_lowercase().str.replace_all(r"[ _-]|\.0$", "")
     if role == "satellites":
         return np.where(words == "0", SUSPECT, 0).astype(np.uint8)[position]
+    if role == "estimated":
+        return np.where(words.is_in(["true", "t", "yes", "y", "1"]), CERTAIN, 0).astype(np.uint8)[position]
     if role == "status":  # its V may also be a vacant taxi, which the positions will show
         is_of_fix = words.is_in(["", "a", "v"]).all()
         is_void = words.is_in(["void", "invalid", "nofix", "nogps", *["v"] * is_of_fix])
