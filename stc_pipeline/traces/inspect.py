@@ -24,7 +24,7 @@ from stc_pipeline.traces.inference.motion import measure_motion
 from stc_pipeline.traces.inference.placement import NEAR_M, place
 from stc_pipeline.traces.inference.proposals import propose_settings
 from stc_pipeline.traces.inference.times import AmbiguousDates
-from stc_pipeline.traces.inference.units import Motion, choose_unit
+from stc_pipeline.traces.inference.units import Motion, choose_unit, usual_unit
 from stc_pipeline.traces.reader import UnknownColumn, read_source
 from stc_pipeline.traces.reading import Reading, check_faults
 from stc_pipeline.traces.remote import Unreachable, is_url
@@ -47,6 +47,8 @@ class Inspection:
     settings: TraceSettings
     notes: list[str]
     warnings: list[str]
+    fixes: Rows | None = None
+    """The good rows of the sample."""
 
 
 class _Sample(NamedTuple):
@@ -93,7 +95,7 @@ def inspect_traces(
         placement = place(points, network_lines, is_wgs84=settings.crs == "EPSG:4326")
         notes.append(f"{placement.share_near:.0%} of them lie within {NEAR_M} m of a road")
         warnings += filter(None, [placement.warning])
-    return Inspection(settings, notes, warnings)
+    return Inspection(settings, notes, warnings, rows.take(rows["reason"] == 0))
 
 
 def _check_kept(samples: list[_Sample], settings: TraceSettings) -> None:
@@ -169,13 +171,14 @@ def _describe_samples(
     """Files that are read alike share a description, and so do files with the same concern."""
     unchecked = [sample.rows for sample in samples if sample.reading.n_speeds and not sample.motion.tells_unit]
     pooled = measure_motion(concat(unchecked)) if unchecked else Motion()
+    usual = usual_unit(sample.motion for sample in samples)
     alike: dict[tuple[str, ...], list[Reading]] = defaultdict(list)
     concerns: dict[str, list[str]] = defaultdict(list)
     for reading, _, motion in samples:
         speeds, found = "not in the file; they will be worked out from the positions", list(reading.warnings)
         if reading.n_speeds:
             evidence = motion if motion.tells_unit else pooled
-            unit, warning = choose_unit(reading.name, reading.named_unit, evidence, settings)
+            unit, warning = choose_unit(reading.name, reading.named_unit, evidence, settings, usual)
             speeds = unit or "ignored"
             if evidence.tells_unit:
                 found += filter(None, [warning])

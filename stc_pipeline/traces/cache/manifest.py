@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stc_pipeline.traces.inference.units import Motion
 
-FORMAT = 5  # raise it whenever parsing or cleaning changes, so that caches and days are rebuilt
+FORMAT = 6  # raise it whenever parsing or cleaning changes, so that caches and days are rebuilt
 UNDATED = "none"
 MANIFEST_FILE = "manifest.json"
 
@@ -77,6 +77,7 @@ class Feed(NamedTuple):
     has_headings: bool
     is_unit_forced: bool = False
     digest: str = ""
+    is_unit_given: bool = False
 
 
 class Manifest(NamedTuple):

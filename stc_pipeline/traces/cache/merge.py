@@ -12,11 +12,18 @@ import polars as pl
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.traces.cache import pieces
 from stc_pipeline.traces.cache.manifest import Feed, Piece
+from stc_pipeline.traces.cleaning.faults import tracker_faults
 from stc_pipeline.traces.cleaning.operators import by_operator
 from stc_pipeline.traces.cleaning.records import judge_records
-from stc_pipeline.traces.cleaning.speeds import FAULT_NAMES, FROZEN, speed_faults
-from stc_pipeline.traces.cleaning.track import Track
+from stc_pipeline.traces.cleaning.speeds import FAULT_NAMES, FROZEN, UNSCALED, speed_faults
+from stc_pipeline.traces.cleaning.stamps import spread_minutes
+from stc_pipeline.traces.cleaning.track import track_of
+from stc_pipeline.traces.inference.motion import own_factors
+from stc_pipeline.traces.inference.units import KMH_PER_UNIT
 from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES, Column, Rows, concat, no_text
+
+# A tracker's speeds are in a known unit if they come within this factor of it.
+UNIT_TOLERANCE = 1.2
 
 
 class _Pending(NamedTuple):
@@ -28,17 +35,20 @@ def read_feeds(
     feeds: Sequence[Feed], cache: Path, max_speed_kmh: float, chunk_rows: int, span_us: tuple[int, int] | None = None
 ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
     """Chunks of accepted and rejected rows. With `span_us`, only of those from its start and before its end."""
-    names = pl.DataFrame({"trace_file": [feed.name for feed in feeds], "trace_digest": [feed.digest for feed in feeds]})
-    is_forced = np.array([feed.is_unit_forced for feed in feeds])
+    files = pl.DataFrame(
+        [(f.name, f.digest, f.kmh_per_unit, f.is_unit_forced, f.is_unit_given) for f in feeds],
+        {"trace_file": str, "trace_digest": str, "kmh_per_unit": float, "is_forced": bool, "is_given": bool},
+        orient="row",
+    )
     with tempfile.TemporaryFile(dir=cache) as spill:
         for rows in _within(feeds, *span_us) if span_us else _whole_vehicles(_pending(feeds, spill), chunk_rows):
-            rows = by_operator(rows)
+            rows = spread_minutes(by_operator(rows))
             order, reason = judge_records(rows, max_speed_kmh)
             vehicle = rows["vehicle"][order]
             start = 0
             while start < len(rows):
                 end = _chunk_end(vehicle, start, chunk_rows)
-                yield _split(rows, order[start:end], reason[start:end], names, is_forced, max_speed_kmh)
+                yield _split(rows, order[start:end], reason[start:end], files, max_speed_kmh)
                 start = end
 
 
@@ -126,30 +136,71 @@ def _chunk_end(vehicle: Column, start: int, chunk_rows: int) -> int:
     return end if end > start else int(np.searchsorted(vehicle, vehicle[start], side="right"))
 
 
+def _own_units(rows: Rows, good: Column, files: pl.DataFrame) -> tuple[Column, Column]:
+    """By record, the km/h for each unit of its file, and of its own tracker: NaN if that one's speeds fit no unit."""
+    of_file, is_forced, is_given = (files[name].to_numpy()[rows["source"][good]] for name in files.columns[2:])
+    own = of_file.copy()
+    if len(good) and not np.isnan(rows["speed"][good]).all():
+        seen = of_file * own_factors(rows, good)[rows["vehicle"][good]]
+        apart, known = np.flatnonzero(~np.isnan(seen) & ~is_forced), np.array([*KMH_PER_UNIT.values()])
+        misfit = np.abs(np.log(seen[apart, None] / known))
+        # A unit that the user has set is never replaced by another.
+        fits = (misfit.min(axis=1) < np.log(UNIT_TOLERANCE)) & ~is_given[apart]
+        own[apart] = np.where(fits, known[misfit.argmin(axis=1)], np.nan)
+    return of_file, own
+
+
 def _split(
-    rows: Rows, order: Column, reason: Column, names: pl.DataFrame, is_forced: Column, max_speed_kmh: float
+    rows: Rows, order: Column, reason: Column, files: pl.DataFrame, max_speed_kmh: float
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     good, bad = order[reason == 0], order[reason != 0]
-    speed = rows["speed"][good]
-    fault = speed_faults(Track(*(rows[name][good] for name in Track._fields)), max_speed_kmh)
-    fault[(fault == FROZEN) & is_forced[rows["source"][good]]] = 0  # the user has been warned, and has the last word
+    track, source = track_of(rows, good, max_speed_kmh), rows["source"][good]
+    of_file, kmh_per_unit = _own_units(rows, good, files)
+    speed, has_speed = track.speed, ~np.isnan(track.speed)
+    speed *= kmh_per_unit / of_file
+    fault = speed_faults(track)
+    fault[has_speed & np.isnan(speed)] = UNSCALED
+    fault[(fault == FROZEN) & files["is_forced"].to_numpy()[source]] = 0  # the user was warned, and has the last word
     speed[fault > 0] = np.nan
+    error_m, clock_s = (rows[name][good] if name in rows.columns else 0 * source for name in ("error_m", "clock_s"))
+    marked = {str(name): fault == number for number, name in enumerate(FAULT_NAMES) if name}
+    marked |= {"other_unit": has_speed & (np.abs(kmh_per_unit - of_file) > 0), "wrong_clock": clock_s != 0}
+    texts = {role: column.gather(good) for role, column in rows.texts.items()}
+    trip, route, day, clock = (
+        texts.get(role, no_text(len(good))) for role in ("trip", "route", "start_date", "start_time")
+    )
+    unit = np.select(
+        [has_speed & (kmh_per_unit == each) for each in KMH_PER_UNIT.values()], range(len(KMH_PER_UNIT)), -1
+    )
     accepted = [
-        rows.ids.gather(rows["vehicle"][good]).alias("vehicle_id"),
-        pl.Series("recorded_at", rows["time_us"][good]).cast(pl.Datetime("us", "UTC")),
-        pl.Series("lon", rows["lon"][good]),
-        pl.Series("lat", rows["lat"][good]),
+        rows.ids.gather(track.vehicle).alias("vehicle_id"),
+        pl.Series("recorded_at", track.time_us).cast(pl.Datetime("us", "UTC")),
+        pl.Series("lon", track.lon),
+        pl.Series("lat", track.lat),
         pl.Series("speed_kmh", speed, nan_to_null=True),
         pl.Series("heading_deg", rows["heading"][good], nan_to_null=True),
         FAULT_NAMES.gather(fault),
-        (rows.texts["trip"].gather(good) if "trip" in rows.texts else no_text(len(good))).alias("trip_ref"),
-        *(column.gather(good).alias(name) for name, column in rows.texts.items() if name.startswith(KEPT)),
-        *names[rows["source"][good]],
+        trip.alias("trip_ref"),
+        route.alias("route_ref"),
+        _journey_starts(trip, day, clock),
+        pl.Series("fix_error_m", np.where(error_m > 0, error_m, np.nan).astype(np.float32), nan_to_null=True),
+        pl.Series("tracker_unit", [*KMH_PER_UNIT, None]).gather(unit),
+        pl.Series("tracker_clock_s", clock_s.astype(np.int32)),
+        tracker_faults(rows["vehicle"][order], reason, marked),
+        *(column.alias(name) for name, column in texts.items() if name.startswith(KEPT)),
+        *files.select("trace_file", "trace_digest")[source],
     ]
     refused = [
-        names["trace_file"].gather(rows["source"][bad]).alias("source_file"),
+        files["trace_file"].gather(rows["source"][bad]).alias("source_file"),
         pl.Series("row_number", rows["row"][bad]),
         REASON_NAMES.gather(reason[reason != 0]),
         pl.Series("is_harmless", np.isin(reason[reason != 0], HARMLESS)),
     ]
     return pl.DataFrame(accepted), pl.DataFrame(refused)
+
+
+def _journey_starts(trip: pl.Series, day: pl.Series, clock: pl.Series) -> pl.Series:
+    """One trip id runs every day, and many times a day where the timetable gives only a frequency."""
+    start = pl.concat_str("day", "clock", separator=" ", ignore_nulls=True).replace("", None)
+    named = pl.DataFrame({"trip": trip, "day": day, "clock": clock})
+    return named.select(journey_start=pl.when(pl.col("trip").is_not_null()).then(start)).to_series()

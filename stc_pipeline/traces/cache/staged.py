@@ -1,6 +1,7 @@
 """The parsed traces, day by day. Everything here but the rows themselves comes from the manifest."""
 
 import hashlib
+import re
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.traces.cache.manifest import FORMAT, UNDATED, Feed, Manifest, Part, rows_path
-from stc_pipeline.traces.inference.units import KMH_PER_UNIT, Choice, choose_unit
+from stc_pipeline.traces.inference.units import KMH_PER_UNIT, Choice, choose_unit, given_unit, usual_unit
 from stc_pipeline.traces.sources import date_in_name
 
 if TYPE_CHECKING:
@@ -42,6 +43,11 @@ class Staged:
         self.n_files = len(manifest.entries)
         self.digests = {name: entry.digest for name, entry in manifest.entries.items() if not entry.error}
         """Of each file that is there and can be read."""
+        siblings = defaultdict(list)
+        for name, entry in manifest.entries.items():
+            for part in entry.parts:
+                siblings[_family(name, part)].append(part.motion)
+        self._usual_units = {family: usual_unit(motions) for family, motions in siblings.items()}
         for name, entry in sorted(manifest.entries.items()):
             if entry.error and entry.error_kind == "NotTraces" and not entry.former_days:
                 concerns["passed over, as " + entry.error.removeprefix(f"{name}: ").rstrip(".")][name] = None
@@ -85,12 +91,13 @@ class Staged:
             choice = Choice(None)
             if part.has_speeds and day != UNDATED:
                 motion = part.motion if part.motion.tells_unit else manifest.pooled[day][1]
-                choice = choose_unit(part.name, part.named_unit, motion, self._settings)
+                usual = self._usual_units[_family(name, part)]
+                choice = choose_unit(part.name, part.named_unit, motion, self._settings, usual)
             concerns += [choice.warning] if choice.warning else []
             factor = KMH_PER_UNIT[choice.unit] if choice.unit else None
-            self._feeds[day].append(
-                Feed(name, path, rows, factor, not part.motion.has_false_headings, choice.is_forced, self.digests[name])
-            )
+            feed = Feed(name, path, rows, factor, not part.motion.has_false_headings, choice.is_forced)
+            is_given = part.has_speeds and given_unit(part.name, self._settings) != "auto"
+            self._feeds[day].append(feed._replace(digest=self.digests[name], is_unit_given=is_given))
         return concerns
 
     def feeds(self, day: date | None) -> list[Feed]:
@@ -181,7 +188,12 @@ class Staged:
 
 
 def _reading(feed: Feed) -> tuple[object, ...]:
-    return feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings, feed.is_unit_forced
+    return feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings, feed.is_unit_forced, feed.is_unit_given
+
+
+def _family(name: str, part: Part) -> tuple[object, ...]:
+    """Files of one export differ in their names by numbers alone, or else are a folder's files of single vehicles."""
+    return part.named_unit, re.sub(r"\d+", "", name.rpartition("/")[0] if part.vehicle else name)
 
 
 def _count(feeds: list[Feed]) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from stc_pipeline.traces.cleaning.track import Track
+from stc_pipeline.traces.cleaning.track import track_of
 from stc_pipeline.traces.rows import Rows, ranked
 
 # Records of two feeds are of two vehicles if going from one to the other takes this much more speed than driving.
@@ -37,8 +37,8 @@ def _are_apart(rows: Rows, owner: np.ndarray, is_shared: np.ndarray) -> np.ndarr
     for is_across in (True, False):
         keys = [rows["time_us"][chosen], *[owner[chosen]] * (not is_across), rows["vehicle"][chosen]]
         order = chosen[np.lexsort(keys)]
-        track = Track(*(rows[name][order] for name in Track._fields))
-        metres, seconds = track.steps()
+        track = track_of(rows, order)
+        metres, seconds = track.steps
         is_counted = ((np.diff(owner[order], prepend=0) != 0) == is_across) & (seconds >= (not is_across))
         medians.append(track.quantile(metres / np.maximum(seconds, 1), is_counted, 0.5))
     result[: len(medians[0])] = medians[0] > FACTOR * np.nan_to_num(medians[1], nan=USUAL_MS) + MARGIN_MS

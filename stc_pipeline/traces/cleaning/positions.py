@@ -1,27 +1,67 @@
-"""Positions that are not where the vehicle was at the record's time, though each looks like a stop."""
+"""Positions that are not where the vehicle was at the record's time."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from stc_pipeline.core.clock import US
 from stc_pipeline.traces.cleaning.track import JITTER_M, Track, runs_of, same_as_before
-from stc_pipeline.traces.rows import VOID, Column
+from stc_pipeline.traces.rows import CERTAIN, VOID, Column
 
 # A stalled position ends in a leap: faster than this, and this many times the vehicle's own fast steps.
 LEAP_MS, LEAP_FACTOR = 10.0, 1.4
+# The fix after a leap is at least this share of the way too. After a wild fix, it is back.
+STAYS_AWAY = 0.7
 # The drive that a leap makes up for is taken to have lasted at most this many times as long as at the usual speed.
 SLOWEST_FACTOR = 3.0
 # Polling shows as short runs of repeats between this share of a vehicle's moves, and at least so many.
 POLLED_SHARE, FEWEST_RUNS = 0.15, 3
 LONGEST_UPDATE_S = 330.0
+# Most of a polled vehicle's runs are alike: this share of them. One that has a run at nearly every move is polled.
+MOST_RUNS, NEARLY_EVERY_MOVE = 0.6, 0.8
 # The steps beside a real stop are partly spent in it. Those beside a poll's repeats are as long as this of the rest.
 FULL_STEP = 0.85
 DRIVING_KMH = 10.0
+# A position that is sent again is at most this many records and seconds old, and so many may come in a row.
+OLDEST_RECORDS, OLDEST_S, MOST_IN_A_ROW = 24, 600.0, 3
+# A tracker that does so with this share of its records also sends old positions that were never recorded.
+HABIT_SHARE = 0.03
 
 
-def without_fix(track: Track, doubt: Column) -> Column:
-    """Flagged records. A flag that is set through most of a vehicle's driving is one that it does not keep up."""
-    metres, _ = track.steps()
-    is_flagged, is_moving = doubt > 0, metres > JITTER_M
+class _Runs(NamedTuple):
+    """Of records that repeat the position before them exactly."""
+
+    is_repeat: Column
+    first: Column
+    last: Column
+    after: Column
+    """The record that moves on; `last` if the vehicle has none."""
+
+    @property
+    def has_after(self) -> Column:
+        return self.after > self.last
+
+
+def _runs(track: Track) -> _Runs:
+    is_repeat = same_as_before(track.vehicle, track.lon, track.lat)
+    first, last = runs_of(is_repeat)
+    after = np.minimum(last + 1, len(is_repeat) - 1)
+    return _Runs(is_repeat, first, last, np.where(track.vehicle[after] == track.vehicle[last], after, last))
+
+
+def _newer_than(track: Track, runs: _Runs, old_s: Column) -> Column:
+    """The repeats in the last `old_s` of each run. Earlier ones are those of a real stop."""
+    run, is_stale = np.repeat(np.arange(len(runs.first)), runs.last - runs.first + 1), runs.is_repeat.copy()
+    is_stale[runs.is_repeat] = (track.time_us[runs.after][run] - track.time_us[runs.is_repeat]) / US < old_s[run]
+    return is_stale
+
+
+def flagged(track: Track) -> Column:
+    """Records without a fix. A flag that is set through most of a vehicle's driving is one that it does not keep up."""
+    is_flagged = track.doubt > 0
+    if not is_flagged.any():
+        return is_flagged
+    is_moving = track.steps[0] > JITTER_M
     # Judged on steps wholly within flagged spells, so that a fix regained far away does not count.
     within = is_flagged & np.roll(is_flagged, 1) & is_moving
     is_meant = (2 * track.tally(within) <= track.tally(is_moving))[track.vehicle]
@@ -29,66 +69,89 @@ def without_fix(track: Track, doubt: Column) -> Column:
     first = np.flatnonzero(np.diff(spell, prepend=0))[spell - 1]
     has_travelled = np.bincount(spell, track.metres(first, slice(None)) > JITTER_M)[spell] > 0
     is_held = ~has_travelled & ((np.bincount(spell)[spell] > 1) | ~is_moving)
-    return np.asarray(is_flagged & is_meant & ((doubt == VOID) | is_held))
+    return np.asarray((track.doubt == CERTAIN) | (is_flagged & is_meant & ((track.doubt == VOID) | is_held)))
 
 
-def stale_positions(track: Track, max_speed_ms: float) -> Column:
-    """Exact repeats of a position that the vehicle had already left. Those of a real stop stay."""
-    is_repeat = same_as_before(track.vehicle, track.lon, track.lat)
-    if not is_repeat.any():
-        return is_repeat
-    first, last = runs_of(is_repeat)
-    vehicle, (metres, seconds) = track.vehicle[first], track.steps()
-    after = np.minimum(last + 1, len(metres) - 1)
-    has_after = (after > last) & (track.vehicle[after] == vehicle)
-    # For how long before each run's end its position was old.
-    old_s = np.maximum(_polled(track, is_repeat, first, after, has_after, metres), 0)
-    old_s = np.maximum(old_s, has_after * _stalled(track, is_repeat, first, after, metres, seconds, max_speed_ms))
-    # A feed goes on listing a vehicle that has fallen silent, at its last place and speed.
-    old_s[~has_after & (track.speed[last] > DRIVING_KMH)] = np.inf
-    end_us = track.time_us[np.where(has_after, after, last)]
-    run = np.repeat(np.arange(len(first)), last - first + 1)
-    is_repeat[is_repeat] = (end_us[run] - track.time_us[is_repeat]) / US < old_s[run]
-    return is_repeat
+def left_listed(track: Track) -> Column:
+    """A feed goes on listing a vehicle that has fallen silent, at its last place and speed."""
+    runs = _runs(track)
+    return _newer_than(track, runs, np.where(~runs.has_after & (track.speed[runs.last] > DRIVING_KMH), np.inf, 0))
 
 
-def _polled(track: Track, is_repeat: Column, first: Column, after: Column, has_after: Column, metres: Column) -> Column:
-    """By run: its vehicle's time between updates, if a poller asks more often than that; else 0."""
+def polled_again(track: Track) -> Column:
+    """A poller asks more often than the tracker updates its position."""
+    runs, (metres, seconds) = _runs(track), track.steps
     span_s, is_move = np.zeros(len(metres)), metres > 0
-    span_s[after[has_after]] = track.seconds(first - 1, after)[has_after]
+    span_s[runs.after[runs.has_after]] = track.seconds(runs.first - 1, runs.after)[runs.has_after]
     ends_run = (span_s > 0) & (span_s <= LONGEST_UPDATE_S)
     n_runs, n_moves = track.tally(ends_run), track.tally(is_move)
     is_polled = (n_runs >= FEWEST_RUNS) & (n_runs >= POLLED_SHARE * n_moves)
     if not is_polled.any():
-        return np.zeros(len(first))
-    usual_s = track.quantile(span_s, ends_run, 0.5)
-    poll_s = track.quantile(np.r_[0, track.seconds(slice(-1), slice(1, None))], is_repeat, 0.5)
+        return np.zeros(len(metres), bool)
+    update_s, poll_s = track.quantile(span_s, ends_run, 0.5), track.quantile(seconds, runs.is_repeat, 0.5)
     # Moves without a repeat between them mean an update at least every second poll, and so runs of one repeat.
     is_single = ends_run & (span_s < 2.5 * poll_s[track.vehicle])
     resumed_m, plain_m = (track.quantile(metres, rows, 0.5) for rows in (ends_run, is_move & (span_s == 0)))
-    is_polled &= (n_runs >= 0.8 * n_moves) | (
-        (resumed_m >= FULL_STEP * plain_m) & (track.tally(is_single) >= 0.7 * n_runs)
-    )
-    # Updates come by a clock, so their spans differ by a poll at most. Those of real stops vary freely.
-    is_regular = ends_run & (np.abs(span_s - usual_s[track.vehicle]) <= 1.2 * poll_s[track.vehicle])
-    is_polled &= track.tally(is_regular) >= 0.6 * n_runs
-    return np.asarray(np.where(is_polled, usual_s + poll_s / 2, 0)[track.vehicle[first]])
+    never_slows = (resumed_m >= FULL_STEP * plain_m) & (track.tally(is_single) >= MOST_RUNS * n_runs)
+    is_polled &= never_slows | (n_runs >= NEARLY_EVERY_MOVE * n_moves)
+    # Updates come by a clock, so their spans differ by about a poll at most. Those of real stops vary freely.
+    is_regular = ends_run & (np.abs(span_s - update_s[track.vehicle]) <= 1.2 * poll_s[track.vehicle])
+    is_polled &= track.tally(is_regular) >= MOST_RUNS * n_runs
+    return _newer_than(track, runs, np.where(is_polled, update_s + poll_s / 2, 0)[track.vehicle[runs.first]])
 
 
-def _stalled(
-    track: Track, is_repeat: Column, first: Column, after: Column, metres: Column, seconds: Column, max_speed_ms: float
-) -> Column:
-    """By run: the time that the leap at its end must have taken, or 0 if it ends in an ordinary step."""
-    speed_ms = metres / np.maximum(seconds, 1)
+def stalled(track: Track) -> Column:
+    """A position stands still and then leaps ahead. The vehicle was driving for as long as the leap must have taken."""
+    runs, (metres, seconds) = _runs(track), track.steps
+    first, after, speed_ms = runs.first, runs.after, metres / np.maximum(seconds, 1)
     leap_ms = (metres[after] - JITTER_M) / np.maximum(seconds[after], 1)
     beyond = np.minimum(after + 1, len(metres) - 1)
-    # A wild fix looks like a leap, but the next one is back.
-    has_left = (track.vehicle[beyond] != track.vehicle[after]) | (track.metres(first, beyond) > 0.7 * metres[after])
-    is_leap = (leap_ms > LEAP_MS) & has_left & (metres[after] <= max_speed_ms * track.seconds(first - 1, after))
+    is_last = track.vehicle[beyond] != track.vehicle[after]
+    is_leap = (
+        runs.has_after & (leap_ms > LEAP_MS) & (is_last | (track.metres(first, beyond) > STAYS_AWAY * metres[after]))
+    )
+    is_leap &= metres[after] <= track.max_speed_kmh / 3.6 * track.seconds(first - 1, after)
     is_leap &= ~(leap_ms <= LEAP_FACTOR * np.where(beyond > after, speed_ms[beyond], 0))
     if not is_leap.any():
-        return np.zeros(len(first))
-    vehicle = track.vehicle[first]
-    is_plain = (speed_ms > 1) & ~np.roll(is_repeat, 1) & (track.tally(first[is_leap]) > 0)[track.vehicle]
-    fast_ms, usual_ms = (track.quantile(speed_ms, is_plain, share)[vehicle] for share in (0.95, 0.5))
-    return np.where(is_leap & (leap_ms > LEAP_FACTOR * fast_ms), SLOWEST_FACTOR * metres[after] / usual_ms, 0)
+        return np.zeros(len(metres), bool)
+    is_plain = (speed_ms > 1) & ~np.roll(runs.is_repeat, 1) & (track.tally(first[is_leap]) > 0)[track.vehicle]
+    fast_ms, usual_ms = (track.quantile(speed_ms, is_plain, share)[track.vehicle[first]] for share in (0.95, 0.5))
+    is_leap &= leap_ms > LEAP_FACTOR * fast_ms
+    return _newer_than(track, runs, np.where(is_leap, SLOWEST_FACTOR * metres[after] / usual_ms, 0))
+
+
+def sent_again(track: Track) -> Column:
+    """The very position of some records before, from which the vehicle is straight back on its way."""
+    metres, is_old = track.steps[0], np.zeros(len(track.lon), bool)
+    for back in range(2, min(OLDEST_RECORDS + 1, len(is_old))):
+        then = np.flatnonzero(track.lon[back:] == track.lon[:-back])
+        is_same = (track.lat[then] == track.lat[then + back]) & (track.vehicle[then] == track.vehicle[then + back])
+        is_old[then[is_same & (track.seconds(then, then + back) <= OLDEST_S)] + back] = True
+    # A standing vehicle's fixes come back to the same digits too.
+    first, last = runs_of(is_old & (metres > JITTER_M))
+    is_aside = (last - first < MOST_IN_A_ROW) & _is_detour(track, first, last)
+    is_old[:] = False
+    for later in range(MOST_IN_A_ROW):
+        is_old[np.minimum(first + later, last)[is_aside]] = True
+    has_habit = track.tally(is_old) >= HABIT_SHARE * track.tally(slice(None))
+    if len(theirs := np.flatnonzero(has_habit[track.vehicle] & ~is_old)):
+        is_old[theirs] = _steps_back(track.take(theirs))
+    return is_old
+
+
+def _is_detour(track: Track, first: Column, last: Column) -> Column:
+    """Whether the next record goes on from the one before these. At a vehicle's end it may, for all we know."""
+    after = np.minimum(last + 1, len(track.lon) - 1)
+    is_back = track.metres(first - 1, after) + JITTER_M < track.metres(last, after)
+    return np.asarray((after == last) | (track.vehicle[after] != track.vehicle[last]) | is_back)
+
+
+def _steps_back(track: Track) -> Column:
+    """Single records that lie behind the one before, while the next lies ahead of it."""
+    rows = np.flatnonzero(same_as_before(track.vehicle) & np.roll(same_as_before(track.vehicle), -1))
+    back_m, on_m = track.metres(rows - 1, rows), track.metres(rows, rows + 1)
+    past_m, earlier = track.metres(rows - 1, rows + 1), np.maximum(rows - 2, 0)
+    is_behind = track.metres(earlier, rows) < np.maximum(track.metres(earlier, rows - 1), back_m)
+    is_back = np.zeros(len(track.lon), bool)
+    is_back[rows] = (back_m > JITTER_M) & is_behind & (on_m > np.maximum(back_m, past_m) + JITTER_M)
+    return is_back

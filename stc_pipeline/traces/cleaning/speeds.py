@@ -1,5 +1,8 @@
 """Reported speeds that the vehicle's own positions contradict. The record stays, without its speed."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
@@ -7,8 +10,10 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.traces.cleaning.track import JITTER_M, Track, following, same_as_before
 from stc_pipeline.traces.rows import Column
 
-FROZEN, UNSET, IMPOSSIBLE = 1, 2, 3
-FAULT_NAMES = pl.Series("speed_fault", [None, "frozen_speed", "unset_speed", "impossible_speed"], dtype=pl.String)
+FROZEN, UNSET, IMPOSSIBLE, UNSCALED = 1, 2, 3, 4
+FAULT_NAMES = pl.Series(
+    "speed_fault", [None, "frozen_speed", "unset_speed", "impossible_speed", "unscaled_speed"], dtype=pl.String
+)
 # A spell of one value is set against the positions over at least this long, and two steps.
 WINDOW_S, LONGEST_STEP_S = 20, 330.0
 # The straight line may be this share of the distance reported, or this multiple, before they disagree.
@@ -22,25 +27,30 @@ CHANCE_STOPS, SHORT_STEP_S = 5, 15.0
 MOVING_MS, DRIVING_MS = 2.0, 3.0
 # A code such as 199 is the vehicle's highest value, comes again and again, and is far beyond its steps on both sides.
 FEWEST_CODES, CODE_FACTOR, CODE_MARGIN_MS = 2, 2.0, 14.0
+# A step at this share of the vehicle's usual speed left no time to stop. A habit of such zeros shows by this many.
+FULL_SPEED, FEWEST_ZEROS = 0.9, 3
+# One zero is enough where the speeds and the steps on both sides of it agree to within this share.
+LEVEL = 0.08
 
 
-def speed_faults(track: Track, max_speed_kmh: float) -> Column:
-    """For each record, a position in FAULT_NAMES. Speeds are in km/h."""
-    fault = np.zeros(len(track.speed), np.uint8)
-    if np.isnan(track.speed).all():
-        return fault
-    metres, seconds = track.steps()
-    seconds[seconds > LONGEST_STEP_S] = np.nan
-    is_same = same_as_before(track.vehicle, track.speed)
-    spell = np.cumsum(~is_same)
-    fault[_contradicted(track, spell)] = FROZEN
-    fault[_unset(track, spell, is_same, metres, seconds)] = UNSET
-    fault[_coded(track, metres / seconds) | (track.speed > max_speed_kmh)] = IMPOSSIBLE
-    return fault
+def _spells(track: Track) -> Column:
+    """Numbers each run of one speed, from 1."""
+    return np.cumsum(~same_as_before(track.vehicle, track.speed))
 
 
-def _contradicted(track: Track, spell: Column) -> Column:
+def _driven_ms(track: Track, less_m: float = 0) -> Column:
+    """The speed of the step to each record; NaN after a long silence."""
+    metres, seconds = track.steps
+    return np.asarray((metres - less_m) / np.where(seconds > LONGEST_STEP_S, np.nan, seconds))
+
+
+def _usual_ms(track: Track) -> Column:
+    return np.asarray(track.quantile(track.speed, track.speed > 0, 0.5)[track.vehicle] / 3.6)
+
+
+def _contradicted(track: Track) -> Column:
     """Spells of one speed, at which the vehicle cannot have gone."""
+    spell = _spells(track)
     rows = np.flatnonzero((np.bincount(spell)[spell] >= 3) & (track.speed > 0))
     if not len(rows):
         return np.zeros(len(spell), bool)
@@ -62,46 +72,80 @@ def _contradicted(track: Track, spell: Column) -> Column:
     return np.asarray((np.cumsum(edges[:-1]) > 0) | (n_wrong > WHOLE_SPELL_SHARE * n_windows)[spell])
 
 
-def _unset(track: Track, spell: Column, is_same: Column, metres: Column, seconds: Column) -> Column:
-    """Zeros that stand for having no speed to send. In a queue, too, a vehicle stands at most fixes, but it is slow."""
-    is_zero, speed_ms = track.speed == 0, (metres - JITTER_M) / seconds
-    if not is_zero.any():
-        return np.asarray(is_zero)
-    usual_ms = track.quantile(track.speed, track.speed > 0, 0.5)[track.vehicle] / 3.6
-    least_ms = np.fmax(usual_ms / 2, DRIVING_MS)
-    is_driven, first = is_same & (speed_ms > least_ms), np.flatnonzero(~is_same)
+def _zeros_while_driving(track: Track) -> Column:
+    """Spells of zeros that mean no speed. In a queue, too, a vehicle stands at most fixes, but it is slow."""
+    spell, least_ms = _spells(track), np.fmax(_usual_ms(track) / 2, DRIVING_MS)
+    is_same = same_as_before(spell)
+    is_driven, first = is_same & (_driven_ms(track, JITTER_M) > least_ms), np.flatnonzero(~is_same)
     last = np.append(first[1:], len(spell)) - 1
     n_steps, n_driven = last - first, np.bincount(spell - 1, is_driven)
-    is_unset = (
-        (n_driven >= CHANCE_STOPS) & (2 * n_driven >= n_steps) & (track.seconds(first, last) > SHORT_STEP_S * n_steps)
-    )
+    has_long_steps = track.seconds(first, last) > SHORT_STEP_S * n_steps
+    is_unset = (n_driven >= CHANCE_STOPS) & (2 * n_driven >= n_steps) & has_long_steps
     is_unset |= n_driven >= 2 * CHANCE_STOPS + n_steps / 4
     # Steps of a few seconds are lost in the noise, so their spell is judged by halves, which no wild fix can pass.
-    is_long = (n_steps >= CHANCE_STOPS) | ((n_steps >= 3) & (track.seconds(first, last) <= SHORT_STEP_S * n_steps))
-    middle = (first + last) // 2
-    for start, end in ((first, last), (first, middle), (middle, last), (np.minimum(first + 1, last), last - 1)):
-        is_long &= track.metres(start, end) - JITTER_M > least_ms[first] * track.seconds(start, end)
-    is_unset |= is_long
-    never_set = np.isnan(usual_ms) & (track.tally(is_zero & is_driven) >= 3)[track.vehicle]
-    # A single zero between two steps at full speed left no time to stop. It takes several to rule out chance.
-    beside_ms = np.fmax(np.roll(track.speed, 1), following(track.speed)) / 3.6
-    slower_ms = np.minimum(metres / seconds, following(metres / seconds))
-    is_passing = is_zero & (slower_ms > 0.9 * np.fmax(usual_ms, beside_ms))
-    is_passing &= np.minimum(speed_ms, following(speed_ms)) > DRIVING_MS
-    n_passing = track.tally(is_passing)
-    is_habit = ((n_passing >= 3) & (2 * n_passing >= track.tally(is_zero)))[track.vehicle]
-    is_passing &= np.maximum(seconds, following(seconds)) <= SHORT_STEP_S
-    is_passing &= np.maximum(metres / seconds, following(metres / seconds)) < 1.2 * beside_ms  # else a wild fix
-    is_level = np.abs(np.roll(track.speed, 1) - following(track.speed)) < 0.08 * 3.6 * beside_ms
-    return np.asarray(
-        is_zero
-        & (is_unset[spell - 1] | never_set | is_habit | (is_passing & is_level & (slower_ms > 0.97 * beside_ms)))
+    has_travelled, middle = (
+        (n_steps >= CHANCE_STOPS) | ((n_steps >= FEWEST_ZEROS) & ~has_long_steps),
+        (first + last) // 2,
     )
+    for start, end in ((first, last), (first, middle), (middle, last), (np.minimum(first + 1, last), last - 1)):
+        has_travelled &= track.metres(start, end) - JITTER_M > least_ms[first] * track.seconds(start, end)
+    return np.asarray((track.speed == 0) & (is_unset | has_travelled)[spell - 1])
 
 
-def _coded(track: Track, speed_ms: Column) -> Column:
+def _never_set(track: Track) -> Column:
+    """A vehicle that drives, and has nothing but zeros."""
+    is_zero, has_none = track.speed == 0, track.tally(track.speed > 0) == 0
+    drives = track.tally(is_zero & (_driven_ms(track, JITTER_M) > DRIVING_MS)) >= FEWEST_ZEROS
+    return np.asarray(is_zero & (has_none & drives)[track.vehicle])
+
+
+def _passing_zeros(track: Track) -> Column:
+    """Single zeros between two steps at full speed, which left no time to stop."""
+    is_zero, driven_ms, sure_ms = track.speed == 0, _driven_ms(track), _driven_ms(track, JITTER_M)
+    before_kmh, after_kmh, seconds = np.roll(track.speed, 1), following(track.speed), track.steps[1]
+    beside_ms, slower_ms = np.fmax(before_kmh, after_kmh) / 3.6, np.minimum(driven_ms, following(driven_ms))
+    is_passing = is_zero & (slower_ms > FULL_SPEED * np.fmax(_usual_ms(track), beside_ms))
+    is_passing &= np.minimum(sure_ms, following(sure_ms)) > DRIVING_MS
+    n_passing = track.tally(is_passing)
+    is_habit = ((n_passing >= FEWEST_ZEROS) & (2 * n_passing >= track.tally(is_zero)))[track.vehicle]
+    is_level = (np.abs(before_kmh - after_kmh) / 3.6 < LEVEL * beside_ms) & (slower_ms > (1 - LEVEL / 3) * beside_ms)
+    # A longer step could hold a stop, and a faster one leads to a wild fix.
+    is_level &= np.maximum(seconds, following(seconds)) <= SHORT_STEP_S
+    is_level &= np.maximum(driven_ms, following(driven_ms)) < (1 + 2.5 * LEVEL) * beside_ms
+    return np.asarray((is_zero & is_habit) | (is_passing & is_level))
+
+
+def _coded(track: Track) -> Column:
+    speed_ms = _driven_ms(track)
     is_top = track.speed == track.quantile(track.speed, ~np.isnan(track.speed), 1.0)[track.vehicle]
     is_beyond = is_top & (track.speed / 3.6 > CODE_FACTOR * np.fmax(speed_ms, following(speed_ms)) + CODE_MARGIN_MS)
     n_beyond = track.tally(is_beyond)
     is_code = (n_beyond >= FEWEST_CODES) & (2 * n_beyond > track.tally(is_top))
     return np.asarray(is_top & is_code[track.vehicle])
+
+
+class Rule(NamedTuple):
+    name: str
+    fault: int
+    finds: Callable[[Track], Column]
+
+
+# Where several find a speed, the last gives the reason.
+RULES = (
+    Rule("contradicted", FROZEN, _contradicted),
+    Rule("zeros_while_driving", UNSET, _zeros_while_driving),
+    Rule("never_set", UNSET, _never_set),
+    Rule("passing_zeros", UNSET, _passing_zeros),
+    Rule("coded", IMPOSSIBLE, _coded),
+    Rule("too_fast", IMPOSSIBLE, lambda track: track.speed > track.max_speed_kmh),
+)
+
+
+def speed_faults(track: Track) -> Column:
+    """For each record, a position in FAULT_NAMES. Speeds are in km/h."""
+    fault = np.zeros(len(track.speed), np.uint8)
+    has_zeros = (track.speed == 0).any()
+    for rule in RULES if not np.isnan(track.speed).all() else ():
+        if rule.fault != UNSET or has_zeros:
+            fault[rule.finds(track)] = rule.fault
+    return fault

@@ -1,27 +1,32 @@
 """Records in order of vehicle and time, and the distances and runs by which they are judged."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
-from stc_pipeline.traces.rows import Column
+from stc_pipeline.traces.rows import Column, Rows
 
 # A standing receiver's fixes stay within this of each other.
 JITTER_M = 30.0
 METRES_PER_DEGREE = 111_195.0
 
 
-class Track(NamedTuple):
+@dataclass(frozen=True)
+class Track:
     vehicle: Column
     time_us: Column
     lon: Column
     lat: Column
     speed: Column
+    doubt: Column
+    max_speed_kmh: float
 
     def take(self, rows: Column) -> "Track":
-        return Track(*(column[rows] for column in self))
+        columns = (self.vehicle, self.time_us, self.lon, self.lat, self.speed, self.doubt)
+        return Track(*(column[rows] for column in columns), self.max_speed_kmh)  # type: ignore[call-arg,arg-type]
 
     def metres(self, start: Column | slice, end: Column | slice) -> Column:
         east = (self.lon[end] - self.lon[start]) * np.cos(np.radians(self.lat[start], dtype=np.float32))
@@ -30,6 +35,7 @@ class Track(NamedTuple):
     def seconds(self, start: Column | slice, end: Column | slice) -> Column:
         return np.asarray((self.time_us[end] - self.time_us[start]) / US)
 
+    @cached_property
     def steps(self) -> tuple[Column, Column]:
         """Metres and seconds from the record before; NaN at a vehicle's first."""
         before, after = slice(-1), slice(1, None)
@@ -38,7 +44,7 @@ class Track(NamedTuple):
         metres[is_first] = seconds[is_first] = np.nan
         return metres, seconds
 
-    def tally(self, chosen: Column) -> Column:
+    def tally(self, chosen: Column | slice) -> Column:
         """By vehicle, how many of the rows `chosen` (as numbers or a mask) are its."""
         return np.bincount(self.vehicle[chosen], minlength=int(self.vehicle[-1]) + 1)
 
@@ -49,6 +55,12 @@ class Track(NamedTuple):
         result = np.full(int(self.vehicle[-1]) + 1, np.nan)
         result[found["vehicle"].to_numpy()] = found["value"].to_numpy()
         return result
+
+
+def track_of(rows: Rows, order: Column, max_speed_kmh: float = np.inf) -> Track:
+    vehicle, time_us, lon, lat, speed = (rows[name][order] for name in ("vehicle", "time_us", "lon", "lat", "speed"))
+    doubt = rows["doubt"][order] if "doubt" in rows.columns else np.zeros(len(order), np.uint8)
+    return Track(vehicle, time_us, lon, lat, speed, doubt, max_speed_kmh)
 
 
 def same_as_before(*columns: Column) -> Column:

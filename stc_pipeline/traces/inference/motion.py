@@ -1,6 +1,7 @@
 """What the positions say about the other columns: the speed's unit, and whether ids and headings are real."""
 
 import numpy as np
+import polars as pl
 
 from stc_pipeline.core.clock import US
 from stc_pipeline.traces.cleaning.operators import by_operator
@@ -20,6 +21,8 @@ NOISE_M = 100
 LARGEST_DETOUR = 3.0
 # One value for so many steps, which is this far from the fleet's usual share of the distance, is stuck.
 STUCK_STEPS, STUCK_FACTOR = 3, 1.8
+# A tracker has a unit of its own if its speeds are off by this factor, and by this many standard errors more.
+OTHER_UNIT_FACTOR, SURE_ERRORS, FEWEST_STEPS = 1.35, 3.0, 5
 
 
 class _Steps:
@@ -32,17 +35,23 @@ class _Steps:
         self.north = np.diff(lat) * METRES_PER_DEGREE
         self.metres = np.hypot(self.east, self.north)
         self.seconds = seconds = np.diff(rows["time_us"][fixes]) / US
-        self.is_step = np.diff(rows["vehicle"][fixes]) == 0
+        self.vehicle, self.is_step = rows["vehicle"][self.start], np.diff(rows["vehicle"][fixes]) == 0
         is_timely = (seconds >= SHORTEST_STEP_S / 2) & (seconds <= LONGEST_STEP_S)
         self.is_usable = self.is_step & is_timely & (self.metres < FASTEST_MPS * seconds)
         self.is_moving = self.is_usable & (self.metres > 2 * seconds) & (self.metres > 30)
 
-    def detour(self) -> float:
-        """Distance driven over straight line. A step cuts about as much off the road as a double step does off two."""
-        first = np.flatnonzero(self.is_moving[:-1] & self.is_moving[1:])
-        direct = np.hypot(self.east[first] + self.east[first + 1], self.north[first] + self.north[first + 1]).sum()
-        stepwise = (self.metres[first] + self.metres[first + 1]).sum()
-        return min(float(stepwise / direct), LARGEST_DETOUR) if direct else 1.0
+    def detour(self, group: Column | None = None) -> Column:
+        """Distance driven over straight line, by group of steps or as one number for all.
+
+        A step cuts about as much off the road as a double step does off two.
+        """
+        group = np.zeros(len(self.metres), int) if group is None else group
+        first, size = np.flatnonzero(self.is_moving[:-1] & self.is_moving[1:]), int(group.max(initial=0)) + 1
+        direct = np.hypot(self.east[first] + self.east[first + 1], self.north[first] + self.north[first + 1])
+        stepwise, direct = (
+            np.bincount(group[first], m, size) for m in (self.metres[first] + self.metres[first + 1], direct)
+        )
+        return np.asarray(np.divide(stepwise, direct, out=np.ones(size), where=direct > 0).clip(max=LARGEST_DETOUR))
 
 
 def measure_motion(rows: Rows) -> Motion:
@@ -57,15 +66,8 @@ def measure_motion(rows: Rows) -> Motion:
         return Motion()
     is_jump = every.is_step & (every.metres > FASTEST_MPS * every.seconds + NOISE_M)
 
-    # Polling repeats a position under new times, which would spoil every step's speed.
-    is_repeat = same_as_before(*(rows[name][order] for name in ("vehicle", "lon", "lat", "speed")))
-    order = order[~(is_repeat & (rows["speed"][order] > 0))]
-
-    def thinned(step_s: int) -> _Steps:
-        slot = rows["time_us"][order] // (step_s * US)
-        return _Steps(rows, order[np.diff(slot, prepend=slot[:1] - 1) != 0])
-
-    short, steady = thinned(SHORTEST_STEP_S), thinned(STEADY_STEP_S)
+    order = _without_repeats(rows, order)
+    short, steady = _thinned(rows, order, SHORTEST_STEP_S), _thinned(rows, order, STEADY_STEP_S)
     return Motion(
         int(every.is_step.sum()),
         int(is_jump.sum()),
@@ -74,17 +76,72 @@ def measure_motion(rows: Rows) -> Motion:
     )
 
 
-def _speed_sums(steps: _Steps, speed: Column) -> tuple[int, float, float]:
-    """The number of steps in motion, and the sums of the speeds driven (km/h) and of those reported."""
+def _without_repeats(rows: Rows, order: Column) -> Column:
+    """Polling repeats a position under new times, which would spoil every step's speed."""
+    is_repeat = same_as_before(*(rows[name][order] for name in ("vehicle", "lon", "lat", "speed")))
+    return np.asarray(order[~(is_repeat & (rows["speed"][order] > 0))])
+
+
+def _thinned(rows: Rows, order: Column, step_s: int) -> _Steps:
+    slot = rows["time_us"][order] // (step_s * US)
+    return _Steps(rows, order[np.diff(slot, prepend=slot[:1] - 1) != 0])
+
+
+def _compared(steps: _Steps, speed: Column) -> tuple[Column, Column, Column]:
+    """By step: whether it can be compared, the km/h of its straight line, and the speed reported."""
     reported = (speed[steps.start].astype(float) + speed[steps.end]) / 2
     # A standing vehicle's jitter is no distance.
     counts = steps.is_usable & ~np.isnan(reported) & (steps.is_moving | (reported > 0))
-    if len(usual := reported[counts & steps.is_moving & (reported > 0)]):
-        counts &= reported < 4 * np.median(usual)  # sentinels such as 255 or 999 would swamp the sum
+    driving = pl.DataFrame({"vehicle": steps.vehicle, "reported": reported, "is_in": counts & steps.is_moving})
+    usual = driving.select(pl.col("reported").filter("is_in", pl.col("reported") > 0).median().over("vehicle"))
+    counts &= ~(reported >= 4 * usual.to_series().to_numpy())  # sentinels such as 255 or 999 would swamp the sum
+    return counts, 3.6 * steps.metres / np.maximum(steps.seconds, 1), reported
+
+
+def _by_vehicle(steps: _Steps, counts: Column, moved_kmh: Column, reported: Column) -> tuple[Column, Column, Column]:
+    """The steps compared, the logarithm of the km/h driven for each unit reported, and its standard error."""
+    vehicle, moved_kmh, reported = steps.vehicle[counts], moved_kmh[counts], reported[counts]
+    size = int(steps.vehicle.max(initial=0)) + 1
+    n, moved, told = (np.bincount(vehicle, values, size) for values in (None, moved_kmh, reported))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.where((n >= FEWEST_STEPS) & (told > 0) & (moved > 0), moved / told, np.nan)
+        error = np.sqrt(np.bincount(vehicle, (moved_kmh - ratio[vehicle] * reported) ** 2, size)) / moved
+    return n, np.log(ratio), error
+
+
+def _is_apart(log_ratio: Column, error: Column) -> Column:
+    return np.asarray(np.abs(log_ratio) > np.log(OTHER_UNIT_FACTOR) + SURE_ERRORS * error)
+
+
+def _speed_sums(steps: _Steps, speed: Column) -> tuple[int, float, float]:
+    """The number of steps in motion, and the sums of the speeds driven (km/h) and of those reported."""
+    counts, moved_kmh, reported = _compared(steps, speed)
+    # Trackers in another unit than most would make the sum fit none.
+    n, log_ratio, error = _by_vehicle(steps, counts, moved_kmh, reported)
+    if (is_known := ~np.isnan(log_ratio)).any():
+        usual = np.quantile(log_ratio[is_known], 0.5, weights=n[is_known], method="inverted_cdf")
+        counts &= ~_is_apart(log_ratio - usual, error)[steps.vehicle]
     counts &= ~_false_reports(steps, speed[steps.start], speed[steps.end], counts)
     # Short steps follow the road best, so each step counts the same whatever its length.
-    moved_kmh = 3.6 * steps.detour() * (steps.metres[counts] / steps.seconds[counts]).sum()
-    return int((counts & steps.is_moving).sum()), float(moved_kmh), float(reported[counts].sum())
+    moved = steps.detour()[0] * moved_kmh[counts].sum()
+    return int((counts & steps.is_moving).sum()), float(moved), float(reported[counts].sum())
+
+
+def own_factors(rows: Rows, order: Column) -> Column:
+    """By vehicle: the factor by which its steps are faster than its speeds in km/h, if that is clear; else NaN."""
+    steps, factors = _thinned(rows, _without_repeats(rows, order), SHORTEST_STEP_S), np.full(len(rows.ids), np.nan)
+    counts, moved_kmh, reported = _compared(steps, rows["speed"])
+    at_start, at_end = rows["speed"][steps.start], rows["speed"][steps.end]
+    moved_kmh = moved_kmh * steps.detour(steps.vehicle)[steps.vehicle]
+    _, log_ratio, error = _by_vehicle(steps, counts, moved_kmh, reported)
+    # Zeros and frozen speeds have rules of their own, so the steps without them must say the same.
+    is_plain = counts & steps.is_moving & (at_start > 0) & (at_end > 0) & (at_start != at_end)
+    _, plain_ratio, plain_error = _by_vehicle(steps, is_plain, moved_kmh, reported)
+    apart = np.flatnonzero(
+        _is_apart(log_ratio, error) & _is_apart(plain_ratio, plain_error) & (log_ratio * plain_ratio > 0)
+    )
+    factors[apart] = np.exp(log_ratio[apart])
+    return factors
 
 
 def _false_reports(steps: _Steps, at_start: Column, at_end: Column, counts: Column) -> Column:

@@ -1,6 +1,9 @@
 """Choosing the unit of a file's speeds."""
 
+from collections import Counter
+from collections.abc import Iterable
 from fnmatch import fnmatchcase
+from math import log, sqrt
 from typing import NamedTuple
 
 from stc_pipeline.config.traces import TraceSettings
@@ -9,6 +12,8 @@ KMH_PER_UNIT = {"km/h": 1.0, "mph": 1.609344, "knots": 1.852, "m/s": 3.6}
 # Km/h driven for each unit of reported speed. Real fleets come within a sixth of the true factor.
 _RANGES = {"km/h": (0.6, 1.25), "mph": (1.25, 1.76), "knots": (1.76, 2.3), "m/s": (2.5, 4.6)}
 _AGREEMENT = (0.7, 1.3)
+# A file's ratio is this uncertain, and by the second figure over the root of its steps more. Both are logarithms.
+_BIAS, _NOISE = 0.2, 1.5
 _FORCED = "the speed unit is set to"
 _FIX = "traces.speed_unit, or traces.speed_units for some files only"
 
@@ -32,6 +37,14 @@ class Motion(NamedTuple):
         return self.n_speeds >= 20
 
     @property
+    def ratio(self) -> float:
+        return self.moved_kmh / self.reported if self.reported else float("inf")
+
+    @property
+    def seen_unit(self) -> str | None:
+        return next((unit for unit, (low, high) in _RANGES.items() if low <= self.ratio < high), None)
+
+    @property
     def has_false_headings(self) -> bool:
         """Random or constant headings point along the track about a third of the time."""
         return self.n_headings >= 100 and self.n_headings_ahead < 0.45 * self.n_headings
@@ -49,23 +62,39 @@ class Choice(NamedTuple):
         return (self.warning or "").startswith(_FORCED)
 
 
-def choose_unit(name: str, named: str | None, motion: Motion, settings: TraceSettings) -> Choice:
-    """The setting if there is one; else the column's name, unless the positions contradict it; else the positions."""
+def given_unit(name: str, settings: TraceSettings) -> str:
     by_pattern = (
         unit
         for pattern, unit in settings.speed_units.items()
         if name == pattern or fnmatchcase(name, pattern) or fnmatchcase(name, f"*/{pattern}")
     )
-    given = next(by_pattern, settings.speed_unit)
+    return next(by_pattern, settings.speed_unit)
+
+
+def usual_unit(siblings: Iterable[Motion]) -> str | None:
+    """The unit that most of some files show, if at least two do."""
+    votes = Counter(motion.seen_unit for motion in siblings if motion.tells_unit)
+    return next((unit for unit, count in votes.items() if count > max(votes.total() / 2, 1)), None)
+
+
+def choose_unit(
+    name: str, named: str | None, motion: Motion, settings: TraceSettings, usual: str | None = None
+) -> Choice:
+    """The setting if there is one; else the column's name, unless the positions contradict it; else the positions.
+
+    `usual` is the unit of the files beside this one. It holds unless this file's own steps clearly show another.
+    """
+    given = given_unit(name, settings)
     stated = named if given == "auto" else given
     if not motion.tells_unit:
-        if stated:
-            return Choice(stated)
+        if stated or usual:
+            return Choice(stated or usual)
         return Choice("km/h", f"too little movement to check the speed unit, so km/h is assumed. If not, set {_FIX}")
-    ratio = motion.moved_kmh / motion.reported if motion.reported else float("inf")
-    if stated and _AGREEMENT[0] <= ratio / KMH_PER_UNIT[stated] <= _AGREEMENT[1]:
+    if stated and _AGREEMENT[0] <= motion.ratio / KMH_PER_UNIT[stated] <= _AGREEMENT[1]:
         return Choice(stated)
-    seen = next((unit for unit, (low, high) in _RANGES.items() if low <= ratio < high), None)
+    seen = motion.seen_unit
+    if usual and motion.ratio and abs(log(motion.ratio / KMH_PER_UNIT[usual])) < _BIAS + _NOISE / sqrt(motion.n_speeds):
+        seen = usual
     if seen == (stated or "km/h"):
         return Choice(seen)
     if given != "auto":
