@@ -1,9 +1,14 @@
-"""Vehicles that drive steadily beside a road, on one that the map lacks."""
+"""Vehicles that drive steadily beside a road, on one that the map lacks.
+
+A receiver's error can stay the same for minutes, and a map's for ever. So a drive is taken off a road only if other
+vehicles show that the road is where the map has it.
+"""
 
 import numpy as np
 import shapely
 
-from stc_pipeline.matching.moves import OFF_NETWORK, Fixes, Matches
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.matching.moves import Fixes, Matches
 from stc_pipeline.network.graph import Roads
 
 # Each fix of such a drive is this many times the GPS noise from the road, and the whole of it this many on average.
@@ -15,12 +20,13 @@ FEWEST_FIXES, SHORTEST_M = 4, 250.0
 FAR_SIGMAS = 3.2
 
 
-def unmatch_beside(roads: Roads, noise_m: float, fixes: Fixes, matches: Matches) -> None:
-    """Makes their records `off_network`, so that they lend the mapped road no speed."""
+def drives_beside(roads: Roads, noise_m: float, fixes: Fixes, matches: Matches) -> tuple[Array, Array]:
+    """By record, the number of its drive beside a road, or 0; and the segments that were driven on their line."""
     sigmas = (matches.error_m - roads.aside_m[matches.segment]) / noise_m
     rows = np.flatnonzero((matches.segment >= 0) & (sigmas > EACH_SIGMAS))
+    number, is_on_line = np.zeros(len(sigmas), np.int32), (matches.segment >= 0) & (sigmas < 1)
     if len(rows) < FEWEST_FIXES - 1:
-        return
+        return number, np.unique(matches.segment[is_on_line])
     segment, at = matches.segment[rows], fixes.x[rows] + 1j * fixes.y[rows]
     share = matches.offset_m[rows] / roads.graph.length_m[segment]
     away = at - shapely.get_coordinates(
@@ -34,9 +40,13 @@ def unmatch_beside(roads: Roads, noise_m: float, fixes: Fixes, matches: Matches)
     is_beside &= np.abs(at[first + count - 1] - at[first]) > SHORTEST_M
     # The few fixes that noise cuts off from such a drive belong to it.
     spell = np.r_[0, np.cumsum(matches.previous[rows[1:]] != rows[:-1])]
-    gone = rows[np.bincount(spell, is_beside[drive])[spell] > 0]
-    is_cut = np.isin(matches.previous, gone)
-    is_cut[gone] = True
-    matches.previous[is_cut], matches.step_m[is_cut], matches.is_along[is_cut] = -1, np.nan, False
-    matches.segment[gone], matches.status[gone] = -1, OFF_NETWORK
-    matches.offset_m[gone] = matches.error_m[gone] = np.nan
+    number[rows] = (spell + 1) * (np.bincount(spell, is_beside[drive])[spell] > 0)
+    # A vehicle is no witness against itself.
+    visit = np.repeat(np.arange(len(fixes.start) - 1), np.diff(fixes.start)) * len(roads) + matches.segment
+    return number, np.unique(matches.segment[is_on_line & ~np.isin(visit, visit[number > 0])])
+
+
+def without_steps(matches: Matches, is_gone: Array) -> Matches:
+    """The same matches, with no step to or from these records."""
+    is_cut = is_gone | is_gone[matches.previous]
+    return matches._replace(previous=np.where(is_cut, -1, matches.previous)) if is_gone.any() else matches

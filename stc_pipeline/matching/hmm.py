@@ -129,6 +129,7 @@ def _choose_candidates(
 ) -> int:
     """Price each nearby place and keep the best in `work.order`, favouring those tracked from segment `last`."""
     speed, heading = fixes.speed_ms[row], fixes.heading_rad[row]
+    noise_m = fixes.noise_m[row] if len(fixes.noise_m) else rules.noise_m
     has_heading = not math.isnan(heading)
     east, north = (math.sin(heading), math.cos(heading)) if has_heading else (0.0, 0.0)
     # A standing receiver's heading is its last one at best.
@@ -142,7 +143,7 @@ def _choose_candidates(
     for at in range(found):
         place = work.places[at]
         segment = int(place[SEGMENT])
-        sigmas = max(place[DISTANCE] - grid.aside_m[segment], 0.0) / rules.noise_m
+        sigmas = max(place[DISTANCE] - grid.aside_m[segment], 0.0) / noise_m
         # Gaussian near the road, exponential beyond: urban GPS errors have long tails.
         cost = 0.5 * sigmas**2 if sigmas < 2 else 2 * sigmas - 2
         cost += TUNNEL_COST * grid.is_tunnel[segment]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,15 +16,25 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.core.workers import shared_map
 from stc_pipeline.matching import parking
-from stc_pipeline.matching.beside import unmatch_beside
+from stc_pipeline.matching.beside import drives_beside, without_steps
 from stc_pipeline.matching.greedy import match_greedy
 from stc_pipeline.matching.grid import Grid, build_grid
 from stc_pipeline.matching.habits import Habits, learn_habits, no_habits
 from stc_pipeline.matching.hmm import match_hmm
-from stc_pipeline.matching.layovers import find_layovers
-from stc_pipeline.matching.moves import PARKED, STATUSES, Fixes, Matches, Rules, settle_jitter, unmatched
+from stc_pipeline.matching.moves import (
+    OFF_NETWORK,
+    OTHER_MODE,
+    PARKED,
+    STATUSES,
+    Fixes,
+    Matches,
+    Rules,
+    settle_jitter,
+    unmatched,
+)
 from stc_pipeline.matching.passes import Steps, find_passes, find_routes
 from stc_pipeline.matching.samples import in_sample
+from stc_pipeline.matching.waits import find_waits
 from stc_pipeline.network.graph import KMH_PER_MS, Roads
 from stc_pipeline.network.routing.labels import Labels, build_labels
 from stc_pipeline.network.routing.router import new_router
@@ -36,7 +47,11 @@ HABIT_RECORDS = 120_000
 HEARTBEAT_S, PARKED_DRIFT_M = 90.0, 100.0
 # Between records further apart than this, a vehicle may have run any errand.
 LONGEST_PERIOD_S = 960.0
-CARRIED = pl.selectors.starts_with(KEPT, "trip_ref")
+CARRIED = pl.selectors.starts_with(KEPT, "trip_ref", "journey_start")
+# A receiver's accuracy is the radius that holds two fixes in three, which is this many times the error along one axis.
+ACCURACY_SIGMAS = 1.5
+# Trains and ferries are put this far off, where no road is.
+NOWHERE_M = 1e8
 
 
 @dataclass(frozen=True)
@@ -73,13 +88,15 @@ def match_day(
 ) -> Iterator[pl.DataFrame]:
     """Rows of matched_points (with segments as row numbers) for chunks of raw_traces that split no vehicle.
 
-    Whether a stop is parking depends on every other vehicle, so chunks wait in `scratch` until all are matched.
+    The rows also have `own_stop`, the reason for a wait that is no traffic. That depends on every other vehicle, so
+    chunks wait in `scratch` until all are matched.
     """
     pieces = ((number, piece) for number, chunk in enumerate(chunks) for piece in _pieces(chunk))
     matched = shared_map(partial(_match_numbered, matcher), pieces, scratch, threads)
     stops: list[pl.DataFrame] = []
-    flowing, chunk_of = [np.empty(0, np.int64)], []
-    for piece, (chunk, points, its_stops, its_flowing) in enumerate(matched):
+    flowing, chunk_of, is_on_line = [np.empty(0, np.int64)], [], np.zeros(len(matcher.roads), bool)
+    for piece, (chunk, (points, its_stops, its_flowing, on_line)) in enumerate(matched):
+        is_on_line[on_line] = True
         points.write_ipc(scratch / f"{piece}.arrow", compression="uncompressed")
         chunk_of.append(chunk)
         stops.append(its_stops)
@@ -89,12 +106,12 @@ def match_day(
     if not stops:
         return
     keys, parked_after_s = parking.distinct(np.concatenate(flowing)), matcher.settings.parked_after_s
-    is_parked = parking.parked_stops(matcher.roads.graph, pl.concat(stops), keys, parked_after_s)
-    is_parked_by_piece = np.split(is_parked, np.cumsum([len(found) for found in stops]))
+    reasons = parking.own_reasons(matcher.roads.graph, pl.concat(stops), keys, parked_after_s)
+    reasons_by_piece = np.split(reasons, np.cumsum([len(found) for found in stops]))
 
     def finish(piece: int) -> pl.DataFrame:
         with (scratch / f"{piece}.arrow").open("rb") as file:
-            return _finish(pl.read_ipc(file), stops[piece].filter(is_parked_by_piece[piece]))
+            return _finish(_off_the_road(pl.read_ipc(file), is_on_line), stops[piece], reasons_by_piece[piece])
 
     by_chunk = (list(its_pieces) for _, its_pieces in groupby(range(len(stops)), chunk_of.__getitem__))
     yield from ordered_map(lambda its_pieces: pl.concat(map(finish, its_pieces), rechunk=True), by_chunk, threads)
@@ -107,7 +124,7 @@ def _pieces(records: pl.DataFrame) -> Iterator[pl.DataFrame]:
     return (records[first:end] for first, end in pairwise(sorted({0, *cuts.tolist(), len(records)})))
 
 
-def _fixes(roads: Roads, records: pl.DataFrame) -> Fixes:
+def _fixes(roads: Roads, records: pl.DataFrame, noise_m: float = 0) -> Fixes:
     vehicle = records["vehicle_id"].rle_id().to_numpy()
     start = np.searchsorted(vehicle, np.arange(int(vehicle[-1]) + 2))
     speed, heading = (records[name].cast(pl.Float64).to_numpy() for name in ("speed_kmh", "heading_deg"))
@@ -116,7 +133,12 @@ def _fixes(roads: Roads, records: pl.DataFrame) -> Fixes:
     time_s = records["recorded_at"].dt.epoch("us").to_numpy() / US
     x, y = roads.plane.project(records["lon"].to_numpy(), records["lat"].to_numpy())
     heading = np.where(is_stuck, np.nan, np.radians(heading))
-    return Fixes(start, time_s, x, y, speed / KMH_PER_MS, heading, _periods(vehicle, time_s, x, y))
+    fixes = Fixes(start, time_s, x, y, speed / KMH_PER_MS, heading, _periods(vehicle, time_s, x, y))
+    if "fix_error_m" in records.columns and records["fix_error_m"].count():
+        fixes = fixes._replace(
+            noise_m=np.fmax(records["fix_error_m"].to_numpy() / ACCURACY_SIGMAS, noise_m, dtype=float)
+        )
+    return fixes._replace(x=np.where(records["is_on_road"], x, NOWHERE_M)) if "is_on_road" in records.columns else fixes
 
 
 def _periods(vehicle: Array, time_s: Array, x: Array, y: Array) -> Array:
@@ -137,10 +159,9 @@ def _rules(settings: MatchingSettings) -> Rules:
 
 def _match_fixes(matcher: Matcher, records: pl.DataFrame) -> tuple[Fixes, Matches]:
     graph, settings, n = matcher.roads.graph, matcher.settings, len(records)
-    rules, fixes, matches = _rules(settings), _fixes(matcher.roads, records), unmatched(n)
+    rules, fixes, matches = _rules(settings), _fixes(matcher.roads, records, settings.gps_noise_m), unmatched(n)
     if settings.matcher == "hmm":
         match_hmm(graph, matcher.grid, new_router(matcher.labels), rules, matcher.habits, fixes, matches)
-        unmatch_beside(matcher.roads, rules.noise_m, fixes, matches)
     else:
         match_greedy(graph, matcher.grid, new_router(matcher.labels), rules, fixes, matches)
     settle_jitter(matches, np.empty(n, np.int64), np.empty(n), np.empty(n, np.int64))
@@ -150,13 +171,22 @@ def _match_fixes(matcher: Matcher, records: pl.DataFrame) -> tuple[Fixes, Matche
     return fixes, matches
 
 
-def _match_numbered(matcher: Matcher, piece: tuple[int, pl.DataFrame]) -> tuple[int, pl.DataFrame, pl.DataFrame, Array]:
-    return piece[0], *_match_piece(matcher, piece[1])
+class _Piece(NamedTuple):
+    points: pl.DataFrame
+    waits: pl.DataFrame
+    flowing: Array
+    on_line: Array
 
 
-def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
+def _match_numbered(matcher: Matcher, piece: tuple[int, pl.DataFrame]) -> tuple[int, _Piece]:
+    return piece[0], _match_piece(matcher, piece[1])
+
+
+def _match_piece(matcher: Matcher, records: pl.DataFrame) -> _Piece:
     graph, settings = matcher.roads.graph, matcher.settings
     fixes, matches = _match_fixes(matcher, records)
+    if "is_on_road" in records.columns:
+        matches.status[~records["is_on_road"].to_numpy()] = OTHER_MODE
     points = records.select("vehicle_id", "recorded_at", "speed_kmh", CARRIED).with_columns(
         segment=matches.segment.astype(np.int32),
         offset_m=matches.offset_m.astype(np.float32),
@@ -165,11 +195,12 @@ def _match_piece(matcher: Matcher, records: pl.DataFrame) -> tuple[pl.DataFrame,
         previous=matches.previous.astype(np.int32),
         step_m=matches.step_m.astype(np.float32),
     )
-    flowing = parking.flowing_minutes(graph, find_passes(graph, matcher.labels, _steps(records, fixes, matches)))
-    stops = parking.find_stops(fixes, matches, _rules(settings), float(settings.parked_after_s))
-    trip = records["trip_ref"] if "trip_ref" in records.columns else pl.Series(dtype=pl.String)
-    laying_over, stops = find_layovers(fixes, trip, stops, float(settings.gps_noise_m))
-    return points.with_columns(is_laying_over=laying_over), stops, flowing
+    beside, on_line = drives_beside(matcher.roads, settings.gps_noise_m, fixes, matches)
+    beside *= settings.matcher == "hmm"
+    steps = _steps(records, fixes, without_steps(matches, beside > 0))
+    flowing = parking.flowing_minutes(graph, find_passes(graph, matcher.labels, steps))
+    waits = find_waits(matcher.roads, records, fixes, matches, _rules(settings), float(settings.parked_after_s))
+    return _Piece(points.with_columns(beside=beside), waits, flowing, on_line)
 
 
 def _steps(records: pl.DataFrame, fixes: Fixes, matches: Matches) -> Steps:
@@ -182,15 +213,33 @@ def _steps(records: pl.DataFrame, fixes: Fixes, matches: Matches) -> Steps:
     return Steps(vehicle, time_us[start], time_us[end], *places, matches.step_m[end], *speeds)
 
 
-def _finish(points: pl.DataFrame, parked: pl.DataFrame) -> pl.DataFrame:
-    """Mark parking, and cut the steps into and out of it: part of their time was spent parked."""
-    edges = np.zeros(len(points) + 1, np.int8)
-    edges[parked["first"].to_numpy()] += 1
-    edges[parked["last"].to_numpy() + 1] -= 1
-    is_matched = points["segment"].to_numpy() >= 0
-    is_parked = ((np.cumsum(edges[:-1]) > 0) | points["is_laying_over"].to_numpy()) & is_matched
-    before = points["previous"].to_numpy()
-    previous = pl.Series(before).set(pl.Series((before < 0) | is_parked | is_parked[before]), None)
+def _off_the_road(points: pl.DataFrame, is_on_line: Array) -> pl.DataFrame:
+    """Unmatch the drives beside a road that others drove on its line, so that they lend it no speed."""
+    drive, before = points["beside"].to_numpy(), points["previous"].to_numpy()
+    is_gone = (drive > 0) & (np.bincount(drive, is_on_line[points["segment"].to_numpy()])[drive] > 0)
+    if not is_gone.any():
+        return points
+    gone = {"segment": -1, "status": OFF_NETWORK, "offset_m": np.nan, "error_m": np.nan}
+    points = points.with_columns(points[name].set(pl.Series(is_gone), value) for name, value in gone.items())
+    return points.with_columns(points["previous"].set(pl.Series(is_gone | is_gone[before]), -1))
+
+
+def _finish(points: pl.DataFrame, waits: pl.DataFrame, reasons: Array) -> pl.DataFrame:
+    """Mark the vehicles' own waits, and cut the steps into and out of them: part of their time was spent waiting."""
+    first, last = waits["first"].to_numpy(), waits["last"].to_numpy()
+    is_own, reason = np.zeros(len(points), bool), np.full(len(points), -1)
+    for number in reversed(range(len(parking.REASONS))):
+        is_its, edges = reasons == number, np.zeros(len(points) + 1, np.int32)
+        np.add.at(edges, first[is_its], 1)
+        np.add.at(edges, last[is_its] + 1, -1)
+        is_within = np.cumsum(edges[:-1]) > 0
+        is_own |= is_within
+        reason[is_within] = reason[first[is_its]] = number
+    is_parked, before = is_own & (points["segment"].to_numpy() >= 0), points["previous"].to_numpy()
+    # A step may pass over records that could not be matched.
+    n_marked = np.cumsum(reason >= 0)
+    is_cut = (before < 0) | is_own[before] | (n_marked > n_marked[before])
+    previous = pl.Series(before).set(pl.Series(is_cut), None)
     time_us = points["recorded_at"].dt.epoch("us")
     return points.select(
         "vehicle_id",
@@ -204,4 +253,27 @@ def _finish(points: pl.DataFrame, parked: pl.DataFrame) -> pl.DataFrame:
         step_s=(time_us - time_us.gather(previous)) / US,
         previous_segment=points["segment"].gather(previous),
         previous_offset_m=points["offset_m"].gather(previous),
+        own_stop=pl.Series([*parking.REASONS, None]).gather(reason),
+    )
+
+
+def own_stops(points: pl.DataFrame) -> pl.DataFrame:
+    """Rows of vehicle_stops, from those that `match_day` gives. Waits that touch are one, with the best reason."""
+    is_own, time = pl.col("own_stop").is_not_null(), pl.col("recorded_at")
+    # A wait that no record saw lies within the step before the record that is marked.
+    is_unseen = (pl.col("status") == "matched") & (pl.col("vehicle_id") == pl.col("vehicle_id").shift())
+    rows = points.with_columns(
+        stop=pl.struct("vehicle_id", is_own).rle_id(), since=pl.when(is_unseen).then(time.shift()).otherwise(time)
+    )
+    return (
+        rows.filter(is_own)
+        .group_by("stop", maintain_order=True)
+        .agg(
+            pl.col("vehicle_id").first(),
+            pl.col("segment").drop_nulls().mode().min(),
+            started_at=pl.col("since").first(),
+            ended_at=time.last(),
+            reason=pl.col("own_stop").cast(pl.Enum(parking.REASONS)).min().cast(pl.String),
+        )
+        .with_columns(duration_s=(pl.col("ended_at") - pl.col("started_at")).dt.total_microseconds() / US)
     )

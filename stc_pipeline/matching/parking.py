@@ -1,4 +1,4 @@
-"""Tell a parked vehicle from a jammed one, by what the rest of the fleet did on the same road."""
+"""The one rule for a wait that is the vehicle's own, and no traffic."""
 
 import numpy as np
 import polars as pl
@@ -21,6 +21,9 @@ NO_PARKING_LIMIT_MS = 80 / 3.6
 # Two peaks of gridlock cover fewer hours than this; a depot or a station's rank is manned all day.
 RANK_ALL_DAY_HOURS = 12
 RANK_PASSED_HOURS = 4
+# Others pass a wait if they do so in this share of its minutes, however many vehicles wait along with it.
+PASSED_SHARE = 0.5
+REASONS = ("trip_change", "value_change", "off_road", "long", "passed", "rank", "turned_back", "alone")
 TIME_BITS = 36
 STOP_COLUMNS = ("first", "last", "segment", "start_s", "end_s", "creep_ms", "silence_s")
 
@@ -95,30 +98,46 @@ def distinct(keys: Array) -> Array:
     return np.asarray(keys[np.diff(keys, prepend=keys[:1] - 1) != 0])
 
 
-def parked_stops(graph: Graph, stops: pl.DataFrame, flowing: Array, parked_after_s: float) -> Array:
-    """Which of a whole day's stops are parking. docs/matching.md gives the rules in words."""
-    segment, start_s, end_s = (stops[name].to_numpy() for name in ("segment", "start_s", "end_s"))
-    is_long = end_s - start_s >= parked_after_s
-    is_certain = (end_s - start_s >= ALWAYS_PARKED_S) | stops["is_certain"].to_numpy()
+def own_reasons(graph: Graph, waits: pl.DataFrame, flowing: Array, parked_after_s: float) -> Array:
+    """For each of a whole day's waits, its position in REASONS, or -1 if it is traffic. See docs/matching.md."""
+    segment, start_s, end_s = (waits[name].to_numpy() for name in ("segment", "start_s", "end_s"))
+    trip_changes, value_changes, is_off_road, turns_back, was_silent = (
+        waits[name].to_numpy() if name in waits.columns else np.zeros(len(waits), bool)
+        for name in ("trip_changes", "value_changes", "is_off_road", "turns_back", "is_certain")
+    )
+    seconds = end_s - start_s
+    is_stop, is_long = seconds >= min(SHORTEST_STOP_S, parked_after_s), seconds >= parked_after_s
+    is_endless = is_long & ((seconds >= ALWAYS_PARKED_S) | was_silent)
     before, after = (np.searchsorted(flowing, _keys(segment, minute)) for minute in (start_s // 60 + 1, end_s // 60))
     passed = np.maximum(after - before, 0)
+    # A queue for a turn is passed too, but it creeps, or soon moves on.
+    is_creeping = waits["creep_ms"].to_numpy() >= CREEPING_MS
+    is_overtaken = is_long & (seconds >= LONG_FOR_A_JAM_S) & ~is_creeping & (passed >= PASSED_SHARE * seconds / 60)
 
     # One vehicle that got through proves little: it had another lane, or its route was guessed wrongly.
     # So the fleet votes, and a vehicle that was itself outvoted is no witness to a jam.
-    is_witness = ~is_certain
+    is_witness = is_stop & ~(trip_changes | value_changes | is_off_road | is_endless | is_overtaken)
     for _ in range(2):
         held = _others_held(graph, segment, start_s, end_s, is_witness)
         is_witness = is_witness & (passed <= held)
 
-    is_creeping = stops["creep_ms"].to_numpy() >= CREEPING_MS
-    is_jam = is_witness & (held > (end_s - start_s >= LONG_FOR_A_JAM_S)) | ~is_certain & is_creeping & (
-        passed <= held + 1
-    )
-    is_jam &= ~_ranks(len(graph.tail), segment[is_long], start_s[is_long], passed[is_long] > 0)[segment]
-    # Without trips' names, a terminus shows as a dead stop after which vehicles go back the way they came.
-    is_jam &= ~(stops["turns_back"].to_numpy() & ~is_creeping)
-    is_jam |= is_witness & (graph.limit_ms[segment] >= NO_PARKING_LIMIT_MS)
-    return np.asarray(is_long & ~is_jam)
+    may_be_parked = is_long & ~(is_witness & (graph.limit_ms[segment] >= NO_PARKING_LIMIT_MS))
+    is_rank = _ranks(len(graph.tail), segment[is_long], start_s[is_long], passed[is_long] > 0)[segment]
+    signs = {
+        "trip_change": trip_changes,
+        "value_change": value_changes,
+        "off_road": is_off_road,
+        "long": is_endless,
+        "passed": is_overtaken | (may_be_parked & np.where(is_creeping, passed > held + 1, ~is_witness)),
+        "rank": may_be_parked & is_rank,
+        "turned_back": may_be_parked & turns_back & ~is_creeping,
+        "alone": may_be_parked & ~is_creeping & (held <= (seconds >= LONG_FOR_A_JAM_S)),
+    }
+    return np.select([signs[reason] for reason in REASONS], range(len(REASONS)), -1)
+
+
+def parked_stops(graph: Graph, stops: pl.DataFrame, flowing: Array, parked_after_s: float) -> Array:
+    return np.asarray(own_reasons(graph, stops, flowing, parked_after_s) >= 0)
 
 
 def _ranks(n_segments: int, segment: Array, start_s: Array, was_passed: Array) -> Array:

@@ -16,6 +16,7 @@ KMH_PER_MS = 3.6
 TWIN_DISTANCE_M = 15.0
 # The width of a road with fewer lanes is lost in the noise of the fixes. A motorway is taken to have this many.
 LANE_M, WIDE_LANES = 3.5, 3
+YARD_CLASSES = "(?i)^service$|parking|car.?park|driveway"
 
 
 class Graph(NamedTuple):
@@ -67,6 +68,8 @@ class Roads:
     """Rows of a segment and one that may not be entered from it."""
     street: Array
     """A small integer for each name."""
+    is_yard: Array
+    """Whether it is a service road, a driveway or part of a car park."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -97,7 +100,8 @@ def build_roads(segments: pl.DataFrame) -> Roads:
         *group_rows(head, n_nodes),
     )
     road_class = (segments["road_class"].fill_null("").rank("dense") - 1).to_numpy().astype(np.int32)
-    return Roads(segments["segment_id"], graph, plane, lines, centres, road_class, *_details(segments))
+    is_yard = segments["road_class"].cast(pl.String).str.contains(YARD_CLASSES).fill_null(False).to_numpy()
+    return Roads(segments["segment_id"], graph, plane, lines, centres, road_class, *_details(segments), is_yard)
 
 
 def _details(segments: pl.DataFrame) -> tuple[Array, Array, Array, Array]:
