@@ -63,6 +63,8 @@ def init(
     # A file on the command line is looked for from here, like the others.
     if isinstance(feed := values["traces"].get("gtfs"), str) and feed and Path(feed).expanduser().exists():
         values["traces"]["gtfs"] = _from_project(root, feed)
+    if "gtfs" not in values["traces"] and _is_static_feed(network.expanduser()):
+        values["traces"]["gtfs"] = values["network"]["path"]
     feeds = _find_feeds(values, headers or [])
     try:
         create_project(root, values, force, feeds)
@@ -77,6 +79,12 @@ def init(
     for name in (name for found in feeds for name in found.variables):
         warn(f"the key in the feed's address was not written down. Put it in the environment: export {name}=...")
     print(f"Next: {program()} {'live' if feeds else 'run'} --project {quote(str(folder))}")
+
+
+def _is_static_feed(path: Path) -> bool:
+    from stc_pipeline.network.formats.gtfs import is_feed
+
+    return is_feed(path)
 
 
 def _find_feeds(values: dict[str, Any], headers: list[str]) -> list["FoundFeed"]:
@@ -145,9 +153,10 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
     from stc_pipeline.answers.corridors import corridor_rows
     from stc_pipeline.answers.places import RoadFinder
     from stc_pipeline.network.graph import build_roads
+    from stc_pipeline.network.opened import driven_ways
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
     from stc_pipeline.tables.support.network_file import check_cells, hand_over_network, read_project_network
-    from stc_pipeline.traces.formats.gtfs_static import read_timetable
+    from stc_pipeline.traces.formats.gtfs_static import feeds_in, read_timetable, valid_span
     from stc_pipeline.traces.inspect import inspect_traces
 
     file = root / SETTINGS_FILE
@@ -171,9 +180,18 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
         keep_reply(project, feed, reply, time.time())
     found = inspect_traces(root, settings.traces, settings.timezone, lines)
     _describe("Traces", found.notes, found.warnings)
-    if project.gtfs_path:
-        timetable = read_timetable(project.gtfs_path)
-        print(f"Static feed: {len(timetable.stops):,} stops, {len(timetable.trips):,} trips")
+    if found.fixes and (
+        driven := driven_ways(roads.unbuilt, lines, *(found.fixes[n] for n in ("vehicle", "lon", "lat")))
+    ):
+        print(f"The fleet drives {len(driven):,} of the roads under construction, so network.open_ways now lists them.")
+        opened = settings.network.model_copy(update={"open_ways": (*settings.network.open_ways, *driven)})
+        settings = settings.model_copy(update={"network": opened})
+        project = Project(root, settings)
+        roads, key = read_project_network(project)
+    for path in feeds_in(project.gtfs_path) if project.gtfs_path else ():
+        timetable, (first, last) = read_timetable(path), valid_span(path)
+        valid = f", for {first} to {last}" * (date.min < first and last < date.max)
+        print(f"Static feed {path.name}: {len(timetable.stops):,} stops, {len(timetable.trips):,} bus trips{valid}")
     if "timezone" in values:
         _check_zone(settings.timezone, float(shapely.get_coordinates(lines[0])[0, 0]))
     text = render_settings(settings.model_copy(update={"traces": found.settings}))

@@ -10,7 +10,7 @@ from stc_pipeline.config.section import Section
 class NetworkSettings(Section):
     """None means that the reader works it out. A column set to "" is not used, whatever the file holds."""
 
-    path: str = Field(default="", description="The road network: a file, or a folder of GMNS tables.")
+    path: str = Field(default="", description="The road network: a file, a folder of GMNS tables, or a GTFS feed.")
     layer: str | None = Field(
         default=None, description="The layer of a GeoPackage, or the file in a zip, with the roads."
     )
@@ -56,6 +56,10 @@ class NetworkSettings(Section):
     restricted_roads: bool = Field(
         default=False,
         description="Also keep private roads, busways, contraflow bus lanes, driveways and parking aisles.",
+    )
+    open_ways: tuple[str | int, ...] = Field(
+        default=(),
+        description="Ids of roads that the map has as under construction, but that are open. `stc init` finds them.",
     )
     max_segments: int = Field(default=1_000_000, ge=1, description="Refuse a network with more directed segments.")
     max_unpacked_mb: int = Field(default=500, ge=1, description="Refuse a network file that is larger once unpacked.")

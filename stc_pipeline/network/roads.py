@@ -41,6 +41,7 @@ class RoadNetwork:
     notes: list[str]  # how the file was understood
     warnings: list[str]  # what was skipped, mended or guessed
     is_unit_assumed: bool = False  # of the speed limits
+    unbuilt: dict[str, Array] = field(default_factory=dict)  # the points of each road left out as under construction
 
 
 @dataclass
@@ -51,6 +52,8 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     is_unit_assumed: bool = False
+    is_of_routes: bool = False  # which need not join up as streets do
+    unbuilt: dict[str, Array] = field(default_factory=dict)
 
     def error(self, cause: str, fix: str) -> InputError:
         return InputError(self.path, cause, fix)

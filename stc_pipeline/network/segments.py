@@ -30,7 +30,9 @@ def directed_segments(roads: pl.DataFrame, settings: NetworkSettings, findings: 
     if n_unposted := segments["speed_limit_kmh"].null_count():
         findings.notes.append(f"No speed limit on {counted(n_unposted, 'segment')}: a default for the class is used")
     default = pl.col("road_class").replace_strict(tags.DEFAULT_LIMIT_KMH, default=tags.UNCLASSED_LIMIT_KMH)
-    segments = segments.with_columns(pl.col("speed_limit_kmh").fill_null(default))
+    segments = segments.with_columns(
+        pl.col("speed_limit_kmh").fill_null(default), is_limit_posted=pl.col("speed_limit_kmh").is_not_null()
+    )
     return segments.select(column.name for column in TABLES["road_segments"].columns).sort("segment_id")
 
 
@@ -52,6 +54,8 @@ def describe_connectivity(segments: pl.DataFrame, findings: Findings) -> None:
         f"{counted(segments.height, 'directed segment')}, {counted(len(names), 'node')}, "
         f"{segments['length_m'].sum() / 1000:,.1f} km"
     )
+    if findings.is_of_routes:
+        return
     findings.notes.append(
         f"Connected: {np.floor(share * 1000) / 10:g}% of segments can all be reached from each other; "
         + ("it is all one piece" if n_pieces == 1 else f"there are {n_pieces:,} separate pieces")

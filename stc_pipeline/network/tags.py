@@ -120,6 +120,15 @@ CODED_CLASSES = {
 }
 # Where signs, and so the numbers of zones, are in mph.
 MPH_COUNTRIES = ("gb", "uk", "us", "im", "je", "gg", "lr")
+# By zone and limit, the countries where it is not the one below.
+_OTHER_COUNTRIES = {
+    "urban": {30: "be-bru", 40: "ar ph", 60: "by kz ru uz za"},
+    "rural": {70: "be-bru be-vlg se", 80: "ca-on ch dk fi fr nl no ph", 100: "at au de nz za", 110: "ar"},
+    "trunk": {90: "es", 100: "at ch nl ro"},
+    "expressway": {120: "pl"},
+    "motorway": {100: "ph", 110: "by no ru se", 120: "be be-bru be-vlg be-wal ch es fi ie pt za", 140: "bg pl"},
+    "living_street": {7: "de", 20: "be by ch fr lv pl ru"},
+}
 # Limits given by the kind of zone. Other zones differ too much between countries and take the class's default.
 ZONE_LIMIT_KMH = {
     "none": 130.0,
@@ -133,16 +142,15 @@ ZONE_LIMIT_KMH = {
     "nsl_single": 60 * KMH_PER_MPH,
     "nsl_dual": 70 * KMH_PER_MPH,
     "gb:motorway": 70 * KMH_PER_MPH,
-    "at:rural": 100.0,
-    "de:rural": 100.0,
-    "ch:rural": 80.0,
-    "fr:rural": 80.0,
-    "fi:rural": 80.0,
     "gb:urban": 30 * KMH_PER_MPH,
     "gb:rural": 60 * KMH_PER_MPH,
     "gb-wls:nsl_restricted": 20 * KMH_PER_MPH,
-    "ru:urban": 60.0,
-    "ru:motorway": 110.0,
+    **{
+        f"{country}:{zone}": float(kmh)
+        for zone, limits in _OTHER_COUNTRIES.items()
+        for kmh, countries in limits.items()
+        for country in countries.split()
+    },
 }
 _NUMBER = re.compile(
     r"(?:[a-z]{2}(?:-\w+)?:(?:zone[: ]?)?|zone:?)?(\d+(?:[.,]\d+)?(?:e\+?\d+)?)\s*(mph|knots|km/h|kmh|kph|kmph)?"

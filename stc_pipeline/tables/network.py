@@ -10,7 +10,7 @@ from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
 from stc_pipeline.tables.support.network_file import _take_over_network, network_sources, read_project_network
 
 
-@table(sources=network_sources, revision="2")
+@table(sources=network_sources, revision="3")
 def road_segments(build: TableBuild) -> None:
     """Reads the network file into directed segments."""
     network = _take_over_network(build.pipeline.project) or read_project_network(build.pipeline.project)[0]

@@ -13,7 +13,9 @@ from stc_pipeline.network.former_ids import with_former_ids
 from stc_pipeline.network.graph import build_roads
 from stc_pipeline.network.read import read_network
 from stc_pipeline.network.tags import limit_kmh
-from tests.fleets import feature, write_roads
+from stc_pipeline.project import open_project
+from stc_pipeline.tables.support.network_file import read_project_network
+from tests.fleets import feature, init, traffic, write_roads, write_traces
 from tests.scenes import drive, lonlat, match
 
 STREET = {"highway": "residential"}
@@ -215,3 +217,68 @@ def test_boulder(shared_data):
     assert found.segments.filter(name="Broadway")["speed_limit_kmh"].max() == pytest.approx(40 * 1.609, abs=9)
     assert shapely.is_valid(shapely.from_wkb(found.segments["geometry"].to_numpy())).all()
     assert not any("poorly connected" in warning for warning in found.warnings)
+
+
+def test_overture_rules_of_scope_and_names_along_a_segment(tmp_path):
+    halves = (("Long Road", [0, 0.5]), ("Short Road", [0.5, 1]))
+    row = OVERTURE | {
+        "connectors": [],
+        "names": {
+            "primary": "Long Road",
+            "rules": [{"variant": "common", "value": n, "between": at} for n, at in halves],
+        },
+        "speed_limits": [
+            {"max_speed": {"value": 50, "unit": "km/h"}},
+            {"max_speed": {"value": 10, "unit": "km/h"}, "when": {"using": ["to_deliver"]}},
+        ],
+        "access_restrictions": [{"access_type": "denied"}, {"access_type": "allowed", "when": {"heading": "forward"}}],
+    }
+    found = read_network(write_roads(tmp_path, [feature([(0, 0), (1000, 0)], **row)]), NetworkSettings()).segments
+    assert found.select("segment_id", "name", "speed_limit_kmh").rows() == [
+        ("a-1", "Long Road", 50),
+        ("a-2", "Short Road", 50),
+    ]
+
+
+def test_a_limit_is_posted_or_assumed(osm):
+    limits = [{"maxspeed": "BE-BRU:urban"}, {"maxspeed": "NL:rural"}, {"maxspeed:type": "PL:motorway"}, {}]
+    found = osm([([(0, y), (99, y)], STREET | {"oneway": "yes"} | limit) for y, limit in enumerate(limits)])
+    assert found.select("speed_limit_kmh", "is_limit_posted").rows() == [
+        (30, True),
+        (80, True),
+        (140, True),
+        (30, False),
+    ]
+
+
+@pytest.mark.parametrize("tags", [{"impassable": "yes"}, {"smoothness": "impassable"}])
+def test_an_impassable_way_is_left_out(osm, tags):
+    assert set(osm([([(0, 0), (99, 0)], STREET), ([(99, 0), (200, 0)], STREET | tags)])["osm_way_id"]) == {1}
+
+
+@pytest.mark.parametrize(("locked", "n_nodes"), [("yes", 4), ("no", 2)])
+def test_a_locked_gate_closes_its_road(osm, locked, n_nodes):
+    found = osm([([(0, 0), (99, 0), (200, 0)], STREET)], {(99, 0): {"barrier": "gate", "locked": locked}})
+    assert found["from_node"].n_unique() == n_nodes
+
+
+@pytest.mark.parametrize("are_buses", [False, True])
+def test_a_restriction_for_buses_binds_only_them(osm, are_buses):
+    ways = [([(0, 0), (99, 0)], STREET), ([(99, 0), (99, 99)], STREET), ([(99, 0), (200, 0)], STREET)]
+    members = (("way", 1, "from"), ("node", 2, "via"), ("way", 2, "to"))
+    relation = "".join(f'<member type="{kind}" ref="{ref}" role="{role}"/>' for kind, ref, role in members)
+    relation += tagged({"type": "restriction", "restriction:bus": "no_left_turn"})
+    found = osm(ways, more=f'<relation id="1">{relation}</relation>', restricted_roads=are_buses)
+    assert found["banned_turns"].count() == are_buses
+
+
+@pytest.mark.parametrize("is_driven", [False, True])
+def test_init_opens_a_road_under_construction_that_the_fleet_drives(osm, tmp_path, is_driven):
+    site, round_it = {"highway": "construction", "construction": "primary", "access": "no"}, [(500, 90), (900, 90)]
+    ways = [([(0, 0), (500, 0)], STREET), ([(500, 0), (900, 0)], site), ([(900, 0), (1400, 0)], STREET)]
+    osm([*ways, ([(500, 0), *round_it, (900, 0)], STREET)])
+    plan = [(0, 0), (500, 0), *round_it * (not is_driven), (900, 0), (1400, 0)]
+    write_traces(tmp_path, traffic(lambda number, rng: plan, 20, n=12))
+    assert init(tmp_path, network="map.osm.xml").code == 0
+    found = read_project_network(open_project(tmp_path))[0].segments
+    assert set(found.filter(osm_way_id=2)["road_class"]) == ({"primary"} if is_driven else set())

@@ -33,7 +33,7 @@ FORMATS = {
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 GMNS_TABLES = ("link.csv", "node.csv", "geometry.csv", "config.csv")
 KNOWN_FORMATS = (
-    "Use OpenStreetMap (.osm.pbf, .osm), Overture, GeoJSON, GeoPackage, shapefile, FlatGeobuf, GeoParquet or GMNS"
+    "Use OpenStreetMap (.osm.pbf, .osm), Overture, GeoJSON, GeoPackage, shapefile, FlatGeobuf, GeoParquet, GMNS or GTFS"
 )
 MB = 1_000_000
 
@@ -42,6 +42,8 @@ def network_files(path: Path) -> list[Path]:
     """The network's file and those beside it that are read with it."""
     if not path.exists():
         raise InputError(path, "there is no such file", "Check network.path")
+    if (path / "stop_times.txt").is_file():  # a GTFS feed
+        return sorted(path.glob("*.txt"))
     if path.is_dir():
         return sorted({file for main in _main_files(path) for file in network_files(main)})
     if path.name.lower() in GMNS_TABLES:

@@ -17,7 +17,14 @@ import shapely
 
 from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.network import tags
-from stc_pipeline.network.formats.osm_tags import admits_buses, has_contraflow, is_blocked, turn_rule, way_attributes
+from stc_pipeline.network.formats.osm_tags import (
+    admits_buses,
+    as_opened,
+    has_contraflow,
+    is_blocked,
+    turn_rule,
+    way_attributes,
+)
 from stc_pipeline.network.roads import ROAD_SCHEMA, Findings, as_roads, counted, wkb_of
 from stc_pipeline.network.segments import check_segment_count
 
@@ -32,7 +39,7 @@ class Way:
     nodes: list[int]
     attributes: dict[str, str | float | None]
     is_added: bool
-    """For buses alone. Where it joins another way, that way's pieces keep their numbers."""
+    """For buses alone, or newly open. Where it joins another way, that way's pieces keep their numbers."""
     has_contraflow: bool
 
 
@@ -115,15 +122,20 @@ def _read_ways(
         osmium.apply(reader, locations)
     restricted = settings.restricted_roads
     classes = {*(tags.DEFAULT_LIMIT_KMH.keys() - tags.FOR_BUSES), *map(tags.road_class, settings.road_classes or ())}
-    added = {*tags.FOR_BUSES, "pedestrian"} - classes if restricted else set()
+    added = {"construction", *((*tags.FOR_BUSES, "pedestrian") if restricted else ())} - classes
+    open_ways = set(map(str, settings.open_ways))
     points: dict[int, Point] = {}
     n_near = 0
 
     def read(way: osmium.osm.Way) -> tuple[Way, bool] | None:
         nonlocal n_near
         found = dict(way.tags)
+        is_unbuilt = found["highway"] == "construction" and "construction" not in classes
         if is_added := found["highway"] in added:
-            if found["highway"] == "pedestrian" and not admits_buses(found):
+            found = as_opened(found) if is_unbuilt else found
+            if found["highway"] not in classes | added or (
+                found["highway"] == "pedestrian" and not admits_buses(found)
+            ):
                 return None
             found["highway"] = found["highway"].replace("pedestrian", "busway")
         if (attributes := way_attributes(found, restricted)) is None:
@@ -131,6 +143,9 @@ def _read_ways(
         places = [(node.ref, node.location) for node in way.nodes]
         nodes = [ref for ref, _ in groupby(ref for ref, _ in places)]
         located = {ref: (place.lon, place.lat) for ref, place in places if place.valid()}
+        if is_unbuilt and str(way.id) not in open_ways:
+            findings.unbuilt[str(way.id)] = np.array([*located.values()])
+            return None
         if is_near := min(nodes, default=0) < 0 or _may_touch(list(located.values()), settings.bbox):
             points.update(located)
             n_near += 1
@@ -151,7 +166,7 @@ def _read_ways(
             if isinstance(node, osmium.osm.Node) and node.id < 0 and node.location.valid():
                 points[node.id] = (node.lon, node.lat)
     if n_closed:
-        findings.notes.append(f"Left out {counted(n_closed, 'way')}: private, closed to cars, driveways or car parks")
+        findings.notes.append(f"Left out {counted(n_closed, 'way')}: private, closed, unbuilt, driveways or car parks")
     # Ways outside the box count too, so that the box changes no id.
     numbered, shared = _shared_nodes(way for way, _ in seen if not way.is_added), set[int]()
     if any(way.is_added for way, _ in seen):
@@ -176,7 +191,8 @@ def _read_restrictions(source: osmium.io.File, keep_restricted: bool) -> list[Re
         rule, via = turn_rule(dict(relation.tags), keep_restricted), members["via", "n"]
         return Restriction(rule, members["from", "w"], via[0], members["to", "w"]) if rule and len(via) == 1 else None
 
-    found = _latest(source, osmium.osm.RELATION, [osmium.filter.TagFilter(("type", "restriction"))], read)
+    kinds = (("type", f"restriction{mode}") for mode in ("", ":motorcar", ":motor_vehicle", ":bus", ":psv"))
+    found = _latest(source, osmium.osm.RELATION, [osmium.filter.TagFilter(*kinds)], read)
     return [restriction for restriction in found.values() if restriction]
 
 

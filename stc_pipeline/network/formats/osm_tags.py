@@ -34,7 +34,8 @@ def way_direction(way_tags: Tags, keep_restricted: bool = False) -> str | None:
 def way_attributes(way_tags: Tags, keep_restricted: bool) -> dict[str, str | float | None] | None:
     direction = way_direction(way_tags, keep_restricted)
     is_aside = way_tags.get("service") in NOT_THROUGH_ROADS and not keep_restricted
-    if direction is None or is_aside or way_tags.get("area") == "yes":
+    is_impassable = way_tags.get("impassable") == "yes" or "impassable" in map(way_tags.get, ("smoothness", "status"))
+    if direction is None or is_aside or is_impassable or way_tags.get("area") == "yes":
         return None
 
     def limit(side: str) -> float | None:
@@ -50,6 +51,13 @@ def way_attributes(way_tags: Tags, keep_restricted: bool) -> dict[str, str | flo
         "lanes": tags.lane_count(way_tags.get("lanes")),
         "is_tunnel": way_tags.get("tunnel") == "yes" or way_tags.get("location") == "underground",
     }
+
+
+def as_opened(way_tags: Tags) -> Tags:
+    """A road under construction as it will be. Its bans are those of the building site."""
+    kind = way_tags.get("construction") or way_tags.get("construction:highway") or "yes"
+    kept = {key.removeprefix("construction:"): value for key, value in way_tags.items() if key not in ACCESS_KEYS}
+    return kept | {"highway": "road" if kind in ("yes", "minor") else kind}
 
 
 def admits_buses(found: Tags) -> bool:
@@ -72,16 +80,19 @@ def has_contraflow(way_tags: Tags, direction: object) -> bool:
 
 def is_blocked(node_tags: Tags, keep_restricted: bool) -> bool:
     kind, access = node_tags["barrier"], next((node_tags[key] for key in ACCESS_KEYS if key in node_tags), None)
-    is_solid = kind in SOLID_BARRIERS and node_tags.get("bollard") != "rising"
+    is_locked = node_tags.get("locked") == "yes"
+    is_solid = is_locked or (kind in SOLID_BARRIERS and node_tags.get("bollard") != "rising")
     if keep_restricted and (not is_solid or kind in ("bus_trap", "sump_buster") or admits_buses(node_tags)):
         return False
-    return is_solid if access is None else set(access.split(";")) <= NO_ACCESS
+    return is_solid if access is None or is_locked else set(access.split(";")) <= NO_ACCESS
 
 
 def turn_rule(relation_tags: Tags, keep_restricted: bool) -> str | None:
     """Either "no" or "only", if the restriction binds our vehicles at all hours."""
-    keys = ("restriction:motorcar", "restriction:motor_vehicle", "restriction")
-    rule = next((relation_tags[key] for key in keys if key in relation_tags), "")
+    modes = (*(("bus", "psv") if keep_restricted else ()), "motorcar", "motor_vehicle")
+    keys = (*(f"restriction:{mode}" for mode in modes), "restriction")
+    # An older way to say the same has the mode in the relation's type.
+    rule = next((relation_tags[key] for key in keys if key in relation_tags), "") * (relation_tags["type"] in keys)
     exempt = {"motorcar", "motor_vehicle", *(("bus", "psv", "taxi") if keep_restricted else ())}
     is_part_time = bool({"hour_on", "day_on", "time"} & relation_tags.keys()) or rule.endswith("_on_red")
     if is_part_time or exempt & {word.strip() for word in relation_tags.get("except", "").split(";")}:

@@ -38,7 +38,12 @@ def roads_from_overture(rows: list[Row], shapes: Array, settings: NetworkSetting
     unreadable = []
     for at in chosen:
         try:
-            pieces += list(_pieces(rows[at], shapely.get_coordinates(shapes[at]), settings.restricted_roads))
+            row, points = rows[at], shapely.get_coordinates(shapes[at])
+            if str(row["id"]) in settings.open_ways:
+                row = _as_opened(row)
+            elif _as_opened(row) != row and row["class"] in tags.DEFAULT_LIMIT_KMH:
+                findings.unbuilt[str(row["id"])] = points
+            pieces += list(_pieces(row, points, settings.restricted_roads))
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
             unreadable.append(str(rows[at].get("id")))
     findings.warn_about(unreadable, "skipped, as their connectors or rules do not follow Overture's schema")
@@ -52,6 +57,23 @@ def roads_from_overture(rows: list[Row], shapes: Array, settings: NetworkSetting
     return join_by_end_points(pl.DataFrame(columns).with_columns(wkb_of(lines), label="id"), settings.snap_m)
 
 
+def _as_opened(row: Row) -> Row:
+    """A road under construction as it will be. Its bans for everyone are those of the building site."""
+    flags = [rule for rule in row.get("road_flags") or () if "is_under_construction" not in (rule["values"] or ())]
+    if len(flags) == len(row.get("road_flags") or ()):
+        return row
+    one_ways = [rule for rule in row.get("access_restrictions") or () if (rule.get("when") or {}).get("heading")]
+    return row | {"road_flags": flags, "access_restrictions": one_ways}
+
+
+def _common_names(row: Row) -> list[Row]:
+    """The rules that name a part of the segment, in its own language."""
+    rules = (row.get("names") or {}).get("rules") or ()
+    return [
+        rule for rule in rules if rule.get("variant") == "common" and rule.get("between") and not rule.get("language")
+    ]
+
+
 def _pieces(row: Row, points: Array, keep_restricted: bool) -> Iterator[Row]:
     along_m = np.r_[0, np.cumsum(GEOD.inv(*points[:-1].T, *points[1:].T)[2])]
     if not along_m[-1] > 0:
@@ -59,7 +81,11 @@ def _pieces(row: Row, points: Array, keep_restricted: bool) -> Iterator[Row]:
     share, tolerance, name = along_m / along_m[-1], SAME_PLACE_M / along_m[-1], str(row["id"])
     nodes = {min(max(float(joint["at"]), 0), 1): str(joint["connector_id"]) for joint in row["connectors"] or ()}
     ruled = [rule for key in RULES for rule in row.get(key) or () if _is_for_us(rule, keep_restricted)]
-    for place in (0.0, 1.0, *(float(end) for rule in ruled for end in rule.get("between") or ())):
+    for place in (
+        0.0,
+        1.0,
+        *(float(end) for rule in (*ruled, *_common_names(row)) for end in rule.get("between") or ()),
+    ):
         if 0 <= place <= 1 and all(abs(place - cut) > tolerance for cut in nodes):
             nodes[place] = f"{name}@{place:.6f}" if 0 < place < 1 else ""
     for number, (start, end) in enumerate(pairwise(sorted(nodes)), 1):
@@ -79,6 +105,9 @@ def _is_for_us(rule: Row, keep_restricted: bool) -> bool:
     """Whether it holds at all hours, for cars; or for buses, if their roads are wanted and it allows them."""
     when = rule.get("when") or {}
     if when.get("during") or when.get("vehicle"):
+        return False
+    # A purpose or a permit says who may use a road. Any other rule for those few is not for traffic at large.
+    if (when.get("using") or when.get("recognized")) and "access_type" not in rule:
         return False
     modes = set(when.get("mode") or CAR_MODES)
     is_bus_lane = keep_restricted and "bus" in modes and rule.get("access_type") in ("allowed", "designated")
@@ -112,7 +141,8 @@ def _attributes(row: Row, place: float, keep_restricted: bool) -> Row:
     is_open = (
         is_usable and _is_open(rules("access_restrictions", way), keep_restricted) for way in ("forward", "backward")
     )
-    name = (row.get("names") or {}).get("primary")
+    named = [rule["value"] for rule in _common_names(row) if rule["between"][0] <= place <= rule["between"][1]]
+    name = named[-1] if named else (row.get("names") or {}).get("primary")
     return {
         "direction": DIRECTIONS.get((next(is_open), next(is_open))),
         "name": None if name is None else str(name),
@@ -129,7 +159,8 @@ def _is_open(rules: list[Row], keep_restricted: bool) -> bool:
     for rule in rules:
         when, is_allowed = rule.get("when") or {}, rule["access_type"] != "denied"
         if when.get("heading"):
-            may_go = may_go if when.get("recognized") or when.get("using") else is_allowed
+            if not (when.get("recognized") or when.get("using")):
+                may_go, may_use = is_allowed, may_use or is_allowed
         elif when.get("recognized"):  # open to residents or permit holders means closed to others
             may_use = may_use and not is_allowed
         elif not when.get("using") or is_allowed:

@@ -16,6 +16,7 @@ from stc_pipeline.engine.pipeline import Pipeline, fingerprint
 from stc_pipeline.network.formats.files import network_files
 from stc_pipeline.network.roads import RoadNetwork
 from stc_pipeline.project import Project
+from stc_pipeline.store.schemas import TABLES
 
 HANDOVER_FILE = "network.parquet"
 
@@ -37,9 +38,11 @@ def network_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
 def _network_fingerprints(project: Project) -> dict[str, str]:
     """By content, not path or time, so that a copied or moved project stays fresh."""
     files = network_files(project.network_path)
+    # Left out while it is empty, so that the settings of a project from before it keep their fingerprint.
+    unset = set() if project.settings.network.open_ways else {"open_ways"}
     return {
         "network file": fingerprint([file_digest(file) for file in files]),
-        "setting network": fingerprint(project.settings.network.model_dump(exclude={"path"})),
+        "setting network": fingerprint(project.settings.network.model_dump(exclude={"path", *unset})),
     }
 
 
@@ -74,7 +77,8 @@ def _take_over_network(project: Project) -> RoadNetwork | None:
         data = file.read_bytes()
         file.unlink()
         about = pl.read_parquet_metadata(io.BytesIO(data))
-        if about["key"] == fingerprint(_network_fingerprints(project)):
+        is_current = pl.read_parquet_schema(io.BytesIO(data)).keys() == set(TABLES["road_segments"].arrow_schema.names)
+        if is_current and about["key"] == fingerprint(_network_fingerprints(project)):
             return RoadNetwork(pl.read_parquet(data), [], json.loads(about["warnings"]), bool(about["assumed"]))
     except (OSError, KeyError, pl.exceptions.PolarsError):
         pass
