@@ -14,3 +14,8 @@ columns:
   p50_running_time_s: {type: FLOAT, description: Its median.}
   p85_running_time_s: {type: FLOAT, description: Its 85th percentile.}
   dwell_s: {type: FLOAT, description: Mean dwell at the first stop., range: [0, null]}
+  scheduled_time_s: {type: FLOAT, description: Mean time that the timetable allows. Most timetables count the dwell in it.}
+  excess_time_s: {type: FLOAT, description: "Running time beyond that of the quickest tenth of trips, at any hour.", range: [0, null]}
+  distance_m: {type: FLOAT, description: Distance along the roads.}
+  running_speed_kmh: {type: FLOAT, description: That distance over the mean running time.}
+  geometry: {type: GEOMETRY, description: "The way between the stops, as a line in WGS 84."}

@@ -19,6 +19,18 @@ class MeasureSettings(Section):
     where: str | None = Field(
         default=None, description="SQL condition on kept columns: the records that drive like other traffic."
     )
+    max_pace_ratio: float = Field(
+        default=1.8,
+        ge=0,
+        description="A vehicle steadily this many times slower or faster than the fleet is set aside; 0 keeps all.",
+    )
+
+    @field_validator("max_pace_ratio")
+    @classmethod
+    def _is_a_factor(cls, ratio: float) -> float:
+        if 0 < ratio <= 1:
+            raise ValueError("give a factor above 1, or 0")
+        return ratio
 
     @field_validator("where")
     @classmethod

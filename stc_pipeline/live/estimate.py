@@ -24,6 +24,7 @@ from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, pr
 from stc_pipeline.stc.result import MEASURED, TRAVERSED
 from stc_pipeline.tables.answers import event_rows
 from stc_pipeline.tables.passes import timed
+from stc_pipeline.tables.support.feeds import with_modes
 from stc_pipeline.tables.support.plus_inputs import as_evidence, in_parts, strengths_at
 
 # A tick looks this far back. Older evidence has all but faded, and matching it again is most of a tick's work.
@@ -74,9 +75,10 @@ def measure(model: Model, records: pl.DataFrame, span: Span) -> Measurements:
     """The night's steps, from raw_traces to probe_evidence."""
     settings, roads, where = model.project.settings, model.network.roads, model.project.settings.measure.where
     with model.project.store.scratch() as scratch:
-        (points,) = match_day(model.matcher, [records], scratch, settings.execution.threads)
-    passes, calls = timed(model.delays, where, points)
-    traffic = reported = stepped = only_traffic(points, where)
+        (points,) = match_day(model.matcher, [with_modes(records, model.feed)], scratch, settings.execution.threads)
+    passes, calls, vehicles = timed(model.delays, settings.measure, points)
+    set_aside = vehicles.filter("is_set_aside")["vehicle_id"].to_list()
+    traffic = reported = stepped = only_traffic(points, where, set_aside)
     if len(calls):
         reported, stepped = (without_dwell(traffic, calls, from_steps=is_step) for is_step in (False, True))
     factors = other_factors([passes], len(roads)) if where else None

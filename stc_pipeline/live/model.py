@@ -23,6 +23,7 @@ from stc_pipeline.stc.plus.fleet.history import Usual, learn_usual
 from stc_pipeline.store import maps
 from stc_pipeline.tables.speeds import covered_totals
 from stc_pipeline.tables.support.builder import day_chunks
+from stc_pipeline.tables.support.feeds import StaticFeed, feed_of, with_modes
 from stc_pipeline.tables.support.plus_inputs import is_alike, stored_history, stored_strengths, strengths_at
 from stc_pipeline.tables.support.stored import Network, load_network
 from stc_pipeline.traces.formats.gtfs_static import read_timetable
@@ -45,6 +46,7 @@ class Model:
     """None on a project's first day."""
     matcher: Matcher
     delays: Delays
+    feed: StaticFeed | None
 
     @cached_property
     def names(self) -> pl.Series:
@@ -66,7 +68,7 @@ def load_model(project: Project, day: date) -> Model:
             history.append(other)
     records = [store.read_record(table, other) for table in ("pace_sums", "model_layers") for other in history[:1]]
     stamps = [store.path("pace_sums", other).stat().st_mtime_ns for other in history]
-    version = fingerprint([project.settings.model_dump(), network.version, records, stamps])
+    version = fingerprint([project.settings.model_dump(), network.version, records, stamps, feed_of(project, day)])
     key = fingerprint([project.root, day, version])
     if key not in _loaded:
         _loaded.clear()
@@ -79,9 +81,10 @@ def _load(project: Project, network: Network, day: date, history: list[date], ca
     newest_fit = next((other for other in history if store.read_record("model_layers", other)), None)
     fitted = stored_strengths(store, newest_fit) if newest_fit else {}
     matcher = prepare(network.roads, settings.matching, network.labels)
-    timetable = read_timetable(project.gtfs_path) if project.gtfs_path else None
+    feed = feed_of(project, day)
+    timetable = read_timetable(feed.path) if feed else None
     delays = no_delays(network.roads, network.labels, float(settings.matching.gps_noise_m), timetable)
-    model = Model(project, network, day, history, fitted, None, matcher, delays)
+    model = Model(project, network, day, history, fitted, None, matcher, delays, feed)
     if not history:
         return model
     # What is learnt takes longer than a tick, and `stc live --once` would learn it each time.
@@ -103,7 +106,8 @@ def _learn(model: Model) -> dict[str, Array]:
     days = [day for day in model.history if project.store.read_record("matched_points", day)]
     for day in sorted(days, key=lambda day: not is_alike(day, model.day))[:1]:
         n_records = getattr(project.store.read_record("matched_points", day), "rows", 0)
-        matcher = with_habits(matcher, day_chunks(project, day, "raw_traces"), n_records)
+        records = (with_modes(chunk, feed_of(project, day)) for chunk in day_chunks(project, day, "raw_traces"))
+        matcher = with_habits(matcher, records, n_records)
         columns = [*STEP_COLUMNS, *(KEPT + name for name in project.settings.traces.kept)]
         chunks = day_chunks(project, day, "matched_points", columns)
         points = pl.concat(chunk.filter(in_sample(chunk["vehicle_id"], DELAY_RECORDS / n_records)) for chunk in chunks)

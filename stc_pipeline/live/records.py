@@ -9,6 +9,7 @@ from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import day_of
 from stc_pipeline.project import Project
 from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.tables.matching import MATCHED_COLUMNS
 from stc_pipeline.tables.support.stored import in_shape
 from stc_pipeline.traces.cache.merge import newest_time, read_feeds
 from stc_pipeline.traces.cache.staging import known_to_end_before, stage
@@ -33,7 +34,7 @@ def recent_records(project: Project, since_us: int, until_us: int) -> Recent:
     feeds = [feed for day in days for feed in staged.feeds(day)]
     chunks = read_feeds(feeds, store.live_trace_cache, traces.max_speed_kmh, 10**9, (since_us, until_us))
     none = pl.DataFrame(TABLES["raw_traces"].arrow_schema.empty_table())
-    columns = [*none.columns[:8], *(KEPT + name for name in traces.kept)]
+    columns = [*MATCHED_COLUMNS, *(KEPT + name for name in traces.kept)]
     parts = (good.rename(lambda name: name.removeprefix(KEPT)) for good, _ in chunks)
     rows = pl.concat(in_shape(part, "raw_traces", columns) for part in (none, *parts)).rechunk()
     newest_us = rows["recorded_at"].dt.epoch("us").max() or newest_time(feeds, since_us)

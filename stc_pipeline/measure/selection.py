@@ -1,6 +1,6 @@
 """Which matched records speak for the traffic: those that meet measure.where, less their dwell at bus stops."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import polars as pl
@@ -32,11 +32,12 @@ def with_steps(points: pl.DataFrame, is_kept: pl.Series) -> pl.DataFrame:
     )
 
 
-def only_traffic(points: pl.DataFrame, where: str | None) -> pl.DataFrame:
+def only_traffic(points: pl.DataFrame, where: str | None, set_aside: Sequence[str] = ()) -> pl.DataFrame:
     """Rows of matched_points, in which the other records have neither a step nor the status `matched`."""
-    if where is None or points.is_empty():
+    if (where is None and not set_aside) or points.is_empty():
         return points
-    holds, whole_step = meets(points, where)
+    is_believed = ~points["vehicle_id"].is_in(list(set_aside))
+    holds, whole_step = (each & is_believed for each in meets(points, where)) if where else (is_believed, is_believed)
     return with_steps(points, whole_step).with_columns(status=pl.when(holds).then("status").otherwise(pl.lit("other")))
 
 

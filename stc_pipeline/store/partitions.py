@@ -220,7 +220,7 @@ class Store:
             writer = PartitionWriter(file, schema, {})
             yield writer
             footer = {BUILD_KEY: json.dumps({"inputs": inputs, "stats": writer.stats})}
-            if table == "road_segments":
+            if table in ("road_segments", "stop_legs"):
                 footer[b"geo"] = json.dumps(GEO_METADATA)
             file.add_key_value_metadata(footer)
 

@@ -57,6 +57,7 @@ WINDOW = Column("window_start", "TIMESTAMPTZ", "Start of the window of `completi
 LAG = Column("lag_intervals", "INTEGER", "Whole intervals that traffic takes from the upstream segment to this one.")
 REPORTED = Column("speed_kmh", "FLOAT", "Speed that the vehicle reported; NULL if it gave none.")
 TRIP = Column("trip_ref", "VARCHAR", "The trip that the record names, if any. Between trips, a vehicle lays over.")
+JOURNEY = Column("journey_start", "VARCHAR", "That trip's start date and time, as far as the record gives them.")
 CORRIDOR = Column("corridor", "VARCHAR", "Its name in stc.toml.")
 # Files are often named after vehicles.
 SOURCE_FILE = Column("source_file", "VARCHAR", "The trace file.", is_personal=True)
@@ -98,6 +99,9 @@ _TABLES = (
             Column("lanes", "INTEGER", "Lanes of the whole roadway, if known."),
             Column("is_tunnel", "BOOLEAN", "Whether it is known to run underground."),
             Column("banned_turns", "VARCHAR[]", "Segments that may not be entered from it; NULL if none."),
+            Column(
+                "is_limit_posted", "BOOLEAN", "Whether the map gives the limit. If not, it is assumed from the class."
+            ),
         ),
         is_daily=False,
     ),
@@ -127,11 +131,20 @@ _TABLES = (
             Column(
                 "speed_fault",
                 "VARCHAR",
-                "Why its reported speed was set aside: `frozen_speed`, `unset_speed` or `impossible_speed`.",
+                "Why its reported speed was set aside: `frozen_speed`, `unset_speed`, `impossible_speed` or "
+                "`unscaled_speed`.",
             ),
             TRIP,
             Column("trace_file", "VARCHAR", "The file that gave it; NULL if that was gone before release 0.3.0."),
             Column("trace_digest", "VARCHAR", "A digest of that file's content, as it was then."),
+            Column("route_ref", "VARCHAR", "The route that the record names, if any."),
+            JOURNEY,
+            Column("fix_error_m", "FLOAT", "The accuracy that the fix claims, or its HDOP as metres."),
+            Column("tracker_unit", "VARCHAR", "The unit in which its speed was read."),
+            Column("tracker_clock_s", "INTEGER", "Seconds by which its clock was ahead. They have been taken off."),
+            Column(
+                "tracker_faults", "VARCHAR", "What else was found wrong with its tracker that day; see vehicle_days."
+            ),
         ),
     ),
     Table(
@@ -154,13 +167,51 @@ _TABLES = (
             Column("segment_id", "VARCHAR", "The segment it was on; NULL if unmatched."),
             Column("offset_m", "FLOAT", "Distance from the segment's start."),
             Column("error_m", "FLOAT", "Distance from the fix to the segment."),
-            Column("status", "VARCHAR", "`matched`, `parked`, or why unmatched: `off_network`, `outlier`."),
+            Column(
+                "status", "VARCHAR", "`matched`, `parked`, or why unmatched: `off_network`, `outlier`, `other_mode`."
+            ),
             REPORTED,
             Column("step_m", "FLOAT", "Distance driven since the trip's previous record; NULL where a trip starts."),
             Column("step_s", "DOUBLE", "Time since that record."),
             Column("previous_segment_id", "VARCHAR", "The segment of that record."),
             Column("previous_offset_m", "FLOAT", "Its offset."),
             TRIP,
+            JOURNEY,
+        ),
+    ),
+    Table(
+        "vehicle_stops",
+        "matching",
+        "One row per wait that was the vehicle's own, and so gave no speed.",
+        (
+            VEHICLE,
+            Column("segment_id", "VARCHAR", "The segment on or beside which it waited."),
+            Column("started_at", "TIMESTAMPTZ", "Its first record."),
+            Column("ended_at", "TIMESTAMPTZ", "Its last."),
+            Column("duration_s", "FLOAT", "The time between them."),
+            Column(
+                "reason",
+                "VARCHAR",
+                "`trip_change`, `value_change`, `off_road`, `long`, `passed`, `rank`, `turned_back` or `alone`.",
+            ),
+        ),
+    ),
+    Table(
+        "vehicle_days",
+        "matching",
+        "One row per vehicle with accepted records: its tracker, and its pace against the fleet's.",
+        (
+            VEHICLE,
+            Column("n_records", "INTEGER", "Its accepted records."),
+            Column("period_s", "FLOAT", "The median time between them."),
+            Column("speed_unit", "VARCHAR", "The unit in which its speeds were read; NULL if it gave none."),
+            Column("clock_error_s", "INTEGER", "Seconds by which its clock was ahead, by the times of receipt."),
+            Column("matched_share", "FLOAT", "Share of its records that lie on a segment."),
+            Column(
+                "pace_ratio", "FLOAT", "Its time over the other vehicles', on the same roads in the same quarter hour."
+            ),
+            Column("faults", "VARCHAR", "What is wrong with it, joined by commas; NULL if nothing is."),
+            Column("is_set_aside", "BOOLEAN", "Whether it is `too_slow` or `too_fast`, and so gave no speeds."),
         ),
     ),
     Table(
@@ -197,6 +248,22 @@ _TABLES = (
             Column("arrived_at", "TIMESTAMPTZ", "When the bus reached it."),
             Column("departed_at", "TIMESTAMPTZ", "When it left."),
             Column("dwell_s", "FLOAT", "The time between. A wait at a signal right by the stop is part of it."),
+            JOURNEY,
+            Column("previous_stop_id", "VARCHAR", "The trip's stop before; NULL if a layover or a gap lay between."),
+            Column("running_s", "FLOAT", "Time from leaving that stop to reaching this one."),
+            Column("scheduled_s", "FLOAT", "The time that the timetable allows for that."),
+        ),
+    ),
+    Table(
+        "stop_legs",
+        "matching",
+        "One row per route and pair of consecutive stops: the way that its median trip drove.",
+        (
+            Column("route_id", "VARCHAR", "The route."),
+            Column("from_stop_id", "VARCHAR", "The stop left."),
+            Column("to_stop_id", "VARCHAR", "The next stop."),
+            Column("distance_m", "FLOAT", "Distance along the roads."),
+            Column("geometry", "GEOMETRY", "That way, as a line in WGS 84."),
         ),
     ),
     Table(

@@ -1,6 +1,7 @@
-"""matched_points, and network_gaps: where they show the map to be wrong."""
+"""matched_points and vehicle_stops, and network_gaps: where they show the map to be wrong."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -8,15 +9,20 @@ import polars as pl
 
 from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.matching.gaps import find_gaps
-from stc_pipeline.matching.match import match_day, prepare, with_habits
+from stc_pipeline.matching.match import match_day, own_stops, prepare, with_habits
 from stc_pipeline.matching.moves import STATUSES, TUNNEL_MAX_GAPS
 from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
 from stc_pipeline.tables.support.checks import share_check
+from stc_pipeline.tables.support.feeds import feed_of, feed_sources, with_modes
 
 # How far into the day before a vehicle is followed to find where it came from.
 TRACKING_LEAD_S = 1800
 # Below this share of records with a step, trips are being cut too often.
 FEWEST_STEPS_SHARE = 0.4
+MATCHED_COLUMNS = [
+    *("vehicle_id", "recorded_at", "lon", "lat", "speed_kmh", "heading_deg"),
+    *("trip_ref", "route_ref", "journey_start", "fix_error_m"),
+]
 MATCHING = (share_check("matched_points", "matched_share", "Most records lie on the network.", "matched_share"),)
 
 
@@ -26,10 +32,19 @@ def in_phase(build: TableBuild, first_percent: int, last_percent: int) -> TableB
     return replace(build, report=lambda done, total: build.report(first_percent * total + span * done, 100 * total))
 
 
+def road_records(build: TableBuild, lead_s: float = 0) -> Iterator[pl.DataFrame]:
+    """Chunks of raw_traces with what the matcher reads, in which trains and ferries are marked."""
+    feed = feed_of(build.pipeline.project, build.grid.day)
+    columns = [*MATCHED_COLUMNS, *build.kept]
+    return (with_modes(chunk, feed) for chunk in build.chunks("raw_traces", columns, lead_s))
+
+
 @table(
+    also_writes=("vehicle_stops",),
+    sources=feed_sources,
     reads=(ROADS, Need("raw_traces", days_before=1)),
     settings=("timezone", "matching", "traces.keep_columns"),
-    revision="3",
+    revision="4",
     checks=MATCHING,
 )
 def matched_points(build: TableBuild) -> None:
@@ -37,21 +52,28 @@ def matched_points(build: TableBuild) -> None:
     network, settings = build.network, build.settings.matching
     raw = build.store.read_record("raw_traces", build.grid.day)
     matcher = prepare(network.roads, settings, network.labels)
-    matcher = with_habits(matcher, in_phase(build, 0, 10).chunks("raw_traces"), raw.rows if raw else 0, build.threads)
+    matcher = with_habits(matcher, road_records(in_phase(build, 0, 10)), raw.rows if raw else 0, build.threads)
     lead_s = max(TUNNEL_MAX_GAPS * settings.max_gap_s, TRACKING_LEAD_S)
-    chunks, writing = in_phase(build, 10, 70).chunks("raw_traces", lead_s=lead_s), in_phase(build, 70, 100)
+    chunks, writing = road_records(in_phase(build, 10, 70), lead_s), in_phase(build, 70, 100)
     is_today = pl.col("recorded_at") >= datetime.fromtimestamp(build.grid.start_us / 1e6, UTC)
     counts: Counter[str] = Counter()
     n_steps = 0
-    with build.store.scratch() as scratch, build.keeping_writer("matched_points") as out:
+    with (
+        build.store.scratch() as scratch,
+        build.keeping_writer("matched_points") as out,
+        build.writer("vehicle_stops") as stops_out,
+    ):
         for points in match_day(matcher, chunks, scratch, build.threads):
             today = points.filter(is_today)
             counts.update(dict(today["status"].value_counts().rows()))
             n_steps += today["step_m"].count()
             out.write(build.as_stored(network.with_ids(today)))
+            stops_out.write(network.with_ids(own_stops(today)))
             writing.report(counts.total(), raw.rows if raw else 0)
         out.stats.update({status: counts[status] for status in STATUSES})
-        out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(counts.total(), 1)
+        out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(
+            counts.total() - counts["other_mode"], 1
+        )
     if n_steps < FEWEST_STEPS_SHARE * counts["matched"]:
         build.warnings.append(
             f"{build.grid.day}: only {n_steps / counts['matched']:.0%} of the matched records follow on from another, "

@@ -19,6 +19,7 @@ from stc_pipeline.tables.support.stored import covered_speeds, instant_of, track
 
 # A fleet's fast cells are about at the limit. At this multiple of it, in enough cells, the limits are likely in mph.
 MPH_LIKE, FEWEST_CELLS = 1.28, 20
+JUDGED = Need("vehicle_days")
 WINDOWS = (*GRID, "completion.window")
 COVERAGE = share_check(
     "interval_speeds", "coverage", "Enough cells are covered.", "covered_share", "A longer interval_s covers more cells"
@@ -28,7 +29,9 @@ COVERAGE = share_check(
 def traffic_points(build: TableBuild, columns: list[str], lead_s: float = 0) -> Iterator[pl.DataFrame]:
     where = build.settings.measure.where
     chunks = build.chunks("matched_points", [*columns, *build.kept * bool(where)], lead_s)
-    return (only_traffic(chunk, where) for chunk in chunks)
+    judged = build.store.read("vehicle_days", build.grid.day, ["vehicle_id", "is_set_aside"])
+    set_aside = judged.filter("is_set_aside")["vehicle_id"].to_list()
+    return (only_traffic(chunk, where, set_aside) for chunk in chunks)
 
 
 def running_points(build: TableBuild, columns: list[str], *, from_steps: bool) -> Iterator[pl.DataFrame]:
@@ -40,7 +43,7 @@ def running_points(build: TableBuild, columns: list[str], *, from_steps: bool) -
 
 
 @table(
-    reads=lambda settings: (ROADS, Need("matched_points"), *[Need("stop_calls")] * bool(settings.traces.gtfs)),
+    reads=(ROADS, Need("matched_points"), JUDGED, Need("stop_calls")),
     settings=(*GRID, "completion.min_records", "measure.where"),
     checks=(COVERAGE,),
 )
@@ -72,7 +75,9 @@ def _check_unit_of_limits(build: TableBuild, cells: pl.DataFrame) -> None:
             )
 
 
-@table(reads=(ROADS, Need("matched_points"), Need("traversals"), Need("stop_calls")), settings=GRID, revision="3")
+@table(
+    reads=(ROADS, Need("matched_points"), Need("traversals"), JUDGED, Need("stop_calls")), settings=GRID, revision="3"
+)
 def probe_evidence(build: TableBuild) -> None:
     """Sums the passes and reported speeds of each cell, for `stc_plus`."""
     chunks = running_points(in_phase(build, 0, 50), evidence.POINT_COLUMNS, from_steps=False)
@@ -87,7 +92,7 @@ def probe_evidence(build: TableBuild) -> None:
             )
 
 
-@table(reads=(ROADS, PAIRS, Need("matched_points", days_before=1)), settings=(*WINDOWS, "measure.where"))
+@table(reads=(ROADS, PAIRS, Need("matched_points", days_before=1), JUDGED), settings=(*WINDOWS, "measure.where"))
 def lag_tables(build: TableBuild) -> None:
     """Tracks vehicles from each upstream segment, for the lags of `stc`."""
     network, window = build.network, build.settings.completion.window

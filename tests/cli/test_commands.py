@@ -228,5 +228,5 @@ def test_a_long_failure_is_a_short_note_with_details(town):
     stc("run", "--project", town)
     row = status(town)[WEDNESDAY]
     assert len(row["notes"]) <= 160 < 1000 < len(row["details"])
-    assert row["notes"].endswith("its name or position.")
+    assert row["notes"].endswith('lon_e7 / 1e7" }.')
     assert max(map(len, stc("status", "--project", town).out.splitlines())) < 240

@@ -32,7 +32,7 @@ def test_every_experiment_gives_tables_and_plots(evaluated):
     assert "&lt;b&gt;town" in page
     assert "<b>" not in page
     assert page.count("<img") == len(PLOTS.keys() - {"live"})
-    for name in PLOTS:
+    for name in PLOTS.keys() - {"live"}:
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert len(pl.read_csv(folder / f"{name}.csv", infer_schema=False))
 
@@ -200,3 +200,14 @@ def test_tune_keeps_within_the_limit_on_cells(town):
     assert result.code == 0
     assert "not trying interval_s = 600" in result.err
     assert "max_cells_per_day" in stc("tune", "--project", town, "--interval", 60).err
+
+
+def test_the_live_experiment_scores_each_lead_beside_the_typical_speeds(town):
+    configure(town, live={"horizon_s": 1800})
+    result = stc("evaluate", "--project", town, "--experiment", "live")
+    assert result.code == 0, result.err
+    leads = pl.read_csv(town / "evaluation" / "live.csv")
+    assert leads["lead_s"].is_sorted()
+    assert leads["n"].min() > 0
+    assert leads["live_error"].to_numpy() == pytest.approx(leads["typical_error"].to_numpy(), rel=0.3)
+    assert (town / "evaluation" / "index.html").read_text().count("<img") == 1

@@ -134,7 +134,7 @@ def test_past_hours_are_packed_and_a_kill_while_packing_loses_nothing(project_fo
     project = project_for("http://127.0.0.1/x")
     (feed,) = project.settings.live.feeds
     files = [replies.keep_reply(project, feed, bus(second), NOON + second) for second in range(0, 7200, 300)]
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(type(files[1]), "unlink", lambda file, **_: _kill_at(file, files[1]))
         replies.pack_old_replies(project, feed, NOON + 7200)
     assert n_records(project) == 24

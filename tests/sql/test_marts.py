@@ -147,7 +147,10 @@ def test_every_column_is_described_with_its_stored_type(week, name):
     table = load_models().usable[name].table
     stored = [(row["column_name"], row["column_type"]) for row in week.sql(f"describe {name}")]
     described = [(c.name, c.type.replace("TIMESTAMPTZ", "TIMESTAMP WITH TIME ZONE")) for c in table.columns]
-    assert stored == described + [("day", "DATE")] * table.is_daily
+    # Parquet marks a column as geometry only if it holds some, and this week has no buses.
+    assert [(column, kind.replace("BLOB", "GEOMETRY")) for column, kind in stored] == described + [
+        ("day", "DATE")
+    ] * table.is_daily
     assert all(column.description for column in table.columns)
     assert table.description.startswith("One row per")
 

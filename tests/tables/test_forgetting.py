@@ -106,6 +106,7 @@ def assert_refused(root, *words, before=TUESDAY):
 def test_exactly_what_is_personal_goes_and_is_listed(fleet):
     stored, result = identities(fleet), forget(fleet)
     records = ("raw_traces", "rejected_records", "matched_points", "traversals", "stop_calls")
+    records += ("vehicle_days", "vehicle_stops")
     gone = {f"{name}/day={MONDAY}" for name in (*records, *PERSONAL) if name != "fleet"}
     gone |= {"fleet", "rejected_records/day=NULL"}
     assert identities(fleet) == {name: identity for name, identity in stored.items() if name not in gone}

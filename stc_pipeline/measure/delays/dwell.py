@@ -30,9 +30,9 @@ class Dwell(NamedTuple):
 def find_dwell(
     timetable: Timetable, bins: Bins, paths: Paths, pace: Array, live_wait_s: Array, labels: pl.DataFrame
 ) -> Dwell:
-    """`pace` is by bin. `labels` have the vehicle_id and trip_ref of each step."""
-    trips = labels.select("vehicle_id", trip_id=pl.coalesce("trip_ref", "vehicle_id"))
-    trips = trips.with_columns(run=pl.struct(pl.all()).rle_id())
+    """`pace` is by bin. `labels` have each step's vehicle_id, trip_ref, journey_start and unbroken `drive`."""
+    trips = labels.select("vehicle_id", "journey_start", "drive", trip_id=pl.coalesce("trip_ref", "vehicle_id"))
+    trips = trips.with_columns(run=pl.struct(pl.exclude("drive")).rle_id())
     trips = trips.join(timetable.trips, on="trip_id", how="left", maintain_order="left")
     rows = _rows_by_stops(bins, paths, pace).with_columns(live_s=pl.lit(pl.Series(live_wait_s)).gather(pl.col("row")))
     rows = rows.hstack(trips.select("run", "pattern")[rows["step"]])
@@ -102,11 +102,12 @@ def _in_trip_order(visits: pl.DataFrame, timetable: Timetable) -> pl.DataFrame:
 def _longest_rising(numbers: list[int]) -> list[int]:
     """Positions of a longest strictly rising subsequence."""
     ends: list[int] = []
-    previous = []
+    previous, middle = [], max(numbers, default=0) / 2
     for at, number in enumerate(numbers):
         length = bisect_left(ends, number, key=numbers.__getitem__)
         previous.append(ends[length - 1] if length else -1)
-        if length == len(ends) or numbers[ends[length]] > number:
+        # A bus may pass its first stops on the way to a layover too, so in the trip's first half the last visit counts.
+        if length == len(ends) or numbers[ends[length]] + (number <= middle) > number:
             ends[length : length + 1] = [at]
     chain = ends[-1:]
     while chain and previous[chain[-1]] >= 0:
@@ -116,13 +117,20 @@ def _longest_rising(numbers: list[int]) -> list[int]:
 
 def _as_calls(visits: pl.DataFrame, trips: pl.DataFrame, timetable: Timetable) -> pl.DataFrame:
     arrived_s = pl.col("time_s") - pl.min_horizontal("before_s", "dwell_s")
+    # A drive is broken by a stop of the vehicle's own, such as a layover, and by a gap in its records.
+    follows = (pl.col("run").diff() == 0) & (pl.col("drive").diff() == 0) & (pl.col("stop_number").diff() == 1)
+    running_s = (arrived_s - (arrived_s + pl.col("dwell_s")).shift()).clip(0)
     return (
         visits.hstack(trips.drop("run", "pattern")[visits["step"]])
         .hstack(timetable.stops.select("stop_id", "stop_name")[visits["stop"]])
+        .join(timetable.times, on=["trip_id", "stop_number"], how="left", maintain_order="left")
         .select(
             *("vehicle_id", "route_id", "direction_id", "stop_id", "stop_name", "stop_number", "dwell_s"),
+            *("journey_start", "scheduled_s"),
             trip_id=pl.when(pl.col("pattern").is_not_null()).then("trip_id"),
             arrived_at=(arrived_s * US).round().cast(pl.Int64).cast(INSTANT),
             departed_at=((arrived_s + pl.col("dwell_s")) * US).round().cast(pl.Int64).cast(INSTANT),
+            running_s=pl.when(follows).then(running_s),
+            previous_stop_id=pl.when(follows).then(pl.col("stop_id").shift()),
         )
     )

@@ -1,16 +1,13 @@
-"""The stops of a static GTFS feed, and the order in which each trip serves them."""
+"""The stops of a static GTFS feed, the order in which each trip serves them, and the days for which it is valid."""
 
-import zipfile
+from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
 
 from stc_pipeline.core.errors import InputError
-
-MAX_TABLE_BYTES = 2_000_000_000  # a table is read whole
-TABLES = ("stops.txt", "trips.txt", "stop_times.txt")
-FIX = "Set traces.gtfs to the agency's static feed, as a zip or a folder"
+from stc_pipeline.network.formats.gtfs import FIX, is_feed, read_routes, read_stops, read_table, read_trips
 
 
 class Timetable(NamedTuple):
@@ -20,70 +17,88 @@ class Timetable(NamedTuple):
     """Columns trip_id, route_id, direction_id and pattern."""
     patterns: pl.DataFrame
     """Columns pattern, stop and stop_number, from 1. Trips that serve the same stops share a pattern."""
+    times: pl.DataFrame
+    """Columns trip_id, stop_number and scheduled_s, which is the time allowed from the stop before."""
+
+
+def feeds_in(path: Path) -> list[Path]:
+    """The one feed that a path names, or those in its folder."""
+    if not path.exists():
+        raise InputError(path, "there is no such file", FIX)
+    if not path.is_dir() or is_feed(path):
+        return [path]
+    inside = (item for item in sorted(path.iterdir()) if not item.name.startswith("."))
+    # A damaged zip counts, so that it is reported and not passed over for an older feed.
+    if not (found := [item for item in inside if item.suffix.lower() == ".zip" or is_feed(item)]):
+        raise InputError(path, "it holds no static feed", FIX)
+    return found
 
 
 def feed_files(path: Path) -> list[Path]:
-    if not path.exists():
-        raise InputError(path, "there is no such file", FIX)
-    return [path / name for name in TABLES if (path / name).is_file()] if path.is_dir() else [path]
+    return sorted(path.glob("*.txt")) if path.is_dir() else [path]
+
+
+def valid_span(path: Path) -> tuple[date, date]:
+    """Its first and last day of service, within those that it vouches for. A feed without dates is always valid."""
+
+    def days(table: str, *columns: str, keep: pl.Expr | None = None) -> list[list[date]]:
+        rows = read_table(path, table, [], [*columns, "exception_type"], may_lack=True)
+        rows = rows if keep is None else rows.filter(keep)
+        return [rows[name].str.to_date("%Y%m%d", strict=False).drop_nulls().to_list() for name in columns]
+
+    starts, ends = days("calendar.txt", "start_date", "end_date")
+    (added,) = days("calendar_dates.txt", "date", keep=pl.col("exception_type").ne_missing("2"))
+    vouched_from, vouched_to = days("feed_info.txt", "feed_start_date", "feed_end_date")
+    first, last = min(starts + added, default=date.min), max(ends + added, default=date.max)
+    return max([first, *vouched_from]), min([last, *vouched_to])
+
+
+def off_road_services(path: Path) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Columns trip_ref and is_on_road, and route_ref and is_on_road. Both are empty if the feed has only buses."""
+    routes = read_routes(path).rename({"route_id": "route_ref"})
+    if routes["is_on_road"].all():
+        return routes.clear().rename({"route_ref": "trip_ref"}), routes.clear()
+    return read_trips(path).select("is_on_road", trip_ref="trip_id"), routes
 
 
 def read_timetable(path: Path) -> Timetable:
-    feed_files(path)
-    stops = _table(path, "stops.txt", ["stop_id", "stop_lon", "stop_lat"], ["stop_name"])
-    trips = _table(path, "trips.txt", ["trip_id", "route_id"], ["direction_id"]).unique("trip_id", keep="first")
-    times = _table(path, "stop_times.txt", ["trip_id", "stop_id", "stop_sequence"], [])
-    lon, lat = (pl.col(f"stop_{axis}").cast(pl.Float64, strict=False).alias(axis) for axis in ("lon", "lat"))
-    stops = stops.select("stop_id", "stop_name", lon, lat).filter(pl.col("lon").abs() <= 180, pl.col("lat").abs() <= 90)
-    stops = (
-        stops.unique("stop_id", keep="first")
-        .join(times, on="stop_id", how="semi")
-        .sort("stop_id")
-        .with_row_index("stop")
+    """Of the trips that run on roads."""
+    stops, trips = read_stops(path), read_trips(path).filter("is_on_road").drop("is_on_road", "shape_id")
+    times = read_table(
+        path, "stop_times.txt", ["trip_id", "stop_id", "stop_sequence"], ["arrival_time", "departure_time"]
     )
+    times = times.join(trips, on="trip_id", how="semi")
+    stops = stops.join(times, on="stop_id", how="semi", maintain_order="left").with_row_index("stop")
     if stops.is_empty():
-        raise InputError(path, "no stop of its stop_times.txt has a position in stops.txt", FIX)
-    served = (
-        times.join(stops.select("stop_id", "stop"), on="stop_id")
-        .sort("trip_id", pl.col("stop_sequence").cast(pl.Float64, strict=False), "stop")
-        .group_by("trip_id", maintain_order=True)
-        .agg("stop")
-    )
+        raise InputError(path, "no stop of its bus trips has a position in stops.txt", FIX)
+    times = times.join(stops.select("stop_id", "stop", "lon", "lat"), on="stop_id")
+    times = times.sort("trip_id", pl.col("stop_sequence").cast(pl.Float64, strict=False), "stop")
+    served = times.group_by("trip_id", maintain_order=True).agg("stop")
     patterns = served.select("stop").unique(maintain_order=True).with_row_index("pattern")
     trips = trips.join(served.join(patterns, on="stop").drop("stop"), on="trip_id")
     patterns = patterns.explode("stop").with_columns(stop_number=pl.int_range(1, pl.len() + 1).over("pattern"))
-    return Timetable(stops, trips, patterns)
+    return Timetable(stops, trips, patterns, _scheduled(times))
 
 
-def _table(path: Path, name: str, required: list[str], optional: list[str]) -> pl.DataFrame:
-    try:
-        data = _content(path, name).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        header = pl.read_csv(data.partition(b"\n")[0], infer_schema=False, encoding="utf8-lossy").columns
-        spelt = {column.strip(' "\ufeff').lower(): column for column in header}
-        if missing := [column for column in required if column not in spelt]:
-            raise InputError(path, f"its {name} has no column {missing[0]}", FIX)
-        wanted = {spelt[column]: column for column in (*required, *optional) if column in spelt}
-        rows = pl.read_csv(
-            data, columns=[*wanted], infer_schema=False, encoding="utf8-lossy", truncate_ragged_lines=True
-        )
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(path, f"its {name} cannot be read ({str(error).partition(chr(10))[0][:120]})", FIX) from error
-    rows = rows.rename(wanted).select(pl.all().str.strip_chars().replace("", None))
-    return rows.with_columns(pl.lit(None, pl.String).alias(column) for column in optional if column not in spelt)
+def _scheduled(times: pl.DataFrame) -> pl.DataFrame:
+    """A feed may time only some of a trip's stops. The time between those is shared by distance."""
 
+    def seconds(name: str) -> pl.Expr:
+        parts = pl.col(name).str.split_exact(":", 2).struct
+        hours, minutes, rest = (parts.field(f"field_{at}").cast(pl.Int32, strict=False) for at in range(3))
+        return hours * 3600 + minutes * 60 + rest.fill_null(0)
 
-def _content(path: Path, name: str) -> bytes:
-    too_large = InputError(path, f"its {name} is larger than 2 GB", "Cut the feed down to the area")
-    if path.is_dir():
-        if (path / name).stat().st_size > MAX_TABLE_BYTES:
-            raise too_large
-        return (path / name).read_bytes()
-    with zipfile.ZipFile(path) as archive:
-        # Against the specification, many feeds have their tables in a folder.
-        if not (found := [item for item in archive.infolist() if item.filename.rpartition("/")[2] == name]):
-            raise InputError(path, f"it has no {name}", FIX)
-        if found[0].file_size > MAX_TABLE_BYTES:
-            raise too_large
-        return archive.read(found[0])
+    arrives, leaves = seconds("arrival_time"), seconds("departure_time")
+    apart = ((pl.col("lon").diff() * pl.col("lat").radians().cos()) ** 2 + pl.col("lat").diff() ** 2).sqrt() + 1e-9
+    is_first = pl.col("trip_id").ne_missing(pl.col("trip_id").shift())
+    times = times.select("trip_id", arrives=arrives.fill_null(leaves), leaves=leaves.fill_null(arrives), apart=apart)
+    # The legs from one timed stop to the next make a span.
+    span = (is_first | is_first.shift() | pl.col("leaves").shift().is_not_null()).cum_sum()
+    between_s = pl.when(~is_first).then(pl.col("arrives") - pl.col("leaves").forward_fill().shift().over("trip_id"))
+    times = times.with_columns(span=span, between_s=between_s)
+    share = pl.col("apart") / pl.col("apart").sum().over("span")
+    return times.select(
+        "trip_id",
+        stop_number=pl.int_range(1, pl.len() + 1).over("trip_id"),
+        scheduled_s=(pl.col("between_s").max().over("span") * share).cast(pl.Float32),
+    )

@@ -44,17 +44,13 @@ TOP_SHARE = 3.0  # guard: times the limit; generous, since many networks guess t
 SIGNAL_CYCLE_S, FEW_CYCLES_S = 80.0, 300.0  # physical: a cell of one cycle may be all green, and a longer one is not
 BAND_TAIL = 0.1  # physical: an 80% band reaches the other state's speed once that state has this chance
 JAM_BAND = 1.7  # default: a jam's speed is known to within this factor
-CRUISE_SPREAD, DELAY_SPREAD = (
-    0.3,
-    1.15,
-)  # default: a cell's spread, in held-out errors: on any road, and if all is delay
+CRUISE_SPREAD = 0.3  # default: a cell's spread on any road, in held-out errors
+DELAY_SPREAD = 1.15  # default: the same on a road where all the time is delay
 FLEET_SPREAD, UNSEEN_SPREAD = 0.09, 0.25  # default: what no fold can show: other traffic, and roads that nobody drove
 HALF_KNOWN_PASSES = 10.0  # default: passes that halve the variance of not knowing a road
 PLACING_M = 6.0  # physical: time may be put this far from where it was spent, which matters on a short segment
-DEFAULT_ERROR, DEFAULT_ERROR_S = (
-    0.35,
-    3600.0,
-)  # default: the held-out error of a small fleet, and the driving it is worth
+DEFAULT_ERROR = 0.35  # default: the held-out error of a small fleet
+DEFAULT_ERROR_S = 3600.0  # default: the driving that this guess is worth
 NOTICEABLE_PASSES = 0.1  # default: this much recent evidence nearby makes a cell's source `correlated`
 
 # Fitting

@@ -177,8 +177,8 @@ def predict(heard: Heard, strengths: Strengths, segments: Array, known: Array, w
     states, places = _states(heard, strengths, segments, known, wanted), heard.day.window.places
     kmh, chance, stretch = states.kmh, states.chance, places.stretch[segments]
     passes = heard.day.usual.passes[stretch]
-    variance = (c.CRUISE_SPREAD * _error(strengths)) ** 2 + c.FLEET_SPREAD**2
-    variance += c.UNSEEN_SPREAD**2 / (1 + passes / c.HALF_KNOWN_PASSES)
+    variance = c.UNSEEN_SPREAD**2 / (1 + passes / c.HALF_KNOWN_PASSES)
+    variance += (c.CRUISE_SPREAD * _error(strengths)) ** 2 + c.FLEET_SPREAD**2
     variance += (c.PLACING_M / (places.length_m[segments] + 2 * c.PLACING_M)) ** 2
     width = np.exp(np.sqrt(variance.astype(np.float32)[:, None] + states.wait_variance))
     low, high = states.free_kmh / width, np.minimum(states.free_kmh * width, states.top_kmh)
