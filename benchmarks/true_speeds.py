@@ -1,4 +1,4 @@
-"""Both methods against a simulated city's true speeds, on its last day.
+"""Both methods, and a profile scaled by the day's city-wide factor, against a simulated city's true speeds.
 
 CITY holds network.geojson, traces/*.csv.gz and truth/speeds-DAY.parquet.
 """
@@ -12,22 +12,32 @@ import polars as pl
 
 from benchmarks.truth import CELL, SHORT_PIECE_M, is_jam, relative_error, true_cells
 from benchmarks.usage import print_table, stc
-from stc_pipeline.project import open_project
-from stc_pipeline.store.partitions import Store
+from stc_pipeline.evaluation.experiments.contenders import scaled_by_passes, travel_time_profile
+from stc_pipeline.evaluation.experiments.variant import Variant
+from stc_pipeline.project import Project, open_project
+from stc_pipeline.tables.registry import open_pipeline
+from stc_pipeline.tables.support.stored import load_network, number_of
 
 
-def scores(store: Store, truth_folder: Path) -> dict[str, object]:
+def scores(project: Project, truth_folder: Path) -> dict[str, object]:
+    """On the last day."""
+    store, network = project.store, load_network(project.store)
     day = store.days("completed_speeds")[-1]
     cells = (
         true_cells(truth_folder, day, store.read("road_segments"))
         .join(store.read("completed_speeds", day), on=CELL)
         .join(store.read("predicted_speeds", day).rename({"speed_kmh": "forecast"}), on=CELL)
     )
+    variant = Variant(open_pipeline(project), project.settings, network)
+    profile = scaled_by_passes(variant, day, travel_time_profile(variant, day))
+    at = network.with_rows(cells).select(number_of("interval_start", project.grid(day)), "segment").to_numpy()
+    cells = cells.with_columns(profile=profile[tuple(at.T)])
     is_visited = pl.col("segment_id").is_in(store.read("traversals", day)["segment_id"].unique().implode())
     is_in_band, found = pl.col("truth").is_between("speed_low_kmh", "speed_high_kmh"), is_jam("speed_kmh")
     return cells.select(
         cells=pl.len(),
         completed=relative_error("speed_kmh"),
+        scaled_profile=relative_error("profile"),
         short_pieces=relative_error("speed_kmh", pl.col("length_m") < SHORT_PIECE_M),
         forecast=relative_error("forecast"),
         in_band=is_in_band.mean(),
@@ -48,7 +58,7 @@ def runs(args: argparse.Namespace, scratch: Path) -> Iterator[dict[str, object]]
             options = ("--timezone", args.timezone, "--interval", args.interval, "--method", method)
             stc("init", root, "--network", args.city / "network.geojson", "--traces", traces, *options)
             stc("run", "--project", root)
-            yield {"records": name, "method": method, **scores(open_project(root).store, args.city / "truth")}
+            yield {"records": name, "method": method, **scores(open_project(root), args.city / "truth")}
 
 
 def main() -> None:
