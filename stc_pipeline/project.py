@@ -23,8 +23,8 @@ from stc_pipeline.store import journal
 from stc_pipeline.store.partitions import Store
 
 SETTINGS_FILE = "stc.toml"
-# The section whose keys are the user's own.
-CORRIDORS = "corridors"
+# The sections whose keys are the user's own.
+OPEN_SECTIONS = ("periods", "corridors")
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ class Project:
     @property
     def gtfs_path(self) -> Path | None:
         return self.root / Path(feed).expanduser() if (feed := self.settings.traces.gtfs) else None
+
+    @property
+    def zones_path(self) -> Path | None:
+        return self.root / Path(file).expanduser() if (file := self.settings.zones.path) else None
 
     def grid(self, day: date) -> DayGrid:
         return DayGrid(day, self.settings.timezone, self.settings.interval_s)
@@ -105,7 +109,7 @@ def _explain(problem: Any) -> str:
 def _explain_unknown(key: str, is_section: bool) -> str:
     known = [name for name, _, _ in all_settings()]
     if is_section:
-        close = difflib.get_close_matches(key, {CORRIDORS, *(name.rpartition(".")[0] for name in known)}, n=1)
+        close = difflib.get_close_matches(key, {*OPEN_SECTIONS, *(name.rpartition(".")[0] for name in known)}, n=1)
         return f"[{key}] is not a section" + (f" (did you mean [{close[0]}]?)" if close else "")
     if sections := [name.rpartition(".")[0] for name in known if name.split(".")[-1] == key.split(".")[-1]]:
         places = (f"under [{section}]" if section else "at the top, above every [section]" for section in sections)
@@ -119,7 +123,7 @@ def all_settings(section: type[Section] = Settings, prefix: str = "") -> Iterato
     for name, field in section.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
             yield from all_settings(field.annotation, f"{name}.")
-        elif name != CORRIDORS:
+        elif name not in OPEN_SECTIONS:
             default = None if field.is_required() else field.get_default(call_default_factory=True)
             yield prefix + name, default, field.description or ""
 
@@ -150,6 +154,8 @@ def render_settings(settings: Settings) -> str:
         is_set = value is not None and (not section or value != default)
         shown = "..." if value is None else toml_value(value)
         lines += [f"## {description}", f"{'' if is_set else '# '}{name} = {shown}"]
-    lines += ["", f"[{CORRIDORS}]", f"## {Settings.model_fields[CORRIDORS].description}"]
-    lines += [f"{toml_value(name)} = {toml_value(points)}" for name, points in settings.corridors.items()]
+    for section in OPEN_SECTIONS:
+        lines += ["", f"[{section}]", f"## {Settings.model_fields[section].description}"]
+        entries = settings.model_dump(exclude_none=True)[section]
+        lines += [f"{toml_value(name)} = {toml_value(value)}" for name, value in entries.items()]
     return "\n".join(lines) + "\n"

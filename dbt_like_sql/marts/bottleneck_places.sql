@@ -34,7 +34,7 @@ queues (head_id, segment_id, behind) as (
 places as (
     select
         coalesce(queues.head_id, pieces.segment_id) as segment_id,
-        arg_max(pieces.from_street, (queues.behind, pieces.segment_id)) filter (pieces.from_street is not null) as from_street,
+        arg_max(pieces.from_street, (queues.behind, pieces.segment_id)) as from_street,
         sum(pieces.delay_min_per_day) as delay_min_per_day,
         sum(pieces.length_m) as length_m,
         sum(pieces.delay_s_per_pass) as delay_s_per_pass,

@@ -50,7 +50,7 @@ by_segment as (
 select
     row_number() over (order by by_segment.delay_s desc, by_segment.segment_id) as rank,
     by_segment.segment_id,
-    segments.name,
+    segments.label as name,
     segments.from_street,
     segments.to_street,
     segments.road_class,

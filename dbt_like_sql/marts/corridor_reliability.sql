@@ -1,4 +1,4 @@
--- One row per corridor and FHWA reporting period. Its times are estimates, which vary less than observed ones would.
+-- One row per corridor and FHWA reporting period. Its mean time is estimated, and its spread is observed.
 
 with times as (
     select *
@@ -30,6 +30,20 @@ spread as (
     from quarters
     inner join {{ ref('stg_periods') }} using (day_type, hour_of_day)
     group by all
+),
+
+-- Estimates are smoother than traffic, so the passes' own spread is taken wherever it is wider.
+widened as (
+    select
+        spread.*,
+        case
+            when observed.n_quarters >= 10 and observed.p80 / observed.p50 > percentiles[2] / percentiles[1]
+            then list_transform([observed.p50, observed.p80, observed.p95], lambda time: mean_s * time / observed.mean)
+            else percentiles
+        end as times_s
+    from spread
+    left join {{ ref('stg_spreads') }} as observed
+        on observed.kind = 'corridor' and observed.name = spread.corridor and observed.period = spread.period
 )
 
 select
@@ -38,12 +52,12 @@ select
     n_quarters,
     observed_share,
     free_flow.time_s as free_flow_time_s,
-    percentiles[1] as p50_time_s,
-    percentiles[2] as p80_time_s,
-    percentiles[3] as p95_time_s,
+    times_s[1] as p50_time_s,
+    times_s[2] as p80_time_s,
+    greatest(times_s[3], percentiles[3]) as p95_time_s,
     mean_s / free_flow_time_s as travel_time_index,
     p95_time_s / free_flow_time_s as planning_time_index,
     round(p80_time_s / p50_time_s, 2) as lottr
-from spread
+from widened
 inner join free_flow using (corridor)
 order by corridor, period

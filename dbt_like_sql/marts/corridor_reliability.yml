@@ -4,7 +4,7 @@ columns:
   corridor:
   period:
   n_quarters: {type: INTEGER, description: Quarters of an hour behind the row.}
-  observed_share: {type: FLOAT, description: "Mean of that of corridor_times. The lower, the more the spread is understated."}
+  observed_share: {type: FLOAT, description: Mean of that of corridor_times.}
   free_flow_time_s: {type: FLOAT, description: 15th percentile of the 15-minute travel times of all hours.}
   p50_time_s: {type: FLOAT, description: Median of those of the period.}
   p80_time_s: {type: FLOAT, description: Their 80th percentile.}

@@ -16,3 +16,4 @@ columns:
     description: "Level of travel time reliability: 80th over 50th percentile, to two decimals. Under 1.50 is reliable."
     not_null: true
     range: [1, null]
+  traffic_share:

@@ -52,7 +52,7 @@ hours as (
         any_value(from_stop_name) as from_stop_name,
         any_value(to_stop_name) as to_stop_name,
         min(stop_number) as stop_number,
-        case when isodow(departed_at) <= 5 then 'weekday' else 'weekend' end as day_type,
+        day_type,
         hour(departed_at) as hour_of_day,
         count(*) as n_trips,
         avg(running_s) as running_time_s,
@@ -62,6 +62,7 @@ hours as (
         avg(scheduled_s) as scheduled_time_s,
         greatest(avg(running_s - quick_s), 0) as excess_time_s
     from quick
+    inner join {{ ref('calendar') }} as calendar on quick.departed_at::date = calendar.day
     group by route_id, direction_id, from_stop_id, to_stop_id, day_type, hour_of_day
 )
 

@@ -16,6 +16,7 @@ select
     interval_start - to_seconds(past_hour_s % 900) as quarter_start,
     interval_start - to_seconds(past_hour_s) as hour_start,
     hour(interval_start) as hour_of_day,
-    case when isodow(interval_start) <= 5 then 'weekday' else 'weekend' end as day_type
+    coalesce(calendar.day_type, 'weekday') as day_type
 from clock
+left join {{ ref('calendar') }} as calendar on clock.interval_start::date = calendar.day
 order by interval_start

@@ -1,7 +1,7 @@
 """Before and after: corridors' and streets' travel times from the passes that were observed."""
 
-from collections.abc import Iterable, Iterator
-from datetime import date, timedelta
+from collections.abc import Iterator
+from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -13,32 +13,37 @@ from stc_pipeline.answers.changes import Changes, Seen, Study
 from stc_pipeline.answers.corridors import corridor_rows
 from stc_pipeline.answers.journeys import stored_segments
 from stc_pipeline.answers.places import RoadFinder
-from stc_pipeline.core.clock import DAY_S, US, DayGrid
+from stc_pipeline.answers.selection import Days, named_period, parse_days
+from stc_pipeline.config.calendar import WEEKEND
+from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.core.periods import parse_period
+from stc_pipeline.core.periods import Period, parse_hours
 from stc_pipeline.network.graph import build_roads
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.store.grids import require_on_map
 
 MODEL = "stg_travel_times"
 COLUMNS = ["segment_id", "quarter_start", "travel_time_s", "distance_m", "n_vehicles"]
-QUARTER_S, LONGEST_RANGE_DAYS = 900, 3660
+QUARTER_S = 900
 # A corridor is compared if this share of it takes part, and a street if this much of it does, or all.
 LEAST_SHARE, LEAST_STREET_M = 0.6, 100.0
 # And if its segments have this many passes on each side, on average.
 FEWEST_PASSES = 8
 TOO_LITTLE = "too little evidence"
-Days = str | Iterable[date]
 
 
 def compare(
     project_dir: str | Path | None, before: Days, after: Days, hours: str | None = None, corridor: str | None = None
 ) -> pl.DataFrame:
-    """A row for each corridor and each named street, or for the one `corridor`. Days may be given as text."""
+    """A row for each corridor and each named street, or for the one `corridor`.
+
+    Days may be given as text, and `hours` may be the name of a period.
+    """
     project = open_project(Path(project_dir) if project_dir else None)
-    segments, period = stored_segments(project), parse_period(hours) if hours else (0, DAY_S)
-    first, second = (partial(observed, project, segments, side, period) for side in built_days(project, before, after))
+    segments, spans = stored_segments(project), parse_hours(named_period(project, hours, None).hours)
+    sides = built_days(project, before, after, hours)
+    first, second = (partial(observed, project, segments, side, spans) for side in sides)
     study = Study((first, second), segments["length_m"].to_numpy())
     parts = [corridor_legs(project, segments, corridor)]
     if corridor is None:
@@ -46,35 +51,24 @@ def compare(
     return compared(study, pl.concat(parts, how="vertical_relaxed"))
 
 
-def parse_days(text: str) -> list[date]:
-    """2024-05-06..2024-05-10, one day, or several of either between commas."""
-    days: list[date] = []
-    for part in text.split(","):
-        try:
-            ends = [date.fromisoformat(end.strip()) for end in part.split("..", 1)]
-        except ValueError:
-            raise StcError(f"{part!r} is not a day or a range. Write it as 2024-05-06..2024-05-10.") from None
-        if not 0 <= (length := (ends[-1] - ends[0]).days) <= LONGEST_RANGE_DAYS:
-            raise StcError(f"{part!r} must end after it starts, and within ten years.")
-        days += [ends[0] + timedelta(later) for later in range(length + 1)]
-    return days
-
-
-def built_days(project: Project, before: Days, after: Days) -> list[list[date]]:
+def built_days(project: Project, before: Days, after: Days, hours: str | None = None) -> list[list[date]]:
     """Those of each side that are built, and of a type of day that the other side has too."""
     asked = [set(parse_days(days) if isinstance(days, str) else days) for days in (before, after)]
     if both := asked[0] & asked[1]:
         raise StcError(f"{min(both)} is both before and after. Give each day to one side.")
-    sides = [sorted(days.intersection(project.store.days(MODEL))) for days in asked]
+    calendar, period = project.settings.calendar, named_period(project, hours, None)
+    built = {day for day in project.store.days(MODEL) if period.has_day(day, calendar)}
+    sides = [sorted(days & built) for days in asked]
     for name, days in zip(("before", "after"), sides, strict=True):
         if not days:
-            raise StcError(f"none of the days {name} has been built. `stc status` lists the days.")
-    if not (shared := {day.weekday() > 4 for day in sides[0]} & {day.weekday() > 4 for day in sides[1]}):
-        raise StcError("one side has only weekdays and the other only weekend days. Choose like days.")
-    return [[day for day in days if (day.weekday() > 4) in shared] for days in sides]
+            also = " and is in that period" if period.weekdays else ""
+            raise StcError(f"none of the days {name} has been built{also}. `stc status` lists the days.")
+    if not (shared := set(map(calendar.day_type, sides[0])) & set(map(calendar.day_type, sides[1]))):
+        raise StcError("one side has only weekdays and the other only weekend days or holidays. Choose like days.")
+    return [[day for day in days if calendar.day_type(day) in shared] for days in sides]
 
 
-def observed(project: Project, segments: pl.DataFrame, days: list[date], period: tuple[int, int]) -> Iterator[Seen]:
+def observed(project: Project, segments: pl.DataFrame, days: list[date], spans: list[Period]) -> Iterator[Seen]:
     ids = pl.Enum(segments["segment_id"])
     for day in days:
         require_on_map(project.store, MODEL, day)
@@ -89,12 +83,13 @@ def observed(project: Project, segments: pl.DataFrame, days: list[date], period:
         quarters = DayGrid(day, project.settings.timezone, QUARTER_S)
         number = (rows["quarter_start"].dt.epoch("us").to_numpy() - quarters.start_us) // (QUARTER_S * US)
         rows = rows.with_columns(clock_s=quarters.clock_s()[number.clip(0, quarters.n_intervals - 1)]).filter(
-            pl.col("clock_s").is_between(period[0] - QUARTER_S, period[1], "none"),
+            pl.any_horizontal(pl.col("clock_s").is_between(start - QUARTER_S, end, "none") for start, end in spans),
             pl.col("n_vehicles") >= project.settings.publish.min_vehicles,
         )
         segment, clock_s, metres = (rows[name].to_numpy() for name in ("segment", "clock_s", "distance_m"))
         time_s = rows["travel_time_s"].to_numpy() * metres / segments["length_m"].to_numpy()[segment]
-        yield Seen(segment, clock_s // 3600 + 24 * (day.weekday() > 4), clock_s // 1800, time_s, metres)
+        is_weekend = project.settings.calendar.day_type(day) == WEEKEND
+        yield Seen(segment, clock_s // 3600 + 24 * is_weekend, clock_s // 1800, time_s, metres)
 
 
 def corridor_legs(project: Project, segments: pl.DataFrame, only: str | None) -> pl.DataFrame:

@@ -1,12 +1,12 @@
 """A corridor's way through its points, and the time to drive it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
 from stc_pipeline.answers.driving import ALONG_A_PATH, Legs, SpeedTable, legs_of, time_and_band
-from stc_pipeline.answers.places import Places, Point, RoadFinder, spelt
+from stc_pipeline.answers.places import SLACK_M, Places, Point, RoadFinder, spelt
 from stc_pipeline.answers.search import quickest, trimmed
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
@@ -14,25 +14,50 @@ from stc_pipeline.core.errors import StcError
 # The way between two points is nearly the shortest. Faster roads are a little preferred, and the points' own street
 # much, so that the corridor does not slip onto a road beside it.
 PLAIN_KMH, LIMIT_POWER, OWN_STREET_GAIN = 30.0, 0.3, 1.5
+# A way is a detour if it is this many times the straight lines between its points, and this much more.
+DETOUR_FACTOR, DETOUR_M = 1.6, 300.0
+# Then its points may have been meant for another carriageway, up to this much further off.
+WIDE_SLACK_M = 80.0
 
 
-def corridor_rows(finder: RoadFinder, names: pl.Series, corridors: Mapping[str, Sequence[Point]]) -> pl.DataFrame:
+def corridor_rows(
+    finder: RoadFinder,
+    names: pl.Series,
+    corridors: Mapping[str, Sequence[Point]],
+    warn: Callable[[str], object] = lambda message: None,
+) -> pl.DataFrame:
     """The rows of corridor_segments, with `segment` as a number. `names` are the segments' streets."""
     parts = []
     for name, points in corridors.items():
         try:
-            path = corridor_path(finder, names, points)
+            path, remark = _mended_path(finder, names, points)
         except StcError as error:
             raise StcError(f"corridor {name!r} in stc.toml: {error}") from None
+        if remark:
+            warn(f"corridor {name!r}: {remark}")
         columns = {"segment": path.segment, "start_m": np.cumsum(path.metres) - path.metres, "length_m": path.metres}
         rows = pl.DataFrame(columns | {"offset_m": path.from_m}).with_row_index("position", 1)
         parts.append(rows.with_columns(corridor=pl.lit(name), name=names.gather(path.segment)))
     return pl.concat(parts)
 
 
-def corridor_path(finder: RoadFinder, names: pl.Series, points: Sequence[Point]) -> Legs:
+def _mended_path(finder: RoadFinder, names: pl.Series, points: Sequence[Point]) -> tuple[Legs, str | None]:
+    """With what there is to say of a way that is far longer than its points suggest."""
+    x, y = finder.roads.plane.project(*np.array(points, float).T)
+    path, straight_m = corridor_path(finder, names, points), np.hypot(np.diff(x), np.diff(y)).sum()
+    if path.metres.sum() <= (longest_m := DETOUR_FACTOR * straight_m + DETOUR_M):
+        return path, None
+    found = (
+        f"the way between the roads nearest its points is {path.metres.sum() / straight_m:.1f} times the straight line"
+    )
+    if (wider := corridor_path(finder, names, points, WIDE_SLACK_M)).metres.sum() <= longest_m:
+        return wider, f"{found}, so a direct road beside them was taken. Check it in corridor_segments."
+    return path, f"{found}. Move the points onto the road, in the direction of travel, or add one where it bends."
+
+
+def corridor_path(finder: RoadFinder, names: pl.Series, points: Sequence[Point], slack_m: float = SLACK_M) -> Legs:
     """Every place that a point may mean is followed up, since only the later points tell which direction is meant."""
-    stops = [finder.places(point) for point in points]
+    stops = [finder.places(point, slack_m) for point in points]
     starts = stops[0]
     so_far: list[list[Legs]] = [[] for _ in starts.segment]
     for at, ends in enumerate(stops[1:]):

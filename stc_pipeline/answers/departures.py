@@ -105,13 +105,15 @@ def speeds_between(
     return SpeedTable(np.concatenate(ends_s), np.ascontiguousarray(kmh)), log_sd(low, high)
 
 
-def typical_hours(project: Project, ids: pl.Series, day_type: str) -> Array | None:
+def typical_hours(project: Project, ids: pl.Series, day_type: str, without: date | None = None) -> Array | None:
     """[hour, segment] from typical_speeds; None if that has no such day, or is of another network."""
     columns, store = ["segment_id", "day_type", "hour_of_day", "speed_kmh"], project.store
     if store.read_record("typical_speeds") is None:
         return None
     try:
-        rows = store.read("typical_speeds", None, columns).filter(day_type=day_type)
+        rows = store.read("typical_speeds", None, columns + ["n_hours"] * bool(without)).filter(day_type=day_type)
+        if without:
+            rows = _less_one_day(rows, store.read("hourly_speeds", without, columns))
     except pl.exceptions.ColumnNotFoundError:  # the user's own version of the model
         return None
     rows = rows.with_columns(pl.col("segment_id").cast(pl.Enum(ids), strict=False).to_physical()).drop_nulls()
@@ -120,6 +122,17 @@ def typical_hours(project: Project, ids: pl.Series, day_type: str) -> Array | No
     for hour in np.flatnonzero(np.isnan(hours).all(axis=1)):  # the clocks skipped it
         hours[hour] = hours[hour - 1]
     return None if np.isnan(hours).any() else hours
+
+
+def _less_one_day(typical: pl.DataFrame, hourly: pl.DataFrame) -> pl.DataFrame:
+    """The typical speed is a harmonic mean, so one day's paces can be taken out of it."""
+    keys, speed_kmh = ["segment_id", "day_type", "hour_of_day"], pl.col("speed_kmh").cast(pl.Float64)
+    own = hourly.group_by(keys).agg(own_pace=(1 / speed_kmh).sum(), n_own=pl.len())
+    rows = typical.join(own, on=keys, how="left").with_columns(pl.col("own_pace", "n_own").fill_null(0))
+    n_others = pl.col("n_hours") - pl.col("n_own")
+    return rows.filter(n_others > 0).select(
+        *keys, speed_kmh=n_others / (pl.col("n_hours") / speed_kmh - pl.col("own_pace"))
+    )
 
 
 def typical_speeds(project: Project, ids: pl.Series, day_type: str) -> tuple[SpeedTable, Array]:

@@ -1,4 +1,4 @@
-"""Jams as events: jammed cells joined over neighbouring segments and intervals, and borne out by vehicles."""
+"""Jams as events: jammed cells joined into queues with one head each, and borne out by vehicles."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -25,31 +25,56 @@ FEWEST_VEHICLES, LEAST_DELAY_S = 2, 15.0
 CORE_SHARE = 0.5
 # Earlier days are looked at from this long before the event's start to this long after its end.
 LEEWAY_S = 900
+# The usual pace at a time of day leans on the day's median by this many metres of driving.
+USUAL_PRIOR_M = 100.0
 
 
 class Jams(NamedTuple):
     cells: pl.DataFrame
-    """Columns event, segment, interval and speed_kmh."""
+    """Columns event, segment, interval, speed_kmh and jam_probability."""
     usual_kmh: Array
     downstream: csr_array
 
 
-def find_jams(cells: pl.DataFrame, usual_kmh: Array, graph: Graph, interval_s: int) -> Jams:
-    """`cells` are the jammed ones, with columns segment, interval and speed_kmh."""
+def find_jams(
+    cells: pl.DataFrame, usual_kmh: Array, graph: Graph, interval_s: int, street: Array | None = None
+) -> Jams:
+    """`cells` are the jammed ones. `street` has a number for each segment's name.
+
+    A *spell* is one segment's run of jammed cells. Each spell backs up from one spell downstream at most, so a queue is
+    a tree with one head, and a rush hour is many queues.
+    """
     cells = cells.sort("segment", "interval")
     segment, interval = (cells[name].to_numpy().astype(np.int64) for name in ("segment", "interval"))
     downstream, lull = _downstream(graph), LULL_S // interval_s + 1
-    keys = segment * (width := interval.max(initial=0) + lull + 2) + interval
+    keys = segment * (interval.max(initial=0) + lull + 2) + interval
+    is_first = np.diff(keys, prepend=-lull - 1) > lull
+    spell, n_spells = np.cumsum(is_first) - 1, int(is_first.sum())
     one, at = spread(downstream.indptr, segment)
-    firsts, seconds = [lasting := np.flatnonzero(np.diff(keys) <= lull)], [lasting + 1]
+    touching = []
     for step in (-1, 0, 1):
-        wanted = downstream.indices[at].astype(np.int64) * width + interval[one] + step
+        wanted = keys[one] + (downstream.indices[at] - segment[one]) * (interval.max(initial=0) + lull + 2) + step
         other = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-        firsts.append(one[keys[other] == wanted])
-        seconds.append(other[keys[other] == wanted])
-    ends = np.concatenate(firsts), np.concatenate(seconds)
-    event = connected_components(coo_array((np.ones(len(ends[0])), ends), (len(keys), len(keys))), directed=False)[1]
-    return Jams(cells.with_columns(event=event), usual_kmh, downstream)
+        touching.append(np.c_[spell[one], spell[other]][keys[other] == wanted])
+    (behind, ahead), overlap = (values.T for values in np.unique(np.concatenate(touching), axis=0, return_counts=True))
+    name, start = (np.zeros(len(graph.head)) if street is None else street)[segment[is_first]], interval[is_first]
+    length, is_same_street = np.bincount(spell), name[behind] == name[ahead]
+    # A queue turns a corner only by growing round it. Two streets that jam together have a queue each.
+    is_backed_up = (length[ahead] >= CORE_SHARE * length[behind]) & (is_same_street | (start[ahead] < start[behind]))
+    leads = _best(behind, ahead, is_backed_up, is_same_street, overlap)
+    # A brief spill-over beyond a head belongs to the queue behind it.
+    is_spill = (length[ahead] < CORE_SHARE * length[behind]) & ~np.isin(ahead, leads[0])
+    ends = np.concatenate([leads, _best(ahead, behind, is_spill, is_same_street, overlap)], axis=1)
+    event = connected_components(coo_array((np.ones(ends.shape[1]), tuple(ends)), (n_spells, n_spells)), False)[1]
+    return Jams(cells.with_columns(event=event[spell]), usual_kmh, downstream)
+
+
+def _best(own: Array, other: Array, is_allowed: Array, is_same_street: Array, overlap: Array) -> Array:
+    """Two rows: spells, and for each the one other that it joins."""
+    order = np.lexsort((other, -overlap, ~is_same_street, own))
+    order = order[is_allowed[order]]
+    order = order[np.diff(own[order], prepend=-1) != 0]
+    return np.stack([own[order], other[order]])
 
 
 def _downstream(graph: Graph) -> csr_array:
@@ -63,7 +88,7 @@ def _downstream(graph: Graph) -> csr_array:
 
 
 def slow_passes(jams: Jams, passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
-    """Of rows of traversals, the vehicles that lost time in each event: columns event, vehicle_id and delay_s."""
+    """Of rows of traversals, those of the vehicles that lost time in each event, with `time_s` and `usual_s`."""
     entered, left = (pl.col(name).dt.epoch("us") for name in ("entered_at", "left_at"))
     time_s = (left - entered) / US - pl.col("dwell_s").fill_null(0)
     usual_s = KMH_PER_MS * pl.col("distance_m") / pl.Series(jams.usual_kmh).gather(passes["segment"])
@@ -71,28 +96,27 @@ def slow_passes(jams: Jams, passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame
     return (
         passes.with_columns(time_s=time_s, usual_s=usual_s)
         .filter(pl.col("is_traffic").fill_null(True))
-        .select("vehicle_id", "segment", "time_s", "usual_s", interval=spans)
+        .select("vehicle_id", "segment", "time_s", "usual_s", "distance_m", interval=spans)
         .with_row_index("pass")
         .explode("interval")
         .join(jams.cells, on=["segment", "interval"], maintain_order="left")
         .unique(["event", "pass"], keep="first", maintain_order=True)
-        .group_by("event", "vehicle_id", maintain_order=True)
-        .agg(pl.col("time_s", "usual_s").cast(pl.Float64).sum())
-        .select("event", "vehicle_id", delay_s=(pl.col("time_s") - pl.col("usual_s")).round().cast(pl.Int64))
-        .filter(pl.col("delay_s") >= LEAST_DELAY_S)
+        .select("event", "vehicle_id", "segment", pl.col("time_s", "usual_s", "distance_m").cast(pl.Float64))
+        .filter((pl.col("time_s") - pl.col("usual_s")).sum().over("event", "vehicle_id").round() >= LEAST_DELAY_S)
     )
 
 
 def describe_events(jams: Jams, witnesses: pl.DataFrame, graph: Graph) -> pl.DataFrame:
     """A row for each event with enough `slow_passes`. `first` and `last` are intervals."""
-    seen = witnesses.group_by("event").agg(n_vehicles=pl.len(), fleet_delay_s=pl.col("delay_s").sum())
+    lost_s = (pl.col("time_s") - pl.col("usual_s")).sum().round()
+    seen = witnesses.group_by("event").agg(n_vehicles=pl.col("vehicle_id").n_unique(), fleet_delay_s=lost_s)
     cells = jams.cells.join(seen := seen.filter(pl.col("n_vehicles") >= FEWEST_VEHICLES), on="event", how="semi")
     cells = cells.sort("event", "segment", "interval")
     pace_lost = KMH_PER_MS * (1 / pl.col("speed_kmh").clip(1) - 1 / pl.Series(jams.usual_kmh).gather(cells["segment"]))
     cells = cells.with_columns(length_m=pl.Series(graph.length_m).gather(cells["segment"]))
     cells = cells.with_columns(lost_s=pl.col("length_m") * pace_lost.clip(0))
     worst = cells.group_by("event", "interval").agg(
-        pl.col("length_m", "lost_s").round(1).sum().round(1), pl.col("speed_kmh").min()
+        pl.col("length_m", "lost_s").round(1).sum().round(1), pl.col("speed_kmh").min(), pl.col("jam_probability").max()
     )
     events = worst.group_by("event").agg(
         first=pl.col("interval").min(),
@@ -100,6 +124,7 @@ def describe_events(jams: Jams, witnesses: pl.DataFrame, graph: Graph) -> pl.Dat
         max_queue_m=pl.col("length_m").max(),
         max_delay_s=pl.col("lost_s").max(),
         min_speed_kmh=pl.col("speed_kmh").min(),
+        probability=pl.col("jam_probability").max(),
     )
     return events.join(seen, on="event").join(_heads(cells, jams.downstream), on="event").sort("first", "segment")
 
@@ -118,22 +143,56 @@ def _heads(cells: pl.DataFrame, downstream: csr_array) -> pl.DataFrame:
     )
 
 
-def recurrence(events: pl.DataFrame, graph: Graph, clock_s: Array, days: Iterable[pl.DataFrame]) -> pl.Series:
-    """Whether the place was jammed at that time on at least half of the earlier days that saw it; null if none did.
+def against_usual(
+    events: pl.DataFrame, witnesses: pl.DataFrame, graph: Graph, clock_s: Array, days: Iterable[pl.DataFrame]
+) -> pl.DataFrame:
+    """Adds `is_recurring` and `excess_delay_s`. `days` are rows of pace_sums of earlier days, never of the day itself.
 
-    `days` are rows of pace_sums. A day was jammed if as much as one pass of a segment was.
+    A day counts as jammed if one pass of a core segment was. `is_recurring` is null if no day saw the place.
     """
     clock = pl.Series(clock_s)
     spans = events.select(
-        "event", segment="core", since=clock.gather(events["first"]), until=clock.gather(events["last"])
+        "event", "core", segment="segments", since=clock.gather(events["first"]), until=clock.gather(events["last"])
+    ).explode("segment")
+    spans = spans.with_columns(
+        core=pl.col("segment").is_in("core"), length_m=pl.Series(graph.length_m).gather(spans["segment"])
     )
-    spans = spans.explode("segment")
-    spans = spans.with_columns(length_m=pl.Series(graph.length_m).gather(spans["segment"]))
     is_then = pl.col("clock_s").is_between(pl.col("since") - LEEWAY_S - SLOT_S, pl.col("until") + LEEWAY_S, "right")
-    verdicts = [spans.select("event", is_jammed=False).clear()]
-    for rows in days:
-        then = rows.join(spans, on="segment", maintain_order="left").filter(is_then)
-        passes = then.group_by("event", "segment").agg(n=(pl.col("jammed_distance_m") / pl.col("length_m")).sum())
-        verdicts.append(passes.group_by("event").agg(is_jammed=pl.col("n").max() >= 1))
-    found = pl.concat(verdicts).group_by("event").agg(is_recurring=pl.col("is_jammed").mean() >= 0.5)
-    return events.join(found, on="event", how="left", maintain_order="left")["is_recurring"]
+    sums = pl.col("free_time_s", "free_distance_m", "jammed_distance_m").cast(pl.Float64).sum()
+    none = spans.clear().select(
+        "event", "segment", "core", "length_m", free_time_s=0.0, free_distance_m=0.0, jammed_distance_m=0.0, day=0
+    )
+    earlier = pl.concat(
+        [
+            none.clear(),
+            *(
+                rows.join(spans, on="segment", maintain_order="left")
+                .filter(is_then)
+                .with_columns(day=number)
+                .select(none.columns)
+                for number, rows in enumerate(days)
+            ),
+        ],
+        how="vertical_relaxed",
+    )
+    passes = (
+        earlier.filter("core")
+        .group_by("event", "day", "segment")
+        .agg(n=(pl.col("jammed_distance_m") / pl.col("length_m")).sum())
+    )
+    verdicts = passes.group_by("event", "day").agg(is_jammed=pl.col("n").max() >= 1)
+    recurring = verdicts.group_by("event").agg(is_recurring=pl.col("is_jammed").mean() >= 0.5)
+    today = witnesses.group_by("event", "segment", maintain_order=True).agg(
+        pl.col("time_s", "usual_s", "distance_m").sum()
+    )
+    today = today.join(
+        earlier.group_by("event", "segment").agg(sums), on=["event", "segment"], how="left", maintain_order="left"
+    ).fill_null(0)
+    # The earlier jams are taken to have been as deep as this one.
+    metres, jammed_m = pl.col("distance_m") + 1e-9, pl.col("jammed_distance_m")
+    usual_time_s = pl.col("free_time_s") + (jammed_m * pl.col("time_s") + USUAL_PRIOR_M * pl.col("usual_s")) / metres
+    usual_s = metres * usual_time_s / (pl.col("free_distance_m") + jammed_m + USUAL_PRIOR_M)
+    excess = today.group_by("event").agg(excess_delay_s=(pl.col("time_s") - usual_s).sum().round().clip(0))
+    return events.join(recurring, on="event", how="left", maintain_order="left").join(
+        excess, on="event", how="left", maintain_order="left"
+    )

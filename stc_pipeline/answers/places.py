@@ -54,7 +54,7 @@ class RoadFinder:
         is_lawful = ~np.isin(before * n + after, self.roads.banned_turns @ np.array([n, 1]))
         return Turns(group_rows(before[is_lawful], n)[0], after[is_lawful], graph.length_m, graph.twin)
 
-    def places(self, point: Point) -> Places:
+    def places(self, point: Point, slack_m: float = SLACK_M) -> Places:
         if not (abs(point[0]) <= 180 and abs(point[1]) <= 90):
             raise StcError(f"{spelt(point)} is not a place on Earth. Write the longitude first, then the latitude.")
         spot, nearest_m = self._nearest(point)
@@ -62,10 +62,11 @@ class RoadFinder:
             is_swapped = abs(point[0]) <= 90 and self._nearest(point[::-1])[1] <= FARTHEST_M
             fix = "Write the longitude first" if is_swapped else f"Choose a point within {FARTHEST_M:.0f} m of one"
             raise StcError(f"{spelt(point)} is {nearest_m:,.0f} m from the nearest road of the network. {fix}.")
-        segment = np.sort(self._tree.query(spot, "dwithin", nearest_m + SLACK_M))
+        segment = np.sort(self._tree.query(spot, "dwithin", nearest_m + slack_m))
         lines = self.roads.lines[segment]
         offset_m = shapely.line_locate_point(lines, spot, normalized=True) * self.roads.graph.length_m[segment]
-        return Places(segment, np.nan_to_num(offset_m), DOUBT_S_PER_M * (shapely.distance(lines, spot) - nearest_m))
+        doubt_s = DOUBT_S_PER_M * SLACK_M / slack_m * (shapely.distance(lines, spot) - nearest_m)
+        return Places(segment, np.nan_to_num(offset_m), doubt_s)
 
     def _nearest(self, point: Point) -> tuple[shapely.Point, float]:
         spot = shapely.points(np.column_stack(self.roads.plane.project(*np.array(point, float)[:, None])))[0]

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from stc_pipeline.cli.common import ProjectOption, say, warn
-from stc_pipeline.cli.tables import Format, FormatOption, inert, print_rows
+from stc_pipeline.cli.studies import HoursOption, PeriodOption
+from stc_pipeline.cli.tables import Format, FormatOption, print_frame
 
 DAYS_HELP = "DAY..DAY, one day, or several of either between commas."
 SHOWN = ("name", "before_s", "after_s", "change_s", "change_low_s", "change_high_s", "network_change_pct", "verdict")
@@ -16,7 +17,8 @@ MOST_SHOWN = 40
 def compare(
     before: Annotated[str, typer.Option(metavar="DAYS", help=DAYS_HELP)],
     after: Annotated[str, typer.Option(metavar="DAYS", help=DAYS_HELP)],
-    hours: Annotated[str | None, typer.Option(metavar="PERIOD", help="Such as 07:00-09:00. Default: all day.")] = None,
+    hours: HoursOption = None,
+    period: PeriodOption = None,
     corridor: Annotated[str | None, typer.Option(metavar="NAME", help="Default: every corridor and street.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the result as an HTML page.")] = None,
     project: ProjectOption = None,
@@ -24,12 +26,14 @@ def compare(
 ) -> None:
     """Compare observed travel times before and after."""
     from stc_pipeline.answers import comparison
+    from stc_pipeline.answers.selection import named_period
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.comparison import write_comparison
 
     opened = open_project(project)
-    days = comparison.built_days(opened, before, after)
-    rows = comparison.compare(opened.root, days[0], days[1], hours, corridor)
+    chosen = named_period(opened, hours, period)
+    days = comparison.built_days(opened, before, after, period or hours)
+    rows = comparison.compare(opened.root, days[0], days[1], chosen.hours, corridor)
     say(f"Like days compared: {len(days[0])} before and {len(days[1])} after.")
     n_thin = int((rows["verdict"] == comparison.TOO_LITTLE).sum())
     if rows.is_empty():
@@ -37,11 +41,11 @@ def compare(
     elif n_thin:
         warn(f"{n_thin:,} of {len(rows):,} have {comparison.TOO_LITTLE}. More days or more hours give more.")
     if out:
-        write_comparison(opened, rows, days, hours, out)
+        write_comparison(opened, rows, days, chosen.hours, out)
         say(f"Wrote {out}")
     if style == Format.table:
-        print_rows(SHOWN, rows.select(SHOWN).head(MOST_SHOWN).rows(), style)
+        print_frame(rows.select(SHOWN).head(MOST_SHOWN), style)
         if len(rows) > MOST_SHOWN:
             say(f"The surest {MOST_SHOWN} of {len(rows):,} are shown; --format csv gives them all.")
     else:
-        print_rows(rows.columns, ([*map(inert, row)] if style == Format.csv else row for row in rows.rows()), style)
+        print_frame(rows, style)

@@ -8,6 +8,7 @@ import typer
 
 from stc_pipeline.cli.common import ProjectOption, say, warn
 from stc_pipeline.cli.report import DayOption
+from stc_pipeline.cli.studies import PeriodOption
 from stc_pipeline.core.errors import InputError, StcError
 
 if TYPE_CHECKING:
@@ -36,6 +37,11 @@ def export(
         str | None,
         typer.Option(metavar="TIME", help="08:30, a period such as 07:00-09:00, or now. Default: the whole day."),
     ] = None,
+    days: Annotated[
+        str | None,
+        typer.Option("--days", metavar="DAYS", help="The mean of DAY..DAY, or of a typical weekday or weekend."),
+    ] = None,
+    period: PeriodOption = None,
     tiles: Annotated[Path | None, typer.Option(metavar="PATH", help="For valhalla: your tile folder or .tar.")] = None,
     onto: Annotated[
         Path | None, typer.Option(metavar="LINES", help="Put the speeds on these lines, such as a city's centreline.")
@@ -54,6 +60,8 @@ def export(
     if onto and style in (ExportFormat.osrm, ExportFormat.valhalla):
         raise StcError(f"{style} knows roads by its own ids, so it takes no --onto. Export geojson, geoparquet or csv.")
     is_now = at is not None and at.strip().lower() == "now"
+    if (days or period) and (is_now or style == ExportFormat.valhalla or (day and days) or (at and period)):
+        raise StcError("give --day or --days, and --at or --period. Neither goes with valhalla or with --at now.")
     if is_now and (day or style == ExportFormat.csv):
         raise StcError(
             "--at now exports the live speeds. It takes no --day, and is not for csv, which has whole hours."
@@ -63,24 +71,33 @@ def export(
             raise StcError("`stc export valhalla` needs --tiles, and takes no --day or --at but --at now.")
         (_export_live_traffic if is_now else _export_valhalla)(project, tiles, out)
         return
+    from stc_pipeline.answers.selection import select
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.exports import WRITERS, require_osm_nodes
     from stc_pipeline.publish.live_view import now_as_day
     from stc_pipeline.publish.loading import load_day
+    from stc_pipeline.publish.mean_day import mean_day
     from stc_pipeline.publish.output import output_file
     from stc_pipeline.publish.periods import intervals_of, parse_period
 
-    period, opened = None if at is None or is_now else parse_period(at), open_project(project)
+    opened = open_project(project)
     if style == ExportFormat.osrm:
         require_osm_nodes(opened)
     lines = onto and _read_lines(opened, onto, out, id_column=onto_id, layer=onto_layer, crs=onto_crs)
-    speeds = now_as_day(opened) if is_now else load_day(opened, day)
-    rows = intervals_of(speeds.axes, period)
+    if days or period:
+        selection = select(opened, [day] if day else days, at, period)
+        for note in selection.notes:
+            warn(note)
+        speeds, rows = mean_day(opened, selection, by_hour=style == ExportFormat.csv)
+    else:
+        span = None if at is None or is_now else parse_period(at)
+        speeds = now_as_day(opened) if is_now else load_day(opened, day)
+        rows = intervals_of(speeds.axes, span)
     if lines:
         speeds = _lay_on_lines(speeds, lines)
     with output_file(opened, out) as draft:
         count = WRITERS[style](speeds, rows, draft)
-    print(f"{out}: {count:,} rows for {speeds.axes.grid.day}" + (f" at {at}" if at else ""))
+    print(f"{out}: {count:,} rows for {speeds.axes.mean_of or str(speeds.axes.grid.day) + f' at {at}' * bool(at)}")
     if style == ExportFormat.csv and count >= SPREADSHEET_ROWS:
         warn(f"a spreadsheet holds {SPREADSHEET_ROWS:,} rows. Export fewer hours, as with --at 07:00-10:00.")
 

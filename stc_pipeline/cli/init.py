@@ -15,6 +15,7 @@ import typer
 
 from stc_pipeline.cli.common import collect_garbage_rarely, program, warn
 from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.core.units import spelt_length
 from stc_pipeline.core.zones import zone
 from stc_pipeline.traces.remote import is_url
 
@@ -63,6 +64,8 @@ def init(
     # A file on the command line is looked for from here, like the others.
     if isinstance(feed := values["traces"].get("gtfs"), str) and feed and Path(feed).expanduser().exists():
         values["traces"]["gtfs"] = _from_project(root, feed)
+    if isinstance(zones := values.get("zones"), dict) and Path(str(zones.get("path"))).expanduser().exists():
+        zones["path"] = _from_project(root, zones["path"])
     if "gtfs" not in values["traces"] and _is_static_feed(network.expanduser()):
         values["traces"]["gtfs"] = values["network"]["path"]
     feeds = _find_feeds(values, headers or [])
@@ -169,9 +172,11 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
     _describe(f"Network {settings.network.path}", roads.notes, roads.warnings)
     check_cells(settings, len(roads.segments), project.network_path)
     if settings.corridors:
-        legs = corridor_rows(RoadFinder(build_roads(roads.segments)), roads.segments["name"], settings.corridors)
+        finder = RoadFinder(build_roads(roads.segments))
+        legs = corridor_rows(finder, roads.segments["name"], settings.corridors, warn)
         for rows in legs.partition_by("corridor"):
-            print(f"Corridor {rows['corridor'][0]!r}: {rows['length_m'].sum():,.0f} m over {len(rows)} segments")
+            length = spelt_length(float(rows["length_m"].sum()), settings.publish.is_in_miles)
+            print(f"Corridor {rows['corridor'][0]!r}: {length} over {len(rows)} segments")
     lines = shapely.from_wkb(roads.segments["geometry"].to_numpy())
     for feed, reply, _ in feeds:
         from stc_pipeline.live.replies import keep_reply

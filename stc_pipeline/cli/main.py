@@ -19,6 +19,7 @@ from stc_pipeline.cli import (
     run,
     sql,
     status,
+    studies,
     tune,
     ui,
 )
@@ -43,6 +44,8 @@ for command in (
     ui.ui,
     sql.sql,
     route.route,
+    studies.summary,
+    studies.bottlenecks,
     compare.compare,
     report.report,
     export.export,

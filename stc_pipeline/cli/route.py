@@ -9,6 +9,7 @@ import typer
 from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely
 from stc_pipeline.cli.tables import Format, FormatOption, inert, print_rows
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.units import in_miles
 
 
 def _point(option: str, text: str) -> tuple[float, float]:
@@ -32,6 +33,7 @@ def route(
     """Find the quickest way between two places, and its time."""
     collect_garbage_rarely()
     from stc_pipeline import answers
+    from stc_pipeline.project import open_project
 
     found = asdict(answers.route(project, _point("--from", origin), _point("--to", destination), depart))
     if style == Format.json:
@@ -40,4 +42,6 @@ def route(
     row = {name: ", ".join(value) if isinstance(value, list) else value for name, value in found.items()}
     if style == Format.table:
         del row["segment_ids"]
+        if open_project(project).settings.publish.is_in_miles:
+            row = dict(in_miles(*cell) for cell in row.items())
     print_rows(list(row), [[inert(value) if style == Format.csv else value for value in row.values()]], style)

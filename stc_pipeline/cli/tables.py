@@ -10,12 +10,16 @@ from datetime import date, time
 from decimal import Decimal
 from enum import StrEnum
 from itertools import islice
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from stc_pipeline.cli.common import say
 from stc_pipeline.core.spreadsheets import CONTROL, FORMULA
+from stc_pipeline.core.units import in_miles
+
+if TYPE_CHECKING:
+    import polars as pl
 
 TABLE_ROWS = 1000
 
@@ -44,6 +48,17 @@ def print_rows(names: Sequence[str], rows: Iterable[Sequence[Any]], style: Forma
         print("]")
     else:
         _print_table(names, list(islice(rows, TABLE_ROWS + 1)))
+
+
+def print_frame(rows: "pl.DataFrame", style: Format, is_in_miles: bool = False) -> None:
+    """For the rows of a command's own, whose names end in their units."""
+    names, values = rows.columns, rows.rows()
+    if style == Format.table and is_in_miles:
+        values = [tuple(in_miles(*cell)[1] for cell in zip(names, row, strict=True)) for row in values]
+        names = [in_miles(name, None)[0] for name in names]
+    if style == Format.csv:
+        values = [tuple(inert(" ".join(v) if isinstance(v, list) else v) for v in row) for row in values]
+    print_rows(names, values, style)
 
 
 def inert(value: Any) -> Any:

@@ -28,6 +28,9 @@ class NetworkSettings(Section):
     name_column: str | None = Field(default=None, description="Column with the street name.")
     class_column: str | None = Field(default=None, description="Column with the class of road.")
     speed_column: str | None = Field(default=None, description="Column with the speed limit.")
+    volume_column: str | None = Field(
+        default=None, description="Column with the vehicles a day in all directions, such as AADT."
+    )
     speed_unit: Literal["kmh", "mph"] | None = Field(
         default=None, description="Unit of limits that do not name their own: kmh or mph."
     )

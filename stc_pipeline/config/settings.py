@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
+from stc_pipeline.config.calendar import CalendarSettings, PeriodSettings, ZoneSettings
 from stc_pipeline.config.live import LiveSettings
 from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.config.network import NetworkSettings
@@ -91,6 +92,13 @@ class PublishSettings(Section):
     min_vehicles: int = Field(
         default=1, ge=1, description="Reports and exports withhold measurements of fewer vehicles."
     )
+    units: Literal["metric", "miles"] = Field(
+        default="metric", description='"miles" for pages and printed tables. Stored tables, CSV and JSON stay metric.'
+    )
+
+    @property
+    def is_in_miles(self) -> bool:
+        return self.units == "miles"
 
 
 class Settings(Section):
@@ -109,6 +117,12 @@ class Settings(Section):
     checks: CheckSettings = CheckSettings()
     execution: ExecutionSettings = ExecutionSettings()
     publish: PublishSettings = PublishSettings()
+    calendar: CalendarSettings = CalendarSettings()
+    zones: ZoneSettings = ZoneSettings()
+    periods: dict[str, PeriodSettings] = Field(
+        default_factory=dict,
+        description='Each a name for --period: am_peak = { weekdays = "tue-thu", hours = "07:00-09:00" }',
+    )
     corridors: dict[str, tuple[tuple[float, float], ...]] = Field(
         default_factory=dict,
         description="Each a name and two or more points in the direction of travel: market = [[lon, lat], [lon, lat]]",

@@ -20,3 +20,19 @@ def parse_period(text: str) -> Period:
     if seconds[0] >= seconds[1]:
         raise StcError(f"{text!r} must end after it starts, within one day. Write the end of the day as 24:00.")
     return seconds[0], seconds[1]
+
+
+def parse_hours(text: str | None) -> list[Period]:
+    """One or more periods between commas, in order and apart. One that runs through midnight becomes two."""
+    parts: list[Period] = []
+    for part in text.split(",") if text else ["00:00-24:00"]:
+        start, dash, end = part.partition("-")
+        is_overnight = dash and end.strip() != "24:00" and parse_period(end) < parse_period(start)
+        halves = [f"{start}-24:00", *[f"00:00-{end}"] * bool(parse_period(end)[0])] if is_overnight else [part]
+        parts += map(parse_period, halves)
+    merged = [min(parts)]
+    for start_s, end_s in sorted(parts):
+        merged[-1:] = (
+            [(merged[-1][0], max(end_s, merged[-1][1]))] if start_s <= merged[-1][1] else [merged[-1], (start_s, end_s)]
+        )
+    return merged

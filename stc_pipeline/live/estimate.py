@@ -140,12 +140,16 @@ def _open_jams(model: Model, heard: Heard, passes: pl.DataFrame, span: Span, usu
     found = predict(heard, strengths_at(model.fitted, 0), suspects, past, past)
     row, interval = jammed = np.nonzero(found.jam_probability >= LIKELY)
     cells = pl.DataFrame({"segment": suspects[row], "interval": interval, "speed_kmh": found.kmh[jammed]})
-    graph = model.network.roads.graph
-    jams = find_jams(cells.cast({"segment": pl.Int32, "interval": pl.Int32}), usual_kmh, graph, span.interval_s)
+    cells = cells.with_columns(jam_probability=found.jam_probability[jammed]).cast(
+        {"segment": pl.Int32, "interval": pl.Int32}
+    )
+    roads, calendar = model.network.roads, model.project.settings.calendar
+    jams = find_jams(cells, usual_kmh, roads.graph, span.interval_s, roads.street)
     jams = jams._replace(cells=jams.cells.filter(pl.col("interval").max().over("event") >= past[-2]))
     if jams.cells.is_empty():
         return pl.DataFrame()
-    return event_rows(model.network, model.names, jams, [passes], span, model.history, open_from=0)
+    earlier = [day for day in model.history if calendar.are_alike(day, span.day)]
+    return event_rows(model.network, model.names, jams, [passes], span, earlier, open_from=0)
 
 
 def _pooled(model: Model, found: Measurements | None, now_us: int) -> Array:

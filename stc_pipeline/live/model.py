@@ -24,8 +24,8 @@ from stc_pipeline.store import maps
 from stc_pipeline.tables.speeds import covered_totals
 from stc_pipeline.tables.support.builder import day_chunks
 from stc_pipeline.tables.support.feeds import StaticFeed, feed_of, with_modes
-from stc_pipeline.tables.support.plus_inputs import is_alike, stored_history, stored_strengths, strengths_at
-from stc_pipeline.tables.support.stored import Network, load_network
+from stc_pipeline.tables.support.plus_inputs import stored_history, stored_strengths, strengths_at
+from stc_pipeline.tables.support.stored import Network, load_network, segment_labels
 from stc_pipeline.traces.formats.gtfs_static import read_timetable
 
 # Where time is lost is learnt from whole vehicles, drawn at random, with about this many records.
@@ -50,7 +50,7 @@ class Model:
 
     @cached_property
     def names(self) -> pl.Series:
-        return self.network.store.read("road_segments", columns=["name"])["name"]
+        return segment_labels(self.network.store)
 
     @cached_property
     def covered(self) -> tuple[Array, Array]:
@@ -100,11 +100,11 @@ def _load(project: Project, network: Network, day: date, history: list[date], ca
 
 def _learn(model: Model) -> dict[str, Array]:
     project, network, matcher, delays = model.project, model.network, model.matcher, model.delays
-    history = stored_history(network, model.day, model.history)
+    history = stored_history(network, model.day, model.history, project.settings.calendar)
     usual = learn_usual(network.places, history, strengths_at(model.fitted, 0))
     # Habits and delays come from the newest day of today's type that still has its records.
     days = [day for day in model.history if project.store.read_record("matched_points", day)]
-    for day in sorted(days, key=lambda day: not is_alike(day, model.day))[:1]:
+    for day in sorted(days, key=lambda day: not project.settings.calendar.are_alike(day, model.day))[:1]:
         n_records = getattr(project.store.read_record("matched_points", day), "rows", 0)
         records = (with_modes(chunk, feed_of(project, day)) for chunk in day_chunks(project, day, "raw_traces"))
         matcher = with_habits(matcher, records, n_records)

@@ -27,7 +27,7 @@ from stc_pipeline.store.live import EVENTS, SPEEDS, TickFacts
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.support.grid_writer import coded_schema, round_speeds, write_cells
 
-NETWORK_TABLES = ("road_segments", "upstream_pairs", "corridor_segments")
+NETWORK_TABLES = ("road_segments", "upstream_pairs", "corridor_segments", "segment_names")
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ ON_ROAD_M, OTHER_ROAD_M = 12.0, 30.0
 DETOUR = 1.5
 # A one-way is reported once this share of the vehicles seen on it go the other way.
 WRONG_WAY_SHARE = 0.25
+# A place is a drive off the map's edge, and no gap in it, if most of it lies this far outside the network's outline.
+EDGE_M = 300.0
 COLUMNS = {
     "kind": pl.String,
     "lon": pl.Float64,
@@ -108,9 +110,12 @@ def _missing_roads(roads: Roads, tree: shapely.STRtree, records: pl.DataFrame) -
     points = shapely.points(cells.to_numpy().astype(float))
     one, other = shapely.STRtree(points).query(points, "dwithin", 2.9)
     place = connected_components(coo_array((np.ones(len(one)), (one, other))), directed=False)[1]
+    outline = shapely.convex_hull(shapely.multipoints(shapely.get_coordinates(roads.lines))).buffer(EDGE_M)
+    cells = cells.with_columns(is_inside=shapely.contains_xy(outline, *((cells.to_numpy() + 0.5) * CELL_M).T))
     apart = sum((pl.col(key) - pl.col(key).median()).abs() for key in keys)
     places = (
         records.join(cells.with_columns(place=place), on=keys)
+        .filter(pl.col("is_inside").mean().over("place") >= 0.5)
         .group_by("place")
         .agg(
             pl.col("lon", "lat").sort_by(apart, "lon", "lat").first(),

@@ -29,6 +29,7 @@ ROAD_SCHEMA: dict[str, pl.DataType] = {
     "geometry": pl.Binary(),
     "lanes": pl.Int32(),
     "is_tunnel": pl.Boolean(),
+    "daily_volume": pl.Float64(),  # in all its directions
     "banned_at_start": pl.List(pl.String),  # the roads that may not be entered from it there
     "banned_at_end": pl.List(pl.String),
 }
@@ -52,6 +53,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     is_unit_assumed: bool = False
+    is_of_areas: bool = False  # the file is of zones
     is_of_routes: bool = False  # which need not join up as streets do
     unbuilt: dict[str, Array] = field(default_factory=dict)
 

@@ -123,6 +123,8 @@ def _each_direction(roads: pl.DataFrame) -> pl.DataFrame:
     def segment_id(suffix: str) -> pl.Expr:
         return pl.when(direction="both").then(pl.col("id") + suffix).otherwise("id")
 
+    volume = pl.col("daily_volume") / pl.when(direction="both").then(2).otherwise(1)
+    roads = roads.with_columns(pl.when(volume.is_finite(), volume > 0).then(volume))
     forward = roads.filter(pl.col("direction") != "backward")
     forward = forward.with_columns(segment_id=segment_id(":fwd"), speed_limit_kmh="forward_kmh", banned="banned_at_end")
     backward = roads.filter(pl.col("direction") != "forward")

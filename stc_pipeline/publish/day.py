@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from stc_pipeline.answers.selection import Selection
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.zones import zone
 
@@ -27,6 +28,8 @@ class DayAxes:
 
     grid: DayGrid
     segments: pl.DataFrame
+    mean_of: Selection | None = None
+    """The days and hours, if this is their mean and no real day."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
+from stc_pipeline.answers.selection import spelt_clock
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.core.spreadsheets import CONTROL, FORMULA
@@ -28,7 +29,7 @@ def _rounded(values: Speeds, decimals: int = 1) -> pl.Series:
 
 
 def _measured_share(day: PublishedDay, rows: Rows) -> pl.Series:
-    share = np.mean(day.source[rows] == MEASURED, axis=0)
+    share = np.mean(day.source[rows] == MEASURED, axis=0) + (np.nan if day.axes.mean_of else 0)
     return _rounded(np.where(np.isnan(day.free_flow_kmh), np.nan, share), 3)
 
 
@@ -44,12 +45,15 @@ def features(day: PublishedDay, rows: Rows) -> pl.DataFrame:
     axes, speed, nothing = day.axes, mean_speed(day.speeds[rows]), pl.lit(None, pl.Float64)
     # The band of a mean is not the mean of the bands.
     low, high = (_rounded(end[rows[0]]) for end in day.band) if day.band and len(rows) == 1 else (nothing, nothing)
+    start, end = axes.instant(int(rows[0])).isoformat(), axes.instant(int(rows[-1]) + 1).isoformat()
+    if chosen := axes.mean_of:
+        start, end = (f"{chosen.days[at]}T{spelt_clock(chosen.hours[at][at])}" for at in (0, -1))
     return axes.segments.select(
         *_labels(day),
         length_m=pl.col("length_m").round(1),
         speed_limit_kmh=pl.col("speed_limit_kmh").round(1),
-        period_start=pl.lit(axes.instant(int(rows[0])).isoformat()),
-        period_end=pl.lit(axes.instant(int(rows[-1]) + 1).isoformat()),
+        period_start=pl.lit(start),
+        period_end=pl.lit(end),
         speed_kmh=_rounded(speed),
         speed_low_kmh=low,
         speed_high_kmh=high,
@@ -74,7 +78,10 @@ def _geojson_geometry(line: shapely.LineString | shapely.MultiLineString | None)
 
 
 def write_geojson(day: PublishedDay, rows: Rows, file: Path) -> int:
-    table = features(day, rows)
+    return save_geojson(features(day, rows), file)
+
+
+def save_geojson(table: pl.DataFrame, file: Path) -> int:
     lines = shapely.from_wkb(table["geometry"].to_numpy())
     with file.open("w", encoding="utf-8", newline="\n") as out:
         out.write('{"type":"FeatureCollection","features":[\n')
@@ -86,11 +93,15 @@ def write_geojson(day: PublishedDay, rows: Rows, file: Path) -> int:
 
 
 def write_geoparquet(day: PublishedDay, rows: Rows, file: Path) -> int:
-    table = features(day, rows).to_arrow()
+    return save_geoparquet(features(day, rows), file)
+
+
+def save_geoparquet(rows: pl.DataFrame, file: Path) -> int:
+    table = rows.to_arrow()
     # Older readers know neither the large nor the view types that Polars gives.
     plain = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
     fields = [(field.name, plain.get(field.type, field.type)) for field in table.schema]
-    kinds = sorted({line.geom_type for line in lines_of(day.axes.segments) if line is not None})
+    kinds = sorted({line.geom_type for line in lines_of(rows) if line is not None})
     geo = GEO_METADATA | {"columns": {"geometry": {"encoding": "WKB", "geometry_types": kinds}}}
     with file.open("wb") as out:
         pq.write_table(table.cast(pa.schema(fields, {"geo": json.dumps(geo)})), out)
@@ -112,7 +123,7 @@ def write_csv(day: PublishedDay, rows: Rows, file: Path) -> int:
             start = datetime.fromtimestamp(axes.hour_starts_us[hour[0]] // US, zone(axes.grid.timezone))
             speeds = day.speeds[hour]
             table = texts.with_columns(
-                hour_start=pl.lit(start.isoformat()),
+                hour_start=pl.lit(None if axes.mean_of else start.isoformat(), pl.String),
                 hour_of_day=pl.lit(start.hour),
                 speed_kmh=_rounded(np.maximum(mean_speed(speeds), SLOWEST_KMH)),
                 min_speed_kmh=_rounded(speeds.min(axis=0)),

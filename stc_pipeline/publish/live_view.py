@@ -16,7 +16,7 @@ from stc_pipeline.core.zones import zone
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.publish.day import DEFAULT, POOLED, SOURCES, DayAxes, PublishedDay
 from stc_pipeline.publish.loading import free_flow
-from stc_pipeline.publish.typical import day_type_of, load_typical
+from stc_pipeline.publish.typical import load_typical
 from stc_pipeline.stc import result
 from stc_pipeline.store.live import TickFacts, read_live
 
@@ -48,7 +48,9 @@ def live_view(project: Project, facts: TickFacts, columns: dict[str, Array]) -> 
         source = _AS_PUBLISHED[columns["source"]]
         return LiveView(facts, clock_s, columns["speed_kmh"], source, band, columns["typical_speed_kmh"])
     version = [getattr(store.read_record(table), "inputs", None) for table in ("road_segments", "stg_days")]
-    by_hour, is_known = _published_hours(project.root, day_type_of(starts[1].date()), repr([version, fewest]))
+    by_hour, is_known = _published_hours(
+        project.root, project.settings.calendar.day_type(starts[1].date()), repr([version, fewest])
+    )
     typical_kmh, pooled_kmh = by_hour[clock_s // 3600].T, columns["pooled_speed_kmh"]
     is_pooled = ~np.isnan(pooled_kmh) & (facts.min_vehicles >= fewest)
     source = np.where(is_pooled, POOLED, HISTORY if is_known else DEFAULT).astype(np.uint8)

@@ -48,7 +48,7 @@ def day_on_lines(day: PublishedDay, lines: Lines) -> PublishedDay:
     speeds = np.array([along(interval) for interval in day.speeds])
     source = np.array([_source(shared_m, found_m, interval) for interval in day.source])
     band = day.band and (on_one_segment(day.band[0]), on_one_segment(day.band[1]))
-    axes = DayAxes(day.axes.grid, table)
+    axes = DayAxes(day.axes.grid, table, day.axes.mean_of)
     return PublishedDay(
         axes, speeds, source, band, day.measurements.clear(), along(day.free_flow_kmh), day.min_vehicles
     )

@@ -18,7 +18,7 @@ from stc_pipeline.publish.day import MEASURED, POOLED, SOURCES, PublishedDay, Sp
 from stc_pipeline.publish.loading import load_day, read_model
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_speeds, pack_text
-from stc_pipeline.publish.typical import day_type_of, load_typical
+from stc_pipeline.publish.typical import load_typical
 from stc_pipeline.store.partitions import NO_DAY, Store
 
 PAGE = files("stc_pipeline.publish") / "page"
@@ -48,7 +48,9 @@ def render_report(project: Project, day: PublishedDay, look: Look) -> str:
     network = pack_text(json.dumps(network_of(project.store, day.axes.segments, day.free_flow_kmh)))
     step, planes = _planes_that_fit(day, MAX_BYTES - len(network))
     facts = {"title": look.title, "keepsLeft": look.keeps_left, "inMiles": look.in_miles, **_facts(project, day, step)}
-    if typical := load_typical(project, day.axes.segments["segment_id"], day_type_of(day.axes.grid.day)):
+    shown = day.axes.grid.day
+    day_type = project.settings.calendar.day_type(shown)
+    if typical := load_typical(project, day.axes.segments["segment_id"], day_type, without=shown):
         facts["typical"], planes["usual"] = (
             {"dayType": typical.day_type, "nDays": typical.n_days},
             pack_speeds(typical.kmh),

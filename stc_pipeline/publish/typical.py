@@ -23,16 +23,13 @@ class TypicalDay:
     """[hour, segment]"""
 
 
-def day_type_of(day: date) -> str:
-    return "weekend" if day.weekday() > 4 else "weekday"
-
-
-def load_typical(project: Project, ids: pl.Series, day_type: str) -> TypicalDay | None:
-    """None if no such day is among those that the marts cover."""
-    driven = read_model(project.store, "stg_days", ["day"])
-    days = [day for day in ([] if driven is None else driven["day"].sort()) if day_type_of(day) == day_type]
+def load_typical(project: Project, ids: pl.Series, day_type: str, without: date | None = None) -> TypicalDay | None:
+    """None if no such day is among those that the marts cover. `without` is the day that is to be judged against it."""
+    driven, calendar = read_model(project.store, "stg_days", ["day"]), project.settings.calendar
+    alike = [day for day in ([] if driven is None else driven["day"].sort()) if calendar.day_type(day) == day_type]
+    days = [day for day in alike if day != without]
     if project.settings.publish.min_vehicles == 1:
-        hours = typical_hours(project, ids, day_type)
+        hours = typical_hours(project, ids, day_type, without if without in alike else None) if days else None
         return None if hours is None else TypicalDay(day_type, len(days), hours)
     if not (days := [day for day in days if project.store.read_record("traversals", day)][-MOST_POOLED_DAYS:]):
         return None

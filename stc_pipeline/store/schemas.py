@@ -78,6 +78,8 @@ EVENT_COLUMNS = (
         "Whether half of the earlier like days were slow there at that time; NULL if none had a vehicle there.",
     ),
     Column("segment_ids", "VARCHAR[]", "All of its segments, the head first."),
+    Column("excess_delay_s", "FLOAT", "Time that they lost beyond what earlier like days cost there at that time."),
+    Column("probability", "FLOAT", "The chance that it was a real jam."),
 )
 
 _TABLES = (
@@ -102,6 +104,42 @@ _TABLES = (
             Column(
                 "is_limit_posted", "BOOLEAN", "Whether the map gives the limit. If not, it is assumed from the class."
             ),
+            Column("daily_volume", "DOUBLE", "Vehicles a day in this direction, if the network has volumes."),
+        ),
+        is_daily=False,
+    ),
+    Table(
+        "segment_names",
+        "network",
+        "One row per directed segment: what to call it and its ends. No value is NULL.",
+        (
+            SEGMENT,
+            Column("label", "VARCHAR", "Its street's name, or such as `Ramp to US 101` if it has none."),
+            Column("heading", "VARCHAR", "Such as `Northbound`."),
+            Column("from_street", "VARCHAR", "Another street at its start, or else the nearest."),
+            Column("to_street", "VARCHAR", "The same at its end."),
+        ),
+        is_daily=False,
+    ),
+    Table(
+        "zone_segments",
+        "network",
+        "One row per zone and segment in it; empty without `zones.path`.",
+        (
+            Column("zone", "VARCHAR", "The zone's name."),
+            SEGMENT,
+            Column("length_m", "DOUBLE", "Length of the segment within the zone."),
+        ),
+        is_daily=False,
+    ),
+    Table(
+        "calendar",
+        "network",
+        "One row per day from 1990 to 2069.",
+        (
+            DAY,
+            Column("day_type", "VARCHAR", "`weekday` or `weekend`. A holiday counts as `weekend`."),
+            Column("holiday", "VARCHAR", "The holiday's name; NULL on other days."),
         ),
         is_daily=False,
     ),

@@ -21,8 +21,8 @@ from stc_pipeline.tables.speeds import plus_needs, plus_problem
 from stc_pipeline.tables.state.days import is_partial
 from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
 from stc_pipeline.tables.support.grid_writer import blocks_of
-from stc_pipeline.tables.support.plus_inputs import is_alike
-from stc_pipeline.tables.support.stored import Network, instant_of, number_of
+from stc_pipeline.tables.support.plus_inputs import calendar_sources
+from stc_pipeline.tables.support.stored import Network, instant_of, number_of, segment_labels
 
 TIMES = ("travel_time_s", "travel_time_low_s", "travel_time_high_s", "observed_share")
 PASS_COLUMNS = ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m", "dwell_s", "is_traffic"]
@@ -30,17 +30,16 @@ PASS_COLUMNS = ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m
 LIKE_DAYS = 5
 
 
-@table(reads=(ROADS,), settings=("corridors",))
+@table(reads=(ROADS,), settings=("corridors",), revision="2")
 def corridor_segments(build: TableBuild) -> None:
     """Finds the way through each corridor's points on the present network."""
     with build.writer("corridor_segments") as out:
         if build.settings.corridors:
-            rows = corridor_rows(RoadFinder(build.network.roads), _names(build), build.settings.corridors)
+            names = build.store.read("road_segments", columns=["name"])["name"]
+            rows = corridor_rows(
+                RoadFinder(build.network.roads), names, build.settings.corridors, build.warnings.append
+            )
             out.write(build.network.with_ids(rows))
-
-
-def _names(build: TableBuild) -> pl.Series:
-    return build.store.read("road_segments", columns=["name"])["name"]
 
 
 @table(reads=(ROADS, Need("corridor_segments"), Need("completed_speeds"), Need("probe_evidence")), settings=GRID)
@@ -73,14 +72,14 @@ def _rows_on(store: Store, table: str, day: date, ids: pl.Series) -> pl.DataFram
 def _event_reads(settings: Settings) -> tuple[Need, ...]:
     days = settings.completion.history_days
     jams = (PAIRS, *plus_needs(days)) if settings.method == "stc" else (Need("pace_sums", days),)
-    return ROADS, Need("completed_speeds"), Need("traversals"), *jams
+    return ROADS, Need("segment_names"), Need("completed_speeds"), Need("traversals"), *jams
 
 
 def _stored_jams(build: TableBuild) -> tuple[pl.DataFrame, Array]:
     """The jammed cells, and by segment the day's median speed of those that have any."""
     rows = pl.scan_parquet(build.store.path("completed_speeds", build.day), glob=False, hive_partitioning=False)
     rows = rows.filter(pl.col("jam_probability") >= events.LIKELY)
-    rows = rows.select("segment_id", "speed_kmh", interval=number_of("interval_start", build.grid))
+    rows = rows.select("segment_id", "speed_kmh", "jam_probability", interval=number_of("interval_start", build.grid))
     cells, usual_kmh = build.network.with_rows(rows.collect()), build.network.roads.limit_kmh.copy()
     if len(segments := cells["segment"].unique().to_numpy()):
         speeds = read_grid(build.store, build.grid, build.network.roads.ids.gather(segments), ["speed_kmh"])[0]
@@ -95,23 +94,26 @@ def _estimated_jams(build: TableBuild) -> tuple[pl.DataFrame, Array]:
     for segments in blocks_of(np.arange(len(network.roads)), network.id_ranks, build.grid.n_intervals):
         found = estimates.speeds(segments)
         row, interval = jammed = np.nonzero(found.jam_probability >= events.LIKELY)
-        parts.append(pl.DataFrame({"segment": segments[row], "interval": interval, "speed_kmh": found.kmh[jammed]}))
+        values = {"speed_kmh": found.kmh[jammed], "jam_probability": found.jam_probability[jammed]}
+        parts.append(pl.DataFrame({"segment": segments[row], "interval": interval, **values}))
         usual_kmh[segments] = np.median(found.kmh, axis=1)
     return pl.concat(parts).cast({"segment": pl.Int32, "interval": pl.Int32}), usual_kmh
 
 
-@table(reads=_event_reads, settings=GRID, revision="2")
+@table(reads=_event_reads, settings=GRID, sources=calendar_sources, revision="3")
 def congestion_events(build: TableBuild) -> None:
     """Joins the day's jammed cells into events, and keeps those in which several vehicles lost time."""
     grid, network = build.grid, build.network
     jammed = _estimated_jams(build) if build.settings.method == "stc" else _stored_jams(build)
-    jams, open_from = events.find_jams(*jammed, network.roads.graph, grid.interval_s), grid.n_intervals
+    jams = events.find_jams(*jammed, network.roads.graph, grid.interval_s, network.roads.street)
+    open_from = grid.n_intervals
     if is_partial(build.store, grid.day) and len(times := build.store.read("raw_traces", grid.day, ["recorded_at"])):
         # A jam that lasts until the newest record has not ended; it has only not been seen since.
         open_from = times.select(number_of("recorded_at", grid).max()).item() - 1
-    passes, earlier = build.chunks("traversals", PASS_COLUMNS), build.days_read("pace_sums")[1:]
+    passes = build.chunks("traversals", PASS_COLUMNS)
+    earlier = [day for day in build.days_read("pace_sums")[1:] if build.settings.calendar.are_alike(day, grid.day)]
     with build.writer("congestion_events") as out:
-        out.write(event_rows(network, _names(build), jams, passes, grid, earlier, open_from))
+        out.write(event_rows(network, segment_labels(build.store), jams, passes, grid, earlier, open_from))
 
 
 def event_rows(
@@ -123,21 +125,21 @@ def event_rows(
     earlier: list[date],
     open_from: int,
 ) -> pl.DataFrame:
-    """Rows of congestion_events. One that reaches the interval `open_from` has no end."""
+    """Rows of congestion_events. One that reaches the interval `open_from` has no end.
+
+    `earlier` are the days of this one's type, newest first.
+    """
     roads = network.roads
     witnesses = pl.concat(events.slow_passes(jams, chunk, grid) for chunk in passes)
     if (found := events.describe_events(jams, witnesses, roads.graph)).is_empty():
         return found
-    ids, like_days = (
-        roads.ids.gather(found["core"].explode().unique()),
-        [day for day in earlier if is_alike(day, grid.day)],
-    )
-    sums = (network.with_rows(_rows_on(network.store, "pace_sums", day, ids)) for day in like_days[:LIKE_DAYS])
+    ids = roads.ids.gather(found["segments"].explode().unique())
+    sums = (network.with_rows(_rows_on(network.store, "pace_sums", day, ids)) for day in earlier[:LIKE_DAYS])
+    found = events.against_usual(found, witnesses, roads.graph, grid.clock_s(), sums)
     end = pl.min_horizontal(instant_of(pl.col("last") + 1, grid), pl.lit(grid.end_us).cast(pl.Datetime("us", "UTC")))
     return network.with_ids(found).with_columns(
         name=names.gather(found["segment"]),
         started_at=instant_of(pl.col("first"), grid),
         ended_at=pl.when(pl.col("last") < open_from).then(end),
-        is_recurring=events.recurrence(found, roads.graph, grid.clock_s(), sums),
         segment_ids=pl.Series([roads.ids.gather(members) for members in found["segments"]]),
     )

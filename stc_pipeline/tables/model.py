@@ -9,7 +9,7 @@ from stc_pipeline.stc.plus.fleet.fit import fit
 from stc_pipeline.stc.plus.fleet.history import day_sums
 from stc_pipeline.stc.plus.fleet.ladder import LADDER, TODAY
 from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
-from stc_pipeline.tables.support.plus_inputs import as_evidence, is_alike, stored_day, stored_sums
+from stc_pipeline.tables.support.plus_inputs import as_evidence, calendar_sources, stored_day, stored_sums
 
 
 @table(reads=(ROADS, PAIRS, Need("probe_evidence")), settings=("timezone",))
@@ -32,12 +32,14 @@ def pace_sums(build: TableBuild) -> None:
         Need("pace_sums", max(settings.completion.history_days - 1, 0)),
     ),
     settings=GRID,
+    sources=calendar_sources,
 )
 def model_layers(build: TableBuild) -> None:
     """Fits the strength of each layer, by how well each fold of the day's fleet is predicted from the others."""
     network, grid = build.network, build.grid
     rows = stored_day(network, grid).evidence
-    days = ((stored_sums(network, day), is_alike(day, grid.day)) for day in build.days_read("pace_sums")[1:])
+    are_alike = build.settings.calendar.are_alike
+    days = ((stored_sums(network, day), are_alike(day, grid.day)) for day in build.days_read("pace_sums")[1:])
     fitted = fit(network.places, days, as_evidence(rows), as_evidence(rows, True), grid.clock_s(), grid.interval_s)
     layers = [
         {"lead_s": lead_s, "position": position, "layer": layer.name, **fitted[lead_s][layer.name]._asdict()}

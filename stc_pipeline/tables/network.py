@@ -10,7 +10,7 @@ from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
 from stc_pipeline.tables.support.network_file import _take_over_network, network_sources, read_project_network
 
 
-@table(sources=network_sources, revision="3")
+@table(sources=network_sources, revision="4")
 def road_segments(build: TableBuild) -> None:
     """Reads the network file into directed segments."""
     network = _take_over_network(build.pipeline.project) or read_project_network(build.pipeline.project)[0]
@@ -26,6 +26,7 @@ def road_segments(build: TableBuild) -> None:
         out.stats["length_km"] = round(float(np.sum(segments["length_m"].to_numpy())) / 1000, 1)
         # The same file can give other ids when it comes back, since segments inherit those of the map before.
         out.stats["content"] = fingerprint([build.inputs, segments["segment_id"].to_list()])
+        out.stats["has_volumes"] = bool(segments["daily_volume"].count())
         out.stats["is_unit_assumed"] = network.is_unit_assumed
 
 

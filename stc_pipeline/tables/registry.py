@@ -4,12 +4,15 @@ from stc_pipeline.config.settings import Settings
 from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.project import Project
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables import answers, matching, measurement, model, network, passes, speeds, traces
+from stc_pipeline.tables import answers, labels, matching, measurement, model, network, passes, speeds, traces
 from stc_pipeline.tables.sql_models import model_steps
 
 DECLARATIONS = (
     network.road_segments,
     network.upstream_pairs,
+    labels.segment_names,
+    labels.zone_segments,
+    labels.calendar,
     traces.raw_traces,
     matching.matched_points,
     matching.network_gaps,

@@ -22,6 +22,7 @@ from stc_pipeline.tables.support.plus_inputs import (
     Estimates,
     PlusDay,
     as_evidence,
+    calendar_sources,
     stored_day,
     stored_strengths,
     stored_sums,
@@ -91,7 +92,8 @@ def plus_problem(build: TableBuild) -> PlusDay:
     fitted = dict(stored_strengths(build.store, grid.shifted(-1).day)) if build.has_yesterday("model_layers") else {}
     fitted[None] = stored_strengths(build.store, grid.day)[None]
     inputs = stored_day(network, grid), build.days_read("pace_sums")[1:], build.threads, fitted
-    return PlusDay(network, grid, *inputs, stored_sums(network, grid.day), build.has_yesterday("probe_evidence"))
+    own_sums, has_yesterday = stored_sums(network, grid.day), build.has_yesterday("probe_evidence")
+    return PlusDay(network, grid, *inputs, own_sums, has_yesterday, build.settings.calendar)
 
 
 def _plus(build: TableBuild, scratch: Path) -> Iterator[Block]:
@@ -122,7 +124,12 @@ def _plus_block(completing: Estimates, forecasting: Estimates, marks: dict[int, 
 
 
 @table(
-    also_writes=("predicted_speeds", "pair_correlations"), reads=_reads, settings=_settings, revision="4", checks=SPEEDS
+    also_writes=("predicted_speeds", "pair_correlations"),
+    reads=_reads,
+    settings=_settings,
+    sources=calendar_sources,
+    revision="4",
+    checks=SPEEDS,
 )
 def completed_speeds(build: TableBuild) -> None:
     """Fills every cell of the day, and forecasts each from the intervals before it."""

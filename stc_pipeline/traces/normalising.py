@@ -116,8 +116,10 @@ def normalise(
         "lat": lat,
         "speed": speed,
         "heading": heading,
+        "row": row,
+        "reason": reason,
+        **told,
     }
-    fixes |= {"row": row, "reason": reason} | told
     labelled = [role for role in batch.columns if role in LABELS or role.startswith(KEPT)]
     return Rows(ids, fixes, {role: values.labels(batch[role]) for role in labelled}), later
 

@@ -11,6 +11,7 @@ from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
 from stc_pipeline.store.catalog import connect
 from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.tables import labels
 from stc_pipeline.tables.sql_models import model_steps
 
 MONDAY, TUESDAY, SATURDAY = date(2024, 5, 6), date(2024, 5, 7), date(2024, 5, 11)
@@ -100,6 +101,9 @@ class City:
         return [{"segment_id": key[0], "interval_start": key[1], **self.cells.get(key, self.default)} for key in keys]
 
     def _step(self, table):
+        if table.name in ("calendar", "segment_names", "zone_segments"):
+            return getattr(labels, table.name).step(self.project.settings)
+
         def write(job):
             with job.writer(table.name) as out:
                 out.write(pa.Table.from_pylist(self._table(table.name, job.day), table.arrow_schema))

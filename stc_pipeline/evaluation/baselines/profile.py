@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 from scipy.ndimage import uniform_filter1d
 
+from stc_pipeline.config.calendar import PLAIN, CalendarSettings
 from stc_pipeline.core.clock import DAY_S, DayGrid
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.week import WEEKEND
 
 SPAN_S = 3600
 
 
-def day_weights(today: date, history: list[date]) -> list[float]:
+def day_weights(today: date, history: list[date], calendar: CalendarSettings = PLAIN) -> list[float]:
     """Weekdays and weekends stand in for each other less and less as days of today's own type accumulate."""
-    is_alike = [(day.weekday() in WEEKEND) == (today.weekday() in WEEKEND) for day in history]
+    is_alike = [calendar.are_alike(day, today) for day in history]
     return [1.0 if alike else 1 / (1 + sum(is_alike)) ** 2 for alike in is_alike]
 
 

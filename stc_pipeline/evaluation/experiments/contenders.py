@@ -111,6 +111,6 @@ def _profile(variant: Variant, day: date, table: str, speed: pl.Expr, weight: pl
         slot = pl.lit(pl.Series(grid.clock_slots())).gather(number_of("interval_start", grid))
         return cells.select("segment", slot=slot, speed_kmh=speed, weight=weight * share)
 
-    roads, parts = network.roads, map(rows, days, day_weights(day, days))
+    roads, parts = network.roads, map(rows, days, day_weights(day, days, variant.settings.calendar))
     usual = historical_profile(parts, roads.limit_kmh, roads.road_class, variant.settings.interval_s, prior)
     return None if usual is None else usual[project.grid(day).clock_slots()]

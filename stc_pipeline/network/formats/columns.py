@@ -37,6 +37,7 @@ ALIASES = {
         "centerlineid",
         "linearid",
     ),
+    "volume": ("aadt", "adt", "aadf", "dtv", "dailyvolume", "trafficvolume", "volume"),
     "from": tuple(pair[0] for pair in NODE_PAIRS),
     "to": tuple(pair[1] for pair in NODE_PAIRS),
     "name": (

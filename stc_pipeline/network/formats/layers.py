@@ -53,8 +53,8 @@ def parse_shapes(column: pl.Series) -> Array:
         values = text.to_numpy()
         shapes = np.full(len(values), None, object)
         shapes[is_hex] = _from_wkb(values[is_hex])
-        # Only lines are parsed: GEOS raises on curves instead of skipping them.
-        is_wkt = text.str.contains(r"^(?i)(MULTI)?LINESTRING").fill_null(False).to_numpy()
+        # Only lines and polygons are parsed: GEOS raises on curves instead of skipping them.
+        is_wkt = text.str.contains(r"^(?i)(MULTI)?(LINESTRING|POLYGON)").fill_null(False).to_numpy()
         shapes[is_wkt] = shapely.from_wkt(values[is_wkt], on_invalid="ignore")
     return shapes
 
@@ -103,14 +103,16 @@ def _read_with_gdal(file: Path, kind: str, settings: NetworkSettings, findings: 
 
 def _choose_layer(layers: list[list[Any]], wanted: str | None, findings: Findings) -> str:
     names = [str(name) for name, _ in layers]
-    lines = [str(name) for name, kind in layers if kind and any(word in kind for word in ("Line", "Curve", "Unknown"))]
+    noun, words = ("polygons", ("Polygon", "Surface")) if findings.is_of_areas else ("lines", ("Line", "Curve"))
+    lines = [str(name) for name, kind in layers if kind and any(word in kind for word in (*words, "Unknown"))]
     if wanted in names:
         return str(wanted)
     if not lines:
-        raise findings.error("it has no layer of lines", "Give the file with the roads' centre lines")
+        wanted_file = "the zones' areas" if findings.is_of_areas else "the roads' centre lines"
+        raise findings.error(f"it has no layer of {noun}", f"Give the file with {wanted_file}")
     if len(names) == 1 or (wanted is None and len(lines) == 1):
         return lines[0]
-    cause = f"it has no layer '{wanted}'" if wanted else "it has several layers of lines"
+    cause = f"it has no layer '{wanted}'" if wanted else f"it has several layers of {noun}"
     raise findings.error(cause, f"Set network.layer to one of: {listed(lines)}")
 
 
@@ -232,6 +234,8 @@ def _json_text(value: object) -> str | None:
 
 def _json_shape(geometry: Any) -> object:
     try:
+        if geometry["type"] in ("Polygon", "MultiPolygon"):
+            return shapely.from_geojson(json.dumps(geometry), on_invalid="ignore")
         parts = {"LineString": [geometry["coordinates"]], "MultiLineString": geometry["coordinates"]}[geometry["type"]]
         with np.errstate(invalid="ignore"):
             lines = [shapely.linestrings(np.array([point[:2] for point in part], float)) for part in parts]

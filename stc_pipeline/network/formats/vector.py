@@ -7,6 +7,7 @@ from stc_pipeline.network import tags
 from stc_pipeline.network.formats.columns import find_column, find_node_columns, named, plain_name
 from stc_pipeline.network.formats.directions import settle_directions, stated_directions
 from stc_pipeline.network.formats.layers import Layer
+from stc_pipeline.network.formats.text import to_numbers
 from stc_pipeline.network.geometry import to_wgs84, with_single_lines
 from stc_pipeline.network.nodes import check_nodes, join_by_end_points, split_at_shared_points
 from stc_pipeline.network.roads import Findings, as_roads, listed
@@ -40,7 +41,7 @@ def _is_directed_by_layout(table: pl.DataFrame, settings: NetworkSettings, findi
 
 
 def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:
-    found = {role: find_column(table, role, settings, findings) for role in ("id", "name", "class", "speed")}
+    found = {role: find_column(table, role, settings, findings) for role in ("id", "name", "class", "speed", "volume")}
     found["from"], found["to"] = find_node_columns(table, settings, findings) or (None, None)
     if used := [f"{ROLE_WORDS.get(role, role)} = {column!r}" for role, column in found.items() if column]:
         findings.notes.append("Columns: " + ", ".join(used))
@@ -79,6 +80,8 @@ def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findin
             "is_tunnel": text(named(table, "tunnel", "istunnel"))
             .str.to_lowercase()
             .is_in(["yes", "y", "true", "t", "1"]),
+            # A volume is a whole number, so a comma in it parts thousands.
+            "daily_volume": to_numbers(text(found["volume"]).str.replace_all(r"[, ](\d{3})", "${1}")),
             "osm_way_id": text(named(table, "osmwayid", "osmid", "wayid")).cast(pl.Int64, strict=False),
         }
     )

@@ -38,8 +38,8 @@ def network_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
 def _network_fingerprints(project: Project) -> dict[str, str]:
     """By content, not path or time, so that a copied or moved project stays fresh."""
     files = network_files(project.network_path)
-    # Left out while it is empty, so that the settings of a project from before it keep their fingerprint.
-    unset = set() if project.settings.network.open_ways else {"open_ways"}
+    # Left out while they are unset, so that the settings of a project from before them keep their fingerprint.
+    unset = {name for name in ("open_ways", "volume_column") if getattr(project.settings.network, name) in (None, ())}
     return {
         "network file": fingerprint([file_digest(file) for file in files]),
         "setting network": fingerprint(project.settings.network.model_dump(exclude={"path", *unset})),

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
+from stc_pipeline.config.calendar import PLAIN, CalendarSettings
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array, ordered_map
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.measure.evidence import revealed
 from stc_pipeline.stc.plus.fleet.constants import LEAD_IN_S, SLOT_S
 from stc_pipeline.stc.plus.fleet.evidence import Evidence, evidence_of
@@ -17,7 +19,6 @@ from stc_pipeline.stc.plus.fleet.fit import Fitted
 from stc_pipeline.stc.plus.fleet.history import DaySums, History, add_days, day_sums, learn_usual
 from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS, Strength, Strengths
 from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, predict, predict_kmh
-from stc_pipeline.stc.plus.week import WEEKEND
 from stc_pipeline.stc.result import TRAVERSED, Completion
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.tables.support.stored import Network, number_of
@@ -57,8 +58,12 @@ def stored_sums(network: Network, day: date) -> DaySums:
     return DaySums(*(rows[name].to_numpy() for name in DaySums._fields))
 
 
-def is_alike(one: date, other: date) -> bool:
-    return (one.weekday() in WEEKEND) == (other.weekday() in WEEKEND)
+def calendar_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
+    """The holidays in this day's history. A holiday that is added later then rebuilds only the days that read it."""
+    settings = pipeline.project.settings
+    days = [day - timedelta(back) for back in range(settings.completion.history_days + 1)] if day else []
+    changed = [str(other) for other in days if settings.calendar.day_type(other) != PLAIN.day_type(other)]
+    return {"holidays": " ".join(changed)} if changed else {}
 
 
 def stored_strengths(store: Store, day: date) -> Fitted:
@@ -121,6 +126,7 @@ class PlusDay:
     own_sums: DaySums | None = None
     has_yesterday: bool = True
     """Whether the evidence of the day before may be read, if that day is in `history`."""
+    calendar: CalendarSettings = PLAIN
 
     def complete(self, look_ahead: bool) -> Completion:
         """Every cell with evidence of its own has the source `traversed`; the caller knows which are covered."""
@@ -151,7 +157,7 @@ class PlusDay:
 
     @cached_property
     def earlier(self) -> History:
-        return stored_history(self.network, self.grid.day, self.history, self.threads)
+        return stored_history(self.network, self.grid.day, self.history, self.calendar, self.threads)
 
     @cached_property
     def as_revealed(self) -> Heard:
@@ -174,6 +180,8 @@ class PlusDay:
         return pl.concat(parts, how="diagonal_relaxed"), np.concatenate([before.clock_s()[-n:], self.grid.clock_s()])
 
 
-def stored_history(network: Network, today: date, days: Sequence[date], threads: int = 0) -> History:
-    sums = ordered_map(lambda day: (stored_sums(network, day), is_alike(day, today)), days, threads)
+def stored_history(
+    network: Network, today: date, days: Sequence[date], calendar: CalendarSettings, threads: int = 0
+) -> History:
+    sums = ordered_map(lambda day: (stored_sums(network, day), calendar.are_alike(day, today)), days, threads)
     return add_days(network.places, sums)

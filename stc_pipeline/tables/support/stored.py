@@ -101,6 +101,11 @@ def _network(store: Store, version: str, pairs_version: str) -> Network:
     return Network(store, version)
 
 
+def segment_labels(store: Store) -> pl.Series:
+    """What to call each segment."""
+    return store.read("segment_names", columns=["label"])["label"]
+
+
 def instant_of(number: pl.Expr, grid: DayGrid, intervals: int = 1) -> pl.Expr:
     """The start of an interval, or of a window of `intervals`, from its number."""
     return (number.cast(pl.Int64) * (grid.interval_us * intervals) + grid.start_us).cast(pl.Datetime("us", "UTC"))

@@ -1,0 +1,41 @@
+-- One row per segment with reported speeds: how fast moving vehicles drive there, and how many exceed its limit.
+
+with speeds as (
+    select segment_id, reported_kmh, sum(n_reports) as n_reports
+    from {{ ref('stg_spot_speeds') }}
+    group by segment_id, reported_kmh
+),
+
+roads as (
+    select * from {{ ref('road_segments') }}
+),
+
+names as (
+    select * from {{ ref('stg_segments') }}
+),
+
+-- A timer catches a slow vehicle more often than a quick one. Weighing by speed counts each once, as a radar would.
+weighed as (
+    select
+        *,
+        n_reports * reported_kmh / sum(n_reports * reported_kmh) over (partition by segment_id) as share
+    from speeds
+),
+
+cumulative as (
+    select *, sum(share) over (partition by segment_id order by reported_kmh) as share_up_to
+    from weighed
+)
+
+select
+    segment_id,
+    any_value(names.label) as name,
+    sum(n_reports) as n_reports,
+    min(reported_kmh) filter (share_up_to >= 0.85 - 1e-9) as p85_spot_speed_kmh,
+    case when is_limit_posted then speed_limit_kmh end as posted_limit_kmh,
+    case when is_limit_posted then round(sum(share * (reported_kmh > round(speed_limit_kmh))::integer), 4) end as over_limit_share
+from cumulative
+inner join roads using (segment_id)
+inner join names using (segment_id)
+group by segment_id, is_limit_posted, speed_limit_kmh
+order by segment_id

@@ -1,0 +1,17 @@
+"""Miles, for tables that people read. Files for programs keep their kilometres."""
+
+from typing import Any
+
+KM_PER_MILE = 1.609344
+
+
+def in_miles(name: str, value: Any) -> tuple[str, Any]:
+    """A column's name and value. The name ends in its unit."""
+    for suffix, other, size, decimals in (("_kmh", "_mph", KM_PER_MILE, 1), ("_m", "_mi", 1000 * KM_PER_MILE, 2)):
+        if name.endswith(suffix):
+            return name.removesuffix(suffix) + other, None if value is None else round(value / size, decimals)
+    return name, value
+
+
+def spelt_length(metres: float, is_in_miles: bool) -> str:
+    return f"{metres / 1000 / KM_PER_MILE:,.2f} mi" if is_in_miles else f"{metres:,.0f} m"

@@ -1,0 +1,104 @@
+"""A summary or a ranking as a file, whose kind is told by its suffix."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import shapely
+
+from stc_pipeline.core.errors import InputError
+from stc_pipeline.network.roads import Array
+from stc_pipeline.publish.exports import as_text, save_geojson, save_geoparquet
+from stc_pipeline.publish.output import output_file
+from stc_pipeline.publish.studies import BY_HOUR, MEMBERS, Question, Study
+from stc_pipeline.publish.study_page import Page, render_study
+
+SUFFIXES = (".csv", ".json", ".geojson", ".gpkg", ".parquet", ".geoparquet", ".html")
+SUMMARY_METHOD = (
+    "Speed is total length over mean travel time, with each direction of a road counted. Free flow is the 85th "
+    "percentile of each segment's hourly speeds. The travel time index is the mean time over the time in free flow. "
+    "The planning time index is the same for the 95th percentile of the hours. Level of service follows the Highway "
+    "Capacity Manual 2010 for urban streets, with the limit as the base free-flow speed; freeways get none. The share "
+    "observed is the part of the length and hours in which a vehicle of the fleet passed. The rest is estimated."
+)
+BOTTLENECK_METHOD = (
+    "The delay is what one vehicle loses against free flow over the whole queue, as a mean of these days and hours. "
+    "Every hour counts the same, however often the fleet drove in it. Free flow is the 85th percentile of each "
+    "segment's hourly speeds. A road is congested while it is below 60% of free flow."
+)
+
+
+def check_suffix(out: Path) -> None:
+    if out.suffix.lower() not in SUFFIXES:
+        raise InputError(out, "its suffix names no format", f"End it in one of {', '.join(SUFFIXES)}")
+
+
+def write_study(study: Study, question: Question, rows: pl.DataFrame, out: Path, title: str) -> None:
+    project, suffix = question.project, out.suffix.lower()
+    segments = project.store.read("road_segments")
+    if suffix == ".html":
+        rows = rows.sort(question.worst_by, descending=True, nulls_last=True, maintain_order=True)
+    members = rows.select("segment_ids") if question.by is None else _members(study, question.by, rows)
+    shapes = _joined_lines(members["segment_ids"], segments)
+    with output_file(project, out) as draft:
+        if suffix != ".html":
+            _write_rows(rows, shapes, suffix, draft, question.by or "bottlenecks")
+            return
+        chosen = segments.filter(pl.col("segment_id").is_in(members["segment_ids"].explode().implode()))
+        hours = study.answer(Question(project, question.selection, BY_HOUR)).join(chosen, on="segment_id")
+        speed_kmh = 3.6 * pl.col("length_m").sum() / (pl.col("length_m") * pl.col("mean_pace")).sum()
+        hours = hours.group_by("hour_of_day").agg(speed_kmh=speed_kmh).sort("hour_of_day")
+        page = _page(question, title)
+        draft.write_text(render_study(page, rows, shapes, segments, hours), encoding="utf-8")
+
+
+def _page(question: Question, title: str) -> Page:
+    settings, by = question.project.settings.publish, question.by
+    title += f": speeds by {by.replace('_', ' ')}" if by else ": the worst bottlenecks"
+    method = SUMMARY_METHOD if by else BOTTLENECK_METHOD
+    if settings.min_vehicles > 1:
+        method += f" No speed rests on fewer than {settings.min_vehicles} vehicles."
+    return Page(title, str(question.selection), method, question.worst_by, settings.is_in_miles)
+
+
+def _members(study: Study, by: str, rows: pl.DataFrame) -> pl.DataFrame:
+    ids = study.table(
+        f"select name, list(segment_id order by segment_id) as segment_ids from ({MEMBERS[by]}) group by name"
+    )
+    return rows.select("name").join(ids, on="name", how="left", maintain_order="left")
+
+
+def _joined_lines(segment_ids: pl.Series, segments: pl.DataFrame) -> Array:
+    """For each list of ids, their segments as one MultiLineString."""
+    number = segment_ids.explode().cast(pl.Enum(segments["segment_id"])).to_physical()
+    owner = np.repeat(np.arange(len(segment_ids)), segment_ids.list.len())
+    lines = shapely.from_wkb(segments["geometry"].gather(number.drop_nulls()).to_numpy())
+    return np.asarray(shapely.multilinestrings(lines, indices=owner)) if len(owner) else np.empty(0, object)
+
+
+def _write_rows(rows: pl.DataFrame, shapes: Array, suffix: str, file: Path, layer: str) -> None:
+    if suffix == ".json":
+        file.write_text(json.dumps(rows.to_dicts(), ensure_ascii=False, indent=1), encoding="utf-8")
+        return
+    rows = rows.with_columns(pl.col(pl.List(pl.String)).list.join(" "))
+    if suffix == ".csv":
+        with file.open("wb") as out:
+            rows.with_columns(as_text(pl.col(pl.String))).write_csv(out, include_bom=True)
+        return
+    rows = rows.with_columns(geometry=pl.Series(shapely.to_wkb(shapes).tolist(), dtype=pl.Binary))
+    if suffix == ".gpkg":
+        _save_geopackage(rows, file, layer)
+    else:
+        (save_geojson if suffix == ".geojson" else save_geoparquet)(rows, file)
+
+
+def _save_geopackage(rows: pl.DataFrame, file: Path, layer: str) -> None:
+    from io import BytesIO
+
+    import pyogrio
+
+    # In memory, since GDAL would judge the draft by its suffix, and read its path as a URL.
+    options = {"geometry_name": "geometry", "geometry_type": "MultiLineString", "crs": "EPSG:4326"}
+    pyogrio.write_arrow(rows.to_arrow(), packed := BytesIO(), layer, "GPKG", **options)
+    file.write_bytes(packed.getvalue())
