@@ -53,7 +53,7 @@ def scored(root: Path, trips: pl.DataFrame) -> tuple[pl.DataFrame, float]:
     started, found = time.process_time(), routes(root, asked)
     cpu_s, names = (
         time.process_time() - started,
-        ("travel_time_s", "travel_time_low_s", "travel_time_high_s", "length_m"),
+        ("travel_time_s", "expected_time_s", "travel_time_low_s", "travel_time_high_s", "length_m"),
     )
     trips = trips.with_columns(
         pl.Series(name, [getattr(way, name, None) for way in found], pl.Float64) for name in names
@@ -83,7 +83,8 @@ def main() -> None:
         fares=pl.len(),
         inside=real_s.is_between("travel_time_low_s", "travel_time_high_s").mean(),
         above=(real_s > pl.col("travel_time_high_s")).mean(),
-        bias=pl.col("travel_time_s").sum() / real_s.sum() - 1,
+        quickest_bias=pl.col("travel_time_s").sum() / real_s.sum() - 1,
+        expected_bias=pl.col("expected_time_s").sum() / real_s.sum() - 1,
     )
     print_table(by_length.sort("from_km").to_dicts(), 3)
     ends = (f"--from={lon[0]},{lat[0]}", f"--to={lon[-1]},{lat[-1]}")

@@ -27,10 +27,24 @@ corridor_lengths as (
 
 -- A corridor's quarter is the time taken over the time usual, on the part that was driven. That must be a third of it.
 quarters as not materialized (
-    select 'segment' as kind, segment_id as name, period, hour_number, travel_time_s::double as time, n_vehicles
+    select
+        'segment' as kind,
+        segment_id as name,
+        period,
+        hour_number,
+        travel_time_s::double as time,
+        n_vehicles,
+        0 as run_share
     from observed
     union all
-    select 'corridor', corridor, period, hour_number, sum(taken / segment_m) / sum(usual / segment_m), null
+    select
+        'corridor',
+        corridor,
+        period,
+        hour_number,
+        sum(taken / segment_m) / sum(usual / segment_m),
+        null,
+        least(sum(distance_m) / any_value(whole_m), 1)
     from on_corridors
     inner join corridor_lengths using (corridor)
     where seen_m >= whole_m / 3
@@ -76,6 +90,7 @@ spreads as (
         period,
         count(*) as n_quarters,
         avg(time) as mean,
+        avg(run_share) as run_share,
         quantile_cont(time, [0.5, 0.8, 0.95]) as percentiles,
         -- One vehicle's luck is at most about 45 s, so a spread well beyond that is traffic's however briefly it lasts.
         1 - 45 ** 2 * avg(1 / n_vehicles) / nullif(((percentiles[2] - percentiles[1]) / 0.84) ** 2, 0) as beyond_luck
@@ -90,8 +105,10 @@ select
     n_quarters,
     spreads.mean,
     least(greatest(usual + own, beyond_luck, 0), 1) as traffic_share,
-    spreads.mean + sqrt(traffic_share) * (percentiles[1] - spreads.mean) as p50,
-    spreads.mean + sqrt(traffic_share) * (percentiles[2] - spreads.mean) as p80,
-    spreads.mean + sqrt(traffic_share) * (percentiles[3] - spreads.mean) as p95
+    -- Along a corridor, luck at its many signals is part of what a driver must plan for. One whole run's is kept.
+    traffic_share + (1 - traffic_share) * run_share as kept_share,
+    spreads.mean + sqrt(kept_share) * (percentiles[1] - spreads.mean) as p50,
+    spreads.mean + sqrt(kept_share) * (percentiles[2] - spreads.mean) as p80,
+    spreads.mean + sqrt(kept_share) * (percentiles[3] - spreads.mean) as p95
 from spreads
 inner join shares using (kind, name, period)

@@ -83,6 +83,11 @@ def log_sd(low_kmh: Array, high_kmh: Array) -> Array:
     return np.asarray(np.nan_to_num(np.log(ratio) / (2 * BAND_SDS), nan=PLAIN_SD))
 
 
+def expected_time(low_s: float, high_s: float) -> float:
+    """The mean of the drives that a band describes. Their times are log-normal."""
+    return float(np.sqrt(low_s * high_s) * np.exp((np.log(high_s / low_s) / (2 * BAND_SDS)) ** 2 / 2)) if low_s else 0.0
+
+
 def time_and_band(seconds: Array, sd: Array, at_limit_s: Array, scatter: Scatter) -> tuple[float, float, float]:
     """The total of a path's legs, and the times between which four of five drives should end."""
     total_s, errors_s = float(seconds.sum()), seconds * sd

@@ -17,7 +17,7 @@ from stc_pipeline.answers.departures import (
     speeds_between,
     typical_speeds,
 )
-from stc_pipeline.answers.driving import BETWEEN_PLACES, SpeedTable, legs_of, time_and_band
+from stc_pipeline.answers.driving import BETWEEN_PLACES, SpeedTable, expected_time, legs_of, time_and_band
 from stc_pipeline.answers.places import Point, RoadFinder, spelt
 from stc_pipeline.answers.search import quickest, trimmed
 from stc_pipeline.core.clock import DAY_S
@@ -42,6 +42,8 @@ class Route:
     segment_ids: list[str]
     streets: list[str]
     """Its named streets, in order."""
+    expected_time_s: float = 0.0
+    """The mean time of real drives between the two places, which seldom find the very quickest way."""
 
 
 def route(project_dir: str | Path | None, origin: Point, destination: Point, depart: datetime | str) -> Route:
@@ -116,4 +118,5 @@ class _Planner:
         )
         time_s, low_s, high_s, length_m = (round(float(value), 1) for value in (*times, path.metres.sum()))
         streets = [name for name, _ in groupby(filter(None, self.names.gather(path.segment).to_list()))]
-        return Route(time_s, low_s, high_s, length_m, roads.ids.gather(path.segment).to_list(), streets)
+        ids, expected_s = roads.ids.gather(path.segment).to_list(), round(expected_time(*times[1:]), 1)
+        return Route(time_s, low_s, high_s, length_m, ids, streets, expected_s)

@@ -42,6 +42,7 @@ def route(
     row = {name: ", ".join(value) if isinstance(value, list) else value for name, value in found.items()}
     if style == Format.table:
         del row["segment_ids"]
+        row = {"expected_time_s": row.pop("expected_time_s"), **row}
         if open_project(project).settings.publish.is_in_miles:
             row = dict(in_miles(*cell) for cell in row.items())
     print_rows(list(row), [[inert(value) if style == Format.csv else value for value in row.values()]], style)

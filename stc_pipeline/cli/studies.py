@@ -61,7 +61,7 @@ def summary(
     from stc_pipeline.publish.studies import summary_question
 
     by = by or (By.corridor if opened.settings.corridors else By.road_class)
-    _answer(summary_question(opened, selection, by), show_sql, out, title, style)
+    _answer(summary_question(opened, selection, by.value), show_sql, out, title, style)
 
 
 def bottlenecks(
@@ -79,12 +79,11 @@ def bottlenecks(
 ) -> None:
     """Rank the worst queues of any days and hours."""
     opened, selection = _open(project, days, hours, period)
-    from stc_pipeline.publish.studies import bottleneck_question
+    from stc_pipeline.publish.studies import bottleneck_question, has_volumes
 
-    has_volumes = bool(getattr(opened.store.read_record("road_segments"), "stats", {}).get("has_volumes"))
-    if rank_by == RankBy.volume and not has_volumes:
+    by_volume = rank_by != RankBy.delay and has_volumes(opened)
+    if rank_by == RankBy.volume and not by_volume:
         raise StcError("the network has no traffic volumes. Set network.volume_column, and `stc run`.")
-    by_volume = has_volumes and rank_by != RankBy.delay
     _answer(bottleneck_question(opened, selection, top, min_passes, by_volume), show_sql, out, title, style)
 
 

@@ -85,6 +85,11 @@ def summary_question(project: Project, selection: Selection, by: str) -> Questio
     return Question(project, selection, query_text("summary", project, selection), by)
 
 
+def has_volumes(project: Project) -> bool:
+    roads = project.store.read("road_segments")
+    return "daily_volume" in roads.columns and bool(roads["daily_volume"].count())
+
+
 def bottleneck_question(project: Project, selection: Selection, top: int, min_passes: int, by_volume: bool) -> Question:
     options = {"top": top, "min_passes": min_passes, "by_volume": by_volume}
     text = query_text("bottlenecks", project, selection, min_vehicles=project.settings.publish.min_vehicles, **options)

@@ -26,7 +26,6 @@ def road_segments(build: TableBuild) -> None:
         out.stats["length_km"] = round(float(np.sum(segments["length_m"].to_numpy())) / 1000, 1)
         # The same file can give other ids when it comes back, since segments inherit those of the map before.
         out.stats["content"] = fingerprint([build.inputs, segments["segment_id"].to_list()])
-        out.stats["has_volumes"] = bool(segments["daily_volume"].count())
         out.stats["is_unit_assumed"] = network.is_unit_assumed
 
 

@@ -48,7 +48,7 @@ def ask(city, origin, destination, depart, style="json"):
 def test_the_quickest_way_goes_by_its_own_clock(city, depart, ids, seconds):
     found = json.loads(ask(city, A, C, depart).out)
     assert (found["segment_ids"], found["travel_time_s"]) == (ids, approx(seconds, abs=0.2))
-    assert found["travel_time_low_s"] < seconds < found["travel_time_high_s"]
+    assert found["travel_time_low_s"] < seconds < found["expected_time_s"] < found["travel_time_high_s"]
 
 
 def test_a_route_covers_part_of_a_segment_and_runs_past_midnight(city):
@@ -78,7 +78,7 @@ def test_many_routes_come_in_order(city):
 
 
 def test_a_name_stays_text_in_csv(city):
-    assert ask(city, B, C, "weekday 12:00", "csv").out.endswith(",bc,'=Mill Lane\n")
+    assert ask(city, B, C, "weekday 12:00", "csv").out.count(",bc,'=Mill Lane,") == 1
 
 
 @pytest.mark.parametrize(

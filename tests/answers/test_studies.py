@@ -12,12 +12,13 @@ from scipy.sparse import csr_array
 
 from stc_pipeline.answers import compare
 from stc_pipeline.answers.changes import Seen, Study
-from stc_pipeline.answers.corridors import corridor_path
+from stc_pipeline.answers.corridors import corridor_path, corridor_rows
+from stc_pipeline.answers.events import find_jams
 from stc_pipeline.answers.places import RoadFinder
 from tests.fleets import START_S, high_street, init, project_of, straight, traffic, write_roads
 from tests.projects import configure, query, stale, stc
 from tests.publish.files import report, unpack
-from tests.scenes import blocks, drive, lonlat, streets
+from tests.scenes import avenue, blocks, drive, lonlat, streets
 
 NAME = "+it's <b>main</b>"
 STREET = high_street(range(0, 2001, 200))
@@ -68,6 +69,17 @@ def test_a_corridor_keeps_to_its_street_and_turns_where_its_points_do():
         "n00",
         "n01",
     ]
+
+
+@pytest.mark.parametrize(("apart_m", "metres", "words"), [(40, 1000, "direct road"), (150, 5300, "Move the points")])
+def test_a_corridor_on_the_wrong_side_is_mended_or_spoken_of(apart_m, metres, words):
+    back = {f"back{at}": [(x, apart_m), (x - 200, apart_m)] for at, x in enumerate(range(3000, 0, -200))}
+    ends = {"up": [(3000, 0), (3000, apart_m)], "down": [(0, apart_m), (0, 0)]}
+    roads, said = streets(avenue(15, 200) | back | ends), []
+    points = [tuple(point) for point in lonlat([(1010, apart_m), (2010, apart_m)])]
+    rows = corridor_rows(RoadFinder(roads), roads.ids, {"main": points}, said.append)
+    assert rows["length_m"].sum() == approx(metres, abs=5)
+    assert words in said[0]
 
 
 @pytest.mark.parametrize(
@@ -157,6 +169,23 @@ def test_a_jam_is_one_event_with_its_head_and_habit(street):
     assert [event["is_recurring"] for event in query(street, f"from congestion_events where day = '{MONDAY}'")] == [
         None
     ]
+
+
+def test_a_daily_queue_costs_little_beyond_the_usual_and_a_crash_all_of_its_delay(street):
+    queue, crash = query(street, f"from congestion_events where day = '{WEDNESDAY}' order by started_at")
+    assert queue["excess_delay_s"] < 0.2 * queue["fleet_delay_s"]
+    assert crash["excess_delay_s"] == approx(crash["fleet_delay_s"], rel=0.1)
+    assert crash["probability"] > 0.9
+
+
+def test_a_rush_hour_is_a_queue_for_each_street_and_direction():
+    roads = streets(one_way=blocks(4, 200))
+    street = roads.ids.str.replace(r"(e)\d(\d)|(n)(\d)\d", "$1$2$3$4").rank("dense").to_numpy()
+    segment, interval = np.indices((len(roads), 6)).reshape(2, -1)
+    jams = find_jams(
+        pl.DataFrame({"segment": segment, "interval": interval}), roads.limit_kmh, roads.graph, 300, street
+    )
+    assert jams.cells.group_by("event").agg(pl.col("segment").n_unique())["segment"].to_list() == [4] * 10
 
 
 def test_min_vehicles_holds_for_events_comparisons_and_the_usual_day(street, tmp_path):

@@ -1,0 +1,200 @@
+"""stc summary and stc bottlenecks, and the exports of several days, on speeds that are written by hand."""
+
+import json
+from datetime import date
+from shutil import copytree
+
+import polars as pl
+import pyogrio
+import pytest
+import shapely
+from pytest import approx
+
+from tests.browser import browser_page, screenshot
+from tests.projects import configure, query, stc
+from tests.sql.handmade import MONDAY, SATURDAY, TUESDAY, City, road
+
+HOLIDAY, NAME = date(2024, 5, 9), "=<b>Mill</b> Lane"
+ROADS = [
+    road("ab", "a", "b", "High Street", None),
+    road("ba", "b", "a", "High Street", None),
+    road("bc", "b", "c", NAME, None, 500.0, "residential"),
+]
+SETTINGS = """[calendar]
+country = "DE"
+[periods]
+am = { weekdays = "mon-thu", hours = "08:00-09:00" }
+[zones]
+path = "zones.geojson"
+"""
+
+
+@pytest.fixture(scope="module")
+def city(tmp_path_factory):
+    """From 08:00 to 09:00, High Street eastbound takes 180 s on Monday, 120 s on Tuesday and 360 s on the holiday."""
+    city = City(tmp_path_factory.mktemp("studies"), (MONDAY, TUESDAY, HOLIDAY, SATURDAY), roads=ROADS)
+    west = {"type": "Feature", "properties": {"name": "West"}}
+    west["geometry"] = shapely.geometry.mapping(shapely.box(13.39, 52.49, 13.4025, 52.52))
+    (city.root / "zones.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [west]}))
+    city.configure(SETTINGS)
+    for day, speeds in ((MONDAY, [10, 20, 30, 60]), (TUESDAY, [30] * 4), (HOLIDAY, [10] * 4), (SATURDAY, [50] * 4)):
+        city.speeds("ab", "08:00", speeds, day=day)
+        city.speeds("bc", "08:00", [25] * 4, day=day)
+        for segment in ("ab", "bc"):
+            city.speeds(segment, "10:00", [50] * 40, "history", day)
+        city.quarters("ab", "08:00", [150] * 4, day)
+        # The fleet likes this road far more, which must not make it the worst.
+        for number in range(40):
+            city.drive(f"cab{number}", "bc", f"08:{number:02}", 72, day, 500)
+    city.build()
+    return city.root
+
+
+def ask(root, command, *options):
+    result = stc(command, "--project", root, "--format", "json", *options)
+    assert result.code == 0, result.err
+    return json.loads(result.out)
+
+
+def by_name(root, *options):
+    return {row["name"]: row for row in ask(root, "summary", *options)}
+
+
+def test_a_summary_is_length_over_mean_time(city):
+    found = by_name(city, "--days", f"{MONDAY}..{TUESDAY}", "--hours", "08:00-09:00", "--by", "street")
+    assert found["High Street"] == {
+        "name": "High Street",
+        "length_m": 2000,
+        "travel_time_s": 150 + 72,
+        "speed_kmh": 32.4,
+        "free_flow_kmh": 50,
+        "travel_time_index": 1.54,
+        "planning_time_index": approx(249 / 144, abs=0.01),
+        "level_of_service": "C",
+        "observed_share": 0.5,
+    }
+
+
+@pytest.mark.parametrize(
+    ("options", "seconds"),
+    [
+        (("--days", MONDAY, "--hours", "08:00-08:15"), 360),
+        (("--days", MONDAY, "--hours", "08:10-08:20"), 270),
+        (("--days", MONDAY, "--hours", "08:00-09:00,12:00-13:00"), 126),
+        (("--days", MONDAY, "--hours", "23:00-01:00"), 72),
+        (("--period", "am"), 150),
+        (("--days", "weekday", "--hours", "08:00-09:00"), 150),
+        (("--days", "weekend", "--hours", "08:00-09:00"), 216),
+    ],
+)
+def test_any_days_and_hours_can_be_chosen_and_a_holiday_is_no_weekday(city, options, seconds):
+    assert by_name(city, *options, "--by", "segment")["ab"]["travel_time_s"] == approx(seconds)
+
+
+def test_a_holiday_is_no_weekday_in_the_marts_or_a_comparison(city):
+    rows = query(city, "from typical_speeds where segment_id = 'ab' and hour_of_day = 8 order by day_type")
+    assert [(row["n_hours"], row["speed_kmh"]) for row in rows] == [(2, approx(24)), (2, approx(50 / 3, 0.01))]
+    assert query(city, f"select holiday from calendar where day = '{HOLIDAY}'") == [{"holiday": "Ascension Day"}]
+    assert "Choose like days" in stc("compare", "--project", city, "--before", MONDAY, "--after", HOLIDAY).err
+
+
+def test_a_zone_has_only_its_part_of_a_road(city):
+    [row] = ask(city, "summary", "--period", "am", "--by", "zone")
+    assert (row["name"], row["length_m"], row["travel_time_s"]) == ("West", approx(500), approx(222 / 4, abs=0.1))
+
+
+def test_the_sql_that_is_shown_gives_the_same_rows(city):
+    for command in ("summary", "bottlenecks"):
+        shown = stc(command, "--project", city, "--period", "am", "--show-sql").out
+        assert query(city, shown) == ask(city, command, "--period", "am") != []
+
+
+def test_bottlenecks_rank_by_the_delay_of_one_pass_and_need_evidence(city):
+    first, second = ask(city, "bottlenecks", "--period", "am", "--min-passes", 8)
+    assert (first["name"], first["heading"], first["to_street"]) == ("High Street", "Eastbound", NAME)
+    assert (second["name"], second["from_street"], second["to_street"]) == (NAME, "High Street", "the road's end")
+    assert [row["delay_s_per_pass"] for row in (first, second)] == [78, 36]
+    assert [row["name"] for row in ask(city, "bottlenecks", "--period", "am")] == [NAME]
+
+
+def test_volumes_rank_by_vehicle_hours(tmp_path):
+    city = City(tmp_path, roads=[road | {"daily_volume": n} for road, n in zip(ROADS, (240, 0, 24_000), strict=True)])
+    for segment, kmh in (("ab", 10), ("bc", 25)):
+        city.speeds(segment, "08:00", [kmh] * 4 + [50] * 40)
+        city.quarters(segment, "08:00", [100] * 4)
+    city.build()
+    options = ("--hours", "08:00-09:00", "--min-passes", 1)
+    found = ask(tmp_path, "bottlenecks", *options)
+    assert [(row["name"], row["vehicle_h_per_day"]) for row in found] == [(NAME, 10), ("High Street", 0.8)]
+    assert ask(tmp_path, "bottlenecks", *options, "--rank-by", "delay")[0]["name"] == "High Street"
+
+
+@pytest.mark.parametrize("suffix", ["geojson", "gpkg", "parquet", "csv"])
+def test_a_summary_is_written_for_gis_and_spreadsheets(city, tmp_path, suffix):
+    out = tmp_path / f"streets.{suffix}"
+    assert stc("summary", "--project", city, "--period", "am", "--by", "street", "--out", out).code == 0
+    if suffix == "csv":
+        assert pl.read_csv(out).select("name", "travel_time_s").rows() == [(f"'{NAME}", 72), ("High Street", 222)]
+        return
+    rows = pl.read_parquet(out) if suffix == "parquet" else pl.DataFrame(pyogrio.read_arrow(out)[1])
+    assert rows.select("name", "travel_time_s").rows() == [(NAME, 72), ("High Street", 222)]
+    assert shapely.get_num_geometries(shapely.from_wkb(rows[:, -1].to_list())).tolist() == [1, 2]
+
+
+def test_an_export_takes_a_typical_weekday(city, tmp_path):
+    out = tmp_path / "typical.geojson"
+    assert (
+        stc("export", "geojson", "--project", city, "--days", "weekday", "--at", "08:00-09:00", "--out", out).code == 0
+    )
+    assert [road["properties"]["speed_kmh"] for road in json.loads(out.read_text())["features"]] == [24, 50, 25]
+
+
+def test_miles_are_for_people_and_not_for_programs(city, tmp_path):
+    root, options = copytree(city, tmp_path / "copy"), ("--period", "am", "--by", "segment")
+    configure(root, publish={"units": "miles"})
+    head, _, first, *_ = stc("summary", "--project", root, *options).out.splitlines()
+    assert (head.split()[1:4], first.split()[1:4]) == (
+        ["length_mi", "travel_time_s", "speed_mph"],
+        ["0.62", "150", "14.9"],
+    )
+    assert by_name(root, *options)["ab"]["speed_kmh"] == 24
+
+
+def test_no_figure_rests_on_too_few_vehicles(city, tmp_path):
+    root = copytree(city, tmp_path / "copy")
+    configure(root, publish={"min_vehicles": 6})
+    found = by_name(root, "--period", "am", "--by", "segment")
+    assert (found["ab"]["speed_kmh"], found["ab"]["observed_share"]) == (50, 0)
+    assert found["bc"]["speed_kmh"] < 35
+    assert [row["name"] for row in ask(root, "bottlenecks", "--period", "am", "--min-passes", 1)] == [NAME]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (("--period", "pm"), "It has am"),
+        (("--period", "am", "--hours", "08:00-09:00"), "not both"),
+        (("--period", "am", "--days", HOLIDAY), "is in that period"),
+        (("--days", "2024-01-01"), "has been built"),
+        (("--by", "corridor"), "names no corridor"),
+        (("--out", "streets.docx"), "names no format"),
+    ],
+)
+def test_a_mistake_gets_one_message(city, options, words):
+    result = stc("summary", "--project", city, *options)
+    assert (result.code, result.out, result.err.count("\n")) == (1, "", 1)
+    assert words in result.err
+
+
+@pytest.mark.slow
+def test_the_page_shows_names_as_text_and_saves_its_pictures(city, tmp_path):
+    out = tmp_path / "streets.html"
+    assert stc("summary", "--project", city, "--days", "weekday", "--by", "street", "--out", out).code == 0
+    with browser_page() as page:
+        page.goto(out.as_uri())
+        assert page.locator("td:first-child").all_inner_texts() == [NAME, "High Street"]
+        assert page.locator("figure svg").count() == 3
+        with page.expect_download() as saved:
+            page.get_by_text("Save as PNG").first.click()
+        assert saved.value.path().read_bytes().startswith(b"\x89PNG")
+        screenshot(page, "summary")
