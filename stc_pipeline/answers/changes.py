@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from stc_pipeline.core.compiled import Array
 
@@ -70,7 +70,7 @@ class Study:
     def takes_part(self) -> Array:
         return np.asarray(self._weights.sum(axis=1) >= 0.999 * FEWEST_PASSES * np.maximum(self.length_m, 0.1))
 
-    def changes(self, ways: csr_array) -> Changes:
+    def changes(self, ways: "scipy.sparse.csr_array") -> Changes:
         """`ways` is [way, segment]: the metres of each segment that count."""
         (time_s, distance_m), weight_m = self._sums, self._weights.sum(axis=1) * self.takes_part
         shares = self._weights * (self.takes_part / (weight_m + 1e-9))[:, None].astype(np.float32)
@@ -88,10 +88,8 @@ class Study:
                 rest_change,
             )
 
-    def _margin(self, ways: csr_array, shares: Array, times_s: Array) -> Array:
+    def _margin(self, ways: "scipy.sparse.csr_array", shares: Array, times_s: Array) -> Array:
         """Passes in one half hour share their traffic, and those of one day its weather; neither are independent."""
-        from scipy.special import stdtrit  # slow to load, and no route needs it
-
         by_half_hour, by_day, believed, spare_days, few_halves = np.zeros((5, ways.shape[0]))
         for side, time_s in enumerate(times_s):
             errors = [self._errors(ways, shares, side, day, time_s) for day in self.sides[side]()]
@@ -103,11 +101,15 @@ class Study:
             few_halves = np.maximum(few_halves, lumpiness)
         variance = (spare_days * by_day + PRIOR_DAYS * believed) / (spare_days + PRIOR_DAYS)
         # Each part is widened as Student's t asks for the number of half hours, or of days, that it rests on.
-        within = stdtrit(np.maximum(1 / few_halves - 1, 2), 0.975) ** 2 * by_half_hour
-        between = stdtrit(spare_days + 4 * PRIOR_DAYS, 0.975) ** 2 * np.maximum(variance - by_half_hour, 0)
+        within = scipy.special.stdtrit(np.maximum(1 / few_halves - 1, 2), 0.975) ** 2 * by_half_hour
+        between = scipy.special.stdtrit(spare_days + 4 * PRIOR_DAYS, 0.975) ** 2 * np.maximum(
+            variance - by_half_hour, 0
+        )
         return np.asarray(np.sqrt(within + between))
 
-    def _errors(self, ways: csr_array, shares: Array, side: int, day: Seen, time_s: Array) -> list[Array]:
+    def _errors(
+        self, ways: "scipy.sparse.csr_array", shares: Array, side: int, day: Seen, time_s: Array
+    ) -> list[Array]:
         """By way: a day's squared errors by half hour and as a whole, whether it has any, and its squared weights."""
         both_s, both_m = self._sums[:, :, day.segment, day.stratum].sum(axis=1)
         pull = shares[day.segment, day.stratum] / (self._sums[1, side, day.segment, day.stratum] + 1e-9)
@@ -115,7 +117,7 @@ class Study:
         hidden = np.sqrt(np.maximum(1 - day.distance_m / both_m, 0.25))
         usual_s = day.distance_m * both_s / both_m
         taken, fitted, expected = (
-            (ways @ csr_array((pull * values, (day.segment, day.half_hour)), (len(shares), 48))).toarray()
+            (ways @ scipy.sparse.csr_array((pull * values, (day.segment, day.half_hour)), (len(shares), 48))).toarray()
             for values in (day.time_s / hidden, usual_s / hidden, usual_s)
         )
         pooled_s = (ways @ np.sum(shares * self._pooled_pace, axis=1))[:, None]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from scipy.sparse import csr_array
+import scipy
 
 from stc_pipeline.answers.changes import Changes, Seen, Study
 from stc_pipeline.answers.corridors import corridor_rows
@@ -120,7 +120,7 @@ def compared(study: Study, legs: pl.DataFrame) -> pl.DataFrame:
     legs = legs.with_columns(way=pl.struct("kind", "name").rank("dense").cast(pl.Int64) - 1)
     rows = legs.group_by("way").agg(pl.col("name", "kind").first(), pl.col("length_m").sum()).sort("way")
     cells = legs["way"].to_numpy(), legs["segment"].to_numpy()
-    ways = csr_array((legs["length_m"].to_numpy(), cells), (len(rows), len(study.length_m)))
+    ways = scipy.sparse.csr_array((legs["length_m"].to_numpy(), cells), (len(rows), len(study.length_m)))
     rows = _with_changes(rows.with_columns(observed_m=ways @ study.takes_part), study.changes(ways))
     sureness = pl.col("change_s").abs() / (pl.col("change_high_s") - pl.col("change_low_s"))
     return rows.sort("kind", -sureness.fill_nan(0), "name", nulls_last=True)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.sparse import coo_array, csr_array, diags_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.components import components
 from stc_pipeline.core.ragged import spread
 from stc_pipeline.measure.sums import interval_of
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
@@ -33,7 +33,7 @@ class Jams(NamedTuple):
     cells: pl.DataFrame
     """Columns event, segment, interval, speed_kmh and jam_probability."""
     usual_kmh: Array
-    downstream: csr_array
+    downstream: "scipy.sparse.csr_array"
 
 
 def find_jams(
@@ -65,7 +65,7 @@ def find_jams(
     # A brief spill-over beyond a head belongs to the queue behind it.
     is_spill = (length[ahead] < CORE_SHARE * length[behind]) & ~np.isin(ahead, leads[0])
     ends = np.concatenate([leads, _best(ahead, behind, is_spill, is_same_street, overlap)], axis=1)
-    event = connected_components(coo_array((np.ones(ends.shape[1]), tuple(ends)), (n_spells, n_spells)), False)[1]
+    event = components(n_spells, *ends)
     return Jams(cells.with_columns(event=event[spell]), usual_kmh, downstream)
 
 
@@ -77,12 +77,16 @@ def _best(own: Array, other: Array, is_allowed: Array, is_same_street: Array, ov
     return np.stack([own[order], other[order]])
 
 
-def _downstream(graph: Graph) -> csr_array:
+def _downstream(graph: Graph) -> "scipy.sparse.csr_array":
     """[segment, segment]. The other direction of a street has queues of its own."""
     before, at = spread(graph.leaving_start, graph.head)
     is_onwards, n = graph.leaving[at] != graph.twin[before], len(graph.head)
-    turns = csr_array((np.ones(is_onwards.sum()), (before[is_onwards], graph.leaving[at][is_onwards])), (n, n))
-    reach = csr_array(turns + turns @ diags_array((graph.length_m < BRIDGED_M).astype(float)) @ turns)
+    turns = scipy.sparse.csr_array(
+        (np.ones(is_onwards.sum()), (before[is_onwards], graph.leaving[at][is_onwards])), (n, n)
+    )
+    reach = scipy.sparse.csr_array(
+        turns + turns @ scipy.sparse.diags_array((graph.length_m < BRIDGED_M).astype(float)) @ turns
+    )
     reach.eliminate_zeros()
     return reach
 
@@ -129,7 +133,7 @@ def describe_events(jams: Jams, witnesses: pl.DataFrame, graph: Graph) -> pl.Dat
     return events.join(seen, on="event").join(_heads(cells, jams.downstream), on="event").sort("first", "segment")
 
 
-def _heads(cells: pl.DataFrame, downstream: csr_array) -> pl.DataFrame:
+def _heads(cells: pl.DataFrame, downstream: "scipy.sparse.csr_array") -> pl.DataFrame:
     """The furthest downstream of the segments that are jammed for long."""
     members = cells.group_by("event", "segment").agg(pl.len(), pl.col("lost_s").round().sum())
     members = members.with_columns(is_core=pl.col("len") >= CORE_SHARE * pl.col("len").max().over("event"))

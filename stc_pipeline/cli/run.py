@@ -1,5 +1,6 @@
 """stc run"""
 
+import time
 from collections import defaultdict
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Annotated
@@ -13,6 +14,7 @@ from stc_pipeline.core.zones import today
 if TYPE_CHECKING:
     from stc_pipeline.engine.freshness import Freshness
     from stc_pipeline.engine.pipeline import Pipeline
+    from stc_pipeline.engine.queue import BuildQueue
     from stc_pipeline.project import Project
 
 
@@ -77,6 +79,7 @@ def run_project(
 def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
     """Returns what failed."""
     from stc_pipeline.engine.freshness import Freshness
+    from stc_pipeline.engine.queue import BuildQueue, steps_at_once
     from stc_pipeline.tables.state.status import FAULTY, fresh_status
 
     freshness = Freshness(pipeline, days)
@@ -89,11 +92,12 @@ def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
         _warn_of_lasting_faults(freshness)
         return []
 
-    from stc_pipeline.hosting.warm_up import compiling_ahead
-
-    execution = pipeline.project.settings.execution
-    with compiling_ahead(1 if execution.dask_scheduler else execution.threads):
-        failed = _run_days(pipeline, stale)
+    if pipeline.project.settings.execution.dask_scheduler:
+        failed = _run_days(pipeline, stale, None)
+    else:
+        queue = BuildQueue(pipeline, stale)
+        with queue.running(steps_at_once(pipeline, stale)):
+            failed = _run_days(pipeline, stale, queue)
     _warn_of_lasting_faults(Freshness(pipeline, days))
     return failed
 
@@ -111,12 +115,13 @@ def _warn_of_lasting_faults(freshness: "Freshness") -> None:
         warn(f"{days[0]}{f' and {len(days) - 1:,} more days' * (len(days) > 1)}: {fault}")
 
 
-def _run_days(pipeline: "Pipeline", days: list[date]) -> list[str]:
+def _run_days(pipeline: "Pipeline", days: list[date], queue: "BuildQueue | None") -> list[str]:
+    last_line_at = time.perf_counter()
     from stc_pipeline.hosting.execute import run_days
 
     failed: list[str] = []
     warned: set[str] = set()
-    for report in run_days(pipeline, days):
+    for report in run_days(pipeline, days, queue):
         for warning in report.warnings:
             if warning not in warned:
                 warn(warning)
@@ -125,7 +130,9 @@ def _run_days(pipeline: "Pipeline", days: list[date]) -> list[str]:
             say(f"error: {report.label}: {error}")
         failed += [report.label] * bool(report.errors)
         steps = ", ".join(f"{name} {seconds:.1f}" for name, seconds in report.seconds.items() if seconds >= 0.5)
-        done = f"built in {sum(report.seconds.values()):.1f} s" + (f" ({steps})" if steps else "")
+        # Steps run side by side, so their own times add up to more.
+        elapsed_s, last_line_at = time.perf_counter() - last_line_at, time.perf_counter()
+        done = f"built in {elapsed_s:.1f} s" + (f" ({steps})" if steps else "")
         print(f"{report.label}: {'failed' if report.errors else done if report.seconds else 'fresh'}", flush=True)
     return failed
 

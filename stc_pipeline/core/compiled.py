@@ -4,13 +4,13 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import update_wrapper
 from pathlib import Path
+from threading import Lock
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 import numpy.typing as npt
-from numba.extending import register_jitable
 
 from stc_pipeline.core.kernel_cache import cache_folder
 
@@ -21,27 +21,58 @@ R = TypeVar("R")
 # Numba compiles a function anew for each literal and each width of integer passed to it; this makes them one type.
 int64 = cast(Callable[[Any], int], np.int64)
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_loading = Lock()
+# The `inlined` functions that Numba has not been told of yet.
+_unregistered: list[Callable[..., Any]] = []
 
 
-def _compiled(function: F, **options: bool) -> F:
+class _Kernel:
+    """Stands in for Numba's dispatcher, so that only a command that calls a kernel waits for Numba to load."""
+
+    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
+        update_wrapper(self, function)
+        self.py_func, self._options, self._dispatcher = function, options, None
+
+    @property
+    def dispatcher(self) -> Any:
+        if self._dispatcher is None:
+            with _loading:
+                self._dispatcher = self._dispatcher or _dispatcher_of(self.py_func, self._options)
+        return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Numba asks for this when one kernel calls another."""
+        return self.dispatcher._numba_type_
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.dispatcher(*arguments, **named)
+
+
+def _dispatcher_of(function: Callable[..., Any], options: dict[str, bool]) -> Any:
+    import numba
+    from numba.extending import register_jitable
+
+    while _unregistered:
+        register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(_unregistered.pop())
     folder = cache_folder(Path(function.__code__.co_filename))
     # Numba reads the setting when a function is decorated. It is put back, since the process may be someone else's.
     config: Any = numba.config
     theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        return cast(F, numba.njit(cache=folder is not None, nogil=True, **options, **_OPTIONS)(function))
+        return numba.njit(cache=folder is not None, nogil=True, **options, **_OPTIONS)(function)
     finally:
         config.CACHE_DIR = theirs
 
 
 def kernel(function: F) -> F:
     """Compile on first use, cache on disk, and release the GIL so that plain threads run it in parallel."""
-    return _compiled(function)
+    return cast(F, _Kernel(function))
 
 
 def leaf(function: F) -> F:
     """A kernel that allocates nothing. It counts no references, which would dominate a call made per record."""
-    return _compiled(function, _nrt=False)
+    return cast(F, _Kernel(function, _nrt=False))
 
 
 def inlined(function: F) -> F:
@@ -49,7 +80,8 @@ def inlined(function: F) -> F:
 
     That spares each call the copying of its arguments, and the compiler an entry point that unpacks them from Python.
     """
-    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    _unregistered.append(function)
+    return function
 
 
 def available_cores() -> int:

@@ -4,23 +4,48 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
-from typing import TypeVar
+from functools import cache
+from threading import Lock
+from typing import TYPE_CHECKING, TypeVar
 
-from rich.console import Console
-from rich.progress import Progress
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 LINE_EVERY_S = 5.0
 Part = TypeVar("Part", bound=Sized)
 Report = Callable[[int, int], None]
+_changing_bars = Lock()
+
+
+@cache
+def _bars() -> "Progress":
+    """Steps that run side by side share one display."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    return Progress(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty())
+
+
+@contextmanager
+def _bar(label: str) -> Iterator[Report]:
+    with _changing_bars:
+        task = _bars().add_task(label, total=None)
+        _bars().start()
+    try:
+        yield lambda done, total: _bars().update(task, completed=done, total=total)
+    finally:
+        with _changing_bars:
+            _bars().remove_task(task)
+            if not _bars().tasks:
+                _bars().stop()
 
 
 @contextmanager
 def progress(label: str) -> Iterator[Report]:
     """Yields a function of (done, total)."""
     if sys.stderr.isatty():
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(label, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
+        with _bar(label) as update:
+            yield update
         return
     last = time.monotonic()
 
@@ -28,7 +53,8 @@ def progress(label: str) -> Iterator[Report]:
         nonlocal last
         if time.monotonic() - last >= LINE_EVERY_S:
             last = time.monotonic()
-            print(f"{label} {done / max(total, 1):.0%}", file=sys.stderr, flush=True)
+            # In one piece, so that the lines of two threads do not mix.
+            print(f"{label} {done / max(total, 1):.0%}\n", end="", file=sys.stderr, flush=True)
 
     yield report
 

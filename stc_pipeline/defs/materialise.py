@@ -1,6 +1,7 @@
 """A step as a Dagster asset: its specs, and what happens when it is materialised."""
 
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from datetime import date
 from functools import lru_cache
 from pathlib import Path
@@ -11,6 +12,7 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.location import JOB, POOL, Location
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
 from stc_pipeline.engine.pipeline import Pipeline, Step, Verdict, fingerprint
+from stc_pipeline.engine.queue import BuildQueue
 from stc_pipeline.engine.runner import Outcome, catch_up, explain, is_disk_full, run_step
 from stc_pipeline.project import open_project
 from stc_pipeline.store.catalog import refresh_catalog
@@ -26,6 +28,8 @@ BATCH_TAG = "stc/batch"
 PARTITION_TAG = "dagster/partition"
 PROVENANCE = ("sources", "read_with", "carried_with", "content")
 Sources = Sequence[tuple[str, ...]]
+# Set by `stc run`, which has started the steps already.
+QUEUE: ContextVar[BuildQueue | None] = ContextVar("queue", default=None)
 
 
 class BuildConfig(dg.Config):
@@ -103,7 +107,8 @@ def _materialise(
     context: dg.AssetExecutionContext, location: Location, declared: Step, config: BuildConfig
 ) -> Iterator[object]:
     run, day = context.run, date.fromisoformat(context.partition_key) if declared.is_daily else None
-    pipeline = _pipeline_of_run(location.root, run.run_id, SETTLED_TAG in run.tags)
+    queue = QUEUE.get()
+    pipeline = queue.pipeline(day) if queue else _pipeline_of_run(location.root, run.run_id, SETTLED_TAG in run.tags)
     # Under a host's executor this process may be one step's alone, and its end would say nothing of the run.
     has_our_executor = location.is_alone or run.job_name == location.name(JOB)
     if has_our_executor and OWNER_TAG not in run.tags and not pipeline.project.settings.execution.dask_scheduler:
@@ -113,7 +118,7 @@ def _materialise(
     if tables := [table.name for table in step.outputs if location.key(table.name) in context.selected_asset_keys]:
         if day:
             _join_batch(context, location, pipeline, step, day)
-        outcome = run_step(pipeline, step, day, config.force, config.from_files)
+        outcome = queue.outcome(step, day) if queue else run_step(pipeline, step, day, config.force, config.from_files)
         # A command refreshes it once, when the run ends.
         if COMMAND_TAG not in run.tags:
             refresh_catalog(pipeline.store)

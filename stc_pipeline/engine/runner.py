@@ -5,16 +5,17 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
+from threading import Event
 
 from filelock import FileLock
 from polars.exceptions import PanicException
 
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.core.progress import progress
+from stc_pipeline.core.progress import Report, progress
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import BuildRequest, Pipeline, Step
-from stc_pipeline.engine.placing import place
 from stc_pipeline.store.atomic import sweep
 
 # The last is what SQLite says when it meets a quota, or cannot grow the index of its log.
@@ -29,9 +30,14 @@ class Outcome:
 
 
 def run_step(
-    pipeline: Pipeline, step: Step, day: date | None, force: bool = False, from_files: bool = False
+    pipeline: Pipeline,
+    step: Step,
+    day: date | None,
+    force: bool = False,
+    from_files: bool = False,
+    stop: Event | None = None,
 ) -> Outcome:
-    """Build the step's partition unless it is fresh."""
+    """Build the step's partition unless it is fresh. Once `stop` is set, it gives up at its next report of progress."""
     warnings: list[str] = []
     try:
         # A second run of the same partition waits, and then finds it fresh. The lock ends with its process.
@@ -39,15 +45,16 @@ def run_step(
             started, freshness = time.perf_counter(), Freshness(pipeline)
             is_frozen, changes = freshness.retention.is_frozen(step, day), freshness.changes(step, day)
             if is_frozen and day and changes:
+                from stc_pipeline.engine.placing import place  # loads PROJ
+
                 warnings += place(pipeline.store, [table.name for table in step.outputs], day)
             elif not is_frozen:
                 _require_upstream(freshness, step, day)
                 if changes or force or from_files:
                     sweep(pipeline.store.scratch_root)
-                    with progress(f"{day or ''} {step.name}".strip()) as report:
-                        _build(
-                            step, BuildRequest(pipeline, day, freshness.inputs(step, day), report, warnings, from_files)
-                        )
+                    with progress(f"{day or ''} {step.name}".strip()) as show:
+                        inputs, report = freshness.inputs(step, day), partial(_unless_stopped, stop, show)
+                        _build(step, BuildRequest(pipeline, day, inputs, report, warnings, from_files))
             is_due = bool(changes) or (not is_frozen and (force or from_files))
     except Exception as error:
         with suppress(OSError):
@@ -55,6 +62,12 @@ def run_step(
         raise
     _failure_file(pipeline, step, day).unlink(missing_ok=True)
     return Outcome(is_due, time.perf_counter() - started, warnings)
+
+
+def _unless_stopped(stop: Event | None, show: Report, done: int, total: int) -> None:
+    if stop and stop.is_set():
+        raise KeyboardInterrupt
+    show(done, total)
 
 
 def _build(step: Step, request: BuildRequest) -> None:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from datetime import date
 from functools import partial
@@ -13,10 +14,11 @@ from stc_pipeline.core.compiled import ordered_map
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.location import JOB
-from stc_pipeline.defs.materialise import COMMAND_TAG, PARTITION_TAG
+from stc_pipeline.defs.materialise import COMMAND_TAG, PARTITION_TAG, QUEUE
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline, Step
+from stc_pipeline.engine.queue import BuildQueue
 from stc_pipeline.engine.stages import daily_stages, reads_days
 from stc_pipeline.hosting.instance import open_instance
 from stc_pipeline.hosting.sqlite_tuning import databases_held_open
@@ -37,8 +39,11 @@ class RunReport:
 Build = Callable[[Sequence[Step], date | None, RunReport], RunReport]
 
 
-def run_days(pipeline: Pipeline, days: list[date]) -> Iterator[RunReport]:
-    """Build what is stale: the network, then the days, then the models over all days."""
+def run_days(pipeline: Pipeline, days: list[date], queue: BuildQueue | None = None) -> Iterator[RunReport]:
+    """Build what is stale: the network, then the days, then the models over all days.
+
+    With a `queue` that is running, the assets only wait for its steps and record them.
+    """
     project, at_once = pipeline.project, 1
     if address := project.settings.execution.dask_scheduler:
         from stc_pipeline.hosting.cluster import count_workers
@@ -47,11 +52,10 @@ def run_days(pipeline: Pipeline, days: list[date]) -> Iterator[RunReport]:
         at_once = project.settings.execution.concurrent_runs or n_workers
     job = build_definitions(project, tuple(days)).resolve_job_def(JOB)
     with open_instance(project) as instance:
-        build = partial(_build, pipeline, job, instance)
+        build = partial(_build, pipeline, job, instance, queue)
         network = build([step for step in pipeline.steps if not reads_days(pipeline, step)], None, RunReport("network"))
-        if (
-            any(step.outputs[0].group == "network" for step in Freshness(pipeline, []).stale_steps(None))
-            and network.errors
+        if network.errors and any(
+            step.outputs[0].group == "network" for step in Freshness(pipeline, []).stale_steps(None)
         ):
             raise StcError(network.errors[0])
         if network.seconds or network.errors:
@@ -86,13 +90,15 @@ def _build(
     pipeline: Pipeline,
     job: dg.JobDefinition,
     instance: dg.DagsterInstance,
+    queue: BuildQueue | None,
     steps: Sequence[Step],
     day: date | None,
     report: RunReport,
 ) -> RunReport:
     """One Dagster run of those of `steps` that are stale, added to `report`."""
-    # Planned only now, so that a day goes on without the history of one that failed.
-    stale = [step for step in Freshness(pipeline, [day] if day else []).stale_steps(day) if step in steps]
+    # Without a queue it is planned only now, so that a day goes on without the history of one that failed.
+    planned = queue.steps(day) if queue else Freshness(pipeline, [day] if day else []).stale_steps(day)
+    stale = [step for step in planned if step in steps]
     if day:
         stale = _without_blocked(pipeline, stale)
     if not stale:
@@ -104,8 +110,11 @@ def _build(
         "run_config": QUIET,
     }
     if pipeline.project.settings.execution.dask_scheduler is None:
+        (context := copy_context()).run(QUEUE.set, queue)
         with databases_held_open():
-            events = job.execute_in_process(raise_on_error=False, **options).all_events
+            events = context.run(job.execute_in_process, raise_on_error=False, **options).all_events
+        if queue and day:
+            queue.release(day)
     else:
         from stc_pipeline.hosting.cluster import execute_on_cluster
 

@@ -5,10 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.components import components
 from stc_pipeline.network.graph import Roads
 
 CELL_M = 100.0
@@ -109,7 +108,7 @@ def _missing_roads(roads: Roads, tree: shapely.STRtree, records: pl.DataFrame) -
         return pl.DataFrame(schema=COLUMNS)
     points = shapely.points(cells.to_numpy().astype(float))
     one, other = shapely.STRtree(points).query(points, "dwithin", 2.9)
-    place = connected_components(coo_array((np.ones(len(one)), (one, other))), directed=False)[1]
+    place = components(len(points), one, other)
     outline = shapely.convex_hull(shapely.multipoints(shapely.get_coordinates(roads.lines))).buffer(EDGE_M)
     cells = cells.with_columns(is_inside=shapely.contains_xy(outline, *((cells.to_numpy() + 0.5) * CELL_M).T))
     apart = sum((pl.col(key) - pl.col(key).median()).abs() for key in keys)

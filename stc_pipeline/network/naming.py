@@ -2,8 +2,8 @@
 
 import numpy as np
 import polars as pl
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from stc_pipeline.network.graph import Roads
 from stc_pipeline.network.roads import Array
@@ -69,7 +69,7 @@ def _spread(found: Array, node: Array, far: Array, may_ask: Array) -> Array:
 
 def _nearest(street: Array, centres: Array, places: Array) -> Array:
     named = np.flatnonzero(street >= 0)
-    near = KDTree(centres[named]).query(places, N_NEAREST, distance_upper_bound=NEAR_M)[1]
+    near = scipy.spatial.KDTree(centres[named]).query(places, N_NEAREST, distance_upper_bound=NEAR_M)[1]
     others = np.append(street[named], -1)[near]
     is_other = (others != street[:, None]) & (others >= 0)
     return np.where(is_other.any(axis=1), others[np.arange(len(others)), is_other.argmax(axis=1)], -1)

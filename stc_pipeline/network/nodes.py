@@ -2,22 +2,17 @@
 
 import numpy as np
 import polars as pl
+import scipy
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from stc_pipeline.config.network import NetworkSettings
+from stc_pipeline.core.components import components
 from stc_pipeline.network.geometry import end_points, in_pieces, lengths_m, on_globe
 from stc_pipeline.network.roads import Array, Findings, counted, lines_of, wkb_of
 
 NODE_RADIUS_M = 40.0  # some tools end their lines at the edge of a junction, not at its centre
 MIN_LENGTH_M = 0.001
 UNSPLIT_SHARE = 0.1
-
-
-def components(n: int, first: Array, second: Array, connection: str = "weak") -> Array:
-    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(n, n))
-    return np.asarray(connected_components(graph, connection=connection)[1])
 
 
 def node_numbers(roads: pl.DataFrame) -> tuple[pl.Series, Array, Array]:
@@ -84,11 +79,9 @@ def join_by_end_points(roads: pl.DataFrame, snap_m: float) -> pl.DataFrame:
     nodes = pl.concat([roads["from_node"], roads["to_node"]])
     if not nodes.has_nulls():
         return roads
-    from scipy.spatial import KDTree  # slow to load, and files with node columns do without it
-
     points = end_points(lines_of(roads))
     _, first, place = np.unique(_places(points), return_index=True, return_inverse=True)
-    pairs = KDTree(on_globe(points[first])).query_pairs(snap_m, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(on_globe(points[first])).query_pairs(snap_m, output_type="ndarray")
     names = pl.Series([f"{lon:.7f},{lat:.7f}" for lon, lat in (points[first].round(7) + 0.0).tolist()])
     ends = pl.DataFrame({"node": nodes, "place": names.gather(place), "group": components(len(first), *pairs.T)[place]})
     nodes = ends.select(pl.coalesce("node", pl.col("node").min().over("group"), pl.col("place").min().over("group")))[

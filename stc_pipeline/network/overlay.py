@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+import scipy
 import shapely
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from stc_pipeline.network.geometry import EARTH_RADIUS_M, on_globe
 from stc_pipeline.network.roads import Array, wkb_of
@@ -24,7 +23,7 @@ BLOCK_DEGREES = 0.05
 
 
 class Overlay(NamedTuple):
-    shared_m: csr_array
+    shared_m: "scipy.sparse.csr_array"
     """[line, road]: the metres of the line that lie on the road and run its way."""
     line_m: Array
     road_m: Array
@@ -61,14 +60,16 @@ def lay(lines: Array, roads: Array) -> Overlay:
             _near(line_tree, lines[block], 2 * REACH_M),
         )
         line, road, metres = _nearest(_sample(lines[block]), _sample(roads[near_roads]), _sample(lines[rivals]))
-        pairs = csr_array((metres, (line, road)), (len(block), len(near_roads))).tocoo()
+        pairs = scipy.sparse.csr_array((metres, (line, road)), (len(block), len(near_roads))).tocoo()
         found.append((block[pairs.row], near_roads[pairs.col], pairs.data))
     line, road, metres = map(np.concatenate, zip(*found, strict=True))
     # A line that is not on the map may still touch the end of a road with its last sample or two.
     is_sliver = metres <= np.minimum(SLIVER_M, np.minimum(line_m[line], road_m[road]) / 2)
     is_kept = ~is_sliver | (np.bincount(line, metres, len(lines)) > line_m / 2)[line]
     return Overlay(
-        csr_array((metres[is_kept], (line[is_kept], road[is_kept])), (len(lines), len(roads))), line_m, road_m
+        scipy.sparse.csr_array((metres[is_kept], (line[is_kept], road[is_kept])), (len(lines), len(roads))),
+        line_m,
+        road_m,
     )
 
 
@@ -116,8 +117,8 @@ def _sample(lines: Array) -> _Samples:
 
 def _nearest(lines: _Samples, roads: _Samples, rivals: _Samples) -> tuple[Array, Array, Array]:
     """The line, road and metres of each sample that lies on a road. `rivals` are all the lines around."""
-    distance_m, nearest = KDTree(roads.points).query(lines.points, distance_upper_bound=REACH_M)
+    distance_m, nearest = scipy.spatial.KDTree(roads.points).query(lines.points, distance_upper_bound=REACH_M)
     found = np.flatnonzero(np.isfinite(distance_m))
-    nearest_line_m = KDTree(rivals.points).query(roads.points[nearest[found]])[0]
+    nearest_line_m = scipy.spatial.KDTree(rivals.points).query(roads.points[nearest[found]])[0]
     found = found[distance_m[found] <= nearest_line_m + SLACK_M]
     return lines.line[found], roads.line[nearest[found]], lines.metres[found]

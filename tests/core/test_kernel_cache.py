@@ -14,7 +14,7 @@ from stc_pipeline.helper import FACTOR
 def scaled(x):
     return FACTOR * x
 """
-CALL = "from stc_pipeline.scale import scaled as f; print(f(10), len(f.stats.cache_hits))"
+CALL = "from stc_pipeline.scale import scaled as f; print(f(10), len(f.dispatcher.stats.cache_hits))"
 
 
 @pytest.fixture

@@ -7,8 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+import scipy
 
 from stc_pipeline.core.compiled import Array, available_cores, kernel, leaf
 from stc_pipeline.stc.published.correlation import is_flat, moments, solve_vacancy
@@ -98,8 +97,10 @@ def _regions(problem: Problem) -> list[Array]:
     n = problem.speeds.shape[1]
     if n <= REGION_SEGMENTS:
         return [np.arange(n)]
-    linked = csr_array((np.ones(len(problem.segment), bool), (problem.upstream, problem.segment)), shape=(n, n))
-    order = reverse_cuthill_mckee(linked).astype(np.int64)
+    linked = scipy.sparse.csr_array(
+        (np.ones(len(problem.segment), bool), (problem.upstream, problem.segment)), shape=(n, n)
+    )
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(linked).astype(np.int64)
     return [np.sort(members) for members in np.array_split(order, -(-n // REGION_SEGMENTS))]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import convolve1d
+import scipy
 
 from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.compiled import Array
@@ -94,7 +94,7 @@ def _add_at(grid: Array, row: Array, slot: Array, values: Array) -> None:
 
 def _with_next_slots(grid: Array) -> Array:
     """A daily jam comes a little earlier or later each day."""
-    return np.asarray(convolve1d(grid, [0.5, 1, 0.5], mode="wrap"))
+    return np.asarray(scipy.ndimage.convolve1d(grid, [0.5, 1, 0.5], mode="wrap"))
 
 
 def all_day_rows(places: Places, time_s: Array, distance_m: Array) -> Rows:

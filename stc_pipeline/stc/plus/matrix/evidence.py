@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from stc_pipeline.core.compiled import Array, leaf
 
@@ -101,7 +101,7 @@ def _add_rows(segment: Array, column: Array, weight: Array, speed: Array, scale:
 
 def group_sums(sums: Array, group: Array) -> Array:
     """[2, row, interval] added up to [2, group, interval]."""
-    members = csr_array((np.ones(len(group), np.float32), (group, np.arange(len(group)))))
+    members = scipy.sparse.csr_array((np.ones(len(group), np.float32), (group, np.arange(len(group)))))
     return np.stack([members @ part for part in sums])
 
 

@@ -1,7 +1,7 @@
 """Weights for the links of a plain matrix, from how its columns have moved together."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy
 
 from stc_pipeline.core.compiled import Array, kernel
 from stc_pipeline.stc.plus.links import MOST_NEIGHBOURS, Links, Neighbours, strongest
@@ -39,7 +39,9 @@ def _without_trend(days: Array, trend: int) -> Array:
     """[segment, interval]"""
     series = np.ascontiguousarray(days.reshape(-1, days.shape[2]).T)
     is_seen = (~np.isnan(series)).astype(np.float32)
-    total, weight = (gaussian_filter1d(part, trend, truncate=3) for part in (np.nan_to_num(series), is_seen))
+    total, weight = (
+        scipy.ndimage.gaussian_filter1d(part, trend, truncate=3) for part in (np.nan_to_num(series), is_seen)
+    )
     return np.asarray(series - total / np.maximum(weight, 1e-6), np.float32)
 
 

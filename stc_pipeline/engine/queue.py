@@ -1,0 +1,124 @@
+"""Build many partitions side by side, each as soon as all that it reads is built.
+
+Most steps keep one core busy, and Dagster's bookkeeping another. So `stc run` starts the steps here, on threads, and each
+asset waits for its own step and records the outcome.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import date
+from threading import Condition, Event, Thread
+
+from stc_pipeline.engine.freshness import Freshness
+from stc_pipeline.engine.pipeline import Pipeline, Step
+from stc_pipeline.engine.runner import Outcome, run_step
+from stc_pipeline.engine.stages import reads_days
+from stc_pipeline.store.maps import ROADS
+
+Task = tuple[str, date | None]
+"""A step's name, and its day."""
+
+
+class BuildQueue:
+    """What is stale of the network, of some days, and of the models over all days."""
+
+    def __init__(self, pipeline: Pipeline, days: list[date]) -> None:
+        self._pipeline, self._freshness = pipeline, Freshness(pipeline, days)
+        self._pipelines = dict.fromkeys([None, *days[:1]], pipeline)
+        undated = self._freshness.stale_steps(None)
+        self._summaries = {(step.name, None) for step in undated if reads_days(pipeline, step)}
+        tasks: list[Task] = [(step.name, day) for day in (None, *days) for step in self._freshness.stale_steps(day)]
+        # The earliest day first, and within it the steps that most others wait for.
+        first, chains = min(days, default=date.min), _longest_chains(pipeline)
+        tasks.sort(key=lambda task: (task in self._summaries, task[1] or first, -chains[task[0]]))
+        self._outcomes: dict[Task, Future[Outcome | None]] = {task: Future() for task in tasks}
+        self._waiting = {task: self._inputs_of(task) for task in tasks}
+        self._n_before_summaries = len(tasks) - len(self._summaries)
+        self._changed, self._stop = Condition(), Event()
+
+    def steps(self, day: date | None) -> list[Step]:
+        return [step for step in self._pipeline.steps if (step.name, day) in self._outcomes]
+
+    def pipeline(self, day: date | None) -> Pipeline:
+        """Each day looks at the trace files afresh, since they may change during a long run."""
+        return self._pipelines.setdefault(day, replace(self._pipeline, unsettled=set()))
+
+    def release(self, day: date) -> None:
+        """The day is recorded, and its view of the trace files can go."""
+        self._pipelines.pop(day, None)
+
+    def outcome(self, step: Step, day: date | None) -> Outcome:
+        """Waits for the step, and raises its error. One that was passed over is tried now, so that it says why."""
+        return self._outcomes[step.name, day].result() or run_step(self.pipeline(day), step, day)
+
+    @contextmanager
+    def running(self, at_once: int) -> Iterator[None]:
+        workers = [Thread(target=self._work, daemon=True) for _ in range(at_once)]
+        for worker in workers:
+            worker.start()
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._stop.set()
+                self._changed.notify_all()
+            for worker in workers:
+                worker.join()
+
+    def _inputs_of(self, task: Task) -> list[Task]:
+        name, day = task
+        # A forgotten day is placed on the map even if its step does not read that.
+        read: list[Task] = [(ROADS, None)] * (day is not None)
+        for need in self._pipeline.step_of[name].needs:
+            upstream = self._pipeline.step_of[need.table]
+            days = self._freshness.days_read(need, day) if day else []
+            read += [(upstream.name, other) for other in (days if upstream.is_daily else [None])]
+        return [other for other in read if other in self._outcomes]
+
+    def _is_ready(self, task: Task) -> bool:
+        is_early = task in self._summaries and self._n_before_summaries > 0
+        return not is_early and all(self._outcomes[other].done() for other in self._waiting[task])
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                while not (self._stop.is_set() or (task := next(filter(self._is_ready, self._waiting), None))):
+                    self._changed.wait()
+                if self._stop.is_set() or not task:
+                    return
+                inputs = self._waiting.pop(task)
+            self._build(task, inputs)
+            with self._changed:
+                self._n_before_summaries -= task not in self._summaries
+                self._changed.notify_all()
+
+    def _build(self, task: Task, inputs: list[Task]) -> None:
+        name, day = task
+        # A day goes on without the history of one that failed.
+        needed = [self._outcomes[other] for other in inputs if other[1] in (None, day)]
+        try:
+            is_blocked = any(one.exception() or not one.result() for one in needed)
+            if is_blocked or (task in self._summaries and not self._pipeline.store.days("completed_speeds")):
+                self._outcomes[task].set_result(None)
+            else:
+                step = self._pipeline.step_of[name]
+                self._outcomes[task].set_result(run_step(self.pipeline(day), step, day, stop=self._stop))
+        except BaseException as error:  # a panic in Polars is no Exception, and its asset would wait for ever
+            self._outcomes[task].set_exception(error)
+
+
+def steps_at_once(pipeline: Pipeline, days: list[date]) -> int:
+    import os
+
+    return int(os.environ.get("AT_ONCE", 2))
+
+
+def _longest_chains(pipeline: Pipeline) -> dict[str, int]:
+    """By step: how many steps follow it, one after another."""
+    chains = {step.name: 0 for step in pipeline.steps}
+    for step in reversed(pipeline.steps):
+        for upstream in (pipeline.step_of[need.table].name for need in step.needs):
+            chains[upstream] = max(chains[upstream], chains[step.name] + 1)
+    return chains
