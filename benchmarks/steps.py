@@ -17,7 +17,7 @@ def profile(root: Path, names: list[str]) -> Iterator[dict[str, object]]:
     """Of the project's last day."""
     pipeline = open_pipeline(open_project(root))
     last = known_days(pipeline)[-1]
-    for step in [pipeline.step_of[name] for name in names] or pipeline.steps:
+    for step in [pipeline.step_of[name] for name in names] or [step for step in pipeline.steps if not step.is_live]:
         day, started = last if step.is_daily else None, time.process_time()
         outcome = run_step(pipeline, step, day, force=True)
         yield {

@@ -2,6 +2,8 @@
 
 import os
 import sys
+from io import TextIOWrapper
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -73,7 +75,18 @@ def _options(
     pass
 
 
+def _use_utf8() -> None:
+    """Some cron jobs have an ASCII locale, in which no name with an accent can be printed, or opened as a file."""
+    is_command = Path(sys.argv[0]).name == "stc" and Path(sys.argv[0]).is_file()
+    if is_command and sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
+        os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONUTF8": "1"})
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, TextIOWrapper):
+            stream.reconfigure(encoding="utf-8" if stream.encoding == "ascii" else None, errors="backslashreplace")
+
+
 def main() -> None:
+    _use_utf8()
     # Nothing here multiplies large matrices, and idle BLAS threads spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

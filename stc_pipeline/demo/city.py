@@ -9,8 +9,8 @@ import numpy as np
 import shapely
 
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.components import components
 from stc_pipeline.demo.sizes import Size
-from stc_pipeline.network.nodes import components
 
 # Empty country, in a zone whose clocks never change: a day's traffic then fits any date.
 TIMEZONE = "Australia/Brisbane"

@@ -1,7 +1,7 @@
 """Build many partitions side by side, each as soon as all that it reads is built.
 
-Most steps keep one core busy, and Dagster's bookkeeping another. So `stc run` starts the steps here, on threads, and each
-asset waits for its own step and records the outcome.
+Most steps keep only one core busy. So `stc run` starts the steps here, on threads, while Dagster is still loading.
+Each asset then waits for its own step and records the outcome.
 """
 
 from collections.abc import Iterator

@@ -12,7 +12,7 @@ from pathlib import Path
 from stc_pipeline.config.live import Feed
 from stc_pipeline.project import Project
 from stc_pipeline.store.atomic import replacing, sweep
-from stc_pipeline.traces.formats.gtfs_realtime import PROTOBUF
+from stc_pipeline.traces.known_formats import POLL_BYTES
 from stc_pipeline.traces.sources import POLLS_FOLDER, POLLS_MARKER
 
 # Readers of traces pass over folders whose names start so.
@@ -22,7 +22,7 @@ _REPLY = re.compile(r"\d{9}\.(pb|json|dat)")
 
 def suffix_of(body: bytes) -> str:
     """Only for people: formats are told by their content."""
-    return ".pb" if PROTOBUF.match(body) else ".json" if body.lstrip()[:1] in (b"{", b"[") else ".dat"
+    return ".pb" if re.match(POLL_BYTES, body) else ".json" if body.lstrip()[:1] in (b"{", b"[") else ".dat"
 
 
 def keep_reply(project: Project, feed: Feed, body: bytes, time_s: float, is_readable: bool = True) -> Path:

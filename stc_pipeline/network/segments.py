@@ -7,8 +7,9 @@ import polars as pl
 import shapely
 
 from stc_pipeline.config.network import NetworkSettings
+from stc_pipeline.core.components import components
 from stc_pipeline.network import tags
-from stc_pipeline.network.nodes import components, node_numbers, without_zero_lengths
+from stc_pipeline.network.nodes import node_numbers, without_zero_lengths
 from stc_pipeline.network.roads import Findings, counted, lines_of, listed, wkb_of
 from stc_pipeline.store.schemas import TABLES
 

@@ -1,4 +1,4 @@
-"""Every table the pipeline writes, each column described once."""
+"""Every table the pipeline writes, each after those that it reads, and each column described once."""
 
 from dataclasses import dataclass
 

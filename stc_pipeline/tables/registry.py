@@ -1,33 +1,28 @@
 """Every table of a project, each after those that it reads."""
 
+import pkgutil
+from importlib import import_module
+
+from stc_pipeline import tables
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.project import Project
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables import answers, labels, matching, measurement, model, network, passes, speeds, traces
 from stc_pipeline.tables.sql_models import model_steps
+from stc_pipeline.tables.support.builder import Declaration
 
-DECLARATIONS = (
-    network.road_segments,
-    network.upstream_pairs,
-    labels.segment_names,
-    labels.zone_segments,
-    labels.calendar,
-    traces.raw_traces,
-    matching.matched_points,
-    matching.network_gaps,
-    passes.traversals,
-    measurement.interval_speeds,
-    measurement.probe_evidence,
-    model.pace_sums,
-    model.model_layers,
-    measurement.lag_tables,
-    measurement.correlation_windows,
-    speeds.completed_speeds,
-    answers.congestion_events,
-    answers.corridor_segments,
-    answers.corridor_times,
-)
+
+def _declarations() -> tuple[Declaration, ...]:
+    """Every function under `@table` in this folder, in the order of store/schemas.py."""
+    names = (
+        name for _, name, is_folder in pkgutil.iter_modules(tables.__path__, "stc_pipeline.tables.") if not is_folder
+    )
+    values = [value for name in names if name != __name__ for value in vars(import_module(name)).values()]
+    found = {value.name: value for value in values if isinstance(value, Declaration)}
+    return tuple(found[name] for name in sorted(found, key=list(TABLES).index))
+
+
+DECLARATIONS = _declarations()
 # So that SQL models can read them. See live/tick.py.
 LIVE = Step((TABLES["live_speeds"], TABLES["live_events"]), lambda request: None)
 

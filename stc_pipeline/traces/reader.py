@@ -33,6 +33,7 @@ from stc_pipeline.traces.inference.columns import (
 from stc_pipeline.traces.inference.coordinates import is_known_system, is_projected
 from stc_pipeline.traces.inference.times import find_date_order, parse_times, time_column
 from stc_pipeline.traces.inference.zones import count_steps, settle_repeated_hour
+from stc_pipeline.traces.known_formats import POLL_NAME
 from stc_pipeline.traces.normalising import normalise
 from stc_pipeline.traces.reading import Reading, check_faults, check_for_rounding
 from stc_pipeline.traces.rows import NO_TIME, Reason, Rows, from_frame
@@ -71,7 +72,7 @@ def read_source(
 
 
 def _tables(path: Path, name: str, settings: TraceSettings) -> Iterator[tuple[Member, TraceTable]]:
-    if gtfs_realtime.SUFFIX.search(name) and not _unpacks(path, name, settings):
+    if re.search(POLL_NAME, name) and not _unpacks(path, name, settings):
         lost = Member(name, io.BytesIO(), b"")
         yield from ((lost, table) for table in gtfs_realtime.open_polls(name, lambda: [None]))
         return

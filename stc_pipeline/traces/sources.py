@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.traces import remote
+from stc_pipeline.traces.known_formats import FORMATS
 
 NAMES_SHOWN = 10
 # The replies that `stc live` has kept are always among the traces. The marker tells this folder from one of the user's.
 POLLS_FOLDER, POLLS_MARKER = "polls", ".kept-by-stc"
 _PACKED = r"(tar\.)?(gz|gzip|bz2|xz)|zip|tar|tgz"
-_PLAIN = r"[ctp]sv|tab|txt|dat|(?:geo)?parquet|pq|(?:nd|geo)?jsonl?|gpx|xlsx|plt|rec|pbf?|protobuf|gtfsrt|bin"
+_PLAIN = "|".join(known.suffixes for known in FORMATS)
 _SUFFIXES = re.compile(rf"(\.({_PLAIN}))?(\.({_PACKED}))?$", re.IGNORECASE)
 _UNFINISHED = re.compile(
     r"^[._~#]|~$|\.(tmp|temp|part|partial|filepart|crdownload|download|swp|bak|lock|crc)(\.|$)", re.IGNORECASE

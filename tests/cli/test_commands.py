@@ -3,8 +3,12 @@
 import csv
 import io
 import json
+import os
 import socket
+import subprocess
+import sys
 from importlib.metadata import version
+from pathlib import Path
 from shutil import rmtree
 
 import duckdb
@@ -230,3 +234,12 @@ def test_a_long_failure_is_a_short_note_with_details(town):
     assert len(row["notes"]) <= 160 < 1000 < len(row["details"])
     assert row["notes"].endswith('lon_e7 / 1e7" }.')
     assert max(map(len, stc("status", "--project", town).out.splitlines())) < 240
+
+
+@pytest.mark.parametrize("variable", ["LC_ALL=C", "PYTHONIOENCODING=ascii"])
+def test_accents_survive_an_ascii_locale(built_town, tmp_path, variable):
+    environment = os.environ | {"PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"} | dict([variable.split("=")])
+    (file := tmp_path / "Straße.csv").write_text("name\nCésar Chávez\n", encoding="utf-8")
+    command = [Path(sys.executable).with_name("stc"), "sql", "--project", built_town, f"from read_csv('{file}')"]
+    done = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
+    assert (done.stderr, done.stdout.splitlines()[-1]) == ("", "César Chávez")

@@ -38,7 +38,7 @@ class TextDialect:
 def open_delimited(member: Member, settings: TraceSettings, known: TextDialect | None = None) -> Iterator[TraceTable]:
     head = next((block for block in text_blocks(member, settings) if block.strip()), b"")
     if b"\0" in head[:4096] and re.search(rb"[\x01-\x08]", head[:4096]):  # zeros alone may be padding
-        fix = "Give CSV, Parquet, JSON Lines, GPX or xlsx, or leave it out of traces.paths"
+        fix = "Give a format of docs/inputs.md, such as CSV or Parquet, or leave it out of traces.paths"
         raise InputError(member.name, "it is not text, nor any other known format", fix)
     lines = [line.decode() for line in head.lstrip(b"\n").split(b"\n", SAMPLE_LINES)[:SAMPLE_LINES]]
     if not any(line.strip(' \t,;|"') and not line.startswith("#") for line in lines):

@@ -8,13 +8,12 @@ from typing import Any
 
 import polars as pl
 
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.traces.formats.json_lines import is_one_document, read_documents, read_whole
+from stc_pipeline.traces.formats.streams import Member, first_text
 from stc_pipeline.traces.formats.table import BATCH_ROWS, FEED, MALFORMED, OUTDATED, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
-# A message opens with its header, and that with a short version such as "2.0".
-PROTOBUF = re.compile(rb"\x0a[\x80-\xff]?[\x00-\x7f]\x0a[\x00-\x08]|.{0,40}\x0a\x03[12]\.0\x10", re.DOTALL)
-JSON = re.compile(r'\[?\s*\{\s*"(header"\s*:\s*\{\s*"(gtfs|timestamp|incr)|entity"\s*:\s*\[|entities"\s*:\s*\[)', re.I)
-SUFFIX = re.compile(r"\.(pb|protobuf|gtfsrt)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 # Feeds go on listing a vehicle for weeks after its last fix.
 OUTDATED_AFTER_S = 3600
 # Each column's place within a VehiclePosition.
@@ -91,6 +90,16 @@ def _folded(key: str) -> str:
 
 def _members(value: object) -> Row:
     return {_folded(key): item for key, item in value.items()} if isinstance(value, dict) else {}
+
+
+def open_protobuf_poll(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
+    return open_polls(member.name, lambda: [protobuf_poll(read_whole(member))])
+
+
+def open_json_polls(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
+    start = first_text(member, settings)
+    is_whole = is_one_document(start.removeprefix("[")) or start.partition("\n")[0].rstrip().endswith("[")
+    return open_polls(member.name, lambda: map(json_poll, read_documents(member, settings, is_whole=is_whole)))
 
 
 def open_polls(name: str, polls: Callable[[], Iterable[Poll]]) -> Iterator[TraceTable]:

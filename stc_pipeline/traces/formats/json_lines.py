@@ -10,7 +10,7 @@ import polars as pl
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError, NotTraces
 from stc_pipeline.traces.formats.nesting import Path, Record, find_path, flat, records_at
-from stc_pipeline.traces.formats.streams import Member, encoding_of, text_blocks, valid_utf8
+from stc_pipeline.traces.formats.streams import Member, encoding_of, first_text, text_blocks, valid_utf8
 from stc_pipeline.traces.formats.table import MALFORMED, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
@@ -19,6 +19,10 @@ MAX_LIST_BYTES = 100_000_000  # a list is read whole
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 _NOT_BLANK = re.compile(r"\S")
 _LONG_DOCUMENT = re.compile(rb"\A[^\n]*(?:\[\s*\{|\{[^\n]*\{[^\n]*\{[^\n]*\Z)")
+
+
+def open_documents(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
+    return open_json(member, settings, is_array=is_one_document(first_text(member, settings)))
 
 
 def open_json(member: Member, settings: TraceSettings, *, is_array: bool = False) -> Iterator[TraceTable]:

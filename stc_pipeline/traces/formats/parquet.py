@@ -7,13 +7,14 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet
 
+from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import NotTraces
 from stc_pipeline.traces.formats.streams import Member
 from stc_pipeline.traces.formats.table import BATCH_ROWS, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
 
-def open_parquet(member: Member) -> Iterator[TraceTable]:
+def open_parquet(member: Member, settings: TraceSettings | None = None) -> Iterator[TraceTable]:
     file = pyarrow.parquet.ParquetFile(member.stream, pre_buffer=False, buffer_size=1 << 20)
     names = _flat(file.schema_arrow.empty_table()).column_names
 

@@ -150,6 +150,10 @@ def _trace_items(archive: zipfile.ZipFile, name: str) -> list[zipfile.ZipInfo]:
     return sorted(items, key=lambda item: item.filename)
 
 
+def first_text(member: Member, settings: TraceSettings) -> str:
+    return member.head.decode(encoding_of(member.head, settings), "ignore").lstrip("\ufeff \t\r\n")
+
+
 def encoding_of(head: bytes, settings: TraceSettings) -> str:
     for mark, encoding in _BOMS:
         if head.startswith(mark):

@@ -11,8 +11,6 @@ from stc_pipeline.traces.formats.json_lines import open_json, read_whole
 from stc_pipeline.traces.formats.streams import Member
 from stc_pipeline.traces.formats.table import TraceTable
 
-PLT = re.compile(r"(?i)(Geolife trajectory|OziExplorer Track).*\s+WGS ?84")
-REC = re.compile(r"\d{4}-\d\d-\d\dT\S+\t.*\t\{")
 _PLT_NAMES = ["lat", "lon", "-", "altitude_ft", "days", "date", "time"]
 
 

@@ -19,6 +19,8 @@ def open_workbook(member: Member, settings: TraceSettings) -> Iterator[TraceTabl
     """Every visible sheet that holds traces. Sheets of notes or totals beside them are passed over."""
     import fastexcel
 
+    if not member.head.startswith(b"PK"):
+        raise InputError(member.name, "it is an old or encrypted Excel workbook", "Save it as xlsx or CSV")
     book = fastexcel.read_excel(member.stream.read())
     problems, is_any_read = [], False
     for name in book.sheet_names:
