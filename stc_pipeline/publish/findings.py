@@ -2,18 +2,29 @@
 
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-from stc_pipeline.publish.day import DEFAULT, PublishedDay
-from stc_pipeline.publish.loading import read_model
+from stc_pipeline.answers.selection import select
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.project import Project
+from stc_pipeline.publish.day import POOLED, PublishedDay
+from stc_pipeline.publish.studies import bottleneck_question, open_study
 from stc_pipeline.store.partitions import Store
 
 N_BOTTLENECKS, MOST_EVENTS, MOST_GAPS = 10, 100, 10
+# As `stc bottlenecks` has it by default.
+MIN_PASSES = 10
 Rows = list[dict[str, Any]]
 
 
 def _numbers(day: PublishedDay) -> pl.DataFrame:
     return day.axes.segments.select("segment_id").with_row_index("segment")
+
+
+def _numbered_queue(day: PublishedDay) -> pl.Expr:
+    ids = pl.Enum(day.axes.segments["segment_id"])
+    return pl.col("segment_ids").list.eval(pl.element().cast(ids, strict=False).to_physical().drop_nulls())
 
 
 def _of_enough_vehicles(store: Store, table: str, day: PublishedDay) -> pl.DataFrame | None:
@@ -33,19 +44,28 @@ def corridors(store: Store, ids: pl.Series) -> Rows:
     return ways.to_dicts()
 
 
+def worst_events(rows: pl.DataFrame) -> pl.DataFrame:
+    """In the order of the mart `jams`. Days that were forgotten under release 0.2.0 lack two of the columns."""
+    missing = {name: pl.lit(None, pl.Float32) for name in ("excess_delay_s", "probability") if name not in rows}
+    rows = rows.with_columns(**missing).with_columns(delay_s=pl.coalesce("excess_delay_s", "fleet_delay_s"))
+    weight = pl.col("probability").fill_null(1) * pl.col("delay_s")
+    return rows.sort(-weight, "started_at", "segment_id").head(MOST_EVENTS)
+
+
 def events(store: Store, day: PublishedDay) -> dict[str, Any] | None:
     if (rows := _of_enough_vehicles(store, "congestion_events", day)) is None:
         return None
-    grid, ids = day.axes.grid, pl.Enum(day.axes.segments["segment_id"])
-    start, end = (pl.col(name).dt.epoch("s") - grid.start_us // 1_000_000 for name in ("started_at", "ended_at"))
-    worst = rows.sort("fleet_delay_s", descending=True, maintain_order=True).head(MOST_EVENTS)
-    shown = worst.select(
+    midnight_s = day.axes.grid.start_us // 1_000_000
+    shown = worst_events(rows).select(
         "segment",
-        segments=pl.col("segment_ids").list.eval(pl.element().cast(ids, strict=False).to_physical().drop_nulls()),
-        startS=start,
-        endS=end,
+        segments=_numbered_queue(day),
+        startS=pl.col("started_at").dt.epoch("s") - midnight_s,
+        endS=pl.col("ended_at").dt.epoch("s") - midnight_s,
         queueM=pl.col("max_queue_m").round(),
-        delayMin=(pl.col("fleet_delay_s").cast(pl.Float64) / 60).round(1),
+        delayS=pl.col("delay_s").round(),
+        isExcess=pl.col("excess_delay_s").is_not_null(),
+        probability=pl.col("probability").cast(pl.Float64).round(2),
+        vehicles="n_vehicles",
         isRecurring="is_recurring",
     )
     return {"count": len(rows), "worst": shown.to_dicts()}
@@ -55,30 +75,58 @@ def gaps(store: Store, day: PublishedDay) -> Rows:
     if (rows := _of_enough_vehicles(store, "network_gaps", day)) is None:
         return []
     worst = rows.sort("n_vehicles", descending=True, maintain_order=True).head(MOST_GAPS)
-    return worst.select("segment", "kind", pl.col("lon", "lat").round(4), vehicles="n_vehicles").to_dicts()
+    place = pl.col("lon", "lat").round(4)
+    return worst.select("segment", "kind", place, lengthM=pl.col("length_m").round(), vehicles="n_vehicles").to_dicts()
 
 
-def bottlenecks(store: Store, day: PublishedDay) -> Rows | None:
-    columns = ["rank", "segment_id", "delay_min_per_day", "first_day", "last_day", "worst_hour", "worst_speed_kmh"]
-    found = (read_model(store, name, columns) for name in ("bottleneck_places", "bottlenecks"))
-    if (ranked := next((rows for rows in found if rows is not None), None)) is None:
+def bottlenecks(project: Project, day: PublishedDay) -> dict[str, Any] | None:
+    """The ranking of `stc bottlenecks` for days of this one's type. None where that command would refuse."""
+    store, day_type = project.store, project.settings.calendar.day_type(day.axes.grid.day)
+    by_volume = bool(getattr(store.read_record("road_segments"), "stats", {}).get("has_volumes"))
+    try:
+        selection = select(project, day_type)
+        if day.min_vehicles > 1:  # a forgotten day's vehicles cannot be counted
+            selection = select(project, [other for other in selection.days if other >= store.forgotten_before()])
+        with open_study(project, selection) as study:
+            rows = study.answer(bottleneck_question(project, selection, N_BOTTLENECKS, MIN_PASSES, by_volume))
+    except StcError:
         return None
-    segments = _numbers(day)
-    if day.min_vehicles > 1:
-        # The delay is a sum over the segment's vehicles, so there must be enough. Its worst hour may be one's alone.
-        segments = segments.filter(pl.Series((day.source != DEFAULT).any(axis=0)))
-        ranked = ranked.with_columns(worst_hour=None, worst_speed_kmh=None)
-    return (
-        ranked.join(segments, on="segment_id")
-        .sort("rank")
-        .head(N_BOTTLENECKS)
-        .select(
-            "segment",
-            delayMin=pl.col("delay_min_per_day").cast(pl.Float64).round(1),
-            hour="worst_hour",
-            speed=pl.col("worst_speed_kmh").cast(pl.Float64).round(),
-            firstDay=pl.col("first_day").cast(pl.String),
-            lastDay=pl.col("last_day").cast(pl.String),
-        )
-        .to_dicts()
+    queues = rows.select(
+        "name",
+        "heading",
+        fromStreet="from_street",
+        toStreet="to_street",
+        segments=_numbered_queue(day),
+        lengthM="length_m",
+        delayS="delay_s_per_pass",
+        vehicleH="vehicle_h_per_day",
     )
+    return {
+        "dayType": day_type,
+        "days": list(map(str, selection.days)),
+        "isByVolume": by_volume,
+        "worst": queues.filter(pl.col("segments").list.len() > 0).to_dicts(),
+    }
+
+
+def observed_share(store: Store, day: PublishedDay) -> float | None:
+    """Of the driving, the share whose speed rests on passes over that very segment. None if it is not known.
+
+    Where the fleet was is observed by definition. So each segment's distance of the day is spread over the hours as the
+    whole fleet's was, which stands for a driver who uses the same roads at times of their own.
+    """
+    axes, columns = day.axes, ["segment_id", "hour_start", "fleet_distance_m"]
+    if store.read_record("hourly_speeds", axes.grid.day) is None:
+        return None
+    try:
+        hourly = store.read("hourly_speeds", axes.grid.day, columns).join(_numbers(day), on="segment_id")
+    except pl.exceptions.ColumnNotFoundError:  # the user's own version of the model
+        return None
+    metres, hours_us = hourly["fleet_distance_m"].fill_null(0), hourly["hour_start"].dt.epoch("us").to_numpy()
+    by_segment = np.bincount(hourly["segment"], metres, len(axes.segments))
+    observed = sum(
+        metres.filter(hours_us == axes.hour_starts_us[rows[0]]).sum()
+        * float((day.source[rows] <= POOLED).mean(axis=0) @ by_segment)
+        for rows in axes.hours()
+    )
+    return round(float(observed / max(by_segment.sum(), 1) ** 2), 2)

@@ -2,7 +2,6 @@
 
 import html
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +25,12 @@ def page_folder(project: Project) -> Path:
 def write_live_page(project: Project, view: LiveView, events: pl.DataFrame, look: Look) -> None:
     store, folder, facts, settings = project.store, page_folder(project), view.facts, project.settings
     code = {"style": page_text("report.css"), "script": "\n".join(map(page_text, (*SHARED_SCRIPTS, "live.js")))}
-    built = [store.read_record(table) for table in ("road_segments", "corridor_segments", "stg_segments")]
-    version = fingerprint([built, asdict(look), code, page_text("live.html")])
+    built = [store.read_record(table) for table in ("road_segments", "corridor_segments", "segment_names")]
+    version = fingerprint([built, look.facts(project), code, page_text("live.html")])
     if not _holds(folder / "index.html", version):
         segments = store.read("road_segments")
         fixed = {
-            "title": look.title,
-            "keepsLeft": look.keeps_left,
-            "inMiles": look.in_miles,
+            **look.facts(project),
             "sources": SOURCES,
             "isFromOsm": bool(segments["osm_way_id"].is_not_null().any()),
             "corridors": findings.corridors(store, segments["segment_id"]),
@@ -84,8 +81,7 @@ def _events(project: Project, events: pl.DataFrame) -> list[dict[str, Any]]:
         return []
     rows = events.filter(pl.col("n_vehicles") >= project.settings.publish.min_vehicles)
     return (
-        rows.sort("fleet_delay_s", descending=True, maintain_order=True)
-        .head(findings.MOST_EVENTS)
+        findings.worst_events(rows)
         .select(
             "segment",
             "segments",

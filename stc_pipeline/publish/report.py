@@ -11,19 +11,25 @@ from typing import Any
 
 import polars as pl
 
+from stc_pipeline.network.graph import build_roads
+from stc_pipeline.network.naming import name_segments
 from stc_pipeline.project import Project
 from stc_pipeline.publish import findings
 from stc_pipeline.publish.basemap import Basemap
-from stc_pipeline.publish.day import MEASURED, POOLED, SOURCES, PublishedDay, Speeds
-from stc_pipeline.publish.loading import load_day, read_model
+from stc_pipeline.publish.day import POOLED, SOURCES, PublishedDay, Speeds
+from stc_pipeline.publish.loading import load_day
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_speeds, pack_text
 from stc_pipeline.publish.typical import load_typical
 from stc_pipeline.store.partitions import NO_DAY, Store
+from stc_pipeline.traces.cleaning.speeds import FAULT_NAMES
 
 PAGE = files("stc_pipeline.publish") / "page"
-SHARED_SCRIPTS = ("data.js", "scales.js", "view.js", "labels.js", "map.js", "charts.js", "panels.js", "answers.js")
-SCRIPTS = (*SHARED_SCRIPTS, "basemap.js", "app.js")
+SHARED_SCRIPTS = (
+    *("data.js", "geometry.js", "scales.js", "words.js", "view.js", "labels.js", "map.js", "charts.js"),
+    *("panels.js", "segment.js", "corridor.js", "places.js", "controls.js", "address.js"),
+)
+SCRIPTS = (*SHARED_SCRIPTS, "search.js", "overview.js", "basemap.js", "app.js")
 # Beyond either, neighbouring intervals are merged. Mail servers commonly stop at 25 MB.
 MAX_CELLS = 13_000_000
 MAX_BYTES = 24_000_000
@@ -36,6 +42,10 @@ class Look:
     in_miles: bool = False
     basemap: Basemap | None = None
 
+    def facts(self, project: Project) -> dict[str, Any]:
+        in_miles = self.in_miles or project.settings.publish.is_in_miles
+        return {"title": self.title, "keepsLeft": self.keeps_left, "inMiles": in_miles}
+
 
 def write_report(project: Project, look: Look, day: date | None = None, out: Path | None = None) -> Path:
     file, page = out or project.root / "report.html", render_report(project, load_day(project, day), look)
@@ -47,7 +57,7 @@ def write_report(project: Project, look: Look, day: date | None = None, out: Pat
 def render_report(project: Project, day: PublishedDay, look: Look) -> str:
     network = pack_text(json.dumps(network_of(project.store, day.axes.segments, day.free_flow_kmh)))
     step, planes = _planes_that_fit(day, MAX_BYTES - len(network))
-    facts = {"title": look.title, "keepsLeft": look.keeps_left, "inMiles": look.in_miles, **_facts(project, day, step)}
+    facts = look.facts(project) | _facts(project, day, step)
     shown = day.axes.grid.day
     day_type = project.settings.calendar.day_type(shown)
     if typical := load_typical(project, day.axes.segments["segment_id"], day_type, without=shown):
@@ -94,14 +104,13 @@ def page_text(name: str) -> str:
 
 
 def network_of(store: Store, segments: pl.DataFrame, free_flow_kmh: Speeds) -> dict[str, Any]:
-    crossings = read_model(store, "stg_segments", ["segment_id", "from_street", "to_street"])
-    if crossings is None:
-        crossings = segments.select("segment_id", from_street=pl.lit(None), to_street=pl.lit(None))
-    segments = segments.join(crossings.unique("segment_id"), on="segment_id", how="left", maintain_order="left")
+    segments = segments.hstack(_names(store, segments).drop("segment_id"))
     ends, opposite = pl.struct(a="from_node", b="to_node"), pl.struct(a="to_node", b="from_node")
     columns = segments.select(
         id="segment_id",
-        name="name",
+        name="label",
+        hasName=(pl.col("name").fill_null("") != "").cast(pl.Int8),
+        heading="heading",
         fromStreet="from_street",
         toStreet="to_street",
         roadClass="road_class",
@@ -112,8 +121,18 @@ def network_of(store: Store, segments: pl.DataFrame, free_flow_kmh: Speeds) -> d
     return {**columns.to_dict(as_series=False), "lines": pack_lines(segments["geometry"])}
 
 
+def _names(store: Store, segments: pl.DataFrame) -> pl.DataFrame:
+    """segment_names, made on the spot if the table is missing or behind the network."""
+    names = store.read("segment_names") if store.read_record("segment_names") else None
+    if names is not None and names["segment_id"].equals(segments["segment_id"]):
+        return names
+    return name_segments(segments, build_roads(segments))
+
+
 def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
     axes, store = day.axes, project.store
+    # These counts are of rejected records too.
+    set_aside = getattr(store.read_record("raw_traces", axes.grid.day), "stats", {}).get("set_aside", {})
     return {
         "day": str(axes.grid.day),
         "timezone": axes.grid.timezone,
@@ -121,15 +140,15 @@ def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
         "frameS": axes.grid.interval_s * step,
         "clockS": axes.clock_s[::step].tolist(),
         "sources": SOURCES,
-        "measuredShare": float((day.source == MEASURED).mean()),
+        "observedShare": findings.observed_share(store, day),
         "drivenShare": _driven_share(day),
         "minVehicles": day.min_vehicles,
         "isFromOsm": bool(axes.segments["osm_way_id"].is_not_null().any()),
-        "bottlenecks": findings.bottlenecks(store, day),
+        "bottlenecks": findings.bottlenecks(project, day),
         "corridors": findings.corridors(store, axes.segments["segment_id"]),
         "events": findings.events(store, day),
         "gaps": findings.gaps(store, day),
-        "setAside": getattr(store.read_record("raw_traces", axes.grid.day), "stats", {}).get("set_aside", {}),
+        "speedFaults": {reason: count for reason, count in set_aside.items() if reason in FAULT_NAMES},
         "statuses": _counts(store, "matched_points", axes.grid.day, "status"),
         "rejected": _counts(store, "rejected_records", axes.grid.day, "reason"),
         "undated": sum(_counts(store, "rejected_records", NO_DAY, "reason").values()),

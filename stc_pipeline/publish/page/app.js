@@ -5,7 +5,7 @@ const PLAY_DAY_MS = 40000;
 function start(data) {
   const scales = scalesIn(data.units);
   if (!data.typical) delete scales.typical;
-  byId("against-typical").hidden = !data.typical;
+  byId("against-typical").hidden = byId("key-usual").hidden = !data.typical;
   const slow = new Map(Object.values(scales).map((scale) => [scale, slowShares(data, scale)]));
   const bySource = sourceShares(data);
   const peak = peakFrame(data, slow.get(scales.share));
@@ -14,36 +14,86 @@ function start(data) {
   const map = new RoadMap(data, look, byId("roads"), byId("marks"), (view) => {
     showRuler(data, view);
     basemap?.draw(view);
+    remember();
+  });
+  const showPointed = listenToMap(map, (x, y) => {
+    const pin = map.pinAt(x, y);
+    if (pin) goTo(`bottleneck:${pin.rank}`);
+    else select(map.pick(x, y));
   });
   const charts = {};
-  let selected = data.bottlenecks?.[0]?.segment ?? map.streets[0]?.segments[0] ?? 0;
+  // The key of the place in the halo.
+  let lit = "";
   let playing = null;
   const corridor = () => data.corridors[byId("corridor-name").selectedIndex];
+  const corridorKey = () => `corridor:${corridor().corridor}`;
+
+  function remember() {
+    const [time, only] = [timeOf(data, look.frame, "b"), look.onlyMeasured && "measured"];
+    writeAddress(map, { time, lit, only, corridor: data.corridors.length > 1 && corridor().corridor });
+  }
+
+  function recall() {
+    const state = readAddress(map, scales);
+    const frame = data.clockS.findIndex((_, frame) => timeOf(data, frame, "b") === state.get("time"));
+    if (frame >= 0) look.frame = frame;
+    look.onlyMeasured = byId("only-measured").checked = state.get("only") === "measured";
+    byId("corridor-name").selectedIndex = Math.max(data.corridors.findIndex((way) => way.corridor === state.get("corridor")), 0);
+    light(state.get("lit") ?? lit);
+    pause();
+    showPanels();
+  }
 
   function showFrame(frame) {
     look.frame = frame;
     map.recolour();
     showClock(data, frame);
-    showCell(data, selected, frame);
+    showCell(data, map.selected, look);
+    showPointed();
     Object.values(charts).forEach((chart) => chart.moveCursor(frame));
+    remember();
   }
 
   function showPanels() {
     showLegend(data, look);
+    showName(data, map.selected, select);
     byId("timeline-title").textContent = `Share of road length ${look.scale.slow}`;
     charts.timeline = stackedChart(byId("timeline"), data, slow.get(look.scale), COLOURS);
     charts.coverage = showCoverage(data, bySource);
-    charts.segment = showSegment(data, selected);
-    if (corridor()) charts.corridor = showCorridor(data, corridor(), look.scale, goToCorridor);
+    charts.segment = showSegment(data, map.selected);
+    if (corridor()) charts.corridor = showCorridor(map, corridor(), (segment, frame) => choose(corridorKey(), { segment, frame }));
     showFrame(look.frame);
   }
 
-  function select(segment, shown = "segment") {
+  function select(segment) {
     if (segment < 0) return;
-    selected = segment;
     map.selected = segment;
     showPanels();
-    byId(shown).scrollIntoView({ block: "nearest" });
+    reveal("segment-now");
+  }
+
+  function light(key) {
+    const place = findPlace(map, key);
+    lit = place ? key : "";
+    Object.assign(map, { marked: place?.segments ?? [], spot: place?.spot });
+    byId("legend-halo").textContent = place ? `Chosen: ${place.name}` : "The chosen place";
+    for (const button of document.querySelectorAll(".places button")) button.ariaCurrent = button.value === lit;
+    return place;
+  }
+
+  function choose(key, instead) {
+    const { segments, spot, segment, frame = look.frame } = { ...light(key), ...instead };
+    map.selected = segment;
+    look.frame = frame;
+    if (spot) map.showBox([spot.x, spot.y, spot.x, spot.y], spot.radius + 400);
+    else map.showSegments(segments, 250);
+    pause();
+    showPanels();
+  }
+
+  function goTo(key) {
+    choose(key);
+    reveal("segment-now", "stage");
   }
 
   function pause() {
@@ -69,90 +119,50 @@ function start(data) {
     showFrame(frame);
   }
 
-  function goToBottleneck({ segment, hour }) {
-    map.showSegments([segment]);
-    select(segment);
-    if (hour !== null) jumpTo(frameAt(data, hour * 3600 + 1800));
-  }
-
-  function goToPlace(segments, segment = segments[0], shown = "stage") {
-    map.marked = segments;
-    map.showSegments(segments, 250);
-    select(segment, shown);
-  }
-
-  function goToEvent(event) {
-    goToPlace(event.segments, event.segment);
-    jumpTo(worstFrameOf(data, event));
-  }
-
-  function goToCorridor(segment = corridor().segments[0], frame = look.frame) {
-    goToPlace(corridor().segments, segment, "corridor");
-    jumpTo(frame);
-  }
-
-  function findStreet(text) {
-    const wanted = text.trim().toLowerCase();
-    const street =
-      map.streets.find(({ name }) => name.toLowerCase() === wanted) ??
-      map.streets.find(({ name }) => name.toLowerCase().includes(wanted));
-    byId("search").setCustomValidity(street || !wanted ? "" : "No street has that name.");
-    if (!byId("search").reportValidity() || !wanted) return;
-    map.showSegments(street.segments, 200);
-    const length = (segment) => data.network.lengthM[segment];
-    select(street.segments.reduce((longest, segment) => (length(segment) > length(longest) ? segment : longest)));
+  function findStreet({ target: box }) {
+    const typed = box.value.trim();
+    const street = bestFit(map.streets, typed);
+    box.setCustomValidity(street || !typed ? "" : "No street has that name.");
+    if (!box.reportValidity() || !typed) return;
+    box.value = street.name;
+    // Frees the arrow keys, and puts a phone's keyboard away.
+    box.blur();
+    goTo(`street:${street.name}`);
   }
 
   function listen() {
+    listenToSteps((by) => jumpTo(Math.min(Math.max(look.frame + by, 0), data.nFrames - 1)));
+    listenToScales(look, scales, showPanels);
     byId("slider").oninput = ({ target }) => jumpTo(target.valueAsNumber);
     byId("play").onclick = () => (playing === null ? play() : pause());
     byId("segment-chart").onclick = (event) => jumpTo(charts.segment.frameUnder(event));
     byId("coverage").onclick = (event) => jumpTo(charts.coverage.frameUnder(event));
-    byId("corridor-name").onchange = () => goToCorridor();
-    byId("opposite").onclick = () => select(oppositeOf(data, selected));
-    byId("search").onchange = ({ target }) => findStreet(target.value);
+    byId("corridor-name").onchange = () => choose(corridorKey());
+    byId("only-measured").onchange = ({ target }) => showPanels((look.onlyMeasured = target.checked));
+    byId("search").onchange = findStreet;
     byId("search").oninput = ({ target }) => target.setCustomValidity("");
-    listenToZoom(map);
-    for (const input of [...document.getElementsByName("scale"), byId("only-measured")]) {
-      input.checked = input.defaultChecked; // some browsers keep a form's state over a reload
-      input.onchange = () => {
-        look.scale = scales[document.querySelector("[name=scale]:checked").value];
-        look.onlyMeasured = byId("only-measured").checked;
-        showPanels();
-      };
-    }
-    map.view.listen({
-      onClick: (x, y) => select(map.pick(x, y)),
-      onHover(x, y) {
-        const segment = x === undefined || map.isSliding ? -1 : map.pick(x, y);
-        byId("roads").classList.toggle("pointing", segment >= 0);
-        showTip(data, segment, look.frame, x, y);
-      },
-    });
-    addEventListener("resize", () => {
-      map.resize();
-      showPanels();
-    });
+    addEventListener("hashchange", recall);
+    // The window changes the map's size, and so does a legend that needs another line.
+    new ResizeObserver(() => showPanels(map.resize())).observe(byId("stage"));
   }
 
   showHeading(data, peak, sum(slow.get(scales.share).map((layer) => layer[peak])));
-  showBottlenecks(data, goToBottleneck);
-  showEvents(data, goToEvent);
-  showGaps(data, goToPlace);
+  showBottlenecks(data, goTo);
+  showEvents(data, goTo);
+  showGaps(data, goTo);
   showRecords(data);
   byId("basemap-credit").textContent = data.basemap?.credit ?? "";
   byId("corridor-name").append(...data.corridors.map(({ corridor }) => new Option(corridor)));
   byId("corridor").hidden = !corridor();
-  map.marked = corridor()?.segments ?? [];
   byId("slider").max = data.nFrames - 1;
   for (const name of map.streets.map((street) => street.name).sort()) byId("streets").append(new Option("", name));
   // First, since the panels' text decides how much room the map has.
   showClock(data, peak);
   byId("timeline-title").textContent = "\u00a0";
   showLegend(data, look);
-  map.selected = selected;
+  map.selected = light(corridor() ? corridorKey() : "bottleneck:1")?.segment ?? map.streets[0]?.segments[0] ?? 0;
   map.open();
-  showPanels();
+  recall();
   listen();
 }
 

@@ -9,7 +9,7 @@ class Basemap {
 
   constructor(canvas, url, origin) {
     Object.assign(this, { canvas, url, origin });
-    this.eastMetres = origin.metresPerDegree * Math.cos((origin.lat * Math.PI) / 180);
+    this.eastMetres = eastMetresOf(origin);
     canvas.hidden = false;
   }
 

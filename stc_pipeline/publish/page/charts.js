@@ -11,10 +11,14 @@ function roundUp(value) {
 function labelledFrames(data, width) {
   const frames = [...data.clockS.keys()];
   if (data.isLive) return frames.filter((frame) => frame % Math.ceil(data.nFrames / 4) === 0 && frame < data.nFrames - 1);
-  const every = width > 600 ? 2 : width > 250 ? 4 : 6;
+  const every = width > 600 ? 2 : width > 290 ? 4 : width > 180 ? 6 : 12;
   const times = Array.from({ length: 24 / every }, (_, n) => n * every * 3600);
   // The clocks may have skipped one.
   return times.filter((time) => Math.abs(data.clockS[frameAt(data, time)] - time) < data.frameS).map((time) => frameAt(data, time));
+}
+
+function hourOf({ clockS, isLive }, frame) {
+  return formatClock(isLive ? clockS[frame] : Math.round(clockS[frame] / 3600) * 3600);
 }
 
 class DayChart {
@@ -30,7 +34,7 @@ class DayChart {
     }
     for (const frame of labelledFrames(data, width)) {
       const place = { x: this.x(frame), y: height - 2, "text-anchor": "middle" };
-      this.add("text", place, formatClock(data.isLive ? data.clockS[frame] : Math.round(data.clockS[frame] / 3600) * 3600));
+      this.add("text", place, hourOf(data, frame));
     }
   }
 

@@ -60,15 +60,3 @@ function bandOf(data, cell) {
   if (!data.below) return null;
   return [(data.speed[cell] - data.below[cell]) & 255, (data.speed[cell] + data.above[cell]) & 255];
 }
-
-// The same road in the other direction, or -1.
-function oppositeOf({ lines: { starts, xs, ys }, network }, segment) {
-  const same = (p, q) => xs[p] === xs[q] && ys[p] === ys[q];
-  return network.lengthM.findIndex(
-    (length, other) =>
-      other !== segment &&
-      length === network.lengthM[segment] &&
-      same(starts[other], starts[segment + 1] - 1) &&
-      same(starts[other + 1] - 1, starts[segment]),
-  );
-}

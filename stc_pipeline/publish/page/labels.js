@@ -5,10 +5,10 @@ const LABEL_CELL_PX = 26;
 const PIXELS_PER_LABEL = 26000;
 
 // Each street with its segments, the most important first.
-function listStreets({ name, lengthM }, grades) {
+function listStreets({ name, hasName, lengthM }, grades) {
   const streets = new Map();
   name.forEach((text, segment) => {
-    if (!text) return;
+    if (!hasName[segment]) return;
     if (!streets.has(text)) streets.set(text, { name: text, segments: [] });
     streets.get(text).segments.push(segment);
   });

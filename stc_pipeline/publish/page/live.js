@@ -52,11 +52,11 @@ function renewList(list, items) {
 }
 
 function showOpenJams(data, onChoose) {
-  byId("events-note").textContent = data.events.length ? "Worst first." : "None in which several vehicles were seen.";
+  byId("events-note").textContent = data.events.length ? "Worst first, each with its length." : "None in which several vehicles were seen.";
   const items = data.events.map((event) => {
-    const note = `Since ${localTime(data, event.sinceS)}${habitOf(event)} · ${placeOf(data, event.segment)}`;
-    const length = formatLength(data.units.short, event.queueM);
-    return placeButton(() => onChoose(event.segments, event.segment), nameOf(data, event.segment), length, note);
+    const note = `Since ${localTime(data, event.sinceS)}${habitOf(event)} · ${headOf(data, event)}`;
+    const onclick = () => onChoose(event.segments, event.segment);
+    return placeButton({ onclick }, data.network.name[event.segment], formatDistance(data.units, event.queueM), note);
   });
   renewList(byId("events"), items);
 }
@@ -68,22 +68,19 @@ function showCorridorTimes(data, frame, onChoose) {
     const [now, usually] = [data.speed, data.usual].map((plane) =>
       (corridorTime(data, corridor, frame, (s, at) => plane[s * data.nFrames + at]) / 60).toFixed(1),
     );
-    return placeButton(() => onChoose(corridor.segments), corridor.corridor, `${now} min`, `Typically ${usually} min`);
+    const onclick = () => onChoose(corridor);
+    return placeButton({ onclick }, corridor.corridor, `${now} min`, `Typically ${usually} min`);
   });
   renewList(byId("corridors"), items);
 }
 
-function showForecast(data, segment, frame) {
-  byId("segment").hidden = segment < 0;
-  if (segment < 0) return;
-  byId("segment-name").textContent = nameOf(data, segment);
-  byId("segment-place").textContent = placeOf(data, segment);
+function showForecast({ data, selected, look }, onChoose) {
+  byId("segment").hidden = selected < 0;
+  if (selected < 0) return;
   byId("key-band").hidden = !data.below;
-  showCell(data, segment, frame);
-  const usual = data.usual.subarray(segment * data.nFrames, (segment + 1) * data.nFrames);
-  const chart = speedChart(data, segment, Math.max(...usual));
-  chart.line(usual, "free");
-  chart.moveCursor(frame);
+  showName(data, selected, onChoose);
+  showCell(data, selected, look);
+  speedChart(data, selected).moveCursor(look.frame);
 }
 
 async function startLive(data) {
@@ -91,14 +88,12 @@ async function startLive(data) {
   if (data.version !== document.documentElement.dataset.version) throw new Error("the page is being replaced");
   const scales = scalesIn(data.units);
   const look = { frame: 0, scale: scales.typical, onlyMeasured: false };
-  const map = new RoadMap(data, look, byId("roads"), byId("marks"), (view) => showRuler(data, view));
-  let [chosen, pointer, changedAtMs] = [[], [], Date.now()];
-
-  function showPointed() {
-    const segment = pointer.length && !map.isSliding ? map.pick(...pointer) : -1;
-    byId("roads").classList.toggle("pointing", segment >= 0);
-    showTip(data, segment, look.frame, ...pointer);
-  }
+  const map = new RoadMap(data, look, byId("roads"), byId("marks"), (view) => {
+    showRuler(data, view);
+    writeAddress(map);
+  });
+  const showPointed = listenToMap(map, (x, y) => select(map.pick(x, y)));
+  let [chosen, changedAtMs] = [[], Date.now()];
 
   function show() {
     byId("ahead").max = data.nFrames - 1;
@@ -111,16 +106,26 @@ async function startLive(data) {
     map.recolour();
     showLegend(data, look);
     showOpenJams(data, goTo);
-    showCorridorTimes(data, Math.max(frame, 1), (segments) => goTo((chosen = segments)));
-    showForecast(data, map.selected, frame);
+    showCorridorTimes(data, Math.max(frame, 1), ({ corridor }) => {
+      const { segments, segment } = findPlace(map, `corridor:${corridor}`);
+      goTo((chosen = segments), segment);
+    });
+    showForecast(map, select);
     showFreshness(data, changedAtMs);
     showPointed();
+    writeAddress(map);
   }
 
-  function goTo(segments, segment = segments[0]) {
+  function select(segment) {
     map.selected = segment;
-    map.showSegments(segments, 250);
     show();
+    reveal("segment-now");
+  }
+
+  function goTo(segments, segment) {
+    map.showSegments(segments, 250);
+    select(segment);
+    reveal("stage");
   }
 
   async function renew() {
@@ -142,18 +147,12 @@ async function startLive(data) {
       `A road shows the mean of the last ten minutes if ${data.minVehicles} or more vehicles drove it, and otherwise ` +
       "its typical speed.";
   byId("ahead").oninput = show;
-  for (const input of document.getElementsByName("scale")) {
-    input.checked = input.defaultChecked;
-    input.onchange = () => show((look.scale = scales[input.value]));
-  }
-  listenToZoom(map);
-  map.view.listen({
-    onClick: (x, y) => show((map.selected = map.pick(x, y))),
-    onHover: (...place) => showPointed((pointer = place)),
-  });
+  listenToSteps((by) => show(byId("ahead").stepUp(by)));
+  listenToScales(look, scales, show);
   showLegend(data, look);
   showFreshness(data, changedAtMs);
   map.open();
+  readAddress(map, scales);
   // The warning takes room from the map when it comes.
   new ResizeObserver(() => show(map.resize())).observe(byId("stage"));
   show();

@@ -23,8 +23,10 @@ function gradeOf(roadClass) {
 class RoadMap {
   visible = [];
   selected = -1;
-  // The segments of the corridor or jam on show.
+  // The segments of the corridor, street or queue on show.
   marked = [];
+  // A place off the roads, in metres: { x, y, radius }.
+  spot = null;
 
   // `look` has the frame, the scale, and whether to colour measured roads only. Its owner calls `recolour` on a change.
   constructor(data, look, roadsCanvas, marksCanvas, onSettled) {
@@ -63,7 +65,11 @@ class RoadMap {
 
   // With about `aroundM` of their surroundings.
   showSegments(segments, aroundM = 500) {
-    const box = boxOf(this.data.lines, segments).map((edge, i) => edge + (i < 2 ? -aroundM : aroundM));
+    this.showBox(boxOf(this.data.lines, segments), aroundM);
+  }
+
+  showBox(inner, aroundM) {
+    const box = inner.map((edge, i) => edge + (i < 2 ? -aroundM : aroundM));
     this.view.show(box, Math.max(this.view.scaleToFit(box), this.view.scaleToFit(this.whole)));
     this.settle();
   }
@@ -169,11 +175,21 @@ class RoadMap {
     // The slowest go last, on top.
     const ranks = [...COLOURS.keys()].reverse();
     this.roads.clearRect(0, 0, this.view.width, this.view.height);
-    for (const s of this.marked) this.stroke(this.roads, [s], HALO, 9);
+    for (const s of this.marked) this.stroke(this.roads, [s], HALO, 12);
+    if (this.spot) this.drawSpot();
     layer(grey, GREY);
     ranks.forEach((rank) => layer(estimated[rank], COLOURS[rank]));
     ranks.forEach((rank) => layer(measured[rank], INK));
     ranks.forEach((rank) => layer(measured[rank], COLOURS[rank], OUTLINE_PX));
+  }
+
+  drawSpot() {
+    const { roads: context, spot, drawnAt: { scale, left, top } } = this;
+    Object.assign(context, { fillStyle: HALO, strokeStyle: INK, lineWidth: 1.5 });
+    context.beginPath();
+    context.arc(spot.x * scale + left, spot.y * scale + top, Math.max(spot.radius * scale, 12), 0, 2 * Math.PI);
+    context.fill();
+    context.stroke();
   }
 
   // Segments that share a width, drawn `extra` pixels wider.
@@ -237,7 +253,7 @@ class RoadMap {
   // The numbers of the bottlenecks, each on a stalk that turns until it is clear of the others.
   placePins() {
     const pins = [];
-    for (const { segment } of this.data.bottlenecks ?? []) {
+    for (const { segments: [segment] } of this.data.bottlenecks?.worst ?? []) {
       const { x, y, dx, dy } = this.middleOf(segment);
       const side = Math.atan2(dx, -dy) + (this.data.keepsLeft ? Math.PI : 0);
       const spots = [24, 42].flatMap((length) =>
@@ -260,9 +276,13 @@ class RoadMap {
     return { x: x / 2, y: y / 2, dx, dy };
   }
 
+  pinAt(x, y) {
+    return this.pins.find((pin) => Math.hypot(pin.x - x, pin.y - y) <= PICK_PX);
+  }
+
   // The segment at a point of the screen, or -1.
   pick(x, y) {
-    const pin = this.pins.find((pin) => Math.hypot(pin.x - x, pin.y - y) <= PICK_PX);
+    const pin = this.pinAt(x, y);
     if (pin) return pin.segment;
     const { starts } = this.data.lines;
     let [nearest, least] = [-1, PICK_PX ** 2];
@@ -278,27 +298,4 @@ class RoadMap {
     }
     return nearest;
   }
-}
-
-// For each point of a two-way road, the step that moves its line one pixel towards the side that it is driven on.
-function sidesOf({ lines: { starts, xs, ys }, network, keepsLeft }) {
-  const sides = { xs: new Float32Array(xs.length), ys: new Float32Array(xs.length) };
-  network.isTwoWay.forEach((isTwoWay, s) => {
-    const [first, last] = [starts[s], starts[s + 1] - 1];
-    for (let p = first; isTwoWay && p <= last; p++) {
-      const [inX, inY] = direction(xs, ys, Math.max(p - 1, first), p);
-      const [outX, outY] = direction(xs, ys, p, Math.min(p + 1, last));
-      const reach = (keepsLeft ? -1 : 1) / Math.max(1 + inX * outX + inY * outY, 0.5);
-      sides.xs[p] = -(inY + outY) * reach;
-      sides.ys[p] = (inX + outX) * reach;
-    }
-  });
-  return sides;
-}
-
-// The unit vector from one point to another; zero if they coincide.
-function direction(xs, ys, from, to) {
-  const [dx, dy] = [xs[to] - xs[from], ys[to] - ys[from]];
-  const length = Math.sqrt(dx * dx + dy * dy) || 1;
-  return [dx / length, dy / length];
 }

@@ -82,33 +82,11 @@ class View {
     element.addEventListener("keydown", (event) => {
       const step = { ArrowLeft: [80, 0], ArrowRight: [-80, 0], ArrowUp: [0, 80], ArrowDown: [0, -80] }[event.key];
       const factor = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 }[event.key];
-      if (event.ctrlKey || event.metaKey || !(step || factor)) return;
+      // Without Shift, left and right step through time.
+      if (event.ctrlKey || event.metaKey || !(step || factor) || (step?.[0] && !event.shiftKey)) return;
       event.preventDefault();
       if (step) this.pan(...step);
       else this.zoom(factor);
     });
   }
-}
-
-// Like the box of all segments, but without the odd long road out of town.
-function coreBoxOf({ starts, xs, ys }) {
-  const spare = Math.floor(starts.length / 1000);
-  const [east, south] = [xs, ys].map((values) =>
-    Float64Array.from(starts.subarray(1), (end) => values[end - 1]).sort(),
-  );
-  return [east[spare], south[spare], east.at(-1 - spare), south.at(-1 - spare)];
-}
-
-// West, north, east and south of some segments, in metres.
-function boxOf({ starts, xs, ys }, segments) {
-  const box = [Infinity, Infinity, -Infinity, -Infinity];
-  for (const segment of segments) {
-    for (let p = starts[segment]; p < starts[segment + 1]; p++) {
-      box[0] = Math.min(box[0], xs[p]);
-      box[1] = Math.min(box[1], ys[p]);
-      box[2] = Math.max(box[2], xs[p]);
-      box[3] = Math.max(box[3], ys[p]);
-    }
-  }
-  return box;
 }

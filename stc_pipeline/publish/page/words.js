@@ -1,0 +1,67 @@
+// Numbers, times and places in words. The names themselves come from the table segment_names.
+
+const SOURCE_WORDS = {
+  measured: "Measured",
+  traversed: "Estimated from vehicles that drove through",
+  pooled: "Mean of this segment's hour or day",
+  correlated: "Estimated from nearby times and roads",
+  history: "Estimated from this segment at other times",
+  default: "Too little evidence: a default for such roads",
+};
+
+function formatCount(value) {
+  return Math.round(value).toLocaleString("en");
+}
+
+function formatSpeed({ speed }, ...kmh) {
+  return `${kmh.map((value) => Math.round(value / speed.kmh)).join("–")} ${speed.name}`;
+}
+
+// With a space that does not break.
+function formatLength(unit, metres) {
+  return `${formatCount(metres / unit.metres)}\u00a0${unit.name}`;
+}
+
+function formatShare(share) {
+  return share > 0 && share < 0.0005 ? "< 0.1%" : `${(100 * share).toFixed(1)}%`;
+}
+
+function formatClock(seconds, withSeconds = false) {
+  const parts = [seconds / 3600, (seconds / 60) % 60, ...(withSeconds ? [seconds % 60] : [])];
+  return parts.map((part) => String(Math.floor(part)).padStart(2, "0")).join(":");
+}
+
+function formatDays(first, last, dateStyle) {
+  return new Intl.DateTimeFormat("en-GB", { dateStyle, timeZone: "UTC" }).formatRange(new Date(first), new Date(last));
+}
+
+function formatSpan(seconds) {
+  return seconds % 60 ? `${seconds}-second` : `${seconds / 60}-minute`;
+}
+
+function formatDistance({ short, long }, metres) {
+  return metres <= 1000 ? formatLength(short, metres) : `${(metres / long.metres).toFixed(1)}\u00a0${long.name}`;
+}
+
+function formatDelay(seconds) {
+  return seconds < 300 ? `${Math.round(seconds)}\u00a0s` : `${formatCount(seconds / 60)}\u00a0min`;
+}
+
+function counted(count, noun) {
+  return `${formatCount(count)}\u00a0${noun}${count === 1 ? "" : "s"}`;
+}
+
+// A frame's start. When the clocks go back an hour comes twice, and the second time is marked.
+function timeOf({ clockS, frameS }, frame, mark = " (again)") {
+  const isRepeated = clockS.some((start, earlier) => earlier < frame && start >= clockS[frame]);
+  return formatClock(clockS[frame], frameS % 60) + (isRepeated ? mark : "");
+}
+
+// Such as "Eastbound, 5th Street to 4th Street".
+function stretchOf(heading, from, to) {
+  return from === to ? `${heading} at ${to}` : `${heading}, ${from} to ${to}`;
+}
+
+function placeOf({ network: { heading, fromStreet, toStreet } }, segment) {
+  return stretchOf(heading[segment], fromStreet[segment], toStreet[segment]);
+}
