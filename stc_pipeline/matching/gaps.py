@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 import shapely
+from scipy.ndimage import binary_fill_holes, distance_transform_edt
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -21,8 +22,11 @@ ON_ROAD_M, OTHER_ROAD_M = 12.0, 30.0
 DETOUR = 1.5
 # A one-way is reported once this share of the vehicles seen on it go the other way.
 WRONG_WAY_SHARE = 0.25
-# A place is a drive off the map's edge, and no gap in it, if most of it lies this far outside the network's outline.
-EDGE_M = 300.0
+# A place is a drive off the map's edge, and no gap in it, if most of it lies outside the network's outline.
+# The outline bridges inlets of twice this many cells, but not the land between two roads out of town.
+BRIDGED_CELLS = 5
+# A network that is wider than this has its outline drawn in larger cells.
+MOST_CELLS_ACROSS = 2000
 COLUMNS = {
     "kind": pl.String,
     "lon": pl.Float64,
@@ -100,6 +104,22 @@ def _wrong_ways(roads: Roads, records: pl.DataFrame, n_seen: Array) -> pl.DataFr
     return found.filter(n_vehicles >= WRONG_WAY_SHARE * (n_vehicles + n_seen[segment]))
 
 
+def _is_inside_outline(roads: Roads, points: Array) -> Array:
+    """The outline is the roads' morphological closing, with its holes filled and a margin of one cell."""
+    bounds = shapely.total_bounds(roads.lines).reshape(2, 2)
+    cell_m = max(CELL_M, np.ptp(bounds, axis=0).max() / MOST_CELLS_ACROSS)
+    margin_m = (BRIDGED_CELLS + 2) * cell_m
+    low, high = bounds[0] - margin_m, bounds[1] + margin_m
+
+    def cells(places: Array) -> tuple[Array, ...]:
+        return tuple(((places.clip(low, high) - low) // cell_m).astype(int).T)
+
+    is_roadless = np.ones(np.add(cells(high), 1), bool)
+    is_roadless[cells(shapely.get_coordinates(shapely.segmentize(roads.lines, cell_m)))] = False
+    grown = binary_fill_holes(distance_transform_edt(is_roadless) <= BRIDGED_CELLS)
+    return np.asarray(distance_transform_edt(grown)[cells(points)] > BRIDGED_CELLS - 1)
+
+
 def _missing_roads(roads: Roads, tree: shapely.STRtree, records: pl.DataFrame) -> pl.DataFrame:
     """A place is a group of cells, each driven by more than one vehicle, that lie within two cells of each other."""
     keys = ["cell_x", "cell_y"]
@@ -110,8 +130,7 @@ def _missing_roads(roads: Roads, tree: shapely.STRtree, records: pl.DataFrame) -
     points = shapely.points(cells.to_numpy().astype(float))
     one, other = shapely.STRtree(points).query(points, "dwithin", 2.9)
     place = connected_components(coo_array((np.ones(len(one)), (one, other))), directed=False)[1]
-    outline = shapely.convex_hull(shapely.multipoints(shapely.get_coordinates(roads.lines))).buffer(EDGE_M)
-    cells = cells.with_columns(is_inside=shapely.contains_xy(outline, *((cells.to_numpy() + 0.5) * CELL_M).T))
+    cells = cells.with_columns(is_inside=_is_inside_outline(roads, (cells.to_numpy() + 0.5) * CELL_M))
     apart = sum((pl.col(key) - pl.col(key).median()).abs() for key in keys)
     places = (
         records.join(cells.with_columns(place=place), on=keys)

@@ -81,7 +81,7 @@ def matched_points(build: TableBuild) -> None:
         )
 
 
-@table(reads=(ROADS, Need("raw_traces"), Need("matched_points")), revision="2")
+@table(reads=(ROADS, Need("raw_traces"), Need("matched_points")), revision="3")
 def network_gaps(build: TableBuild) -> None:
     """Finds where the fleet drives off the map's roads, or against its one-ways."""
     places = build.chunks("raw_traces", ["vehicle_id", "recorded_at", "lon", "lat"])

@@ -174,6 +174,16 @@ def test_gaps_in_the_map_are_named_and_lend_no_speed(tmp_path):
     assert np.allclose([gaps[1]["lon"], gaps[1]["lat"]], lonlat([(1000, 38)])[0], atol=0.003)
 
 
+def test_a_drive_off_the_edge_of_the_map_is_no_gap(tmp_path):
+    """One drive goes on where a road ends, and one lies between two roads out of town. The third is inside a block."""
+    ways = {"block": [(0, 0), (0, -800), (1000, -800), (1000, 0)], "north": [(0, 0), (0, 5000)]}
+    roads = [*high_street([0, 1000, 5000], junctions=[]), *(feature(way, id=name) for name, way in ways.items())]
+    plans = ([(3000, 0), (7000, 0)], [(1500, 2500), (2500, 1500)], [(200, -400), (800, -400)])
+    root = project_of(tmp_path, roads, traffic(lambda number, rng: plans[number % 3], 15, n=30))
+    [gap] = query(root, "from network_gaps")
+    assert np.allclose([gap["lon"], gap["lat"]], lonlat([(500, -400)])[0], atol=0.003)
+
+
 @pytest.mark.parametrize(("kmh", "is_warned"), [(46, True), (28, False)])
 def test_a_fleet_that_points_to_mph_is_heard(tmp_path, kmh, is_warned):
     root = project_of(tmp_path, high_street(range(0, 2001, 200), limit=30), traffic(straight(2000), 20, n=30, kmh=kmh))
