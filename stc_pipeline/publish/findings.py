@@ -122,11 +122,11 @@ def observed_share(store: Store, day: PublishedDay) -> float | None:
         hourly = store.read("hourly_speeds", axes.grid.day, columns).join(_numbers(day), on="segment_id")
     except pl.exceptions.ColumnNotFoundError:  # the user's own version of the model
         return None
-    metres, hours_us = hourly["fleet_distance_m"].fill_null(0), hourly["hour_start"].dt.epoch("us").to_numpy()
-    by_segment = np.bincount(hourly["segment"], metres, len(axes.segments))
-    observed = sum(
-        metres.filter(hours_us == axes.hour_starts_us[rows[0]]).sum()
-        * float((day.source[rows] <= POOLED).mean(axis=0) @ by_segment)
-        for rows in axes.hours()
+    metres, hours_us = (
+        hourly["fleet_distance_m"].fill_null(0).to_numpy(),
+        hourly["hour_start"].dt.epoch("us").to_numpy(),
     )
+    by_segment = np.bincount(hourly["segment"], metres, len(axes.segments))
+    by_hour = np.array([metres[hours_us == start].sum() for start in np.unique(axes.hour_starts_us)])
+    observed = by_hour @ np.array([(day.source[rows] <= POOLED).mean(axis=0) for rows in axes.hours()]) @ by_segment
     return round(float(observed / max(by_segment.sum(), 1) ** 2), 2)

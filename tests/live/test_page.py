@@ -19,7 +19,7 @@ TITLE = "<img src=x onerror=alert(1)>"
 
 
 def test_the_page_renews_itself_keeps_the_readers_place_and_warns_when_stale(street, tmp_path):
-    configure(street, live={"every_s": 1, "stale_after_s": 300})
+    configure(street, live={"every_s": 1, "stale_after_s": 300}, publish={"units": "miles"})
     log, faults = tmp_path / "live.log", []
     with (
         started([*STC, "live", "--project", street, "--port", 0, "--title", TITLE], log) as loop,
@@ -45,8 +45,18 @@ def test_the_page_renews_itself_keeps_the_readers_place_and_warns_when_stale(str
         assert page.inner_text("#segment-name") == "High Street"
         page.fill("#ahead", "0")
         page.click("#events button")
-        assert re.match(r"\d km/h.*typically 3\d km/h", page.inner_text("#segment-now"))
+        assert re.match(r"\d mph.*typically [12]\d mph", page.inner_text("#segment-now"))
         screenshot(page, "live")
+        page.keyboard.press("ArrowRight")
+        page.click("#later")
+        assert page.input_value("#ahead") == "2"
+        place = page.inner_text("#segment-place"), page.inner_text("#ruler")
+        page.get_by_role("radiogroup").get_by_text("Speed").click()
+        page.wait_for_url("**colour=speed**")
+        page.reload()
+        page.wait_for_selector("[data-state=ready]")
+        assert (page.inner_text("#segment-place"), page.inner_text("#ruler")) == place
+        assert page.inner_text("#legend-title") == "Speed, mph"
 
         loop.terminate()
         assert loop.wait(PATIENCE_S) == 0

@@ -1,5 +1,6 @@
 """The report in headless Chromium, opened from disk and used as a reader would."""
 
+import json
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from io import BytesIO
 from math import asinh, pi, radians, tan
@@ -9,23 +10,12 @@ import pytest
 from PIL import Image
 
 from tests.browser import browser_page, screenshot
-from tests.projects import MONDAY, TUESDAY, WEDNESDAY, query
+from tests.projects import MONDAY, TUESDAY, WEDNESDAY, query, stc
 from tests.publish.files import report
+from tests.publish.pages import CROSS_SECTION, FASTEST, GREY, SLOW, SLOWEST, click_map, go_to, text
 from tests.sql.handmade import City, road
 
 pytestmark = pytest.mark.slow
-
-SLOWEST, SLOW, FASTEST, GREY = "#54093f", "#f5a033", "#3b82b8", "#d3d7dc"
-# The solid colours on a line from top to bottom through the middle of the map, each with its rows.
-CROSS_SECTION = """() => {
-  const canvas = document.getElementById("roads"), found = {};
-  const { data } = canvas.getContext("2d").getImageData(canvas.width >> 1, 0, 1, canvas.height);
-  for (let y = 0; y < canvas.height; y++) {
-    const colour = "#" + [...data.slice(4 * y, 4 * y + 3)].map((c) => c.toString(16).padStart(2, "0")).join("");
-    if (data[4 * y + 3] === 255) (found[colour] ??= []).push(y);
-  }
-  return found;
-}"""
 
 
 @pytest.fixture(scope="module")
@@ -35,49 +25,14 @@ def browser(built_town):
         yield page.context.browser
 
 
-@pytest.fixture
-def show(browser, tmp_path):
-    """Opens a project's report. Any error, dialog or request for another file fails the test."""
-    page, faults = browser.new_page(viewport={"width": 1400, "height": 900}, offline=True), []
-    page.set_default_timeout(120_000)
-    file = tmp_path / "report.html"
-    page.on("pageerror", lambda error: faults.append(str(error)))
-    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-    page.on("request", lambda request: request.url != file.as_uri() and faults.append(request.url))
-
-    def open_report(root, *options):
-        page.goto(report(root, file, *options).as_uri())
-        page.wait_for_selector("[data-state=ready], [data-state=failed]")
-        assert page.get_attribute("body", "data-state") == "ready", page.text_content("#notice")
-        return page
-
-    yield open_report
-    page.close()
-    assert faults == []
-
-
-def text(page, selector):
-    return " ".join(page.inner_text(selector).split())
-
-
-def go_to(page, clock):
-    hour, minute = map(int, clock.split(":"))
-    page.fill("#slider", str(4 * hour + minute // 15))
-
-
-def click_map(page, y):
-    page.click("#roads", position={"x": page.locator("#roads").bounding_box()["width"] / 2, "y": y})
-
-
 def test_it_opens_on_the_worst_time_and_the_worst_bottleneck(morning, show):
     page = show(morning.root)
     assert page.title() == "Newtown: road speeds on 2024-05-06"
     assert (text(page, "#now"), text(page, "#segment-name")) == ("08:15", "High Street")
-    assert text(page, "#segment-place") == "Eastbound to Mill Lane"
-    assert text(page, "#segment-now") == "20 km/h likely 16\u201324 km/h · 33% of free flow Measured from 5 vehicles"
-    assert page.locator("#bottlenecks .name").all_inner_texts() == ["High Street", "Mill Lane"]
-    assert page.locator("#bottlenecks .delay").all_inner_texts() == ["5.0 min", "0.5 min"]
+    assert text(page, "#segment-place") == "Eastbound, the road's end to Mill Lane"
+    assert text(page, "#segment-now") == "20 km/h 33% of free flow Measured from 5 vehicles · likely 16\u201324 km/h"
+    assert page.locator("#bottlenecks .name").all_inner_texts() == ["High Street"]
+    assert text(page, "#bottlenecks .delay") == "16 s"
     assert page.locator("#segment-chart .band").count() == 1
     assert page.get_attribute("#segment-chart .dots", "d").count("M") == 4
 
@@ -104,7 +59,7 @@ def test_each_direction_has_its_own_side_colour_and_click(morning, show, options
     assert (min(eastbound) > max(westbound)) == (not options)
     assert len(eastbound) > len(westbound), "measured is wider than estimated"
     click_map(page, westbound[0])
-    assert text(page, "#segment-place") == "Westbound from Mill Lane"
+    assert text(page, "#segment-place") == "Westbound, Mill Lane to the road's end"
     assert "45 km/h" in text(page, "#segment-now")
     assert "Estimated from vehicles that drove through" in text(page, "#segment-now")
     page.click("#opposite")
@@ -141,18 +96,20 @@ def test_play_moves_the_clock_until_it_is_paused(morning, show):
     assert text(page, "#now") == "06:00"
 
 
-def test_a_street_is_found_and_a_bottleneck_leads_to_its_hour(morning, show):
+def test_a_street_is_found_and_a_bottleneck_leads_to_its_worst_time(morning, show):
     page = show(morning.root)
     page.fill("#search", "mill")
     page.press("#search", "Enter")
     assert (text(page, "#segment-name"), page.is_visible("#opposite")) == ("Mill Lane", False)
     page.click("#bottlenecks button")
-    assert (text(page, "#segment-name"), text(page, "#now")) == ("High Street", "08:30")
+    assert (text(page, "#segment-name"), text(page, "#now")) == ("High Street", "08:00")
 
 
 def test_miles(morning, show):
     page = show(morning.root, "--mph")
-    assert text(page, "#segment-now").startswith("12 mph likely 10\u201315 mph · 33% of free flow")
+    assert text(page, "#segment-now").startswith(
+        "12 mph 33% of free flow Measured from 5 vehicles · likely 10\u201315 mph"
+    )
     assert text(page, "#segment-free") == "Free flow, 37 mph"
     assert text(page, "#segment-id").startswith("3,281 ft")
     assert "km" not in text(page, "body")
@@ -165,13 +122,21 @@ def test_hostile_names_stay_text(tmp_path, show):
     )
     city.speeds(hostile, "08:00", [10])
     city.speeds(hostile, "09:00", [50] * 8)
-    city.drive("cab1", hostile, "08:00", 360)
+    for _ in range(10):
+        city.drive("cab1", hostile, "08:00", 360)
     city.build()
     page = show(city.root, "--title", f"</title>{hostile}")
     assert page.title().startswith(f"</title>{hostile}")
-    assert (text(page, "h1"), text(page, "#segment-place")) == (f"</title>{hostile}", f"Eastbound to <b>{hostile}")
+    assert text(page, "h1") == f"</title>{hostile}"
+    assert text(page, "#segment-place") == f"Eastbound, the road's end to <b>{hostile}"
     page.hover("#roads", position={"x": 500, "y": page.evaluate(CROSS_SECTION)[SLOWEST][0]})
     assert [text(page, place) for place in ("#segment-name", "#bottlenecks .name", "#tip b")] == [hostile] * 3
+    page.fill("#search", hostile)
+    page.press("#search", "Enter")
+    page.wait_for_url("**lit=street**")
+    page.reload()
+    page.wait_for_selector("[data-state=ready]")
+    assert text(page, "#legend-halo") == f"Chosen: {hostile}"
     assert (page.locator("img").count(), page.locator("script").count()) == (0, 1)
 
 
@@ -181,7 +146,8 @@ def test_a_day_without_any_evidence_says_so(tmp_path, show, settings):
     city.configure(settings)
     city.build()
     page = show(city.root)
-    assert (text(page, "#segment-name"), text(page, "#bottlenecks-note")) == ("Unnamed road", "None to show.")
+    assert (text(page, "#segment-name"), text(page, "#bottlenecks")) == ("Unnamed road", "")
+    assert not page.is_visible("#legend-pins")
     assert "Too little evidence" in text(page, "#segment-now")
     assert ("fewer than 3 vehicles are withheld" in text(page, "#estimates-note")) == bool(settings)
     assert "NaN" not in page.inner_html("aside") + page.inner_html("main") + page.inner_html("header")
@@ -190,8 +156,8 @@ def test_a_day_without_any_evidence_says_so(tmp_path, show, settings):
 def test_a_simulated_town_agrees_with_its_tables_and_fits_a_phone(built_town, show):
     page = show(built_town)
     screenshot(page, "report")
-    names = [row["name"] for row in query(built_town, "select name from bottleneck_places order by rank limit 10")]
-    assert page.locator("#bottlenecks .name").all_inner_texts() == names
+    ranked = json.loads(stc("bottlenecks", "--project", built_town, "--days", "weekday", "--format", "json").out)
+    assert page.locator("#bottlenecks .name").all_inner_texts() == [row["name"] for row in ranked] != []
     [matched] = query(
         built_town, f"select count(*) as n from matched_points where day = '{WEDNESDAY}' and status = 'matched'"
     )
@@ -221,20 +187,22 @@ def test_the_page_opens_on_the_corridor_and_a_jam_is_a_click_from_its_place_and_
     city.build()
     page = show(city.root)
     assert text(page, "#corridor-name") == "<i>main"
-    assert text(page, "#events").startswith("High Street 10 min 14:00\u201314:45 · 1,000 m · unusual")
+    assert text(page, "#events").startswith(
+        "High Street 10 min 14:00\u201314:45 · Eastbound, up to Mill Lane · 1,000 m"
+    )
     assert text(page, "#gaps").startswith("Mill Lane 9 vehicles Driven against its one-way")
     page.click("#events button")
     assert (text(page, "#now"), text(page, "#segment-name")) == ("14:15", "High Street")
-    assert text(page, "#corridor-now") == "Leaving at 14:15: 6.6 min, usually 2.8"
+    assert text(page, "#corridor-now") == "Leaving at 14:15: 6.6 min, typically 1.8"
     page.click("#against-typical")
     assert "typical" in text(page, "#legend-title")
     assert SLOWEST in page.evaluate(CROSS_SECTION)
     box = page.locator("#diagram-day").bounding_box()
-    page.click("#diagram-day", position={"x": 44 + (box["width"] - 48) * 8.1 / 24, "y": 15})
+    page.click("#diagram-day", position={"x": 104 + (box["width"] - 108) * 8.1 / 24, "y": 15})
     assert (text(page, "#now"), text(page, "#segment-name")) == ("08:00", "Mill Lane")
     for width in (1400, 380):
         page.set_viewport_size({"width": width, "height": 800})
-        stage, legend = (page.locator(part).bounding_box() for part in ("#stage", "#legend"))
+        stage, legend = (page.locator(part).bounding_box() for part in ("#stage", "#colours"))
         assert legend["y"] >= stage["y"] + stage["height"] - 1
         assert page.evaluate("document.documentElement.scrollWidth") <= width
 

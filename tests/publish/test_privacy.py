@@ -83,13 +83,20 @@ def test_repeated_and_glancing_passes_make_no_crowd(tmp_path, vehicles, distance
 
 def test_one_vehicles_delay_is_no_published_bottleneck(tmp_path):
     city = _city(tmp_path)
-    city.drive("cab1", "ba", "03:00", 900)
-    for number in range(3):
-        city.drive(f"cab{number}", "bc", "10:00", 96, distance_m=500)
-    city.build(*INPUTS, "bottlenecks")
-    facts, network, _ = unpack(report(tmp_path, tmp_path / "out"))
-    [shown] = facts["bottlenecks"]
-    assert (network["id"][shown["segment"]], shown["delayMin"], shown["hour"], shown["speed"]) == ("bc", 3, None, None)
+    for number in range(12):
+        city.drive("cab1", "ba", "03:00", 900)
+        city.drive(f"cab{number % 3}", "bc", "10:00", 96, distance_m=500)
+        city.drive(f"cab{number % 3}", "bc", f"{11 + number // 3}:00", 36, distance_m=500)
+    city.speeds("ba", "03:00", [4] * 4 + [50] * 24, vehicles=1)
+    city.build()
+
+    def ranked():
+        facts, network, _ = unpack(report(tmp_path, tmp_path / "out"))
+        return [network["id"][queue["segments"][0]] for queue in facts["bottlenecks"]["worst"]]
+
+    assert ranked() == ["bc"]
+    city.configure()
+    assert ranked() == ["ba"]
 
 
 def test_a_simulated_town_shows_exactly_the_cells_with_enough_vehicles(town, tmp_path):

@@ -8,12 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from stc_pipeline.project import open_project
 from stc_pipeline.publish import report as module
 from stc_pipeline.publish.day import SOURCES, mean_speed
 from stc_pipeline.stc.result import SOURCES as STORED_SOURCES
-from tests.projects import WEDNESDAY, query, stc
+from tests.projects import WEDNESDAY, query, run, stc
 from tests.publish.files import packed_data, report, unpack
-from tests.sql.handmade import City
+from tests.releases.test_stored_project import unpack as released_project
+from tests.sql.handmade import MONDAY, TUESDAY, City
 
 INPUTS = ("road_segments", "completed_speeds", "interval_speeds")
 EIGHT = slice(32, 36)
@@ -32,7 +34,8 @@ def test_the_page_holds_each_cell(morning, tmp_path):
     }
     assert [facts["sources"][code] for code in planes["source"][:, 32]] == ["measured", "traversed", "default"]
     assert (network["isTwoWay"], network["freeFlow"]) == ([1, 1, 0], [60, 50, 50])
-    assert (facts["measuredShare"], facts["drivenShare"]) == (4 / 288, 2000 / 2500)
+    # Of 10.5 km, 10 were driven on a road that was observed all through the hour that had 10 of them.
+    assert (facts["observedShare"], facts["drivenShare"]) == (round((10 / 10.5) ** 2, 2), 2000 / 2500)
 
 
 def test_a_simulated_towns_speeds_arrive_on_the_right_segments(built_town, tmp_path):
@@ -50,6 +53,30 @@ def test_by_default_the_page_goes_into_the_project_and_needs_no_models(tmp_path)
     assert stc("report", "--project", tmp_path).out == f"{tmp_path / 'report.html'}\n"
     facts, network, planes = unpack(tmp_path / "report.html")
     assert (facts["bottlenecks"], network["freeFlow"], "below" in planes) == (None, [50] * 3, False)
+    assert (network["heading"][0], network["toStreet"][0]) == ("Eastbound", "Mill Lane")
+
+
+@pytest.mark.parametrize("settings", ["", "[publish]\nmin_vehicles = 3\n"])
+def test_the_typical_day_leaves_out_the_day_shown(tmp_path, settings):
+    city = City(tmp_path, (MONDAY, TUESDAY))
+    city.configure(settings)
+    for day, kmh in ((MONDAY, 21), (TUESDAY, 5)):
+        city.speeds("ab", "08:00", [kmh] * 4, day=day)
+    city.build()
+    for day, typical_kmh in ((MONDAY, 5), (TUESDAY, 21)):
+        facts, _, planes = unpack(report(tmp_path, tmp_path / "page", "--day", day))
+        assert (facts["typical"]["nDays"], planes["usual"][0, 8]) == (1, typical_kmh)
+
+
+@pytest.mark.parametrize("is_run", [False, True])
+def test_a_day_forgotten_under_release_0_2_gives_a_report(tmp_path, is_run):
+    root = released_project(tmp_path, "0.2.0")
+    if is_run:
+        run(root)
+    facts, network, _ = unpack(report(root, tmp_path / "page", "--day", MONDAY))
+    assert "excess_delay_s" not in open_project(root).store.read("congestion_events", MONDAY)
+    assert facts["events"]["count"] == len(query(root, f"from congestion_events where day = '{MONDAY}'"))
+    assert all(network["name"] + network["fromStreet"])
 
 
 @pytest.mark.parametrize(("interval_s", "most_cells", "frame_s"), [(900, 150, 1800), (80, 3000, 240), (900, 1, 3600)])

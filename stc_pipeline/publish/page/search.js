@@ -8,10 +8,10 @@ const SHORT_WORDS = new Map(
   }).flatMap(([short, longs]) => longs.split(" ").map((long) => [long, short])),
 );
 
-// In lower case, without accents or punctuation.
+// In lower case, without accents, punctuation or "the".
 function wordsOf(text) {
   const plain = text.toLowerCase().normalize("NFD").replace(/[\u0300-\u036f'’]/g, "").replaceAll("ß", "ss");
-  return plain.split(/[^\p{L}\p{M}\p{N}]+/u).filter(Boolean);
+  return plain.split(/[^\p{L}\p{M}\p{N}]+/u).filter((word) => word && word !== "the");
 }
 
 // How far a name is from what was typed: 0 if it is the same, Infinity if it does not fit.
