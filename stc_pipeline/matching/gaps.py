@@ -5,11 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 import shapely
-from scipy.ndimage import binary_fill_holes, distance_transform_edt
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.components import components
 from stc_pipeline.network.graph import Roads
 
 CELL_M = 100.0
@@ -106,6 +104,8 @@ def _wrong_ways(roads: Roads, records: pl.DataFrame, n_seen: Array) -> pl.DataFr
 
 def _is_inside_outline(roads: Roads, points: Array) -> Array:
     """The outline is the roads' morphological closing, with its holes filled and a margin of one cell."""
+    from scipy.ndimage import binary_fill_holes, distance_transform_edt  # slow to load
+
     bounds = shapely.total_bounds(roads.lines).reshape(2, 2)
     cell_m = max(CELL_M, np.ptp(bounds, axis=0).max() / MOST_CELLS_ACROSS)
     margin_m = (BRIDGED_CELLS + 2) * cell_m
@@ -129,7 +129,7 @@ def _missing_roads(roads: Roads, tree: shapely.STRtree, records: pl.DataFrame) -
         return pl.DataFrame(schema=COLUMNS)
     points = shapely.points(cells.to_numpy().astype(float))
     one, other = shapely.STRtree(points).query(points, "dwithin", 2.9)
-    place = connected_components(coo_array((np.ones(len(one)), (one, other))), directed=False)[1]
+    place = components(len(points), one, other)
     cells = cells.with_columns(is_inside=_is_inside_outline(roads, (cells.to_numpy() + 0.5) * CELL_M))
     apart = sum((pl.col(key) - pl.col(key).median()).abs() for key in keys)
     places = (
