@@ -59,9 +59,10 @@ function timeOf({ clockS, frameS }, frame, mark = " (again)") {
 
 // Such as "Eastbound, 5th Street to 4th Street".
 function stretchOf(heading, from, to) {
-  return from === to ? `${heading} at ${to}` : `${heading}, ${from} to ${to}`;
+  return `${heading}, ${from} to ${to}`;
 }
 
 function placeOf({ network: { heading, fromStreet, toStreet } }, segment) {
-  return stretchOf(heading[segment], fromStreet[segment], toStreet[segment]);
+  const [from, to] = [fromStreet[segment], toStreet[segment]];
+  return from === to ? `${heading[segment]} at ${to}` : stretchOf(heading[segment], from, to);
 }
