@@ -18,7 +18,7 @@ M_PER_DEGREE = 111_000  # the grid lies just off the equator
 CORNER = np.array([10.0, 1.0])
 RECORDS_PER_VEHICLE = 1000
 REPORT_S = 20
-# A sparse fleet gives positions alone, each vehicle at a period of its own.
+# A sparse fleet gives positions alone, each vehicle at a period of its own, and stands for half of its time.
 SPARSE_RECORDS, SPARSE_REPORT_S = 135, (60, 600)
 NOISE_M = 6
 
@@ -43,6 +43,8 @@ def wander(vehicle: int, side: int, day: int = 0, is_sparse: bool = False) -> pl
     rng, n_records = np.random.default_rng([vehicle, day]), SPARSE_RECORDS if is_sparse else RECORDS_PER_VEHICLE
     report_s = int(np.exp(rng.uniform(*np.log(SPARSE_REPORT_S)))) if is_sparse else REPORT_S
     speed_ms = rng.uniform(4, 8) + rng.uniform(-2, 2, n_records)
+    if is_sparse:
+        speed_ms[n_records // 2 :] = 0
     blocks = np.cumsum(speed_ms) * report_s / BLOCK_M
     legs = rng.integers(1, 7, RECORDS_PER_VEHICLE)
     moves = np.eye(2)[np.arange(len(legs)) % 2] * (legs * rng.choice([-1, 1], len(legs)))[:, None]

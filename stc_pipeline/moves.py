@@ -166,6 +166,7 @@ MOVES = {
     "steps.checks:SPEEDS": "tables.support.speed_checks:SPEEDS",
     "steps.checks:MATCHING": "tables.matching:MATCHING",
     "steps.completing:build_speeds": "tables.speeds:completed_speeds",
+    "steps.estimating:Measured": "tables.support.evidence:Measured",
     "steps.estimating:TILE_M": "stc.plus.fleet.constants:DISTRICT_M",
     "steps.freshness:fingerprint": "engine.pipeline:fingerprint",
     "steps.freshness:partition_name": "engine.pipeline:partition_name",

@@ -13,6 +13,7 @@ from filelock import FileLock
 from polars.exceptions import PanicException
 
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.memory import release_memory
 from stc_pipeline.core.progress import Report, progress
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import BuildRequest, Pipeline, Step
@@ -81,6 +82,7 @@ def _build(step: Step, request: BuildRequest) -> None:
             ]
             request.store.require_whole(read)
         raise
+    release_memory()
 
 
 def catch_up(pipeline: Pipeline, step: Step, day: date, days: set[date], tables: set[str]) -> None:

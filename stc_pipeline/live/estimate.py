@@ -24,8 +24,9 @@ from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, pr
 from stc_pipeline.stc.result import MEASURED, TRAVERSED
 from stc_pipeline.tables.answers import event_rows
 from stc_pipeline.tables.passes import timed
+from stc_pipeline.tables.support.evidence import whole_fleet
 from stc_pipeline.tables.support.feeds import with_modes
-from stc_pipeline.tables.support.plus_inputs import as_evidence, in_parts, strengths_at
+from stc_pipeline.tables.support.plus_inputs import in_parts, strengths_at
 
 # A tick looks this far back. Older evidence has all but faded, and matching it again is most of a tick's work.
 WINDOW_S = 4500
@@ -123,7 +124,7 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
 
 def _hear(model: Model, found: Measurements | None, span: Span) -> Heard:
     places, usual, clock_s = model.network.places, model.usual, span.clock_s()
-    rows = as_evidence(found.evidence if found else evidence.no_evidence())
+    rows = whole_fleet([found.evidence if found else evidence.no_evidence()])
     if usual is None:  # on a first day, the last hour is all that can say which roads are always slow
         own = day_sums(places, rows, clock_s, span.interval_s)
         usual = learn_usual(places, add_days(places, [(own, False)]), DEFAULTS)

@@ -1,7 +1,8 @@
 """The sums behind probe_evidence: reported speeds and passes, by cell and by fold of the fleet."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ from stc_pipeline.matching.samples import vehicle_hashes
 from stc_pipeline.measure.sums import (
     INTERVAL_BITS,
     SEGMENT_BITS,
-    add_up,
+    add_up_by_range,
     exact,
     inexact,
     interval_of,
@@ -64,8 +65,27 @@ def probe_evidence(
     other_factors: Array | None = None,
 ) -> pl.DataFrame:
     """From chunks of matched_points and of traversals. `other_factors` are as `selection.other_factors` gives them."""
-    reported = _total(ordered_map(lambda chunk: _reports(chunk, grid), points, threads), REPORT_SUMS)
-    passed = _total(ordered_map(lambda chunk: _passes(chunk, grid, other_factors), passes, threads), PASS_SUMS)
+    return next(evidence_by_range(points, passes, grid, threads, other_factors))
+
+
+def evidence_by_range(
+    points: Iterable[pl.DataFrame],
+    passes: Iterable[pl.DataFrame],
+    grid: DayGrid,
+    threads: int = 0,
+    other_factors: Array | None = None,
+    cuts: Sequence[int] = (),
+    folders: Sequence[Path | None] = (None, None),
+) -> Iterator[pl.DataFrame]:
+    """`probe_evidence` for the segments between each two cuts in turn. Two folders hold what has to wait."""
+    keys = [segment << sum(KEYS.values()) - SEGMENT_BITS for segment in cuts]
+    reports = ordered_map(lambda chunk: _reports(chunk, grid), points, threads)
+    drives = ordered_map(lambda chunk: _passes(chunk, grid, other_factors), passes, threads)
+    totals = _totals(reports, REPORT_SUMS, keys, folders[0]), _totals(drives, PASS_SUMS, keys, folders[1])
+    return map(_side_by_side, *totals)
+
+
+def _side_by_side(reported: pl.DataFrame, passed: pl.DataFrame) -> pl.DataFrame:
     keys = distinct(np.concatenate([reported["key"].to_numpy(), passed["key"].to_numpy()]))
     sums = pl.DataFrame({"key": keys}).select(unpack(KEYS)).cast({"fold": pl.Int8})
     for part in (reported, passed):
@@ -97,9 +117,12 @@ def no_evidence() -> pl.DataFrame:
     return pl.DataFrame(schema=dict.fromkeys(KEYS, pl.Int32) | dict.fromkeys([*REPORT_SUMS, *PASS_SUMS], pl.Float32))
 
 
-def _total(parts: Iterable[pl.DataFrame], names: list[str]) -> pl.DataFrame:
+def _totals(
+    parts: Iterable[pl.DataFrame], names: list[str], cuts: list[int], folder: Path | None
+) -> Iterator[pl.DataFrame]:
     none = pl.DataFrame(schema=dict.fromkeys(["key", *names], pl.Int64))
-    return add_up(chain([none], parts)).with_columns(inexact(*names).cast(pl.Float32))
+    for sums in add_up_by_range(chain([none], parts), cuts, folder):
+        yield sums.with_columns(inexact(*names).cast(pl.Float32))
 
 
 def _sum_by_cell(rows: pl.LazyFrame, sums: dict[str, pl.Expr]) -> pl.DataFrame:

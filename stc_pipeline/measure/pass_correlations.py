@@ -1,26 +1,28 @@
 """How alike the delays are on stretches that follow each other: the rows of pair_correlations."""
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
 import polars as pl
 
-from stc_pipeline.core.compiled import Array
-from stc_pipeline.core.ragged import spread
+from stc_pipeline.core.compiled import Array, kernel
 from stc_pipeline.stc.plus.fleet.evidence import Evidence
 from stc_pipeline.stc.plus.fleet.places import join_lags
 from stc_pipeline.stc.plus.fleet.predict import Day
-from stc_pipeline.stc.plus.fleet.sums import Fading, Sums, add_up, faded
+from stc_pipeline.stc.plus.fleet.sums import Sums, add_up
 
 # Any two values correlate perfectly.
 FEWEST_INTERVALS = 3
 
 
-def pass_correlations(day: Day, evidence: Evidence) -> pl.DataFrame:
+def pass_correlations(day: Day, evidence: Iterable[Evidence]) -> pl.DataFrame:
     """For each join, the stronger of the correlations at traffic's lag and at a queue's.
 
     Two halves of the fleet are compared, since one vehicle on both roads shows its driver and not the traffic.
     """
     places = day.window.places
-    one, other = (_by_stretch(day, evidence.only(evidence.fold % 2 == half)) for half in (0, 1))
+    one, other = _halves(day, evidence)
     ends = {"upstream": places.joins.upstream, "segment": places.joins.downstream}
     before, after = (places.stretch[end] for end in ends.values())
     drive, queue = join_lags(places, day.usual.pace, day.window.step_s)
@@ -35,15 +37,30 @@ def pass_correlations(day: Day, evidence: Evidence) -> pl.DataFrame:
     )
 
 
-def _by_stretch(day: Day, rows: Evidence) -> Sums:
-    places, usual_s = day.window.places, rows.distance_m * day.pace_of(rows)
-    return add_up(places.stretch[rows.segment], rows.interval, rows.time_s, usual_s, len(places.pass_m))[0]
+def _halves(day: Day, parts: Iterable[Evidence]) -> list[Sums]:
+    """The seconds taken and usual, by stretch."""
+    places, columns = day.window.places, []
+    for rows in parts:
+        usual_s = rows.distance_m * day.pace_of(rows)
+        columns.append((rows.fold % 2, places.stretch[rows.segment], rows.interval, rows.time_s, usual_s))
+    half, *values = map(np.concatenate, zip(*columns, strict=True))
+    return [add_up(*(each[half == side] for each in values), len(places.pass_m))[0] for side in (0, 1)]
 
 
+@kernel
 def _moments(early: Sums, late: Sums, before: Array, after: Array, lag: Array) -> Array:
     """Counts, products and squares of the departures from the usual time. Roots tame the long waits."""
-    join, entry = spread(early.start, before)
-    taken_s, usual_s = faded(late, Fading(0.0, False), after[join], early.at[entry] + lag[join])
-    join, entry, taken_s, usual_s = (values[taken_s > 0] for values in (join, entry, taken_s, usual_s))
-    x, y = np.sqrt(early.found[entry]) - np.sqrt(early.expected[entry]), np.sqrt(taken_s) - np.sqrt(usual_s)
-    return np.array([np.bincount(join, values, len(lag)) for values in (None, x * y, x * x, y * y)], float)
+    moments = np.zeros((4, len(lag)))
+    for join in range(len(lag)):
+        other, end = late.start[after[join]], late.start[after[join] + 1]
+        for entry in range(early.start[before[join]], early.start[before[join] + 1]):
+            while other < end and late.at[other] < early.at[entry] + lag[join]:
+                other += 1
+            if other < end and late.at[other] == early.at[entry] + lag[join]:
+                x = math.sqrt(early.found[entry]) - math.sqrt(early.expected[entry])
+                y = math.sqrt(late.found[other]) - math.sqrt(late.expected[other])
+                moments[0, join] += 1
+                moments[1, join] += x * y
+                moments[2, join] += x * x
+                moments[3, join] += y * y
+    return moments

@@ -1,6 +1,8 @@
 """Sums over chunks. They are kept as integers, whose total does not depend on the order of adding."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -67,3 +69,17 @@ def add_up(parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
         if sum(map(len, held[1:])) > max(len(held[0]), SMALLEST_MERGE_ROWS):
             held = [sum_by_key(*held, are_sorted=True)]
     return sum_by_key(*held, are_sorted=True) if len(held) > 1 else held[0]
+
+
+def add_up_by_range(parts: Iterable[pl.DataFrame], cuts: list[int], folder: Path | None) -> Iterator[pl.DataFrame]:
+    """`add_up`, for the keys between each two cuts in turn. The parts wait in `folder`, if there is one."""
+    held: list[list[pl.DataFrame | Path]] = [[] for _ in range(len(cuts) + 1)]
+    for number, part in enumerate(parts):
+        ends = [0, *np.searchsorted(part["key"].to_numpy(), cuts).tolist(), len(part)]
+        for at, (first, end) in enumerate(pairwise(ends)):
+            held[at].append(file := folder / f"{number}-{at}.arrow" if folder and cuts else part[first:end])
+            if isinstance(file, Path):
+                with file.open("wb") as out:
+                    part[first:end].write_ipc(out, compression="uncompressed")
+    for pieces in held:
+        yield add_up(pl.read_ipc(piece.read_bytes()) if isinstance(piece, Path) else piece for piece in pieces)

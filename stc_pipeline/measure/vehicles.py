@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.matching.passes import find_passes, steps_of
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.routing.labels import Labels
@@ -32,8 +33,7 @@ def compare_paces(graph: Graph, labels: Labels, points: pl.DataFrame, most: floa
         passes["segment"].to_numpy().astype(np.int64) << 16 | slot, return_inverse=True, return_counts=True
     )
     vehicle, pace = steps.vehicle[row], seconds / metres
-    median = pace[np.lexsort((pace, cell))][(np.cumsum(count) - count)[:, None] + np.c_[(count - 1) // 2, count // 2]]
-    median, is_next = median.mean(axis=1), np.diff(keys) == 1
+    median, is_next = _medians(cell, count, pace), np.diff(keys) == 1
     before, after = np.full((2, len(keys)), np.nan)
     before[1:][is_next], after[:-1][is_next] = median[:-1][is_next], median[1:][is_next]
     others = np.stack([before, np.where(count >= FEWEST_PASSES, median, np.nan), after])
@@ -62,6 +62,13 @@ def compare_paces(graph: Graph, labels: Labels, points: pl.DataFrame, most: floa
         pace_ratio=(pl.col("own_s") / pl.col("fleet_s")).fill_nan(None),
         verdict=pl.coalesce(verdicts),
     )
+
+
+def _medians(group: Array, count: Array, values: Array) -> Array:
+    """The bits of a positive float sort as it does, so one plain sort orders the groups and the values within them."""
+    ordered = np.sort(group.astype(np.int64) << 32 | values.astype(np.float32).view(np.int32))
+    middles = (np.cumsum(count) - count)[:, None] + np.c_[(count - 1) // 2, count // 2]
+    return np.asarray(ordered[middles].astype(np.int32).view(np.float32).mean(axis=1))
 
 
 def describe_vehicles(points: pl.DataFrame, paces: pl.DataFrame) -> pl.DataFrame:

@@ -19,6 +19,7 @@ FAILURES = "failed_tests"
 ROWS_PER_PART = 3_000_000
 # A daily model mostly sums cells into far fewer rows.
 DAILY_PART_FACTOR = 6
+MB_PER_THREAD = 250
 
 
 def select_stored(store: Store, table: str, days: list[date] | None = None) -> str:
@@ -51,6 +52,21 @@ def open_session(timezone: str, threads: int, spill: Path) -> duckdb.DuckDBPyCon
     session.execute(f"set timezone = {quote_text(timezone)}")
     session.execute(f"create schema {REFS_SCHEMA}")
     return session
+
+
+def run_in_little_memory(session: duckdb.DuckDBPyConnection, model: Model, sources: dict[str, str]) -> dict[str, int]:
+    """`run_model`, spilling to disk beyond a modest size. A query that cannot spill gets all the memory there is."""
+    threads = session.execute("select current_setting('threads')").fetchall()[0][0]
+    session.execute(f"set memory_limit = '{MB_PER_THREAD * max(threads, 2)}MB'")
+    try:
+        return run_model(session, model, sources)
+    except InputError as error:
+        if not isinstance(error.__context__, duckdb.OutOfMemoryException):
+            raise
+        session.execute("reset memory_limit")
+        return run_model(session, model, sources)
+    finally:
+        session.execute("reset memory_limit")
 
 
 def run_model(session: duckdb.DuckDBPyConnection, model: Model, sources: dict[str, str]) -> dict[str, int]:

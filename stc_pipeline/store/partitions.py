@@ -261,10 +261,15 @@ class PartitionWriter:
 
 
 def whole_vehicles(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    return whole_runs(batches, "vehicle_id")
+
+
+def whole_runs(batches: Iterable[pl.DataFrame], key: str) -> Iterator[pl.DataFrame]:
+    """Batches in order of `key`, cut anew so that none of its values is split between two."""
     held: list[pl.DataFrame] = []
     for batch in batches:
-        cut = len(batch) - int((batch["vehicle_id"] == batch["vehicle_id"][-1]).sum())
-        if cut or (held and held[-1]["vehicle_id"][-1] != batch["vehicle_id"][0]):
+        cut = len(batch) - int((batch[key] == batch[key][-1]).sum())
+        if cut or (held and held[-1][key][-1] != batch[key][0]):
             yield pl.concat([*held, batch[:cut]], rechunk=True)
             held = []
         held.append(batch[cut:])

@@ -19,6 +19,8 @@ from stc_pipeline.tables.support.stored import covered_speeds, instant_of, track
 
 # A fleet's fast cells are about at the limit. At this multiple of it, in enough cells, the limits are likely in mph.
 MPH_LIKE, FEWEST_CELLS = 1.28, 20
+# The evidence of more passes than this is summed a range of segments at a time.
+PASSES_AT_ONCE = 1_500_000
 JUDGED = Need("vehicle_days")
 WINDOWS = (*GRID, "completion.window")
 COVERAGE = share_check(
@@ -84,9 +86,12 @@ def probe_evidence(build: TableBuild) -> None:
     points = (evidence.between_junctions(chunk, build.network.roads.graph.length_m) for chunk in chunks)
     passes = partial(in_phase(build, 50, 100).chunks, "traversals", TABLES["traversals"].arrow_schema.names)
     factors = other_factors(passes(), len(build.network.roads)) if build.settings.measure.where else None
-    sums = evidence.probe_evidence(points, passes(), build.grid, build.threads, factors)
-    with build.writer("probe_evidence") as out:
-        for part in sums.iter_slices(1_000_000):
+    n_passes = getattr(build.store.read_record("traversals", build.grid.day), "rows", 0)
+    cuts = np.linspace(0, len(build.network.roads), n_passes // PASSES_AT_ONCE + 2).astype(int)[1:-1].tolist()
+    with build.store.scratch() as one, build.store.scratch() as other, build.writer("probe_evidence") as out:
+        for part in evidence.evidence_by_range(
+            points, passes(), build.grid, build.threads, factors, cuts, (one, other)
+        ):
             out.write(
                 build.network.with_ids(part).with_columns(interval_start=instant_of(pl.col("interval"), build.grid))
             )

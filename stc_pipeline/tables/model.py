@@ -5,18 +5,19 @@ import polars as pl
 
 from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.stc.plus.fleet.constants import SLOT_S
-from stc_pipeline.stc.plus.fleet.fit import fit
+from stc_pipeline.stc.plus.fleet.fit import fit, sample_of
 from stc_pipeline.stc.plus.fleet.history import day_sums
 from stc_pipeline.stc.plus.fleet.ladder import LADDER, TODAY
 from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
-from stc_pipeline.tables.support.plus_inputs import as_evidence, calendar_sources, stored_day, stored_sums
+from stc_pipeline.tables.support.evidence import StoredEvidence, as_evidence, rows_by_segment, whole_fleet
+from stc_pipeline.tables.support.plus_inputs import calendar_sources, stored_sums
 
 
-@table(reads=(ROADS, PAIRS, Need("probe_evidence")), settings=("timezone",))
+@table(reads=(ROADS, PAIRS, Need("probe_evidence")), settings=("timezone",), revision="2")
 def pace_sums(build: TableBuild) -> None:
     """Sums the day's driving by segment and half hour, for later days to add up."""
     network, grid = build.network, build.grid
-    sums = day_sums(network.places, as_evidence(stored_day(network, grid).evidence), grid.clock_s(), grid.interval_s)
+    sums = day_sums(network.places, whole_fleet(StoredEvidence(network, grid).parts()), grid.clock_s(), grid.interval_s)
     # Finer digits would only fill the disk.
     rounded = (pl.col("free_time_s", "free_distance_m", "jammed_distance_m") * 16).round() / 16
     with build.writer("pace_sums") as out:
@@ -37,7 +38,10 @@ def pace_sums(build: TableBuild) -> None:
 def model_layers(build: TableBuild) -> None:
     """Fits the strength of each layer, by how well each fold of the day's fleet is predicted from the others."""
     network, grid = build.network, build.grid
-    rows = stored_day(network, grid).evidence
+    is_in_sample = pl.col("segment").is_in(
+        pl.Series(sample_of(network.places, rows_by_segment(network, grid))).implode()
+    )
+    rows = pl.concat(part.filter(is_in_sample) for part in StoredEvidence(network, grid).parts())
     are_alike = build.settings.calendar.are_alike
     days = ((stored_sums(network, day), are_alike(day, grid.day)) for day in build.days_read("pace_sums")[1:])
     fitted = fit(network.places, days, as_evidence(rows), as_evidence(rows, True), grid.clock_s(), grid.interval_s)

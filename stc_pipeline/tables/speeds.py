@@ -1,10 +1,11 @@
 """completed_speeds, predicted_speeds and pair_correlations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
+from itertools import chain
 
 import numpy as np
+import polars as pl
 
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import DayGrid
@@ -13,17 +14,17 @@ from stc_pipeline.core.workers import shared_map
 from stc_pipeline.engine.pipeline import Need
 from stc_pipeline.measure.pass_correlations import pass_correlations
 from stc_pipeline.stc.published.sweep import Problem, complete_published, forecast_published
-from stc_pipeline.stc.result import MEASURED, TRAVERSED, Completion
+from stc_pipeline.stc.result import MEASURED, TRAVERSED
+from stc_pipeline.tables.matching import in_phase
 from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
 from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
-from stc_pipeline.tables.support.grid_writer import Block, blocks_of, rounded_block, write_grids
+from stc_pipeline.tables.support.evidence import StoredEvidence, as_evidence
+from stc_pipeline.tables.support.grid_writer import Block, blocks_of, completed_block, predicted_block, write_grids
 from stc_pipeline.tables.support.network_file import check_cells
 from stc_pipeline.tables.support.plus_inputs import (
     Estimates,
     PlusDay,
-    as_evidence,
     calendar_sources,
-    stored_day,
     stored_strengths,
     stored_sums,
 )
@@ -81,9 +82,8 @@ def _published(build: TableBuild) -> Iterator[Block]:
     build.report(3, 4)
     forecast = forecast_published(problem, done.speeds, build.threads)
     for some in blocks_of(np.arange(len(build.network.roads)), build.network.id_ranks, build.grid.n_intervals):
-        yield rounded_block(
-            some, Completion(done.speeds[first:, some], done.source[first:, some]), forecast[first:, some]
-        )
+        yield completed_block(some, done.speeds[first:, some].T, done.source[first:, some].T)
+        yield predicted_block(some, forecast[first:, some].T)
 
 
 def plus_problem(build: TableBuild) -> PlusDay:
@@ -91,36 +91,47 @@ def plus_problem(build: TableBuild) -> PlusDay:
     # A forecast must not depend on anything later, so it takes the strengths that the day before fitted.
     fitted = dict(stored_strengths(build.store, grid.shifted(-1).day)) if build.has_yesterday("model_layers") else {}
     fitted[None] = stored_strengths(build.store, grid.day)[None]
-    inputs = stored_day(network, grid), build.days_read("pace_sums")[1:], build.threads, fitted
+    inputs = StoredEvidence(network, grid), build.days_read("pace_sums")[1:], build.threads, fitted
     own_sums, has_yesterday = stored_sums(network, grid.day), build.has_yesterday("probe_evidence")
     return PlusDay(network, grid, *inputs, own_sums, has_yesterday, build.settings.calendar)
 
 
-def _plus(build: TableBuild, scratch: Path) -> Iterator[Block]:
+def _plus(build: TableBuild) -> None:
+    """One table after the other, so that only one weighing of the evidence is in memory."""
     network, problem, look_ahead = build.network, plus_problem(build), build.settings.completion.look_ahead
-    completing, forecasting = problem.completing(look_ahead), problem.forecasting()
-    with build.writer("pair_correlations") as out:
-        evidence = as_evidence(problem.today.evidence)
-        evidence = evidence._replace(interval=evidence.interval + completing.intervals[0])
-        out.write(network.with_ids(pass_correlations(completing.heard.day, evidence)))
-    covered = covered_cells(network, build.grid).select("segment", "interval").to_numpy()
-    marks = {TRAVERSED: problem.traversed(look_ahead), MEASURED: covered}
     blocks = list(blocks_of(np.arange(len(network.roads)), network.id_ranks, build.grid.n_intervals))
-    solve = partial(_plus_block, completing, forecasting, marks)
-    del problem, evidence
-    for done, block in enumerate(shared_map(solve, blocks, scratch, build.threads), 1):
-        yield block
-        build.report(done, len(blocks))
+
+    def solved(solve: Callable[[Array], Block], part: TableBuild) -> Iterator[Block]:
+        with build.store.scratch() as scratch:
+            for done, block in enumerate(shared_map(solve, blocks, scratch, build.threads), 1):
+                yield block
+                part.report(done, len(blocks))
+
+    def completed() -> Iterator[Block]:
+        estimates = problem.completing(look_ahead)
+        with build.writer("pair_correlations") as out:
+            shift = pl.col("interval") + int(estimates.intervals[0])
+            parts = (as_evidence(rows.with_columns(shift)) for rows in problem.today.parts())
+            out.write(network.with_ids(pass_correlations(estimates.heard.day, parts)))
+        marks = np.where(problem.traversed(look_ahead), np.int8(TRAVERSED), np.int8(-1))
+        marks[tuple(covered_cells(network, build.grid).select("segment", "interval").to_numpy().T)] = MEASURED
+        yield from solved(partial(_completed_block, estimates, marks), in_phase(build, 0, 60))
+
+    def predicted() -> Iterator[Block]:
+        yield from solved(partial(_predicted_block, problem.forecasting()), in_phase(build, 60, 100))
+
+    write_grids(build, chain(completed(), predicted()))
 
 
-def _plus_block(completing: Estimates, forecasting: Estimates, marks: dict[int, Array], segments: Array) -> Block:
-    found, row = completing.speeds(segments), np.full(len(completing.heard.day.window.places), -1, np.int32)
-    row[segments] = np.arange(len(segments))
-    for source, cells in marks.items():
-        segment, interval = cells[row[cells[:, 0]] >= 0].T
-        found.source[row[segment], interval] = source
-    done = Completion(found.kmh.T, found.source.T, found.low_kmh.T, found.high_kmh.T)
-    return rounded_block(segments, done, forecasting.forecast(segments).T, found.jam_probability.T)
+def _completed_block(estimates: Estimates, marks: Array, segments: Array) -> Block:
+    """`marks` has the source of each cell with evidence of its own, and -1 for the others."""
+    found, own = estimates.speeds(segments), marks[segments]
+    source = np.where(own < 0, found.source, own.view(np.uint8))
+    return completed_block(segments, found.kmh, source, found.low_kmh, found.high_kmh, found.jam_probability)
+
+
+def _predicted_block(estimates: Estimates, segments: Array) -> Block:
+    return predicted_block(segments, estimates.forecast(segments))
 
 
 @table(
@@ -128,7 +139,7 @@ def _plus_block(completing: Estimates, forecasting: Estimates, marks: dict[int, 
     reads=_reads,
     settings=_settings,
     sources=calendar_sources,
-    revision="4",
+    revision="5",
     checks=SPEEDS,
 )
 def completed_speeds(build: TableBuild) -> None:
@@ -138,5 +149,4 @@ def completed_speeds(build: TableBuild) -> None:
         with build.writer("pair_correlations"):
             write_grids(build, _published(build))
     else:
-        with build.store.scratch() as scratch:
-            write_grids(build, _plus(build, scratch))
+        _plus(build)

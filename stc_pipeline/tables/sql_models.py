@@ -14,7 +14,14 @@ from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step, Verdict, fingerprint
 from stc_pipeline.sql.assertions import tests_of
 from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
-from stc_pipeline.sql.runner import FAILURES, open_session, run_model, select_no_days, select_stored, write_result
+from stc_pipeline.sql.runner import (
+    FAILURES,
+    open_session,
+    run_in_little_memory,
+    select_no_days,
+    select_stored,
+    write_result,
+)
 from stc_pipeline.store.partitions import BUILD_KEY, Store
 from stc_pipeline.store.schemas import TABLES, Table
 from stc_pipeline.tables.state.days import known_days
@@ -61,7 +68,7 @@ def _build(model: Model, request: BuildRequest) -> None:
         raise InputError(model.file, f"it would overwrite {target}, which is not an output", "Rename the model")
     sources = {ref: _source(build, model, ref) for ref in model.refs}
     with store.scratch() as spill, open_session(build.settings.timezone, build.threads, spill) as session:
-        failures = run_model(session, model, sources)
+        failures = run_in_little_memory(session, model, sources)
         with store.replacing_partition(model.table.name, build.day) as draft:
             write_result(session, draft, build.inputs, failures)
     _remove_other_shapes(build, model.table.name)

@@ -70,6 +70,6 @@ def test_neither_a_jam_nor_a_lone_stop_becomes_the_usual_speed():
 def test_a_pairs_lag_and_correlation_are_measured_between_different_vehicles(lag, fold):
     time_s, intervals = np.random.default_rng(0).gamma(4, 2.5, 288), np.arange(288)
     today = joined(passes(1, intervals, time_s), passes(2, intervals, np.roll(time_s, lag), fold=fold))
-    found = pass_correlations(heard(PLACES, today).day, today)
+    found = pass_correlations(heard(PLACES, today).day, [today])
     assert found.select("upstream", "segment", "lag_intervals").rows() == [(1, 2, lag)] * fold
     assert (found["correlation"] > 0.95).all()

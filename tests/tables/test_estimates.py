@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.support.plus_inputs import Measured, PlusDay, stored_day
+from stc_pipeline.tables.support.evidence import Measured, stored_day
+from stc_pipeline.tables.support.plus_inputs import PlusDay
 from stc_pipeline.tables.support.stored import load_network
 from tests.projects import MONDAY, WEDNESDAY, build, configure, trace_file
 

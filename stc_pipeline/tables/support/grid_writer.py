@@ -5,21 +5,19 @@ one time, reads few groups. Within it each segment's intervals follow each other
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
-from operator import call
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from stc_pipeline.core.compiled import Array, ordered_map
-from stc_pipeline.stc.result import SOURCES, Completion
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.stc.result import SOURCES
 from stc_pipeline.store.partitions import PartitionWriter
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.support.builder import TableBuild
 
-GROUP_SEGMENTS, GROUP_ROWS, BLOCK_CELLS = 2048, 100_000, 2_000_000
+GROUP_SEGMENTS, GROUP_ROWS, BLOCK_CELLS = 2048, 100_000, 1_200_000
 # Estimates are kept to a tenth of a km/h, and the ends of their band, rounded outwards, to a half.
 STEPS_PER_KMH, BAND_STEPS_PER_KMH = 10, 2
 NAMES = pa.dictionary(pa.int32(), pa.string())
@@ -28,9 +26,9 @@ NAMES = pa.dictionary(pa.int32(), pa.string())
 class Block(NamedTuple):
     """Arrays of [segment, interval], for some segments in the order of their ids."""
 
+    table: str
     segments: Array
-    completed: dict[str, Array | None]
-    predicted: dict[str, Array | None]
+    columns: dict[str, Array | None]
 
 
 def blocks_of(segments: Array, id_ranks: Array, n_intervals: int) -> Iterator[Array]:
@@ -53,12 +51,23 @@ def round_speeds(speeds: Iterable[Array], low: Array | None, high: Array | None,
             values /= steps
 
 
-def rounded_block(segments: Array, done: Completion, forecast: Array, jam_probability: Array | None = None) -> Block:
-    """It rounds the arrays, of [interval, segment], in place."""
-    round_speeds((done.speeds, forecast), done.low, done.high, jam_probability)
-    low, high, jam = (None if values is None else values.T for values in (done.low, done.high, jam_probability))
-    completed = {"speed_kmh": done.speeds.T, "speed_low_kmh": low, "speed_high_kmh": high, "source": done.source.T}
-    return Block(segments, completed | {"jam_probability": jam}, {"speed_kmh": forecast.T})
+def completed_block(
+    segments: Array,
+    kmh: Array,
+    source: Array,
+    low: Array | None = None,
+    high: Array | None = None,
+    jam_probability: Array | None = None,
+) -> Block:
+    """It rounds the arrays in place, as does `predicted_block`."""
+    round_speeds([kmh], low, high, jam_probability)
+    columns = {"speed_kmh": kmh, "speed_low_kmh": low, "speed_high_kmh": high, "source": source}
+    return Block("completed_speeds", segments, columns | {"jam_probability": jam_probability})
+
+
+def predicted_block(segments: Array, kmh: Array) -> Block:
+    round_speeds([kmh], None, None, None)
+    return Block("predicted_speeds", segments, {"speed_kmh": kmh})
 
 
 def write_grids(build: TableBuild, blocks: Iterable[Block]) -> None:
@@ -67,14 +76,11 @@ def write_grids(build: TableBuild, blocks: Iterable[Block]) -> None:
         build.writer("predicted_speeds", coded_schema("predicted_speeds")) as predicted,
         build.writer("completed_speeds", coded_schema("completed_speeds")) as completed,
     ):
-        for block in blocks:
-            write = partial(
-                partial, write_cells, build.network.roads.ids.gather(block.segments), build.grid.starts_us()
-            )
-            list(
-                ordered_map(call, (write(block.completed, completed), write(block.predicted, predicted)), build.threads)
-            )
-            counts += [np.count_nonzero(block.completed["source"] == code) for code in range(len(SOURCES))]
+        for table, segments, columns in blocks:
+            out = completed if table == "completed_speeds" else predicted
+            write_cells(build.network.roads.ids.gather(segments), build.grid.starts_us(), columns, out)
+            if out is completed:
+                counts += [np.count_nonzero(columns["source"] == code) for code in range(len(SOURCES))]
         completed.stats.update(
             {f"{name}_share": count / counts.sum() for name, count in zip(SOURCES, counts, strict=True)}
         )

@@ -1,9 +1,10 @@
 """Stored tables as the inputs of `stc_plus`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -12,45 +13,18 @@ from stc_pipeline.config.calendar import PLAIN, CalendarSettings
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.measure.evidence import revealed
 from stc_pipeline.stc.plus.fleet.constants import LEAD_IN_S, SLOT_S
-from stc_pipeline.stc.plus.fleet.evidence import Evidence, evidence_of
 from stc_pipeline.stc.plus.fleet.fit import Fitted
 from stc_pipeline.stc.plus.fleet.history import DaySums, History, add_days, day_sums, learn_usual
 from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS, Strength, Strengths
 from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, predict, predict_kmh
 from stc_pipeline.stc.result import TRAVERSED, Completion
 from stc_pipeline.store.partitions import Store
-from stc_pipeline.tables.support.stored import Network, number_of
+from stc_pipeline.tables.support.evidence import Measured, StoredEvidence, stored_day, whole_fleet
+from stc_pipeline.tables.support.stored import Network
 
 # Arrays of this many cells stay in the processor's cache.
 CELLS_AT_ONCE = 150_000
-
-
-@dataclass(frozen=True)
-class Measured:
-    """What one day measured. Only its evidence is used: `stc_plus` measures lags and correlations from that."""
-
-    evidence: pl.DataFrame
-    """As `measure.evidence.probe_evidence` returns it."""
-    lags: pl.DataFrame | None = None
-    correlations: pl.DataFrame | None = None
-
-
-def stored_day(network: Network, grid: DayGrid, first_interval: int = 0) -> Measured:
-    rows = pl.scan_parquet(network.store.path("probe_evidence", grid.day), glob=False, hive_partitioning=False)
-    if first_interval:
-        start_us = grid.start_us + first_interval * grid.interval_us
-        rows = rows.filter(pl.col("interval_start") >= pl.lit(start_us).cast(pl.Datetime("us", "UTC")))
-    rows = rows.with_columns(interval=number_of("interval_start", grid)).drop("interval_start")
-    return Measured(network.with_rows(rows.collect()))
-
-
-def as_evidence(rows: pl.DataFrame, as_revealed: bool = False) -> Evidence:
-    """Release 0.2.0 did not count vehicles, so in its days each pass stands for one."""
-    counted = pl.col("n_vehicles") if "n_vehicles" in rows.columns else pl.lit(None, pl.Float32)
-    rows = rows.with_columns(n_vehicles=counted.fill_null(pl.col("n_passes")))
-    return evidence_of({column.name: column.to_numpy() for column in (revealed(rows) if as_revealed else rows)})
 
 
 def stored_sums(network: Network, day: date) -> DaySums:
@@ -117,7 +91,7 @@ class PlusDay:
 
     network: Network
     grid: DayGrid
-    today: Measured
+    today: Measured | StoredEvidence
     history: Sequence[date]
     """Earlier days with pace_sums, newest first."""
     threads: int = 0
@@ -131,7 +105,7 @@ class PlusDay:
     def complete(self, look_ahead: bool) -> Completion:
         """Every cell with evidence of its own has the source `traversed`; the caller knows which are covered."""
         done = self.completing(look_ahead).speeds(np.arange(len(self.network.roads)))
-        done.source[tuple(self.traversed(look_ahead).T)] = TRAVERSED
+        done.source[self.traversed(look_ahead)] = TRAVERSED
         return Completion(done.kmh.T, done.source.T, done.low_kmh.T, done.high_kmh.T)
 
     def forecast(self) -> Array:
@@ -139,15 +113,18 @@ class PlusDay:
         return self.forecasting().forecast(np.arange(len(self.network.roads))).T
 
     def traversed(self, look_ahead: bool) -> Array:
-        """Rows of segment and interval, for the cells with evidence of their own."""
-        rows = self.today.evidence if look_ahead else self.today.evidence.filter(delay_intervals=0)
-        return rows.select("segment", "interval").to_numpy()
+        """[segment, interval]: whether the cell has evidence of its own."""
+        is_seen = np.zeros((len(self.network.roads), self.grid.n_intervals), bool)
+        for rows in self.today.parts():
+            rows = rows if look_ahead else rows.filter(delay_intervals=0)
+            is_seen[rows["segment"].to_numpy(), rows["interval"].to_numpy()] = True
+        return is_seen
 
     def completing(self, look_ahead: bool) -> Estimates:
         if not look_ahead:
             return Estimates(self.as_revealed, strengths_at(self.fitted, 0), self.grid.n_intervals)
         places, grid, strengths = self.network.places, self.grid, self.fitted.get(None, DEFAULTS)
-        own = self.own_sums or day_sums(places, as_evidence(self.today.evidence), grid.clock_s(), grid.interval_s)
+        own = self.own_sums or day_sums(places, whole_fleet(self.today.parts()), grid.clock_s(), grid.interval_s)
         return Estimates(
             self._hear(add_days(places, [(own, True)], self.earlier), strengths, True), strengths, grid.n_intervals
         )
@@ -164,20 +141,18 @@ class PlusDay:
         return self._hear(self.earlier, strengths_at(self.fitted, 0), False)
 
     def _hear(self, history: History, strengths: Strengths, looks_ahead: bool) -> Heard:
-        places, (rows, starts_s) = self.network.places, self._with_lead_in
-        day = new_day(places, learn_usual(places, history, strengths), starts_s, self.grid.interval_s, looks_ahead)
-        return hear(day, as_evidence(rows, not looks_ahead), strengths)
-
-    @cached_property
-    def _with_lead_in(self) -> tuple[pl.DataFrame, Array]:
-        """The evidence after the end of the day before's, and the time on the clock of all their intervals."""
-        before = self.grid.shifted(-1)
+        """The day's evidence, after the end of the day before's."""
+        places, before = self.network.places, self.grid.shifted(-1)
         n = min(-(-LEAD_IN_S // before.interval_s), before.n_intervals)
-        parts = [self.today.evidence.with_columns(pl.col("interval") + n)]
+        parts: Iterable[pl.DataFrame] = (rows.with_columns(pl.col("interval") + n) for rows in self.today.parts())
         if self.has_yesterday and before.day in self.history:
             first = before.n_intervals - n
-            parts.insert(0, stored_day(self.network, before, first).evidence.with_columns(pl.col("interval") - first))
-        return pl.concat(parts, how="diagonal_relaxed"), np.concatenate([before.clock_s()[-n:], self.grid.clock_s()])
+            parts = chain(
+                [stored_day(self.network, before, first).evidence.with_columns(pl.col("interval") - first)], parts
+            )
+        starts_s = np.concatenate([before.clock_s()[-n:], self.grid.clock_s()])
+        day = new_day(places, learn_usual(places, history, strengths), starts_s, self.grid.interval_s, looks_ahead)
+        return hear(day, whole_fleet(parts, not looks_ahead), strengths)
 
 
 def stored_history(

@@ -1,6 +1,6 @@
 """A day's evidence as the model takes it: seconds and metres of driving, and how many vehicles bear them out."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,8 @@ class Evidence(NamedTuple):
     """Vehicles that reported a speed."""
 
     def only(self, is_kept: Array) -> "Evidence":
-        return Evidence(*(values[is_kept] for values in self))
+        is_all = is_kept.dtype == bool and is_kept.all()
+        return self if is_all else Evidence(*(values[is_kept] for values in self))
 
 
 def evidence_of(table: Mapping[str, Array]) -> Evidence:
@@ -36,6 +37,18 @@ def evidence_of(table: Mapping[str, Array]) -> Evidence:
     n_reports = table["n_reports"] * (table["report_time_s"] > 0)
     counts = table["n_passes"], table["n_vehicles"], n_reports
     return Evidence(table["segment"], table["interval"], table["fold"], time_s, distance_m, *counts).only(time_s > 0)
+
+
+def merged(evidence: Evidence) -> Evidence:
+    """Rows of one cell that follow each other become one, whatever their folds."""
+    is_first = (np.diff(evidence.segment, prepend=-1) != 0) | (np.diff(evidence.interval, prepend=-1) != 0)
+    cell = np.cumsum(is_first) - 1
+    sums = (np.bincount(cell, values).astype(np.float32) for values in evidence[3:])
+    return Evidence(*(values[is_first] for values in evidence[:3]), *sums)
+
+
+def joined(parts: Iterable[Evidence]) -> Evidence:
+    return Evidence(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Cells(NamedTuple):

@@ -53,10 +53,10 @@ def lead_times(interval_s: int) -> list[int]:
     return list(dict.fromkeys([interval_s, 0, *(-(-lead_s // interval_s) * interval_s for lead_s in c.LEADS_S)]))
 
 
-def sample_of(places: Places, evidence: Evidence) -> Array:
+def sample_of(places: Places, rows_by_segment: Array) -> Array:
     """The segments of enough tiles, taken in a scrambled order, to fit on."""
     tile = places.groups["tile"]
-    n_rows = np.bincount(tile[evidence.segment], minlength=tile.max() + 1)
+    n_rows = np.bincount(tile, rows_by_segment)
     order = np.flatnonzero(n_rows)
     order = order[np.argsort(np.modf(order * (5**0.5 - 1) / 2)[0], kind="stable")]
     n_rows, n_segments = n_rows[order], np.bincount(tile)[order]
@@ -75,7 +75,8 @@ def fit(
     """`days` are the earlier ones, as for `add_days`. `revealed` is the day's evidence as it became known."""
     if len(np.unique(evidence.fold)) < 2:
         return dict.fromkeys([None, *lead_times(interval_s)], DEFAULTS)
-    sample, number = sample_of(places, evidence), np.full(len(places), -1, np.int32)
+    sample = sample_of(places, np.bincount(evidence.segment, minlength=len(places)))
+    number = np.full(len(places), -1, np.int32)
     number[sample] = np.arange(n := len(sample))
     places, folds = copies(places, sample, 1), copies(places, sample, N_FOLDS)
     history = add_days(places, ((_within(day, number), is_alike) for day, is_alike in days))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, inlined, kernel, leaf
-from stc_pipeline.core.ragged import spread
 from stc_pipeline.stc.plus.fleet.places import Neighbours
 
 
@@ -79,11 +78,35 @@ def _by_group(group: Array, n_groups: int) -> tuple[Array, Array]:
 
 def pass_on(sums: Sums, neighbours: Neighbours) -> Sums:
     """From sums by stretch, the weighted sums of each stretch's neighbours, each at its lag."""
-    link, entry = spread(sums.start, neighbours.source)
-    found, expected = (neighbours.weight[link] * values[entry] for values in (sums.found, sums.expected))
-    return add_up(neighbours.target[link], sums.at[entry] + neighbours.lag[link], found, expected, len(sums.start) - 1)[
-        0
-    ]
+    first, order = _by_group(neighbours.target.astype(np.int32), len(sums.start) - 1)
+    links = Neighbours(*(values[order] for values in neighbours))
+    n_steps = int(sums.at.max(initial=0)) + int(links.lag.max(initial=0)) + 1
+    # Once to count the entries, and once to fill them.
+    start, totals = np.zeros_like(sums.start), np.zeros((3, n_steps))
+    for _ in range(2):
+        heard = Sums(start, np.empty(start[-1], np.int32), *np.empty((2, start[-1]), np.float32))
+        _pass_on(sums, links, first, totals, heard)
+    return heard
+
+
+@leaf
+def _pass_on(sums: Sums, links: Neighbours, first: Array, totals: Array, out: Sums) -> None:
+    """`totals` has the two sums by time step, and a third row that marks the steps which have any."""
+    count = 0
+    for target in range(len(out.start) - 1):
+        earliest, latest = totals.shape[1], -1
+        for link in range(first[target], first[target + 1]):
+            for entry in range(sums.start[links.source[link]], sums.start[links.source[link] + 1]):
+                at = sums.at[entry] + links.lag[link]
+                totals[0, at] += links.weight[link] * sums.found[entry]
+                totals[1, at] += links.weight[link] * sums.expected[entry]
+                totals[2, at], earliest, latest = 1, min(earliest, at), max(latest, at)
+        for at in range(earliest, latest + 1):
+            if totals[2, at] and len(out.at):
+                out.at[count], out.found[count], out.expected[count] = at, totals[0, at], totals[1, at]
+            count += totals[2, at] > 0
+            totals[0, at] = totals[1, at] = totals[2, at] = 0
+        out.start[target + 1] = count
 
 
 def faded(sums: Sums, fading: Fading, group: Array, at: Array) -> tuple[Array, Array]:
@@ -97,7 +120,7 @@ def faded(sums: Sums, fading: Fading, group: Array, at: Array) -> tuple[Array, A
 @kernel
 def _faded(sums: Sums, left: Array, looks_ahead: bool, group: Array, at: Array) -> Array:
     """`left[n]` is what is left after n steps. Running sums to each entry, and from it, serve any time beside it."""
-    until, since = np.empty((len(sums.at), 2)), np.empty((len(sums.at) * looks_ahead, 2))
+    until, since = np.empty((len(sums.at), 2), np.float32), np.empty((len(sums.at) * looks_ahead, 2), np.float32)
     for number in range(len(sums.start) - 1):
         first, end = sums.start[number], sums.start[number + 1]
         _run(sums, left, first, end, 1, until)
