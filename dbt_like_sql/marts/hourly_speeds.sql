@@ -22,7 +22,7 @@ means as (
         speeds.segment_id,
         intervals.hour_start,
         -- The speed that gives the mean travel time. A standstill counts as 1 km/h, or that time would be infinite.
-        1 / avg(1 / greatest(speeds.speed_kmh, 1)::double) as speed_kmh,
+        1 / avg(1 / if(speeds.speed_kmh < 1, 1, speeds.speed_kmh)::double) as speed_kmh,
         min(speeds.speed_kmh) as min_speed_kmh,
         max(speeds.speed_kmh) as max_speed_kmh,
         count(*) as n_intervals,

@@ -4,6 +4,7 @@ Most steps keep only one core busy. So `stc run` starts the steps here, on threa
 Each asset then waits for its own step and records the outcome.
 """
 
+import sys
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -11,12 +12,17 @@ from dataclasses import replace
 from datetime import date
 from threading import Condition, Event, Thread
 
+from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.compiled import available_cores
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.engine.runner import Outcome, run_step
 from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.store.maps import ROADS
 
+# After every array operation a step waits this long for Python's lock, while Dagster's own code is holding it.
+SWITCH_S = 0.0002
+MODEST_RECORDS, MODEST_CELLS = 1_000_000, 50_000_000
 Task = tuple[str, date | None]
 """A step's name, and its day."""
 
@@ -56,6 +62,8 @@ class BuildQueue:
     @contextmanager
     def running(self, at_once: int) -> Iterator[None]:
         workers = [Thread(target=self._work, daemon=True) for _ in range(at_once)]
+        usual_s = sys.getswitchinterval()
+        sys.setswitchinterval(SWITCH_S)
         for worker in workers:
             worker.start()
         try:
@@ -66,6 +74,7 @@ class BuildQueue:
                 self._changed.notify_all()
             for worker in workers:
                 worker.join()
+            sys.setswitchinterval(usual_s)
 
     def _inputs_of(self, task: Task) -> list[Task]:
         name, day = task
@@ -110,9 +119,13 @@ class BuildQueue:
 
 
 def steps_at_once(pipeline: Pipeline, days: list[date]) -> int:
-    import os
-
-    return int(os.environ.get("AT_ONCE", 2))
+    """The steps of a large day keep the cores busy by themselves, and two of them would need twice the memory."""
+    settings, roads = pipeline.project.settings, pipeline.store.read_record(ROADS)
+    n_records, n_cells = max(map(pipeline.staged.rows_read, days), default=0), DAY_S / settings.interval_s
+    is_large = n_records > MODEST_RECORDS or (roads and roads.rows * n_cells > MODEST_CELLS)
+    return settings.execution.concurrent_runs or min(
+        settings.execution.threads or available_cores(), 2 - bool(is_large)
+    )
 
 
 def _longest_chains(pipeline: Pipeline) -> dict[str, int]:

@@ -27,6 +27,7 @@ FORGOTTEN_FILE = "forgotten-before.txt"
 PLACED_FOLDER = ".placed"
 NO_DAY = "NULL"
 RAW = "raw_traces"
+SEGMENT_IDS = ("segment_id", "upstream_id", "previous_segment_id")
 BUILD_KEY = b"stc_build"
 ROW_GROUP_ROWS = 500_000
 # Without a "crs", GeoParquet means WGS 84 in lon, lat order.
@@ -232,14 +233,21 @@ class Store:
             return pl.read_parquet(file, columns=columns, n_rows=most)
 
     def batches(
-        self, table: str, day: date | None, rows: int, columns: list[str] | None = None
+        self,
+        table: str,
+        day: date | None,
+        rows: int,
+        columns: list[str] | None = None,
+        segments: pl.DataType | type[pl.DataType] = pl.String,
     ) -> Iterator[pl.DataFrame]:
-        with (
-            self.reading(table, day) as path,
-            pq.ParquetFile(path, pre_buffer=False, page_checksum_verification=True) as file,
-        ):
-            for batch in file.iter_batches(rows, columns=columns, use_threads=False):
-                yield pl.DataFrame(batch)
+        """The ids of segments get the type `segments`."""
+        with self.reading(table, day) as path:
+            # Text repeats, so each value is converted once and not in every row.
+            texts = [field.name for field in pq.read_schema(path) if field.type == pa.string()]
+            with pq.ParquetFile(path, read_dictionary=texts, pre_buffer=False, page_checksum_verification=True) as file:
+                read = file.iter_batches(rows, columns=columns, use_threads=False)
+                frames = ([_series(name, one[name], segments) for name in one.column_names] for one in read)
+                yield from _of_equal_size(map(pl.DataFrame, frames), rows)
 
     def vehicle_chunks(
         self, table: str, day: date, rows: int, columns: list[str] | None = None
@@ -258,6 +266,25 @@ class PartitionWriter:
         if len(rows):
             table = rows.to_arrow() if isinstance(rows, pl.DataFrame) else rows
             self.file.write_table(table.select(self.schema.names).cast(self.schema), ROW_GROUP_ROWS)
+
+
+def _series(name: str, values: pa.Array, segments: pl.DataType | type[pl.DataType]) -> pl.Series:
+    if not pa.types.is_dictionary(values.type):
+        return pl.Series(name, values)
+    kind = segments if name in SEGMENT_IDS else pl.String
+    return pl.Series(name, values.dictionary).cast(kind).gather(pl.Series(values.indices))
+
+
+def _of_equal_size(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+    """A batch also ends with its row group, and two tables with the same rows must give the same batches."""
+    held = None
+    for frame in frames:
+        held = frame if held is None else held.vstack(frame)
+        if len(held) >= rows:
+            yield held[:rows]
+            held = held[rows:]
+    if held is not None and len(held):
+        yield held
 
 
 def whole_vehicles(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:

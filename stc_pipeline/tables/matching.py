@@ -44,7 +44,7 @@ def road_records(build: TableBuild, lead_s: float = 0) -> Iterator[pl.DataFrame]
     sources=feed_sources,
     reads=(ROADS, Need("raw_traces", days_before=1)),
     settings=("timezone", "matching", "traces.keep_columns"),
-    revision="4",
+    revision="5",
     checks=MATCHING,
 )
 def matched_points(build: TableBuild) -> None:
@@ -57,7 +57,7 @@ def matched_points(build: TableBuild) -> None:
     chunks, writing = road_records(in_phase(build, 10, 70), lead_s), in_phase(build, 70, 100)
     is_today = pl.col("recorded_at") >= datetime.fromtimestamp(build.grid.start_us / 1e6, UTC)
     counts: Counter[str] = Counter()
-    n_steps = 0
+    n_steps, driven_m = 0, 0
     with (
         build.store.scratch() as scratch,
         build.keeping_writer("matched_points") as out,
@@ -66,11 +66,11 @@ def matched_points(build: TableBuild) -> None:
         for points in match_day(matcher, chunks, scratch, build.threads):
             today = points.filter(is_today)
             counts.update(dict(today["status"].value_counts().rows()))
-            n_steps += today["step_m"].count()
+            n_steps, driven_m = n_steps + today["step_m"].count(), driven_m + int(today["step_m"].cast(pl.Int64).sum())
             out.write(build.as_stored(network.with_ids(today)))
             stops_out.write(network.with_ids(own_stops(today)))
             writing.report(counts.total(), raw.rows if raw else 0)
-        out.stats.update({status: counts[status] for status in STATUSES})
+        out.stats.update({status: counts[status] for status in STATUSES}, driven_m=driven_m)
         out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(
             counts.total() - counts["other_mode"], 1
         )

@@ -23,7 +23,7 @@ from stc_pipeline.tables.support.feeds import BUILT_WITH, StaticFeed, feed_of, f
 from stc_pipeline.traces.formats.gtfs_static import read_timetable
 
 # A larger fleet learns its delays in groups, which bounds the memory and gives each thread one.
-GROUP_ROWS = 600_000
+GROUP_ROWS, GROUP_M = 600_000, 150e6
 TRACKER_COLUMNS = ["tracker_unit", "tracker_clock_s", "tracker_faults"]
 # These leave a vehicle's records usable, and come of how a feed is polled as often as of the tracker.
 EVERYDAY_FAULTS = ("stale_position", "no_fix", "other_unit")
@@ -61,7 +61,9 @@ def traversals(build: TableBuild) -> None:
     known = no_delays(network.roads, network.labels, float(build.settings.matching.gps_noise_m), timetable)
     columns = [*STEP_COLUMNS, *build.kept, *["trip_ref", "journey_start"] * bool(feed)]
     built = build.store.read_record("matched_points", build.grid.day)
-    groups = _equal_groups(build.chunks("matched_points", columns), built.rows if built else 0)
+    n_rows, driven_m = (built.rows, built.stats.get("driven_m", 0)) if built else (0, 0)
+    n_groups = math.ceil(max(n_rows / GROUP_ROWS, driven_m / GROUP_M, 1))
+    groups = _equal_groups(build.chunks("matched_points", columns), max(n_rows, 1) / n_groups)
     trackers = pl.concat(map(describe_trackers, build.chunks("raw_traces", ["vehicle_id", *TRACKER_COLUMNS])))
     n_calls, n_known, driven, vehicles = 0, 0, [], []
     with (
@@ -128,9 +130,9 @@ def timed(known: Delays, settings: MeasureSettings, points: pl.DataFrame) -> Tim
     )
 
 
-def _equal_groups(chunks: Iterable[pl.DataFrame], n_rows: int) -> Iterator[pl.DataFrame]:
-    """Whole vehicles, in as few groups as hold about GROUP_ROWS each. Where they divide is not up to the chunks."""
-    size, first_row = max(n_rows, 1) / max(math.ceil(n_rows / GROUP_ROWS), 1), 0
+def _equal_groups(chunks: Iterable[pl.DataFrame], size: float) -> Iterator[pl.DataFrame]:
+    """Whole vehicles, in groups of about `size` rows. Where they divide is not up to the chunks."""
+    first_row = 0
     held: dict[int, list[pl.DataFrame]] = {}
     for chunk in chunks:
         runs = chunk["vehicle_id"].rle().struct.field("len").to_numpy().astype(np.int64)

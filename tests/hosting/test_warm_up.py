@@ -1,14 +1,18 @@
-import json
+import os
 import subprocess
 import sys
-from pathlib import Path
 
-from stc_pipeline.hosting.warm_up import LIST, parsed, spelt
+import pytest
+
+from tests.projects import STC
 
 
-def test_the_list_of_kernels_is_what_a_run_compiles():
-    command = [sys.executable, "-m", "tests.hosting.kernel_list"]
-    found = subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(__file__).parents[2]).stdout
-    assert found == LIST.read_text(), "write it anew, as tests/hosting/kernel_list.py says"
-    for _, signatures in json.loads(found):
-        assert [spelt(parsed(signature)) for signature in signatures] == signatures
+@pytest.mark.slow
+def test_after_warming_up_a_run_compiles_nothing(unbuilt_town, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache := tmp_path / "kernels")}
+    subprocess.run([sys.executable, "-m", "stc_pipeline.hosting.warm_up"], env=environment, check=True)
+    compiled = set(cache.rglob("*.nbc"))
+    subprocess.run([*STC, "run", "--project", unbuilt_town], env=environment, check=True)
+    # The search for a corridor's way is the one kernel that depends on the project.
+    assert len(compiled) > 20
+    assert {file.name for file in set(cache.rglob("*.nbc")) - compiled if "search." not in file.name} == set()

@@ -173,3 +173,10 @@ def test_a_query_that_fails_names_its_file_and_keeps_the_old_table(city, sql, sp
         city.build("m")
     assert caught.value.file == str(file)
     assert city.sql("from m") == [{"n": 7}]
+
+
+def test_a_model_that_cannot_spill_gets_more_memory(city, monkeypatch):
+    monkeypatch.setattr("stc_pipeline.sql.runner.MB_PER_THREAD", 1)
+    city.model("middle.sql", "select median(n) as n from range(2000001) as numbers (n)")
+    city.build("middle")
+    assert city.sql("from middle") == [{"n": 1_000_000}]

@@ -33,3 +33,11 @@ def test_small_blocks_hold_the_same_rows_and_can_be_read_in_part(town, monkeypat
         "speed_low_kmh", "speed_high_kmh"
     )
     assert whole[0].select(is_sound.all()).item()
+
+
+def test_reading_and_summing_the_evidence_in_parts_changes_nothing(built_town, unbuilt_town, monkeypatch):
+    monkeypatch.setattr("stc_pipeline.tables.measurement.PASSES_AT_ONCE", 700)
+    monkeypatch.setattr("stc_pipeline.tables.support.evidence.PART_ROWS", 300)
+    monkeypatch.setattr("stc_pipeline.tables.support.evidence.MOST_HELD_ROWS", 0)
+    build(unbuilt_town)
+    assert_same_tables(unbuilt_town, built_town)

@@ -57,7 +57,7 @@ class TableBuild(BuildRequest):
         is_empty = True
         for chunk in self._chunks(table, built, columns, lead_s) if built and built.rows else ():
             is_empty = False
-            yield self.network.with_rows(chunk)
+            yield chunk
         if is_empty:
             empty = pl.DataFrame(TABLES[table].arrow_schema.empty_table())
             yield self.network.with_rows(in_shape(empty, table, columns))
@@ -66,15 +66,15 @@ class TableBuild(BuildRequest):
         day = self.grid.day
         lead = None
         if lead_s and self.has_yesterday(table):
-            lead = read_tail(self.store, table, self.grid.shifted(-1), lead_s, columns)
+            lead = self.network.with_rows(read_tail(self.store, table, self.grid.shifted(-1), lead_s, columns))
         # After a change of time zone, a retained day has records that are no longer of that day.
         is_cut = "carried_with" in built.stats
         wanted = stored_columns(self.store, table, day, [*dict.fromkeys(columns + ["recorded_at"] * is_cut)])
-        stored = self.store.batches(table, day, self.settings.execution.chunk_rows, wanted)
+        stored = self.store.batches(table, day, self.settings.execution.chunk_rows, wanted, self.network.id_type)
         if is_cut:
             is_today = pl.col("recorded_at").dt.epoch("us").is_between(self.grid.start_us, self.grid.end_us, "left")
             stored = (rows for batch in stored if len(rows := batch.filter(is_today)))
-        batches = (in_shape(batch, table, columns) for batch in stored)
+        batches = (self.network.with_rows(in_shape(batch, table, columns)) for batch in stored)
         for chunk in whole_vehicles(counted(batches, built.rows, self.report)):
             if lead is not None and len(lead):
                 theirs = lead.filter(pl.col("vehicle_id").is_in(chunk["vehicle_id"].unique().implode()))

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.measure.evidence import no_evidence, revealed
 from stc_pipeline.stc.plus.fleet.evidence import Evidence, evidence_of, joined, merged
 from stc_pipeline.store.partitions import whole_runs
 from stc_pipeline.tables.support.stored import Network, number_of
 
-PART_ROWS = 250_000
+PART_ROWS, MOST_HELD_ROWS = 250_000, 2_000_000
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,19 @@ class StoredEvidence:
     grid: DayGrid
 
     def parts(self) -> Iterator[pl.DataFrame]:
-        """At least one. No segment is split between two."""
-        store, is_empty = self.network.store, True
-        for rows in whole_runs(store.batches("probe_evidence", self.grid.day, PART_ROWS), "segment_id"):
-            is_empty = False
-            yield _numbered(self.network, self.grid, rows)
-        if is_empty:
-            yield no_evidence()
+        """At least one. No segment is split between two. A day of modest size is read only once."""
+        built = self.network.store.read_record("probe_evidence", self.grid.day)
+        return iter(self._held) if built and built.rows <= MOST_HELD_ROWS else self._read()
+
+    @cached_property
+    def _held(self) -> list[pl.DataFrame]:
+        return list(self._read())
+
+    def _read(self) -> Iterator[pl.DataFrame]:
+        batches = self.network.store.batches("probe_evidence", self.grid.day, PART_ROWS, None, self.network.id_type)
+        parts = whole_runs((_numbered(self.network, self.grid, rows) for rows in batches), "segment")
+        yield next(parts, no_evidence())
+        yield from parts
 
 
 def stored_day(network: Network, grid: DayGrid, first_interval: int = 0) -> Measured:
@@ -67,7 +75,8 @@ def whole_fleet(parts: Iterable[pl.DataFrame], as_revealed: bool = False) -> Evi
     return joined(merged(as_evidence(rows, as_revealed)) for rows in parts)
 
 
-def rows_by_segment(network: Network, grid: DayGrid) -> np.ndarray:
-    ids = network.store.read("probe_evidence", grid.day, ["segment_id"])["segment_id"]
-    counts = network.with_rows(ids.rle().struct.rename_fields(["n_rows", "segment_id"]).struct.unnest())
-    return np.bincount(counts["segment"], counts["n_rows"], len(network.roads))
+def rows_by_segment(network: Network, grid: DayGrid) -> Array:
+    counts = np.zeros(len(network.roads))
+    for rows in network.store.batches("probe_evidence", grid.day, PART_ROWS, ["segment_id"], network.id_type):
+        counts += np.bincount(network.with_rows(rows)["segment"], minlength=len(counts))
+    return counts

@@ -1,5 +1,6 @@
 """Checks on completed_speeds and predicted_speeds."""
 
+import math
 from datetime import date
 from functools import lru_cache, partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.core.compiled import Array, leaf
 from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict
 from stc_pipeline.store.grids import grid_rows
 from stc_pipeline.tables.support.checks import record_of
@@ -35,18 +37,28 @@ def _survey_of(table: str, pipeline: Pipeline, day: date | None) -> Survey:
 @lru_cache(maxsize=1)
 def _survey(file: Path, version: int, network: Network, grid: DayGrid) -> Survey:
     """One reading serves both checks."""
-    n_segments, low, high = len(network.roads), np.inf, -np.inf
-    seen, counts = np.zeros(n_segments * grid.n_intervals, bool), np.zeros(N_STEPS, int)
+    seen, counts = np.zeros((len(network.roads), grid.n_intervals), bool), np.zeros(N_STEPS, int)
+    low, high = np.inf, -np.inf
     for segment, since_us, (speeds,) in grid_rows(file, network.roads.ids, grid.start_us, grid.end_us, ["speed_kmh"]):
-        interval = since_us // grid.interval_us
-        is_known = np.isfinite(speeds)
-        is_cell = is_known & (interval * grid.interval_us == since_us)
-        seen[(segment * grid.n_intervals + interval)[is_cell]] = True
-        speeds = speeds[is_known]
-        low, high = speeds.min(initial=low), speeds.max(initial=high)
-        counts += np.bincount((speeds * STEPS_PER_KMH + 0.5).clip(0, N_STEPS - 1).astype(int), minlength=N_STEPS)
+        least, most = _tally(segment, since_us, np.array(speeds), grid.interval_us, seen, counts)
+        low, high = min(low, least), max(high, most)
     middle = np.searchsorted(np.cumsum(counts), counts.sum() / 2) / STEPS_PER_KMH
     return Survey(int(np.count_nonzero(seen)), *(map(float, (low, middle, high)) if counts.any() else [np.nan] * 3))
+
+
+@leaf
+def _tally(
+    segment: Array, since_us: Array, speeds: Array, interval_us: int, seen: Array, counts: Array
+) -> tuple[float, float]:
+    """Marks each cell that has a speed, counts the speeds by tenths, and returns the lowest and the highest."""
+    low, high = np.inf, -np.inf
+    for row in range(len(speeds)):
+        if math.isfinite(speeds[row]):
+            interval = int(since_us[row] / interval_us)
+            seen[segment[row], interval] |= interval * interval_us == since_us[row]
+            counts[int(min(max(speeds[row] * STEPS_PER_KMH + 0.5, 0), N_STEPS - 1))] += 1
+            low, high = min(low, speeds[row]), max(high, speeds[row])
+    return low, high
 
 
 def complete_grid(table: str, pipeline: Pipeline, day: date | None) -> Verdict:

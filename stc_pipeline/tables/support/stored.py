@@ -39,7 +39,7 @@ class Network:
     @cached_property
     def pairs(self) -> Pairs:
         columns = ["upstream_id", "segment_id", "distance_m"]
-        parts = [self.with_rows(rows) for rows in self.store.batches("upstream_pairs", None, 1_000_000, columns)]
+        parts = list(map(self.with_rows, self.store.batches("upstream_pairs", None, 1_000_000, columns, self.id_type)))
         return index_pairs(pl.concat(parts or [self.with_rows(self.store.read("upstream_pairs"))]), len(self.roads))
 
     @cached_property
@@ -66,13 +66,13 @@ class Network:
             return Labels(**arrays)
 
     @cached_property
-    def _ids(self) -> pl.Enum:
+    def id_type(self) -> pl.Enum:
         return pl.Enum(self.roads.ids)
 
     def with_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Replace `segment_id` and its like by `segment`, the row in road_segments."""
         names = {f"{name}_id": name for name in SEGMENT_COLUMNS if f"{name}_id" in frame.columns}
-        return frame.with_columns(pl.col(list(names)).cast(self._ids).to_physical().cast(pl.Int32)).rename(names)
+        return frame.with_columns(pl.col(list(names)).cast(self.id_type).to_physical().cast(pl.Int32)).rename(names)
 
     def with_ids(self, frame: pl.DataFrame) -> pl.DataFrame:
         names = [name for name in SEGMENT_COLUMNS if name in frame.columns]
