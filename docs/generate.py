@@ -39,7 +39,8 @@ def tables_reference() -> str:
                 days = f" Covers the latest {model.spec.window_days} built days." if model.spec.window_days else ""
                 reads = ", ".join(f"`{ref}`" for ref in model.refs)
                 claims = "; ".join(test.claim for test in tests_of(model.spec))
-                parts.append(table_section(model.table, f"{days} Reads {reads}.") + f"\n\nTests: {claims}.")
+                section = table_section(model.table, days + f" Reads {reads}." * bool(reads))
+                parts.append(section + f"\n\nTests: {claims}." * bool(claims))
     return "\n\n".join(parts)
 
 

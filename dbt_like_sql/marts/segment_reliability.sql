@@ -1,4 +1,4 @@
--- One row per segment and FHWA reporting period in which vehicles drove it. The times are theirs, without their luck.
+-- One row per segment and FHWA reporting period in which vehicles drove it. Luck at signals is taken out.
 
 with spreads as (
     select * rename (name as segment_id) from {{ ref('stg_spreads') }}

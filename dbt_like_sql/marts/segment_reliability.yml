@@ -2,7 +2,7 @@ window_days: 28
 unique: [segment_id, period]
 columns:
   segment_id: {references: road_segments.segment_id}
-  name:
+  name: {type: VARCHAR, description: Street name.}
   period:
   n_quarters: {type: INTEGER, description: Quarters of an hour with passes. Few make the indices unsure.}
   free_flow_time_s: {type: FLOAT, description: Travel time at the free-flow speed.}

@@ -1,4 +1,4 @@
--- One row per day on which the fleet really drove. A day with a stray record or two is no day of empty roads.
+-- One row per day on which the fleet really drove. Days with only a few stray records are left out.
 
 with days as (
     select day, sum(fleet_time_s) as fleet_time_s, sum(n_measured) as n_measured

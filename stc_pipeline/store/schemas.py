@@ -71,14 +71,14 @@ EVENT_COLUMNS = (
     Column("min_speed_kmh", "FLOAT", "Its lowest speed."),
     Column("max_delay_s", "FLOAT", "Time lost over all that road at its worst, against the day's medians."),
     Column("fleet_delay_s", "FLOAT", "Time that the fleet's slow vehicles together lost in it."),
-    Column("n_vehicles", "INTEGER", "Those vehicles."),
+    Column("n_vehicles", "INTEGER", "Vehicles that lost time in it."),
     Column(
         "is_recurring",
         "BOOLEAN",
-        "Whether half of the earlier like days were slow there at that time; NULL if none had a vehicle there.",
+        "Whether half of the earlier days of this type were slow there then; NULL if none had a vehicle there.",
     ),
     Column("segment_ids", "VARCHAR[]", "All of its segments, the head first."),
-    Column("excess_delay_s", "FLOAT", "Time that they lost beyond what earlier like days cost there at that time."),
+    Column("excess_delay_s", "FLOAT", "Time that the fleet lost in it beyond what is usual there and then."),
     Column("probability", "FLOAT", "The chance that it was a real jam."),
 )
 
@@ -117,7 +117,7 @@ _TABLES = (
             Column("label", "VARCHAR", "Its street's name, or such as `Ramp to US 101` if it has none."),
             Column("heading", "VARCHAR", "Such as `Northbound`."),
             Column("from_street", "VARCHAR", "Another street at its start, or else the nearest."),
-            Column("to_street", "VARCHAR", "The same at its end."),
+            Column("to_street", "VARCHAR", "Another street at its end, or else the nearest."),
         ),
         is_daily=False,
     ),
@@ -146,7 +146,7 @@ _TABLES = (
     Table(
         "upstream_pairs",
         "network",
-        "One row per pair of segments whose distance times intersections is within d_A.",
+        "One row per pair of segments whose distance in metres, times the intersections between them, is at most d_A.",
         (
             UPSTREAM,
             SEGMENT,
@@ -225,7 +225,7 @@ _TABLES = (
             VEHICLE,
             Column("segment_id", "VARCHAR", "The segment on or beside which it waited."),
             Column("started_at", "TIMESTAMPTZ", "Its first record."),
-            Column("ended_at", "TIMESTAMPTZ", "Its last."),
+            Column("ended_at", "TIMESTAMPTZ", "Its last record."),
             Column("duration_s", "FLOAT", "The time between them."),
             Column(
                 "reason",
@@ -259,7 +259,7 @@ _TABLES = (
         (
             VEHICLE,
             SEGMENT,
-            Column("entered_at", "TIMESTAMPTZ", "When the pass began, by where the fleet loses its time."),
+            Column("entered_at", "TIMESTAMPTZ", "When the pass began. This is estimated between two records."),
             Column("left_at", "TIMESTAMPTZ", "When it ended."),
             Column("distance_m", "FLOAT", "Distance driven on the segment."),
             Column("known_at", "TIMESTAMPTZ", "Time of the record that revealed the end of the pass."),
@@ -342,7 +342,7 @@ _TABLES = (
             Column("fold", "INTEGER", "One of five parts of the fleet, by a hash of the vehicle's id."),
             Column("delay_intervals", "INTEGER", "Intervals until the record that revealed this evidence."),
             Column("n_reports", "FLOAT", "Vehicles that reported a speed here."),
-            Column("report_time_s", "FLOAT", "Time those reports stand for; none if set off by an event."),
+            Column("report_time_s", "FLOAT", "Time that those reports stand for. Only timed reports count."),
             Column("report_distance_m", "FLOAT", "Reported speeds times that time."),
             Column("n_passes", "FLOAT", "Passes, each counted by its share of time in the interval."),
             Column("pass_time_s", "FLOAT", "Time they spent on the segment."),
@@ -372,9 +372,9 @@ _TABLES = (
             Column("layer", "VARCHAR", "Its window and its group of roads, such as `clock_street`."),
             Column("position", "INTEGER", "Its place in the ladder, from 1 at the top."),
             Column("lead_s", "INTEGER", "How far ahead it forecasts; 0 for now; NULL for the whole day in hindsight."),
-            Column("prior_s", "DOUBLE", "Seconds of driving at which the layer's departure is believed by half."),
+            Column("prior_s", "DOUBLE", "Seconds of driving at which the layer applies half of what it measures."),
             Column("memory_s", "DOUBLE", "Time over which evidence fades to 37%; NULL if it does not fade."),
-            Column("weight", "DOUBLE", "Share of the departure that is passed on. Only the neighbours' is fitted."),
+            Column("weight", "DOUBLE", "Share of its effect that is applied. It is 1 except for the neighbours."),
             Column("gain", "DOUBLE", "Share of the held-out vehicles' deviance that it removed."),
             Column("error", "DOUBLE", "Their mean error after it, as a share of their time; NULL if not fitted."),
         ),
@@ -432,10 +432,8 @@ _TABLES = (
         (
             UPSTREAM,
             SEGMENT,
-            Column(
-                "lag_intervals", "INTEGER", "By which the upstream segment leads; negative for a queue growing back."
-            ),
-            Column("correlation", "FLOAT", "Of different vehicles' departures from the usual time, at that lag."),
+            Column("lag_intervals", "INTEGER", "Intervals by which upstream leads; negative if a queue grows back."),
+            Column("correlation", "FLOAT", "Correlation of different vehicles' delays on the two, at that lag."),
             Column("n_intervals", "INTEGER", "Intervals with a pass on both."),
         ),
     ),
@@ -471,7 +469,7 @@ _TABLES = (
         (
             CORRIDOR,
             Column("interval_start", "TIMESTAMPTZ", "The time of departure."),
-            Column("travel_time_s", "FLOAT", "Time to drive it through completed_speeds, by the drive's own clock."),
+            Column("travel_time_s", "FLOAT", "Time to drive it, at each segment's speed when the drive reaches it."),
             Column("travel_time_low_s", "FLOAT", "Lower end of a band that should hold 80% of such drives."),
             Column("travel_time_high_s", "FLOAT", "Upper end of that band."),
             Column("observed_share", "FLOAT", "Share of its length that had a vehicle on it as the drive passed."),
