@@ -14,9 +14,9 @@ from stc_pipeline.core.errors import StcError
 # The way between two points is nearly the shortest. Faster roads are a little preferred, and the points' own street
 # much, so that the corridor does not slip onto a road beside it.
 PLAIN_KMH, LIMIT_POWER, OWN_STREET_GAIN = 30.0, 0.3, 1.5
-# A way is a detour if it is this many times the straight lines between its points, and this much more.
+# A way is a detour if it exceeds DETOUR_FACTOR times the straight lines between its points, plus DETOUR_M.
 DETOUR_FACTOR, DETOUR_M = 1.6, 300.0
-# Then its points may have been meant for another carriageway, up to this much further off.
+# The points of a detour may have been meant for another carriageway, which is looked for this much further away.
 WIDE_SLACK_M = 80.0
 
 
@@ -42,7 +42,7 @@ def corridor_rows(
 
 
 def _mended_path(finder: RoadFinder, names: pl.Series, points: Sequence[Point]) -> tuple[Legs, str | None]:
-    """With what there is to say of a way that is far longer than its points suggest."""
+    """The corridor's path, and a warning if its way was far longer than its points suggest."""
     x, y = finder.roads.plane.project(*np.array(points, float).T)
     path, straight_m = corridor_path(finder, names, points), np.hypot(np.diff(x), np.diff(y)).sum()
     if path.metres.sum() <= (longest_m := DETOUR_FACTOR * straight_m + DETOUR_M):

@@ -27,7 +27,7 @@ class Departure:
     day: date | str
     """A local day, `weekday`, `weekend` or LIVE."""
     second: float
-    """Elapsed since its midnight; for LIVE, since the epoch."""
+    """Seconds since that day's midnight. For LIVE, seconds since the epoch."""
 
 
 def parse_departure(when: datetime | str, project: Project) -> Departure:
@@ -63,7 +63,7 @@ def parse_instant(when: datetime | str, project: Project, what: str = 'a time. W
 
 
 def fresh_facts(project: Project) -> TickFacts:
-    """Of live speeds that still say something of now. If they say less than they seem to, it warns."""
+    """The facts of the last tick. Raises if the live speeds do not reach until now, and warns if stale or replayed."""
     if (facts := tick_facts(project.store)) is None:
         raise StcError("there are no live speeds yet. Start `stc live`.")
     stale = facts.staleness(facts.now_us(), project.settings.live.stale_after_s)
@@ -80,7 +80,7 @@ def fresh_facts(project: Project) -> TickFacts:
 
 
 def live_speeds(project: Project, ids: pl.Series) -> tuple[SpeedTable, Array]:
-    """On a clock of seconds since the epoch."""
+    """The live speeds, with times in seconds since the epoch, and the log standard deviation of each cell."""
     facts, found = read_live(project.store, ids, list(SPEED_COLUMNS))
     kmh, low, high = (found[name].T for name in SPEED_COLUMNS)
     return SpeedTable(np.array(facts.edges_us[1:]) / US, np.ascontiguousarray(kmh)), log_sd(low, high)

@@ -25,7 +25,7 @@ FEWEST_VEHICLES, LEAST_DELAY_S = 2, 15.0
 CORE_SHARE = 0.5
 # Earlier days are looked at from this long before the event's start to this long after its end.
 LEEWAY_S = 900
-# The usual pace at a time of day leans on the day's median by this many metres of driving.
+# The usual pace at a time of day is drawn towards the day's median, which counts as this many metres of driving.
 USUAL_PRIOR_M = 100.0
 
 
@@ -59,7 +59,7 @@ def find_jams(
     (behind, ahead), overlap = (values.T for values in np.unique(np.concatenate(touching), axis=0, return_counts=True))
     name, start = (np.zeros(len(graph.head)) if street is None else street)[segment[is_first]], interval[is_first]
     length, is_same_street = np.bincount(spell), name[behind] == name[ahead]
-    # A queue turns a corner only by growing round it. Two streets that jam together have a queue each.
+    # A queue continues round a corner only if it grew round it. Two streets that jam at once have a queue each.
     is_backed_up = (length[ahead] >= CORE_SHARE * length[behind]) & (is_same_street | (start[ahead] < start[behind]))
     leads = _best(behind, ahead, is_backed_up, is_same_street, overlap)
     # A brief spill-over beyond a head belongs to the queue behind it.
@@ -70,7 +70,10 @@ def find_jams(
 
 
 def _best(own: Array, other: Array, is_allowed: Array, is_same_street: Array, overlap: Array) -> Array:
-    """Two rows: spells, and for each the one other that it joins."""
+    """Choose the one spell that each spell joins: on the same street if possible, and then with the longest overlap.
+
+    The result has two rows: the spells, and the ones that they join.
+    """
     order = np.lexsort((other, -overlap, ~is_same_street, own))
     order = order[is_allowed[order]]
     order = order[np.diff(own[order], prepend=-1) != 0]
@@ -92,7 +95,7 @@ def _downstream(graph: Graph) -> "scipy.sparse.csr_array":
 
 
 def slow_passes(jams: Jams, passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
-    """Of rows of traversals, those of the vehicles that lost time in each event, with `time_s` and `usual_s`."""
+    """The rows of traversals of the vehicles that lost time in each event, with `time_s` and `usual_s` added."""
     entered, left = (pl.col(name).dt.epoch("us") for name in ("entered_at", "left_at"))
     time_s = (left - entered) / US - pl.col("dwell_s").fill_null(0)
     usual_s = KMH_PER_MS * pl.col("distance_m") / pl.Series(jams.usual_kmh).gather(passes["segment"])

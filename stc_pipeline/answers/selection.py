@@ -18,7 +18,7 @@ class Selection:
     days: list[date]
     hours: list[Period]
     notes: list[str]
-    """What was asked for and is left out."""
+    """Warnings about the days that were asked for but are left out."""
 
     def __str__(self) -> str:
         return f"{spelt_days(self.days)}, {spelt_hours(self.hours)}"
@@ -52,7 +52,7 @@ def parse_days(text: str) -> list[date]:
 
 
 def named_period(project: Project, hours: str | None, period: str | None) -> PeriodSettings:
-    """The one of that name in stc.toml; else these hours on every day."""
+    """The period of that name in stc.toml. Any other text is read as hours, on every day."""
     periods = project.settings.periods
     if hours and period:
         raise StcError("give --hours or --period, not both.")
@@ -77,7 +77,7 @@ def select(project: Project, days: Days | None, hours: str | None = None, period
     else:
         asked = set(parse_days(days) if isinstance(days, str) else days)
     wanted = {day for day in asked if chosen.has_day(day, calendar)}
-    # Such a day has speeds too, but they are only those of other days.
+    # A day without measurements has speeds too, but they only repeat those of other days.
     silent = {day for day in wanted & built if not getattr(store.read_record("interval_speeds", day), "rows", 1)}
     if not (found := sorted(wanted & built - silent)):
         cause = "is in that period" if asked and not wanted else "has been built with measurements"

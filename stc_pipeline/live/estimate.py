@@ -44,7 +44,7 @@ class Measurements(NamedTuple):
 @dataclass(frozen=True)
 class Tick:
     edges_us: Array
-    """The start of each interval, from the last one that has ended; then the end of the last."""
+    """The start of each interval, beginning with the last one that has ended, and then the end of the final one."""
     speeds: Speeds
     typical_kmh: Array
     pooled_kmh: Array
@@ -64,7 +64,7 @@ def past_span(settings: Settings, now_us: int) -> Span:
 
 
 def _edges(span: Span, until_us: int) -> Array:
-    """On each day's own grid, which starts anew at midnight."""
+    """The edges of the intervals to estimate. Each day has its own grid, which starts anew at midnight."""
     grids = (DayGrid(span.day + timedelta(days), span.timezone, span.interval_s) for days in (-1, 0, 1, 2))
     starts = np.concatenate([grid.starts_us() for grid in grids])
     begun = int(np.searchsorted(starts, span.starts_us()[-1]))
@@ -72,7 +72,7 @@ def _edges(span: Span, until_us: int) -> Array:
 
 
 def measure(model: Model, records: pl.DataFrame, span: Span) -> Measurements:
-    """The night's steps, from raw_traces to probe_evidence."""
+    """Run the nightly build's steps on the recent records, from raw_traces to probe_evidence."""
     settings, roads, where = model.project.settings, model.network.roads, model.project.settings.measure.where
     with model.project.store.scratch() as scratch:
         (points,) = match_day(model.matcher, [with_modes(records, model.feed)], scratch, settings.execution.threads)
@@ -132,7 +132,7 @@ def _hear(model: Model, found: Measurements | None, span: Span) -> Heard:
 
 
 def _open_jams(model: Model, heard: Heard, passes: pl.DataFrame, span: Span, usual_kmh: Array) -> pl.DataFrame:
-    """Those that lasted into the interval that has just ended."""
+    """The jams that lasted into the interval that has just ended."""
     places, past = model.network.places, np.arange(span.n_intervals)
     suspects = np.flatnonzero(np.isin(places.stretch, heard.own.group[heard.own.found > 1]))
     if not len(suspects):
@@ -153,7 +153,10 @@ def _open_jams(model: Model, heard: Heard, passes: pl.DataFrame, span: Span, usu
 
 
 def _pooled(model: Model, found: Measurements | None, now_us: int) -> Array:
-    """Blocks do not overlap, so subtracting one tick's mean from the next leaves no single vehicle."""
+    """The pooled speeds of the last whole block of POOL_S.
+
+    Blocks do not overlap, so nobody can isolate one vehicle by subtracting one tick's mean from the next.
+    """
     roads, fewest = model.network.roads, model.project.settings.publish.min_vehicles
     kmh = np.full(len(roads), np.nan, np.float32)
     if found and fewest > 1:

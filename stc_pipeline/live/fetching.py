@@ -23,7 +23,7 @@ SHORTEST_KEY = 6
 
 
 class Refused(Exception):
-    """Its text is ours. A library's or a server's might quote the request."""
+    """A failed request. Its message is always our own, because a library's or a server's might quote a key."""
 
     def __init__(self, cause: str, retry_after_s: float = 0, needs_key: bool = False) -> None:
         super().__init__(cause)
@@ -57,7 +57,10 @@ class _SameServer(HTTPRedirectHandler):
 
 
 def fetch(feed: Feed, limits: LiveSettings, conditions: dict[str, str]) -> Reply | None:
-    """None if nothing has changed. A thread bounds what a socket's time limit cannot: a reply that trickles."""
+    """Fetch the reply, or None if it has not changed.
+
+    The request runs in a thread, because a socket's time limit would not stop a reply that trickles in.
+    """
     keys, result = keys_of(feed), Future[Reply | None]()
 
     def work() -> None:
@@ -91,7 +94,7 @@ def _fetch(feed: Feed, keys: dict[str, str], limits: LiveSettings, conditions: d
             needs_key = error.code in (401, 403)
             cause = f"it answered with status {error.code}" + ". Check its key" * needs_key
             raise Refused(cause, _retry_after_s(error.headers), needs_key) from None
-    # Some servers repeat the request. The same length keeps a binary reply readable.
+    # Some servers repeat the request, keys and all. Blanks of the same length keep a binary reply readable.
     secrets = {form for key in keys.values() for form in (key, key.split()[-1], quote(key, safe=""))}
     for secret in (secret.encode() for secret in sorted(secrets, key=len, reverse=True) if len(secret) >= SHORTEST_KEY):
         body = body.replace(secret, b"*" * len(secret))

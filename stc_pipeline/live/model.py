@@ -87,7 +87,7 @@ def _load(project: Project, network: Network, day: date, history: list[date], ca
     model = Model(project, network, day, history, fitted, None, matcher, delays, feed)
     if not history:
         return model
-    # What is learnt takes longer than a tick, and `stc live --once` would learn it each time.
+    # Learning takes longer than a tick, so its result is cached. Otherwise `stc live --once` would repeat it.
     with suppress(OSError, ValueError, KeyError, BadZipFile), np.load(cache) as arrays:
         return _with_arrays(model, dict(arrays))
     arrays = _learn(model)

@@ -17,13 +17,13 @@ from stc_pipeline.project import Project
 from stc_pipeline.traces.reader import read_source
 from stc_pipeline.traces.rows import Reason
 
-# Our own waits double up to the first. A server may ask for more, up to the second.
+# Our own waits double up to LONGEST_BACK_OFF_S. A server may ask for a longer one, up to LONGEST_RETRY_AFTER_S.
 LONGEST_BACK_OFF_S, LONGEST_RETRY_AFTER_S = 300, 6 * 3600
 
 
 @dataclass
 class _State:
-    """It only spares requests. Without it, a reply may be kept twice, and its records are then duplicates."""
+    """What is remembered between polls. Losing it is harmless: a reply may be kept twice, as duplicate records."""
 
     conditions: dict[str, str] = field(default_factory=dict)
     digest: str = ""
@@ -32,7 +32,7 @@ class _State:
 
 
 def poll(project: Project, feed: Feed) -> str | None:
-    """What went wrong, if anything did."""
+    """Poll the feed unless it is backing off. Returns a message if something went wrong."""
     store, live, state, fault = project.store, project.settings.live, _State(), None
     file = store.cache / "live" / f"feed-{feed.label}.json"
     with FileLock(store.cache / "locks" / f"feed-{feed.label}"):
@@ -60,7 +60,7 @@ def _take_reply(project: Project, feed: Feed, state: _State) -> None:
     digest, cause = hashlib.sha256(reply.body).hexdigest(), None
     if digest != state.digest and reply.body:
         cause = why_unreadable(project, reply.body)
-        # A reply that only the settings cannot read is worth keeping too, but it must not fail the day.
+        # An unreadable reply is kept too, since other settings may read it. It is put aside so that it fails no day.
         keep_reply(project, feed, reply.body, time.time(), is_readable=cause is None)
     state.digest = digest
     if cause:

@@ -19,7 +19,7 @@ class Recent(NamedTuple):
     rows: pl.DataFrame
     """As in raw_traces."""
     newest_us: int | None
-    """Of any record of today or yesterday."""
+    """The time of the newest record of today or yesterday."""
     faults: list[str]
 
 

@@ -21,7 +21,7 @@ _REPLY = re.compile(r"\d{9}\.(pb|json|dat)")
 
 
 def suffix_of(body: bytes) -> str:
-    """Only for people: formats are told by their content."""
+    """A suffix for the reply's file. It is only for people, since formats are recognised by their content."""
     return ".pb" if re.match(POLL_BYTES, body) else ".json" if body.lstrip()[:1] in (b"{", b"[") else ".dat"
 
 
@@ -37,7 +37,10 @@ def keep_reply(project: Project, feed: Feed, body: bytes, time_s: float, is_read
 
 
 def pack_old_replies(project: Project, feed: Feed, time_s: float) -> None:
-    """A kill between packing and deleting leaves replies in both places. The next call finds them packed."""
+    """Pack each finished hour's replies into a zip.
+
+    A kill between packing and deleting leaves replies in both places. The next call sees that they are packed.
+    """
     root, now = project.root / POLLS_FOLDER, datetime.fromtimestamp(time_s, UTC)
     sweep(root / SCRATCH)
     for parent in (root / feed.label, root / feed.label / ASIDE):

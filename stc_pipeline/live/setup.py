@@ -26,11 +26,11 @@ class FoundFeed(NamedTuple):
     feed: Feed
     first_reply: bytes
     variables: list[str]
-    """Those that now stand for keys that the address held."""
+    """The environment variables that now stand for the keys in the address."""
 
 
 def as_feed(url: str, headers_from_env: dict[str, str], traces: TraceSettings, timezone: str) -> FoundFeed | None:
-    """None if the address is that of files, which are read where they are."""
+    """The feed at an address. None if the address holds ordinary files, which are read where they are."""
     is_certain = bool(headers_from_env or re.search(r"\?.*=", url) or FROM_ENVIRONMENT.search(url))
     if not re.match("https?://", url) or (not is_certain and (has_magic(url) or url.endswith("/"))):
         return None

@@ -9,7 +9,8 @@ from stc_pipeline.network.graph import Roads
 from stc_pipeline.network.roads import Array
 
 COMPASS = ("North", "Northeast", "East", "Southeast", "South", "Southwest", "West", "Northwest")
-# A motorway meets no street, so its ends are named after the nearest within this distance, of so many points.
+# A motorway meets no street, so each end is named after the nearest street within NEAR_M. The search looks at the
+# N_NEAREST nearest points.
 NEAR_M, N_NEAREST = 300.0, 12
 MOST_HOPS = 30
 DEAD_END = "the road's end"
@@ -76,7 +77,7 @@ def _nearest(street: Array, centres: Array, places: Array) -> Array:
 
 
 def _or_position(found: pl.Series, geometry: pl.Series, at: int) -> pl.Series:
-    """Where no street is anywhere near, the latitude and longitude."""
+    """The street's name, or the latitude and longitude where no street is near."""
     rows = found.is_null().arg_true()
     points = shapely.get_coordinates(shapely.get_point(shapely.from_wkb(geometry.gather(rows).to_numpy()), at))
     return found.scatter(rows, [f"{lat:.4f}, {lon:.4f}" for lon, lat in points]) if len(rows) else found

@@ -6,7 +6,7 @@ import shapely
 from stc_pipeline.network.roads import Array
 
 METRES_PER_DEGREE = 111_195.0
-# A fix speaks for an unbuilt road if it lies this near it, and this far from every open one.
+# A fix is evidence for an unbuilt road if it lies within ON_ROAD_M of it, and OTHER_ROAD_M from every open road.
 ON_ROAD_M, OTHER_ROAD_M = 15.0, 20.0
 FEWEST_VEHICLES = 3
 # The fixes must lie along this share of the road. Vans that are parked at a building site do not.
@@ -14,7 +14,7 @@ ALONG_SHARE, PIECE_M = 0.5, 100.0
 
 
 def driven_ways(unbuilt: dict[str, Array], open_lines: Array, vehicle: Array, lon: Array, lat: Array) -> list[str]:
-    """Of the ids in `unbuilt`, which has each one's points. Everything is in degrees."""
+    """The ids of the unbuilt roads that the fleet drives. `unbuilt` has each one's points, in degrees like the rest."""
     ids = [name for name, points in unbuilt.items() if len(points) > 1]
     if not ids:
         return []

@@ -13,7 +13,7 @@ from stc_pipeline.network.roads import Array, wkb_of
 SPACING_M = 4.0
 # A centreline runs between the two halves of a divided road, so it can lie this far from both.
 REACH_M = 25.0
-# A difference in heading counts as distance: 45 degrees are nearly all of the reach, so cross streets never match.
+# A difference in heading counts as distance. 45 degrees use up nearly all of REACH_M, so cross streets never match.
 METRES_A_RADIAN = 30.0
 # A road belongs to the line that lies nearest to it, and to any other that is at most this much further away.
 # That keeps a main road's speeds off a service road beside it.
@@ -30,7 +30,7 @@ class Overlay(NamedTuple):
 
     @property
     def found_share(self) -> Array:
-        """By line: how much of it lies on some road."""
+        """For each line, the share of its length that lies on some road."""
         return np.asarray(np.minimum(self.shared_m.sum(axis=1) / np.maximum(self.line_m, 1e-9), 1))
 
 
@@ -116,7 +116,7 @@ def _sample(lines: Array) -> _Samples:
 
 
 def _nearest(lines: _Samples, roads: _Samples, rivals: _Samples) -> tuple[Array, Array, Array]:
-    """The line, road and metres of each sample that lies on a road. `rivals` are all the lines around."""
+    """The line, road and metres of each sample that lies on a road. `rivals` are the lines that may claim it too."""
     distance_m, nearest = scipy.spatial.KDTree(roads.points).query(lines.points, distance_upper_bound=REACH_M)
     found = np.flatnonzero(np.isfinite(distance_m))
     nearest_line_m = scipy.spatial.KDTree(rivals.points).query(roads.points[nearest[found]])[0]

@@ -120,7 +120,7 @@ CODED_CLASSES = {
 }
 # Where signs, and so the numbers of zones, are in mph.
 MPH_COUNTRIES = ("gb", "uk", "us", "im", "je", "gg", "lr")
-# By zone and limit, the countries where it is not the one below.
+# For each type of zone and each limit, the countries that have that limit in place of the default below.
 _OTHER_COUNTRIES = {
     "urban": {30: "be-bru", 40: "ar ph", 60: "by kz ru uz za"},
     "rural": {70: "be-bru be-vlg se", 80: "ca-on ch dk fi fr nl no ph", 100: "at au de nz za", 110: "ar"},

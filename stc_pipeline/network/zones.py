@@ -31,7 +31,7 @@ SHORTEST_M = 0.5
 
 
 def read_zones(path: Path, settings: ZoneSettings, max_unpacked_mb: int) -> tuple[pl.Series, Array]:
-    """Their names, and their areas in degrees."""
+    """The zones' names, and their polygons in longitude and latitude."""
     findings = Findings(path, is_of_areas=True)
     as_network = NetworkSettings(**settings.model_dump(exclude={"path"}), max_unpacked_mb=max_unpacked_mb)
     try:

@@ -14,7 +14,7 @@ from stc_pipeline.project import Project
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.report import fill, page_text
 
-# The scale reaches one of these percentages either way: the least that holds this share of the bars.
+# The scale runs from minus to plus one of REACHES_PCT: the smallest that holds the share SHARE_WITHIN of the bars.
 REACHES_PCT, SHARE_WITHIN = (10, 20, 50, 100, 200), 0.8
 MIDDLE_PX, HALF_PX = 150, 130
 
@@ -72,7 +72,7 @@ def _percent(value: float, decimals: int = 0) -> str:
 def _item(row: dict[str, Any], reach: int, is_in_miles: bool) -> str:
     name = f"<b>{escape(row['name'])}</b>"
     if row["verdict"] == TOO_LITTLE:
-        # Most of a city's streets are such, so they are shown only to a search.
+        # Most of a city's streets have too little evidence, so those are hidden until a search finds them.
         mark = ' class="thin" hidden' if row["kind"] == "street" else ""
         return f"<li{mark}><p>{name}<span>Too little evidence. Try more days or more hours.</span></p></li>"
     network = row["network_change_pct"]

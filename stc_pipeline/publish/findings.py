@@ -45,7 +45,10 @@ def corridors(store: Store, ids: pl.Series) -> Rows:
 
 
 def worst_events(rows: pl.DataFrame) -> pl.DataFrame:
-    """In the order of the mart `jams`. Days that were forgotten under release 0.2.0 lack two of the columns."""
+    """The day's worst jams, ranked as in the mart `jams`.
+
+    Days forgotten under release 0.2.0 lack two of the columns.
+    """
     missing = {name: pl.lit(None, pl.Float32) for name in ("excess_delay_s", "probability") if name not in rows}
     rows = rows.with_columns(**missing).with_columns(delay_s=pl.coalesce("excess_delay_s", "fleet_delay_s"))
     weight = pl.col("probability").fill_null(1) * pl.col("delay_s")
@@ -110,10 +113,10 @@ def bottlenecks(project: Project, day: PublishedDay) -> dict[str, Any] | None:
 
 
 def observed_share(store: Store, day: PublishedDay) -> float | None:
-    """Of the driving, the share whose speed rests on passes over that very segment. None if it is not known.
+    """The share of driving whose speed rests on passes over that very segment. None if it is not known.
 
-    Where the fleet was is observed by definition. So each segment's distance of the day is spread over the hours as the
-    whole fleet's was, which stands for a driver who uses the same roads at times of their own.
+    The fleet's own driving is always observed, so this describes a driver who uses the same roads at other times. Each
+    segment's distance of the day is spread over the hours in proportion to the whole fleet's driving.
     """
     axes, columns = day.axes, ["segment_id", "hour_start", "fleet_distance_m"]
     if store.read_record("hourly_speeds", axes.grid.day) is None:

@@ -19,7 +19,7 @@ from stc_pipeline.network.formats.vector import refuse_rounded_ids
 from stc_pipeline.network.geometry import LINE, to_wgs84
 from stc_pipeline.network.roads import Array, Findings, lines_of
 
-# The readers advise on settings of the network. Here a flag takes their place, or the file has to change.
+# The readers' errors advise changing a network setting. This gives the advice that fits `--onto` instead.
 ADVICE = {
     r"Check network\.path": "Check --onto",
     r', or set network\.id_column to "" to do without them': ", or give --onto-id another column",
@@ -76,7 +76,10 @@ def _read_layer(file: Path, settings: NetworkSettings, findings: Findings) -> La
 
 
 def _id_column(table: pl.DataFrame, settings: NetworkSettings, findings: Findings) -> str | None:
-    """The one asked for or with a usual name, else the first that differs in every row and is no name or measure."""
+    """The column that was asked for, or one with a usual name for an id.
+
+    Failing that, it is the first column that differs in every row and is neither a name nor a measurement.
+    """
     if (column := find_column(table, "id", settings, findings)) or settings.id_column is not None:
         return column
     is_key = (values for values in table if values.drop_nulls().n_unique() == len(table))

@@ -59,7 +59,7 @@ def live_view(project: Project, facts: TickFacts, columns: dict[str, Array]) -> 
 
 @lru_cache(maxsize=1)
 def _published_hours(root: Path, day_type: str, version: str) -> tuple[Array, bool]:
-    """[hour, segment], and whether it rests on earlier days. If not, it has the speed limits."""
+    """The typical speeds as [hour, segment], and whether they rest on earlier days. If not, they are the limits."""
     segments = stored_segments(project := open_project(root))
     typical = load_typical(project, segments["segment_id"], day_type)
     return (typical.kmh, True) if typical else (np.tile(segments["speed_limit_kmh"].to_numpy(), (24, 1)), False)

@@ -13,7 +13,10 @@ TRAVERSED, HISTORY = SOURCES.index("traversed"), SOURCES.index("history")
 
 
 def mean_day(project: Project, selection: Selection, *, by_hour: bool) -> tuple[PublishedDay, Rows]:
-    """An hourly day, and its chosen hours. Without `by_hour` each of those holds the mean of them all."""
+    """The mean day by the hour, and its chosen hours.
+
+    Without `by_hour`, each chosen hour holds the mean of them all.
+    """
     segments = project.store.read("road_segments")
     number = pl.col("segment_id").cast(pl.Enum(segments["segment_id"])).to_physical()
     with open_study(project, selection) as study:

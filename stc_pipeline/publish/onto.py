@@ -55,6 +55,6 @@ def day_on_lines(day: PublishedDay, lines: Lines) -> PublishedDay:
 
 
 def _source(shared_m: csr_array, found_m: Array, source: Array) -> Array:
-    """The best evidence that more than half of each line has, or betters."""
+    """For each line, the best source such that more than half of the line has that source or a better one."""
     metres = shared_m @ (source[:, None] <= np.arange(len(SOURCES)))
     return np.asarray((metres > found_m[:, None] / 2).argmax(axis=1), np.uint8)

@@ -73,9 +73,12 @@ def _rows(edges: list[str], kmh: Array) -> Iterator[str]:
 
 
 def _smoothed(weeks: Array) -> Array:
-    """Valhalla keeps only a week's slow waves, which ring at a sharp jam. Lanczos's taper damps that."""
+    """Smooth the week with a Lanczos taper.
+
+    Valhalla stores only the low frequencies of a week, so a sharp jam would make the speeds around it oscillate.
+    """
     taper = np.sinc(np.arange(baldr.COEFFICIENT_COUNT) / baldr.COEFFICIENT_COUNT)
     waves = idct(dct(weeks)[:, : baldr.COEFFICIENT_COUNT] * taper, n=weeks.shape[1])
-    # What overshoot is left must not reach 0.
+    # The overshoot that remains must not take a speed down to 0.
     mean, lowest = waves.mean(axis=1, keepdims=True), waves.min(axis=1, keepdims=True)
     return np.asarray(mean + (waves - mean) * np.minimum((mean - LOWEST_KMH) / (mean - lowest + 1e-9), 1).clip(0))

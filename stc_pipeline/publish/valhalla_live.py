@@ -52,7 +52,7 @@ def _header(tile: Tile, as_of_s: int) -> bytes:
 
 
 def _update(file: Path, contents: dict[str, bytes]) -> None:
-    """In place: a running Valhalla has the file mapped into its memory, and would never see a new one."""
+    """Write into the existing file. A running Valhalla has mapped it into memory, and would never see a new one."""
     try:
         with tarfile.open(file, "r:") as archive:
             members = {member.name.removeprefix("./"): member for member in archive}

@@ -45,7 +45,7 @@ class LaidTiles(NamedTuple):
     shared_m: csr_array
     """[edge, segment]."""
     road_share: float
-    """Of the network's length, which lies on some of those edges."""
+    """The share of the network's length that lies on one of those edges."""
 
 
 def lay_tiles(path: Path, segments: pl.DataFrame) -> LaidTiles:
@@ -53,7 +53,7 @@ def lay_tiles(path: Path, segments: pl.DataFrame) -> LaidTiles:
     box = shapely.total_bounds(roads).tolist()
     tiles = list(_tiles(graph, box))
     edges = [(tile, *edge) for tile in tiles for edge in _edges(graph, tile, box)]
-    # All levels at once: a side street must see that the main road beside it has an edge of its own.
+    # Match all levels of tiles at once, so that a side street is not matched to the main road that runs beside it.
     overlay = lay(np.array([shape for _, _, shape in edges], object), roads)
     if not len(found := np.flatnonzero(overlay.found_share > LEAST_SHARE_ON_ROADS)):
         raise InputError(path, "no edge of these tiles lies on the project's roads", "Give the tiles of this place")

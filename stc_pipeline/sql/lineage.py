@@ -28,14 +28,14 @@ class Untraceable(Exception):
 
 
 def column_origins(session: duckdb.DuckDBPyConnection, sql: str) -> dict[str, Origins]:
-    """By the name of each column of the result. The query is not run, so the session's tables may be empty."""
+    """The origins of each column of the result, by its name. The query is not run, so the tables may be empty."""
     try:
         if [statement.type for statement in session.extract_statements(sql)] != [duckdb.StatementType.SELECT]:
             raise Untraceable("not one SELECT")
         plan = json.loads(session.execute("select json_serialize_plan(?, optimize := false)", [sql]).fetchall()[0][0])
         if plan["error"]:
             raise Untraceable(plan["error_message"])
-        # As the model's table names them, where two columns of the query have the same name.
+        # A view names the columns as the model's table will, even if two columns of the query have the same name.
         session.execute(f"create or replace temporary view traced as {sql}")
         return dict(zip(session.view("traced").columns, _Walk().columns(plan["plans"][0]), strict=True))
     # Another release of DuckDB may write its plans differently.
@@ -48,7 +48,7 @@ class _Walk:
     ctes: dict[int, list[Origins]] = field(default_factory=dict)
 
     def columns(self, node: Node) -> list[Origins]:
-        """Of each column that an operator gives, in order."""
+        """The origins of each column that an operator gives, in order."""
         kind, children = node["type"].removeprefix("LOGICAL_"), node["children"]
         if kind == "MATERIALIZED_CTE":
             self.ctes[node["table_index"]] = self.columns(children[0])

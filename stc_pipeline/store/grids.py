@@ -21,7 +21,7 @@ Values = npt.NDArray[np.float32]
 
 
 def require_on_map(store: Store, table: str, day: date) -> None:
-    """A forgotten day is never built again, so its ids may be those of other roads."""
+    """Raise unless a day's segment ids are those of the current map. A forgotten day's may be those of an older one."""
     if day >= store.forgotten_before() or maps.is_on_current_map(store, table, day):
         return
     if maps.file_of(store, maps.version_of(store, table, day)) is None:

@@ -1,4 +1,7 @@
-"""Removals that must all happen, even if their process is killed: they are written down first, and anyone finishes."""
+"""Removals that must all happen, even if the process is killed.
+
+They are written to a journal first, and the next command finishes any that are left.
+"""
 
 import json
 from dataclasses import asdict, dataclass
@@ -16,7 +19,7 @@ JOURNAL_FILE = "forgetting.json"
 
 @dataclass(frozen=True)
 class Journal:
-    """Paths start at the project's folder, so that a copy of the project finishes its own."""
+    """Paths are relative to the project's folder, so that a copy of the project removes its own files."""
 
     texts: dict[str, str]
     """Files to write first, with their text."""
@@ -29,14 +32,14 @@ def commit(store: Store, journal: Journal) -> None:
 
 
 def finish(store: Store) -> bool:
-    """Carry out the journal, and say whether there was one. Each step can be done twice."""
+    """Carry out the journal, and say whether there was one. Each step is safe to repeat."""
     file, root = store.root / JOURNAL_FILE, store.root.parent
     if not file.exists():
         return False
     from stc_pipeline.store.catalog import refresh_catalog
 
     try:
-        # The lock of those who parse traces, since their cache changes too.
+        # Take the lock that the parsing of traces uses, since the trace cache changes too.
         with FileLock(store.trace_cache / "lock"):
             if not file.exists():
                 return False

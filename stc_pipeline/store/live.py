@@ -23,7 +23,7 @@ class TickFacts:
 
     as_of_us: int
     edges_us: list[int]
-    """The start of each interval, from the last one that has ended; then the end of the last."""
+    """The start of each interval, beginning with the last one that has ended, and then the end of the final one."""
     newest_record_us: int | None
     n_records: int
     n_vehicles: int
@@ -47,7 +47,7 @@ class TickFacts:
         return f"{state}; the last tick was {in_words(now_us - self.as_of_us)} ago, and the newest record {newest}"
 
     def now_us(self) -> int:
-        """The clock by which to read the table. A replay's stands still."""
+        """The time that counts as now. For a replay, it is the time of the last tick."""
         return self.as_of_us if self.is_replay else time.time_ns() // 1000
 
 

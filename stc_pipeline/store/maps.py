@@ -36,13 +36,13 @@ def version_of(store: Store, table: str, day: date) -> str | None:
 
 
 def file_of(store: Store, version: str | None) -> Path | None:
-    """None if that network was replaced by a release that did not keep it."""
+    """The file of that version of the network. None if it was replaced by a release that did not keep old maps."""
     file = store.path(ROADS) if version == current_version(store) else store.root / ".maps" / f"{version}.parquet"
     return file if file.exists() else None
 
 
 def lines_of(store: Store, version: str | None) -> str | None:
-    """The same for two versions that have the same ids and shapes."""
+    """A digest of a network's ids and shapes, which is the same for two versions that differ only in other columns."""
     file = file_of(store, version)
     return _lines(file, version) if file else None
 

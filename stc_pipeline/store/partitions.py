@@ -175,7 +175,7 @@ class Store:
             raise
 
     def _guard(self, table: str, day: date | str | None, draft: Path | None, superseded: int = 0) -> None:
-        """The last copy of anything is never deleted, and loses no rows but those that newer ones supersede."""
+        """Refuse to delete a last copy, or to replace it by one that lacks rows which no newer rows supersede."""
         file = self.built_path(table, day)
         if not (file.exists() and self.is_last_copy(table, day)):
             return

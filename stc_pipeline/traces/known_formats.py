@@ -1,4 +1,4 @@
-"""Every format of trace files: the suffixes that are picked up in a folder, how a file is told, and who reads it."""
+"""Every format of trace files: its suffixes, how a file of it is recognised, and the function that reads it."""
 
 import re
 from typing import NamedTuple
@@ -8,10 +8,10 @@ class Format(NamedTuple):
     reader: str
     """A function in formats/, as `module:name`. It takes a Member and the settings, and yields TraceTables."""
     suffixes: str
-    """A pattern, like the next three. A file is of the format if it matches any one of those."""
+    """A regular expression, like the next three fields. A file is of the format if it matches any of those three."""
     first_bytes: bytes | None = None
     first_text: str | None = None
-    """After any blank space."""
+    """Matched against the start of the text, after any blank space."""
     name: str | None = None
 
     def fits(self, name: str, head: bytes, text: str) -> bool:
@@ -22,7 +22,8 @@ class Format(NamedTuple):
         )
 
 
-# A poller saves whatever it is sent, an error page too, and that costs one poll. So these names are believed.
+# A poller saves whatever it is sent, even an error page. A file with such a name is always read as a poll, so that a
+# bad one loses only that poll.
 POLL_NAME = r"(?i)\.(pb|protobuf|gtfsrt)(\.(gz|bz2|xz))?$"
 # A message opens with its header, and that with a short version such as "2.0".
 POLL_BYTES = rb"(?s)\x0a[\x80-\xff]?[\x00-\x7f]\x0a[\x00-\x08]|.{0,40}\x0a\x03[12]\.0\x10"

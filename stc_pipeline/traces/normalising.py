@@ -20,7 +20,7 @@ from stc_pipeline.traces.rows import CERTAIN, NO_TIME, Column, Reason, Rows
 LARGEST_CODE, OVERFLOW = 10_000, 2e7
 # A fix that claims no better than this comes from a mast or a wireless network. An HDOP of 1 is about 5 m.
 WORST_ACCURACY_M, METRES_PER_DOP = 100.0, 5.0
-# The best twentieth of a file's fixes are better than these, or the column is in another unit.
+# The best 5% of a file's fixes should be better than these values. If they are not, the column is in another unit.
 BEST_ACCURACY_M, BEST_DOP = 50.0, 4.0
 DOUBTING = ("valid", "status", "satellites", "estimated")
 LABELS = ("trip", "route", "operator", "start_date", "start_time", FEED)
@@ -170,7 +170,10 @@ def _errors_m(batch: pl.DataFrame, reading: Reading, settings: TraceSettings) ->
 
 
 def _doubts(batch: pl.DataFrame, role: str, reading: Reading, settings: TraceSettings) -> Column:
-    """A position that was made up moves like a real one, so only the flag can tell. Some feeds never set it, though."""
+    """How strongly each row's flag says that it had no fix, as values of the column `doubt`.
+
+    An extrapolated position moves like a real one, so only the flag can reveal it. But some feeds never set the flag.
+    """
     doubt = values.doubts(batch[role], role)
     is_of_source = plain(reading.column(role)).endswith("monitored") and not doubt.all()
     is_believed = role == "valid" and (is_of_source or settings.given_column("valid") is not None)

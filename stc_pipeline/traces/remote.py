@@ -85,7 +85,7 @@ def list_objects(entry: str, enters: Callable[[str], bool] = lambda folder: True
 
 
 def _in_bucket(store: Any, path: str, stem: str) -> Iterator[tuple[str, Details]]:
-    # A search swallows some errors, and a refusal would so pass for an empty folder. This does not.
+    # fsspec's search swallows some errors, so a refusal would look like an empty folder. The call below raises them.
     try:
         store.ls(path, detail=False)
     except FileNotFoundError:
@@ -97,7 +97,7 @@ def _in_bucket(store: Any, path: str, stem: str) -> Iterator[tuple[str, Details]
 
 
 def _in_folder(store: Any, path: str, enters: Callable[[str], bool]) -> Iterator[tuple[str, Details]]:
-    """fsspec's own walk takes a folder that fails for an empty one, whose files would then count as deleted."""
+    """List a folder. fsspec's own walk treats a folder that fails as empty, so its files would count as deleted."""
     listed = store.ls(f"{path}/", detail=True)
     if store.protocol == "ftp" and (path or "/") not in store.dircache:  # it hides a refusal, but does not cache one
         raise PermissionError(path)
@@ -115,7 +115,7 @@ def _in_folder(store: Any, path: str, enters: Callable[[str], bool]) -> Iterator
 
 
 def _details(store: Any, path: str, url: str) -> Details:
-    """Empty if the server does not give them. The file is then fetched, which says what is wrong with it."""
+    """An object's details, or none if the server refuses them. Fetching the file then shows what is wrong."""
     try:
         return dict(store.info(path))
     except Exception as error:
@@ -188,7 +188,7 @@ def _refusal(error: Exception) -> tuple[str, str] | None:
 
 
 def _is_ours(error: Exception) -> bool:
-    """Whether it is explained already, or is a fault of this machine's disk."""
+    """Whether the error already has our own explanation, or comes from this machine's disk."""
     return isinstance(error, InputError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
 
 
@@ -210,7 +210,7 @@ def _talking_to(url: str) -> Iterator[tuple[Any, str]]:
 
 
 def _connect(url: str) -> tuple[Any, str]:
-    """With the libraries' own time-outs and retries, an outage holds up a run or a sensor for many minutes."""
+    """Connect with short time-outs. With the libraries' defaults, an outage holds up a run for many minutes."""
     scheme, options = url.partition("://")[0], dict[str, Any]()
     try:
         import fsspec

@@ -36,7 +36,7 @@ pieces as materialized (
         roads.length_m,
         roads.daily_volume,
         seen.distance_m / roads.length_m as n_passes,
-        -- A very short segment says too little to part a queue.
+        -- A very short segment has too little evidence to split a queue in two.
         congested_h >= least(chosen_h / 3, 1.5) or roads.length_m < 25 as is_slow,
         list_position(['North', 'Northeast', 'East', 'Southeast', 'South', 'Southwest', 'West', 'Northwest'],
             replace(names.heading, 'bound', '')) as eighth

@@ -32,7 +32,7 @@ def has_table(path: Path, name: str) -> bool:
 def read_table(
     path: Path, name: str, required: Sequence[str], optional: Sequence[str] = (), *, may_lack: bool = False
 ) -> pl.DataFrame:
-    """As text, with NULL for what is blank. With `may_lack`, a table that is missing or empty has no rows."""
+    """Read one table as text, with NULL for blanks. With `may_lack`, a missing or empty table gives no rows."""
     try:
         data = b"" if may_lack and not has_table(path, name) else _content(path, name)
         if may_lack and not data.strip(b"\xef\xbb\xbf \r\n"):

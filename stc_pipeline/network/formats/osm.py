@@ -39,7 +39,7 @@ class Way:
     nodes: list[int]
     attributes: dict[str, str | float | None]
     is_added: bool
-    """For buses alone, or newly open. Where it joins another way, that way's pieces keep their numbers."""
+    """Whether it is for buses only, or newly open. Joining such a way does not renumber another way's pieces."""
     has_contraflow: bool
 
 

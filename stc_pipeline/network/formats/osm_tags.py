@@ -54,7 +54,7 @@ def way_attributes(way_tags: Tags, keep_restricted: bool) -> dict[str, str | flo
 
 
 def as_opened(way_tags: Tags) -> Tags:
-    """A road under construction as it will be. Its bans are those of the building site."""
+    """The tags of a road under construction once it is open. Its access bans are dropped with the building site."""
     kind = way_tags.get("construction") or way_tags.get("construction:highway") or "yes"
     kept = {key.removeprefix("construction:"): value for key, value in way_tags.items() if key not in ACCESS_KEYS}
     return kept | {"highway": "road" if kind in ("yes", "minor") else kind}

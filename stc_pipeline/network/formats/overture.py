@@ -58,7 +58,7 @@ def roads_from_overture(rows: list[Row], shapes: Array, settings: NetworkSetting
 
 
 def _as_opened(row: Row) -> Row:
-    """A road under construction as it will be. Its bans for everyone are those of the building site."""
+    """A road under construction as it will be once open. Its bans on all traffic go with the building site."""
     flags = [rule for rule in row.get("road_flags") or () if "is_under_construction" not in (rule["values"] or ())]
     if len(flags) == len(row.get("road_flags") or ()):
         return row
@@ -106,7 +106,7 @@ def _is_for_us(rule: Row, keep_restricted: bool) -> bool:
     when = rule.get("when") or {}
     if when.get("during") or when.get("vehicle"):
         return False
-    # A purpose or a permit says who may use a road. Any other rule for those few is not for traffic at large.
+    # A rule for a purpose or a permit matters only if it is about access. Others do not apply to ordinary traffic.
     if (when.get("using") or when.get("recognized")) and "access_type" not in rule:
         return False
     modes = set(when.get("mode") or CAR_MODES)

@@ -17,7 +17,8 @@ from stc_pipeline.network.roads import Array, Findings, as_roads, counted, wkb_o
 
 # Shapes are followed in steps of at most this length.
 STEP_M = 15.0
-# A shape runs on a known street if it is this near one of its points, and their directions have this cosine.
+# A shape runs on a known street if it is within this distance of one of its points, and the cosine of the angle between
+# their directions is at least this.
 SAME_STREET_M, SAME_WAY = 14.0, 0.8
 # A shape that leaves a street and is back on it within this many steps only cut a corner differently.
 ASIDE_STEPS = 4
@@ -123,7 +124,7 @@ def read_shapes(path: Path, settings: NetworkSettings, findings: Findings) -> pl
     at = np.array([place for place, _ in streets.points])
     lonlat = np.column_stack(plane(at.real, at.imag, inverse=True)).round(7)
     lines = np.array([shapely.simplify(shapely.linestrings(lonlat[chain]), 5e-6) for chain in chains])
-    # Names from the places, which hold when the next feed numbers its shapes anew.
+    # Nodes are named after their positions, so that ids stay the same when the next feed renumbers its shapes.
     node = [
         f"{lon:.7f},{lat:.7f},{math.degrees(np.angle(way)):.0f}"
         for (lon, lat), (_, way) in zip(lonlat, streets.points, strict=True)

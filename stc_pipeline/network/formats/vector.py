@@ -80,7 +80,7 @@ def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findin
             "is_tunnel": text(named(table, "tunnel", "istunnel"))
             .str.to_lowercase()
             .is_in(["yes", "y", "true", "t", "1"]),
-            # A volume is a whole number, so a comma in it parts thousands.
+            # A volume is a whole number, so a comma in it separates thousands.
             "daily_volume": to_numbers(text(found["volume"]).str.replace_all(r"[, ](\d{3})", "${1}")),
             "osm_way_id": text(named(table, "osmwayid", "osmid", "wayid")).cast(pl.Int64, strict=False),
         }

@@ -10,7 +10,7 @@ function writeAddress(map, more = {}) {
   addressTimer = setTimeout(() => {
     const { data, view, look, selected } = map;
     const middle = [view.width / 2 - view.left, view.height / 2 - view.top].map((pixels) => pixels / view.scale);
-    // In metres across, so that another screen shows the same streets.
+    // The zoom is kept as the metres across the map, so that another screen shows the same streets.
     const acrossM = Math.round(Math.min(view.width, view.height) / view.scale);
     const place = [...degreesOf(data, ...middle).map((degrees) => degrees.toFixed(5)), acrossM];
     const state = { ...more, road: data.network.id[selected], colour: look.scale.key, map: place.join("_") };

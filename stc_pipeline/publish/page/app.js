@@ -22,7 +22,7 @@ function start(data) {
     else select(map.pick(x, y));
   });
   const charts = {};
-  // The key of the place in the halo.
+  // The key of the chosen place, which has the halo.
   let lit = "";
   let playing = null;
   const corridor = () => data.corridors[byId("corridor-name").selectedIndex];

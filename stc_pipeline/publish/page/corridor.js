@@ -24,7 +24,7 @@ function headingOf({ network: { heading } }, { segments, metres }) {
   return [...lengths].sort((a, b) => b[1] - a[1])[0][0];
 }
 
-// Each with its metres from the start: the two ends first, then the larger streets before the smaller.
+// The cross streets, each with its metres from the start: the two ends first, then the larger streets before the smaller.
 function crossStreetsOf({ network: { fromStreet, toStreet } }, { segments, metres }, streets) {
   const weights = new Map(streets.map(({ name, weight }) => [name, weight]));
   let along = 0;
@@ -98,7 +98,7 @@ function showCorridor({ data, look: { scale }, streets }, corridor, onChoose) {
   const crossStreets = crossStreetsOf(data, corridor, streets);
   const stretch = stretchOf(headingOf(data, corridor), crossStreets[0][0], crossStreets[1][0]);
   byId("corridor-way").textContent = `${stretch} · ${formatDistance(units, sum(corridor.metres))} · read upwards\u00a0↑`;
-  // Against itself the typical day would be one colour.
+  // Coloured against typical speeds, the typical day would be all one colour.
   const usualScale = scale.key === "typical" ? scalesIn(units).speed : scale;
   byId("diagram-usual").parentNode.hidden = !typical;
   byId("usual-classes").replaceChildren(...(usualScale === scale ? [] : swatchesOf(usualScale)));

@@ -64,7 +64,7 @@ function oppositeOf({ lines: { starts, xs, ys }, network: { name, roadClass, has
   const middle = (starts[segment] + starts[segment + 1]) >> 1;
   const [x, y] = [xs, ys].map((values) => (values[middle - 1] + values[middle]) / 2);
   const [aheadX, aheadY] = direction(xs, ys, middle - 1, middle);
-  // A motorway's carriageways may be named apart, while nameless roads share a name by chance.
+  // A motorway's carriageways may have different names, while two nameless roads need not be the same road.
   const isSameRoad = (s) =>
     isTwoWay[segment]
       ? isTwoWay[s]

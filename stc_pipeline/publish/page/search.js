@@ -24,7 +24,7 @@ function misfitOf(name, typed) {
     short.startsWith(whole),
     short.includes(whole),
     long.includes(start) || short.includes(whole.trimEnd()),
-    // Inside a word, as names without spaces need. But 6th is no part of 16th.
+    // Also match inside a word, for names written without spaces. But 6th must not match 16th.
     !/^ \d/.test(start) && long.includes(start.trim()),
   ].indexOf(true);
   return fits < 0 ? Infinity : 100 * fits + Math.abs(words[0].length - words[1].length);

@@ -18,12 +18,13 @@ from stc_pipeline.traces.inference.columns import rank
 PersonalColumns = dict[str, dict[str, str] | None]
 """By table, its personal columns, each with the reason. None for a model that cannot be judged."""
 EVERY_COLUMN = "*"
-# Of the names by which the reader knows a vehicle, a tracker or a driver. Those of trips rank after them.
+# The ranks of the column names by which the reader recognises a vehicle, a tracker or a driver. Names of trips rank
+# after these.
 VEHICLE_RANKS = range(9)
 
 
 def is_personal_name(name: str, traces: TraceSettings) -> bool:
-    """Of a kept column, which goes by its name in the tables and by that in the files."""
+    """Whether a kept column is personal, judged by both its name in the tables and its name in the files."""
     names = {name.lower(), traces.kept.get(name, name).lower()}
     patterns = (*traces.personal_columns, str(traces.vehicle_column))
     is_listed = any(fnmatchcase(found, pattern.lower()) for found in names for pattern in patterns)
@@ -31,13 +32,13 @@ def is_personal_name(name: str, traces: TraceSettings) -> bool:
 
 
 def personal_columns(project: Project, models: dict[str, Model]) -> PersonalColumns:
-    """For the pipeline's tables and for `models`, each of which comes after those that it reads."""
+    """The personal columns of the pipeline's tables and of `models`. Each model must come after those that it reads."""
     store, traces = project.store, project.settings.traces
     found: PersonalColumns = {}
     with open_session(project.settings.timezone, 1, store.cache / "duckdb") as session:
         for table in TABLES.values():
             kept = "".join(f", null::varchar as {quote_name(name)}" for name in traces.kept if table.is_personal)
-            # By what is stored, since a retained day may have columns that are no longer kept.
+            # Use the stored columns, since a retained day may have some that the settings no longer keep.
             names = _add_shape(session, store, table, f"select *{kept} from ({empty_select(table.name)})")
             own = {column.name: column.is_personal for column in (*table.columns, DAY)}
             personal = (n for n in (*own, *names) if own.get(n, table.is_personal and is_personal_name(n, traces)))

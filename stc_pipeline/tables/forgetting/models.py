@@ -18,9 +18,9 @@ from stc_pipeline.tables.sql_models import MARK
 class Fate(Enum):
     REMOVED = auto()
     KEPT = auto()
-    """A model of the user's that was made from vehicles' records, and takes no personal column."""
+    """A user's model that was made from vehicles' records, but has no personal column."""
     UNJUDGED = auto()
-    """Kept, because its day was forgotten earlier, though it cannot be told now what it holds."""
+    """It cannot be told whether this is personal. It is kept, because its day was forgotten earlier."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class ModelJudge:
                 self._reached.add(name)
 
     def rulings(self) -> Iterator[Ruling]:
-        """On each partition that can hold personal values of the days. Raises if one cannot be judged."""
+        """A ruling on each partition that could hold personal values of those days. Raises if one cannot be judged."""
         store = self._store
         folders = {path.name for path in store.root.glob("[!.]*/")} - TABLES.keys()
         # In the order of building, so that an error names the first model of a chain.
@@ -62,7 +62,7 @@ class ModelJudge:
         if model and model.spec.personal:
             return Ruling(name, day, Fate.REMOVED, "it is declared personal")
         if model and model.spec.personal is None and built and self._is_of_other_sql(name, day, built):
-            # Today's SQL says nothing of these rows. Only the tables that they were made from are known.
+            # These rows were built by other SQL than today's, so we know only which tables they were made from.
             if not self._reached.intersection(key.partition("/")[0] for key in built.inputs):
                 return None
             if day is None:

@@ -25,9 +25,9 @@ EVALUATED_TRIPS = Path("evaluation", "vehicle_trips.csv")
 class Plan:
     before: date
     days: list[date]
-    """Those that have not been forgotten yet."""
+    """The days that have not been forgotten yet."""
     trace_files: list[str]
-    """They still hold those days, and are the user's to delete."""
+    """The files that still hold records of those days. The user must delete them."""
     rulings: list[Ruling]
     other_files: list[Path]
     cache_pieces: list[Path]
@@ -43,7 +43,7 @@ class Plan:
 
 
 def plan_forgetting(pipeline: Pipeline, before: date) -> Plan:
-    """Removes nothing. Raises if anything would be lost that the user has not asked to lose."""
+    """Make the plan, and remove nothing yet. Raises if anything would be lost that the user has not asked to lose."""
     store = pipeline.store
     # A day outside the schedule is not a known day, but its records would go too.
     days = sorted({*known_days(pipeline), *store.days("raw_traces")})
@@ -64,7 +64,7 @@ def plan_forgetting(pipeline: Pipeline, before: date) -> Plan:
 
 def forget(pipeline: Pipeline, plan: Plan) -> None:
     store, root = pipeline.store, pipeline.project.root
-    # The day first, so that no run can take a table that has gone for one to rebuild.
+    # Mark the days as forgotten first, so that no run tries to rebuild a table that has just been removed.
     texts = {
         store.root / FORGOTTEN_FILE: f"{max(plan.before, store.forgotten_before())}\n",
         store.trace_cache / MANIFEST_FILE: plan.cache_index,
@@ -81,7 +81,7 @@ def forget(pipeline: Pipeline, plan: Plan) -> None:
 
 
 def _require_finished(pipeline: Pipeline, days: list[date]) -> None:
-    """What a day lacks when it is forgotten, it lacks for good."""
+    """Refuse days that are not fully built, because a forgotten day can never be built again."""
     for failure in pipeline.staged.failures if days else ():
         if (shared := sorted(set(days) & set(failure.days))) or not failure.days:
             raise StcError(

@@ -59,7 +59,7 @@ class Entry(NamedTuple):
     borrowed: list[list[str]] = []  # noqa: RUF012
     """Its siblings' layouts that it was read with."""
     digest: str = ""
-    """Of its bytes alone, so that it is known again under another name or other settings."""
+    """A digest of the file's bytes alone, so that it is recognised under another name or other settings."""
 
     @property
     def days(self) -> list[str]:

@@ -34,7 +34,7 @@ class _Pending(NamedTuple):
 def read_feeds(
     feeds: Sequence[Feed], cache: Path, max_speed_kmh: float, chunk_rows: int, span_us: tuple[int, int] | None = None
 ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
-    """Chunks of accepted and rejected rows. With `span_us`, only of those from its start and before its end."""
+    """Yield chunks of accepted and rejected rows. `span_us` limits them to a span of time, without its end."""
     files = pl.DataFrame(
         [(f.name, f.digest, f.kmh_per_unit, f.is_unit_forced, f.is_unit_given) for f in feeds],
         {"trace_file": str, "trace_digest": str, "kmh_per_unit": float, "is_forced": bool, "is_given": bool},
@@ -63,7 +63,7 @@ def _load(feed: Feed, source: int, piece: Piece) -> Rows:
 
 @lru_cache(maxsize=100_000)
 def _times(path: Path, piece: Piece, name: str) -> tuple[int, int]:
-    """The first and last of a piece. A file of the cache is named by its content, so they cannot change."""
+    """The first and last time in a piece. Cache files are named by their content, so the answer cannot change."""
     time_us = pieces.read_cached(path, piece, name)["time_us"]
     return int(time_us.min()), int(time_us.max())
 
@@ -81,7 +81,7 @@ def _within(feeds: Sequence[Feed], since_us: int, until_us: int) -> Iterator[Row
 
 
 def newest_time(feeds: Sequence[Feed], before_us: int) -> int | None:
-    """Of the rows before an instant."""
+    """The time of the newest row before an instant."""
     newest_us = None
     found = ((_times(feed.path, piece, feed.name), feed, piece) for feed in feeds for piece in feed.rows.pieces)
     for (first_us, last_us), feed, piece in found:
@@ -137,7 +137,10 @@ def _chunk_end(vehicle: Column, start: int, chunk_rows: int) -> int:
 
 
 def _own_units(rows: Rows, good: Column, files: pl.DataFrame) -> tuple[Column, Column]:
-    """By record, the km/h for each unit of its file, and of its own tracker: NaN if that one's speeds fit no unit."""
+    """For each record, the km/h in one unit of speed: first by its file, then by its own tracker.
+
+    The second is NaN if the tracker's speeds fit no unit.
+    """
     of_file, is_forced, is_given = (files[name].to_numpy()[rows["source"][good]] for name in files.columns[2:])
     own = of_file.copy()
     if len(good) and not np.isnan(rows["speed"][good]).all():
@@ -200,7 +203,10 @@ def _split(
 
 
 def _journey_starts(trip: pl.Series, day: pl.Series, clock: pl.Series) -> pl.Series:
-    """One trip id runs every day, and many times a day where the timetable gives only a frequency."""
+    """The start date and time of each record's trip, which tell its journeys apart.
+
+    One trip id runs every day, and many times a day where the timetable gives only a frequency.
+    """
     start = pl.concat_str("day", "clock", separator=" ", ignore_nulls=True).replace("", None)
     named = pl.DataFrame({"trip": trip, "day": day, "clock": clock})
     return named.select(journey_start=pl.when(pl.col("trip").is_not_null()).then(start)).to_series()

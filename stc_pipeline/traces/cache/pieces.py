@@ -115,7 +115,10 @@ def read_cached(path: Path, piece: Piece, name: str) -> Rows:
 
 
 def read_undated(feeds: Iterable[Feed], future: Iterable[Feed] = ()) -> pl.DataFrame:
-    """Rows that belong to no day, as rejected_records. Those of `feeds` with a time are outside the span."""
+    """Rows that belong to no day, as rejected_records.
+
+    Those in `feeds` that have a time lie outside the span of days.
+    """
     frames = [pl.DataFrame(schema={"source_file": pl.String, "row_number": pl.Int64, "reason": pl.String})]
     for feed, why in (*zip(feeds, repeat(Reason.OUTSIDE_SPAN)), *zip(future, repeat(Reason.FUTURE_TIME))):
         for piece in feed.rows.pieces:

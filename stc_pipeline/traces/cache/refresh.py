@@ -91,7 +91,8 @@ def _entry(source: Source, old: Entry | None, parser: Parser, borrowed: list[str
     except (Unavailable, NotFetched) as error:
         if old and old.parts and not old.digest and old.stamp == stamp:  # only its digest was wanted
             return old
-        # Without a stamp it is tried again each time. It stays in the manifest, so it does not pass for deleted.
+        # An entry without a stamp is tried again on each run. It stays in the manifest, so that the file does not count
+        # as deleted.
         return Entry("", "", [], str(error), former_days)
     except InputError as error:
         layout = Layout([], False) if isinstance(error, UnknownLayout) else None

@@ -1,4 +1,4 @@
-"""The stretch of time that a trace file speaks for."""
+"""The span of time that a trace file covers. Within it, the file's rows replace those that were stored from it."""
 
 from collections.abc import Sequence
 

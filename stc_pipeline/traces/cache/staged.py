@@ -42,7 +42,7 @@ class Staged:
         self.failures: list[Failure] = []
         self.n_files = len(manifest.entries)
         self.digests = {name: entry.digest for name, entry in manifest.entries.items() if not entry.error}
-        """Of each file that is there and can be read."""
+        """The digest of each file that exists and can be read."""
         siblings = defaultdict(list)
         for name, entry in manifest.entries.items():
             for part in entry.parts:
@@ -129,7 +129,7 @@ class Staged:
         return frozenset(self.digests.values())
 
     def digests_for(self, day: date) -> frozenset[str]:
-        """Of the files that speak for a day. None does for a day that lies outside traces.max_span_days."""
+        """The digests of all the files that are there, or none for a day that lies outside traces.max_span_days."""
         return frozenset() if day in self._outside else self._present
 
     def feeds_by_day(self, names: list[str]) -> dict[date, list[Feed]]:
@@ -149,7 +149,10 @@ class Staged:
         return found
 
     def reaches(self, name: str, day: date) -> bool:
-        """Whether a file is there, and may span some of a day or be a correction of it by some hours."""
+        """Whether a file exists and has rows within a day of this one.
+
+        The margin allows for a corrected file whose times have moved by some hours.
+        """
         days = [other for other, _ in self._by_file.get(name, [])]
         return bool(days) and days[0] - timedelta(1) <= day <= days[-1] + timedelta(1)
 
@@ -192,7 +195,10 @@ def _reading(feed: Feed) -> tuple[object, ...]:
 
 
 def _family(name: str, part: Part) -> tuple[object, ...]:
-    """Files of one export differ in their names by numbers alone, or else are a folder's files of single vehicles."""
+    """A key that the files of one export share.
+
+    Their names differ only in numbers, or they lie in one folder and hold one vehicle each.
+    """
     return part.named_unit, re.sub(r"\d+", "", name.rpartition("/")[0] if part.vehicle else name)
 
 

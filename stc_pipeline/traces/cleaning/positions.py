@@ -10,26 +10,28 @@ from stc_pipeline.traces.rows import CERTAIN, VOID, Column
 
 # A stalled position ends in a leap: faster than this, and this many times the vehicle's own fast steps.
 LEAP_MS, LEAP_FACTOR = 10.0, 1.4
-# The fix after a leap is at least this share of the way too. After a wild fix, it is back.
+# After a real leap, the next fix is still at least this share of the leap away. After a wild fix, it is back.
 STAYS_AWAY = 0.7
 # The drive that a leap makes up for is taken to have lasted at most this many times as long as at the usual speed.
 SLOWEST_FACTOR = 3.0
 # Polling shows as short runs of repeats between this share of a vehicle's moves, and at least so many.
 POLLED_SHARE, FEWEST_RUNS = 0.15, 3
 LONGEST_UPDATE_S = 330.0
-# Most of a polled vehicle's runs are alike: this share of them. One that has a run at nearly every move is polled.
+# A run is a series of repeated positions. In a polled vehicle, the share MOST_RUNS of them have about the same length.
+# If runs come before the share NEARLY_EVERY_MOVE of its moves, they are too frequent to be real stops.
 MOST_RUNS, NEARLY_EVERY_MOVE = 0.6, 0.8
 # The steps beside a real stop are partly spent in it. Those beside a poll's repeats are as long as this of the rest.
 FULL_STEP = 0.85
 DRIVING_KMH = 10.0
-# A position that is sent again is at most this many records and seconds old, and so many may come in a row.
+# A position that is sent again is at most OLDEST_RECORDS records and OLDEST_S seconds old. At most MOST_IN_A_ROW of
+# them come in a row.
 OLDEST_RECORDS, OLDEST_S, MOST_IN_A_ROW = 24, 600.0, 3
-# A tracker that does so with this share of its records also sends old positions that were never recorded.
+# If this share of a tracker's records are sent again, it probably also sends old positions that we never received.
 HABIT_SHARE = 0.03
 
 
 class _Runs(NamedTuple):
-    """Of records that repeat the position before them exactly."""
+    """The runs of records that repeat the position before them exactly."""
 
     is_repeat: Column
     first: Column
@@ -57,7 +59,10 @@ def _newer_than(track: Track, runs: _Runs, old_s: Column) -> Column:
 
 
 def flagged(track: Track) -> Column:
-    """Records without a fix. A flag that is set through most of a vehicle's driving is one that it does not keep up."""
+    """Records that are flagged as having no fix.
+
+    If a vehicle is flagged for most of its driving, its tracker does not maintain the flag, which is then ignored.
+    """
     is_flagged = track.doubt > 0
     if not is_flagged.any():
         return is_flagged
@@ -73,13 +78,13 @@ def flagged(track: Track) -> Column:
 
 
 def left_listed(track: Track) -> Column:
-    """A feed goes on listing a vehicle that has fallen silent, at its last place and speed."""
+    """Records of a vehicle that has fallen silent, which the feed goes on listing at its last place and speed."""
     runs = _runs(track)
     return _newer_than(track, runs, np.where(~runs.has_after & (track.speed[runs.last] > DRIVING_KMH), np.inf, 0))
 
 
 def polled_again(track: Track) -> Column:
-    """A poller asks more often than the tracker updates its position."""
+    """Records that repeat a position only because the poller asked more often than the tracker updates."""
     runs, (metres, seconds) = _runs(track), track.steps
     span_s, is_move = np.zeros(len(metres)), metres > 0
     span_s[runs.after[runs.has_after]] = track.seconds(runs.first - 1, runs.after)[runs.has_after]
@@ -101,7 +106,7 @@ def polled_again(track: Track) -> Column:
 
 
 def stalled(track: Track) -> Column:
-    """A position stands still and then leaps ahead. The vehicle was driving for as long as the leap must have taken."""
+    """Records whose position froze and then leapt ahead. The vehicle was driving for as long as the leap needs."""
     runs, (metres, seconds) = _runs(track), track.steps
     first, after, speed_ms = runs.first, runs.after, metres / np.maximum(seconds, 1)
     leap_ms = (metres[after] - JITTER_M) / np.maximum(seconds[after], 1)
@@ -121,7 +126,7 @@ def stalled(track: Track) -> Column:
 
 
 def sent_again(track: Track) -> Column:
-    """The very position of some records before, from which the vehicle is straight back on its way."""
+    """Records that jump back to the exact position of an earlier one, after which the vehicle goes on as before."""
     metres, is_old = track.steps[0], np.zeros(len(track.lon), bool)
     for back in range(2, min(OLDEST_RECORDS + 1, len(is_old))):
         then = np.flatnonzero(track.lon[back:] == track.lon[:-back])
@@ -140,7 +145,10 @@ def sent_again(track: Track) -> Column:
 
 
 def _is_detour(track: Track, first: Column, last: Column) -> Column:
-    """Whether the next record goes on from the one before these. At a vehicle's end it may, for all we know."""
+    """Whether the record after `last` continues from the one before `first`.
+
+    True if the vehicle has no later record.
+    """
     after = np.minimum(last + 1, len(track.lon) - 1)
     is_back = track.metres(first - 1, after) + JITTER_M < track.metres(last, after)
     return np.asarray((after == last) | (track.vehicle[after] != track.vehicle[last]) | is_back)

@@ -27,14 +27,15 @@ CHANCE_STOPS, SHORT_STEP_S = 5, 15.0
 MOVING_MS, DRIVING_MS = 2.0, 3.0
 # A code such as 199 is the vehicle's highest value, comes again and again, and is far beyond its steps on both sides.
 FEWEST_CODES, CODE_FACTOR, CODE_MARGIN_MS = 2, 2.0, 14.0
-# A step at this share of the vehicle's usual speed left no time to stop. A habit of such zeros shows by this many.
+# A step at FULL_SPEED times the vehicle's usual speed left no time to stop, so a zero beside it is suspect. A vehicle
+# with FEWEST_ZEROS such zeros is taken to send them habitually.
 FULL_SPEED, FEWEST_ZEROS = 0.9, 3
 # One zero is enough where the speeds and the steps on both sides of it agree to within this share.
 LEVEL = 0.08
 
 
 def _spells(track: Track) -> Column:
-    """Numbers each run of one speed, from 1."""
+    """Number each run of records that have the same speed, from 1."""
     return np.cumsum(~same_as_before(track.vehicle, track.speed))
 
 
@@ -73,7 +74,7 @@ def _contradicted(track: Track) -> Column:
 
 
 def _zeros_while_driving(track: Track) -> Column:
-    """Spells of zeros that mean no speed. In a queue, too, a vehicle stands at most fixes, but it is slow."""
+    """Runs of zeros that stand for a missing speed. A queue gives runs of zeros too, but there the steps are slow."""
     spell, least_ms = _spells(track), np.fmax(_usual_ms(track) / 2, DRIVING_MS)
     is_same = same_as_before(spell)
     is_driven, first = is_same & (_driven_ms(track, JITTER_M) > least_ms), np.flatnonzero(~is_same)
@@ -93,7 +94,7 @@ def _zeros_while_driving(track: Track) -> Column:
 
 
 def _never_set(track: Track) -> Column:
-    """A vehicle that drives, and has nothing but zeros."""
+    """The records of a vehicle that drives but only ever reports a speed of 0."""
     is_zero, has_none = track.speed == 0, track.tally(track.speed > 0) == 0
     drives = track.tally(is_zero & (_driven_ms(track, JITTER_M) > DRIVING_MS)) >= FEWEST_ZEROS
     return np.asarray(is_zero & (has_none & drives)[track.vehicle])
@@ -130,7 +131,7 @@ class Rule(NamedTuple):
     finds: Callable[[Track], Column]
 
 
-# Where several find a speed, the last gives the reason.
+# If several rules reject the same speed, the last of them gives the reason.
 RULES = (
     Rule("contradicted", FROZEN, _contradicted),
     Rule("zeros_while_driving", UNSET, _zeros_while_driving),

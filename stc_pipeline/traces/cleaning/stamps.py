@@ -8,16 +8,17 @@ from stc_pipeline.traces.cleaning.track import JITTER_M, Track, runs_of
 from stc_pipeline.traces.rows import Column, Rows
 
 MINUTE_US = 60 * US
-# A backlog comes after a silence of this many periods, and its records follow each other within this share of one.
+# A backlog comes after a silence of SILENT_PERIODS of the tracker's usual periods. Its records then arrive less than
+# BURST_SHARE of a period apart.
 SILENT_PERIODS, BURST_SHARE = 2.0, 0.25
-# It seems to be driven this many times as fast as the vehicle's usual steps, and as the silence before it.
+# The steps of a backlog seem this many times as fast as the vehicle's usual steps, and as the step over the silence.
 RUSH_FACTOR = 2.5
 # Times were cut to the minute if this share of a vehicle's fixes lie in the same minute as the one before.
 CROWDED_SHARE, FEWEST_MINUTES = 0.05, 4
 
 
 def backlog(track: Track) -> Column:
-    """Fixes that were kept through a loss of signal, and stamped as they arrived."""
+    """Fixes that were buffered during a loss of signal, and stamped with the time of their arrival."""
     metres, seconds = track.steps
     # The upper quartile is the tracker's period even if half of its records come in bursts.
     period_s = track.quantile(seconds, seconds >= 0, 0.75)[track.vehicle]
@@ -27,7 +28,7 @@ def backlog(track: Track) -> Column:
     if len(first):
         speed_ms = metres / np.maximum(seconds, 1)
         usual_ms = track.quantile(speed_ms, (seconds > BURST_SHARE * period_s) & (metres > JITTER_M / 3), 0.5)
-        # Records of one instant are in no order, so the reach of a burst is that of its furthest fix.
+        # Records with the same time are in no order, so a burst's distance is measured to its furthest fix.
         burst, row = np.repeat(np.arange(len(first)), last - first + 1), np.flatnonzero(_between(edges, first, last))
         reach_m = np.zeros(len(first))
         np.maximum.at(reach_m, burst, track.metres(first[burst], row))

@@ -11,7 +11,7 @@ from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.formats.table import TraceTable
 from stc_pipeline.traces.inference.columns import Roles, listed, named_column
 
-# Opens the role of each column that a condition or an expression reads.
+# The prefix of the role of each column that a condition or an expression reads.
 ASKED = "asked:"
 
 

@@ -126,7 +126,8 @@ def _completed(header_time: object, rows: list[Row], source: str) -> list[Row]:
     known = sorted(filter(None, times))
     # The fixes themselves vouch for the poll's time, in case the header's clock is wrong.
     polled_s = min(filter(None, [_seconds(header_time), *known[len(known) * 3 // 4 :][:1]]), default=0)
-    # An entity's id need hold for one message only, so a trip names a vehicle better. Mere row numbers name none.
+    # An entity's id may change with every message, so the trip identifies a vehicle better. Ids that are only row
+    # numbers identify nothing.
     is_numbered = {str(row["entity_id"]) for row in rows} <= set(map(str, range(2 * len(rows) + 1)))
     keys = ("vehicle_id", "label", "license_plate", "journey", *["entity_id"] * (not is_numbered))
     for row in rows:

@@ -39,7 +39,7 @@ def feed_files(path: Path) -> list[Path]:
 
 
 def valid_span(path: Path) -> tuple[date, date]:
-    """Its first and last day of service, within those that it vouches for. A feed without dates is always valid."""
+    """The feed's first and last day of service, within the dates in feed_info. A feed without dates is always valid."""
 
     def days(table: str, *columns: str, keep: pl.Expr | None = None) -> list[list[date]]:
         rows = read_table(path, table, [], [*columns, "exception_type"], may_lack=True)
@@ -54,7 +54,10 @@ def valid_span(path: Path) -> tuple[date, date]:
 
 
 def off_road_services(path: Path) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Columns trip_ref and is_on_road, and route_ref and is_on_road. Both are empty if the feed has only buses."""
+    """Two frames that say which trips and which routes run on roads. Both are empty if the feed has only buses.
+
+    Their columns are trip_ref or route_ref, and is_on_road.
+    """
     routes = read_routes(path).rename({"route_id": "route_ref"})
     if routes["is_on_road"].all():
         return routes.clear().rename({"route_ref": "trip_ref"}), routes.clear()
@@ -62,7 +65,7 @@ def off_road_services(path: Path) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 def read_timetable(path: Path) -> Timetable:
-    """Of the trips that run on roads."""
+    """The timetable of the trips that run on roads."""
     stops, trips = read_stops(path), read_trips(path).filter("is_on_road").drop("is_on_road", "shape_id")
     times = read_table(
         path, "stop_times.txt", ["trip_id", "stop_id", "stop_sequence"], ["arrival_time", "departure_time"]

@@ -55,15 +55,15 @@ def open_json(member: Member, settings: TraceSettings, *, is_array: bool = False
 
 
 def is_one_document(start: str) -> bool:
-    """From the start of a file: whether it must be read whole, and not by the line."""
+    """Judge from the start of a file whether it must be read whole, and not line by line."""
     first, *rest = (line.strip() for line in re.split("[\r\n]+", start, maxsplit=2))
-    # A first line that was cut short does not make it so.
+    # A first line that was cut short is not the start of a long document, if the next line is a whole record.
     goes_on_by_line = rest and rest[0].startswith("{") and rest[0].endswith("}") and not first.endswith(("[", ","))
     return first.startswith("[") or bool(rest and not first.endswith("}") and not goes_on_by_line)
 
 
 def _roomy(settings: TraceSettings) -> TraceSettings:
-    """For a line that may be a whole poll."""
+    """The settings with a higher limit on the length of a line, since one line may hold a whole poll."""
     return settings.model_copy(update={"max_line_bytes": max(settings.max_line_bytes, MAX_LIST_BYTES)})
 
 

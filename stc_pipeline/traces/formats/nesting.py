@@ -17,7 +17,10 @@ SAMPLED_ITEMS = 200
 
 
 def find_path(documents: Iterable[object], settings: TraceSettings) -> Path:
-    """To the list whose items have most of a time and a position. Of equally good ones, the outermost and longest."""
+    """Find the path to the list whose items look most like records, with a time and a position.
+
+    Of equally good lists, the outermost and longest is taken.
+    """
     items: dict[Path, list[Item]] = defaultdict(list, {(): [item for item in documents if isinstance(item, dict)]})
     queue: list[Path] = [()]
     scores = {}
@@ -38,7 +41,10 @@ def find_path(documents: Iterable[object], settings: TraceSettings) -> Path:
 
 
 def records_at(item: object, path: Path, inherited: Record | None = None) -> Iterator[Record | None]:
-    """Each with the fields of the objects that hold it, as `parent.id`. None stands for an item that is no object."""
+    """The records at a path. Each gets the fields of the objects that hold it, named like `parent.id`.
+
+    None stands for an item that is not an object.
+    """
     if not isinstance(item, dict):
         yield None
     elif not path:
@@ -73,7 +79,7 @@ def _has_role(names: list[str], role: str, settings: TraceSettings) -> bool:
         return any(named_column(names, name) is not None for name in wanted)
     ranks = [found for name in names if (found := rank(name, role)) is not None]
     if ranks:
-        # The same field many times over belongs to the items of a list by id.
+        # If the field occurs many times, this object is a list of records keyed by id, and not itself a record.
         return ranks.count(min(ranks)) == 1
     return role != "time" and sum(map(is_point_column, names)) == 1
 
@@ -104,5 +110,5 @@ def _children(item: Any, keys: tuple[str, ...]) -> list[Any]:
         if key == BY_ID:
             return [{"id": name} | (one if isinstance(one, dict) else {"items": one}) for name, one in item.items()]
         item = item.get(key)
-    # What was turned from XML into JSON has no list round a single item.
+    # JSON that was converted from XML has no list around a single item.
     return item if isinstance(item, list) else [item] * isinstance(item, dict)

@@ -15,29 +15,33 @@ LONGEST_AGE_S = 86_400
 # Time zones lie in steps of half an hour, and a live tracker's records arrive within this time.
 ZONE_STEP_S, ON_TIME_S = 1800, 120
 LEAST_SHIFT_S, MOST_SHIFT_S = 3600, 14 * 3600
-# A clock is off if this share of the vehicle's late or early records are so by the same whole step.
+# A clock is off if this share of the vehicle's late or early records are off by the same multiple of ZONE_STEP_S.
 AGREEING_SHARE = 0.8
-# A record may well arrive an hour late. Only a lateness that stays the same for this long is the clock's.
+# A record may well arrive an hour late. The clock is blamed only if the lateness stays the same for this long.
 STEADY_FOR_S = 2 * ON_TIME_S
 
 
 def ages_us(column: pl.Series, name: str) -> Ints:
-    """0 where there is none."""
+    """Each fix's age in microseconds, or 0 if it gives none."""
     seconds = amounts(column) / (1000 if re.search("ms$|milli", plain(name)) else 1)
     return np.where((seconds > 0) & (seconds < LONGEST_AGE_S), np.rint(seconds * US), 0).astype(np.int64)
 
 
 def is_time_of_poll(name: str, times_us: Ints, age_us: Ints) -> bool:
-    """Whether the age has yet to be taken off. A poll gives many vehicles one time, which shows where that lies."""
+    """Whether the times are those of the polls, so that each fix's age must still be subtracted.
+
+    A poll gives many vehicles the same time. If adding the ages makes the times coincide, they were the fixes' own.
+    """
     if _OF_THE_FIX.search(plain(name)):
         return False
     return len(np.unique((times_us + age_us) // US)) >= 0.9 * len(np.unique(times_us // US))
 
 
 def clock_errors(vehicle: Ints, times_us: Ints, early_s: Floats, *, is_relative: bool) -> dict[int, int]:
-    """By vehicle, the whole hours in seconds by which its clock is ahead. `early_s` is each time less its receipt.
+    """For each vehicle whose clock is wrong, the seconds by which it is ahead.
 
-    With `is_relative` the receipt may be in another zone, so only a difference from most of the fleet counts.
+    `early_s` is each record's time minus its time of receipt. With `is_relative` the receipt may be in another time
+    zone, so only a difference from most of the fleet counts.
     """
     rows = pl.DataFrame({"vehicle": vehicle, "time_s": times_us / US, "early_s": early_s}).drop_nans()
     step_s = (pl.col("early_s") / ZONE_STEP_S).round().cast(pl.Int64) * ZONE_STEP_S

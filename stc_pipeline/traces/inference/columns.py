@@ -13,7 +13,7 @@ from stc_pipeline.core.errors import InputError
 Roles = dict[str, int]
 """Column numbers by role. Besides those of _NAMES and _SIDE_NAMES, there is one for each kept column."""
 NEAR_DEGREES = 3
-# Opens the name of a field that a record takes from the object that holds its list.
+# The prefix of a field that a record takes from the object that holds its list.
 PARENT = "parent."
 WORST_RANK = 30
 
@@ -215,7 +215,7 @@ def _side_roles(names: Sequence[str], taken: Roles, settings: TraceSettings, fil
 
 
 def _is_spoken_for(role: str, settings: TraceSettings) -> bool:
-    """Whether the user has said something else that a guess at this role would override."""
+    """Whether another of the user's settings already covers this role, so that no column should be guessed for it."""
     if role in ("status", "satellites", "estimated"):
         return settings.given_column("valid") is not None
     return role in ("age", "received") and "time" in settings.expressions

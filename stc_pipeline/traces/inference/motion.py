@@ -41,9 +41,9 @@ class _Steps:
         self.is_moving = self.is_usable & (self.metres > 2 * seconds) & (self.metres > 30)
 
     def detour(self, group: Column | None = None) -> Column:
-        """Distance driven over straight line, by group of steps or as one number for all.
+        """The ratio of the distance driven to the straight line, for each group of steps or for all together.
 
-        A step cuts about as much off the road as a double step does off two.
+        It is estimated by comparing two steps with the straight line over both, which cuts corners in the same way.
         """
         group = np.zeros(len(self.metres), int) if group is None else group
         first, size = np.flatnonzero(self.is_moving[:-1] & self.is_moving[1:]), int(group.max(initial=0)) + 1
@@ -128,13 +128,13 @@ def _speed_sums(steps: _Steps, speed: Column) -> tuple[int, float, float]:
 
 
 def own_factors(rows: Rows, order: Column) -> Column:
-    """By vehicle: the factor by which its steps are faster than its speeds in km/h, if that is clear; else NaN."""
+    """For each vehicle, its speed by its positions over its reported speed in km/h. NaN unless they clearly differ."""
     steps, factors = _thinned(rows, _without_repeats(rows, order), SHORTEST_STEP_S), np.full(len(rows.ids), np.nan)
     counts, moved_kmh, reported = _compared(steps, rows["speed"])
     at_start, at_end = rows["speed"][steps.start], rows["speed"][steps.end]
     moved_kmh = moved_kmh * steps.detour(steps.vehicle)[steps.vehicle]
     _, log_ratio, error = _by_vehicle(steps, counts, moved_kmh, reported)
-    # Zeros and frozen speeds have rules of their own, so the steps without them must say the same.
+    # Zeros and frozen speeds have rules of their own, so the result must also hold for the steps without them.
     is_plain = counts & steps.is_moving & (at_start > 0) & (at_end > 0) & (at_start != at_end)
     _, plain_ratio, plain_error = _by_vehicle(steps, is_plain, moved_kmh, reported)
     apart = np.flatnonzero(

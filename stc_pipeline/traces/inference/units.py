@@ -12,7 +12,7 @@ KMH_PER_UNIT = {"km/h": 1.0, "mph": 1.609344, "knots": 1.852, "m/s": 3.6}
 # Km/h driven for each unit of reported speed. Real fleets come within a sixth of the true factor.
 _RANGES = {"km/h": (0.6, 1.25), "mph": (1.25, 1.76), "knots": (1.76, 2.3), "m/s": (2.5, 4.6)}
 _AGREEMENT = (0.7, 1.3)
-# A file's ratio is this uncertain, and by the second figure over the root of its steps more. Both are logarithms.
+# The logarithm of a file's ratio of driven to reported speed is uncertain by _BIAS + _NOISE / sqrt(steps).
 _BIAS, _NOISE = 0.2, 1.5
 _FORCED = "the speed unit is set to"
 _FIX = "traces.speed_unit, or traces.speed_units for some files only"
