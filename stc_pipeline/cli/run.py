@@ -1,6 +1,7 @@
 """stc run"""
 
 import time
+import warnings
 from collections import defaultdict
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Annotated
@@ -95,6 +96,8 @@ def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
     if pipeline.project.settings.execution.dask_scheduler:
         failed = _run_days(pipeline, stale, None)
     else:
+        # The definitions silence this for a moment, which is not safe while other threads change the filters too.
+        warnings.filterwarnings("ignore", ".*currently in preview")
         queue = BuildQueue(pipeline, stale)
         with queue.running(steps_at_once(pipeline, stale)):
             failed = _run_days(pipeline, stale, queue)
@@ -117,6 +120,8 @@ def _warn_of_lasting_faults(freshness: "Freshness") -> None:
 
 def _run_days(pipeline: "Pipeline", days: list[date], queue: "BuildQueue | None") -> list[str]:
     last_line_at = time.perf_counter()
+    if queue:
+        queue.wait_for_slack()
     from stc_pipeline.hosting.execute import run_days
 
     failed: list[str] = []

@@ -1,10 +1,9 @@
 """Build many partitions side by side, each as soon as all that it reads is built.
 
-Most steps keep only one core busy. So `stc run` starts the steps here, on threads, while Dagster is still loading.
+Most steps keep only one core busy. So `stc run` starts the steps here, on threads, before Dagster has loaded.
 Each asset then waits for its own step and records the outcome.
 """
 
-import sys
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -20,8 +19,6 @@ from stc_pipeline.engine.runner import Outcome, run_step
 from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.store.maps import ROADS
 
-# After every array operation a step waits this long for Python's lock, while Dagster's own code is holding it.
-SWITCH_S = 0.0002
 MODEST_RECORDS, MODEST_CELLS = 1_000_000, 50_000_000
 Task = tuple[str, date | None]
 """A step's name, and its day."""
@@ -37,12 +34,12 @@ class BuildQueue:
         self._summaries = {(step.name, None) for step in undated if reads_days(pipeline, step)}
         tasks: list[Task] = [(step.name, day) for day in (None, *days) for step in self._freshness.stale_steps(day)]
         # The earliest day first, and within it the steps that most others wait for.
-        first, chains = min(days, default=date.min), _longest_chains(pipeline)
-        tasks.sort(key=lambda task: (task in self._summaries, task[1] or first, -chains[task[0]]))
+        self._first_day, chains = min(days, default=date.min), _longest_chains(pipeline)
+        tasks.sort(key=lambda task: (task in self._summaries, task[1] or self._first_day, -chains[task[0]]))
         self._outcomes: dict[Task, Future[Outcome | None]] = {task: Future() for task in tasks}
         self._waiting = {task: self._inputs_of(task) for task in tasks}
         self._n_before_summaries = len(tasks) - len(self._summaries)
-        self._changed, self._stop = Condition(), Event()
+        self._changed, self._stop, self._has_slack = Condition(), Event(), Event()
 
     def steps(self, day: date | None) -> list[Step]:
         return [step for step in self._pipeline.steps if (step.name, day) in self._outcomes]
@@ -59,11 +56,13 @@ class BuildQueue:
         """Waits for the step, and raises its error. One that was passed over is tried now, so that it says why."""
         return self._outcomes[step.name, day].result() or run_step(self.pipeline(day), step, day)
 
+    def wait_for_slack(self) -> None:
+        """Until a worker has nothing to do, or a step of the second day begins. Other work then holds nothing up."""
+        self._has_slack.wait()
+
     @contextmanager
     def running(self, at_once: int) -> Iterator[None]:
         workers = [Thread(target=self._work, daemon=True) for _ in range(at_once)]
-        usual_s = sys.getswitchinterval()
-        sys.setswitchinterval(SWITCH_S)
         for worker in workers:
             worker.start()
         try:
@@ -74,7 +73,6 @@ class BuildQueue:
                 self._changed.notify_all()
             for worker in workers:
                 worker.join()
-            sys.setswitchinterval(usual_s)
 
     def _inputs_of(self, task: Task) -> list[Task]:
         name, day = task
@@ -94,10 +92,14 @@ class BuildQueue:
         while True:
             with self._changed:
                 while not (self._stop.is_set() or (task := next(filter(self._is_ready, self._waiting), None))):
+                    if (roads := self._outcomes.get((ROADS, None))) is None or roads.done():
+                        self._has_slack.set()
                     self._changed.wait()
                 if self._stop.is_set() or not task:
                     return
                 inputs = self._waiting.pop(task)
+                if task[1] and task[1] > self._first_day:
+                    self._has_slack.set()
             self._build(task, inputs)
             with self._changed:
                 self._n_before_summaries -= task not in self._summaries

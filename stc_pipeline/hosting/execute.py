@@ -148,7 +148,8 @@ def _add_events(report: RunReport, pipeline: Pipeline, events: Sequence[dg.Dagst
     for event in events:
         if event.is_step_materialization and event.step_key not in report.seconds:
             metadata = event.step_materialization_data.materialization.metadata
-            report.seconds[str(event.step_key)] = float(str(metadata["seconds"].value))
+            if not metadata["was_fresh"].value:
+                report.seconds[str(event.step_key)] = float(str(metadata["seconds"].value))
             if "warnings" in metadata:
                 report.warnings.extend(str(metadata["warnings"].value).splitlines())
         elif event.event_type == dg.DagsterEventType.ASSET_CHECK_EVALUATION:

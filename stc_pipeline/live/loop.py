@@ -21,6 +21,8 @@ from stc_pipeline.traces.remote import Unreachable
 Say = Callable[[str], None]
 # A quick replay still leaves the page and other readers time between its ticks.
 SHORTEST_PAUSE_S = 1.0
+# Each tick comes this long after the polls, so that it sees their replies.
+AFTER_POLL_S = 2.0
 
 
 def describe(project: Project, outcome: Outcome, seconds: float) -> str:
@@ -58,6 +60,8 @@ def keep_ticking(
 
     for feed in project.settings.live.feeds if start_us is None else ():
         Thread(target=_keep_polling, args=(project, feed, stop, warn), daemon=True).start()
+    if project.settings.live.feeds and start_us is None:
+        stop.wait(min(AFTER_POLL_S, project.settings.live.every_s / 2))
     while not stop.is_set():
         began = time.monotonic()
         now_us = start_us and start_us + round(speed * (began - (started or began))) * US

@@ -23,11 +23,16 @@ def name_segments(segments: pl.DataFrame, roads: Roads) -> pl.DataFrame:
     street = texts.cast(pl.Enum(names)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
     places = [shapely.get_coordinates(shapely.get_point(roads.lines, at)) for at in (0, -1)]
     degree = np.bincount(np.unique(np.sort(np.c_[graph.tail, graph.head]), axis=0).ravel())
-    ends = []
+    ends, is_motorway = [], segments["road_class"].cast(pl.String).eq_missing("motorway").to_numpy()
     for node, far, place, at in zip((graph.tail, graph.head), (graph.head, graph.tail), places, (0, -1), strict=True):
         crossing = _crossing(street, node, np.r_[graph.tail, graph.head])
         joined = _spread(crossing, node, far, street < 0)
-        found = np.where((joined < 0) & (degree[node] > 1), _nearest(street, roads.centres, place), joined)
+        found = np.where(
+            (joined < 0) & (degree[node] > 1), _nearest(street, roads.centres, place, street[:, None]), joined
+        )
+        # What a motorway meets is mostly its own next part, under another name.
+        beside = _nearest(np.where(is_motorway, -1, street), roads.centres, place[is_motorway], -1)
+        found[is_motorway] = np.where((beside >= 0) & (degree[node] > 1)[is_motorway], beside, found[is_motorway])
         words = pl.concat([names, pl.Series([None], dtype=pl.String)])
         named = words.gather(_spread(found, node, far, degree[node] > 1))
         named = named.set(named.is_null() & pl.Series(degree[node] == 1), DEAD_END)
@@ -68,11 +73,11 @@ def _spread(found: Array, node: Array, far: Array, may_ask: Array) -> Array:
     return found
 
 
-def _nearest(street: Array, centres: Array, places: Array) -> Array:
+def _nearest(street: Array, centres: Array, places: Array, own: Array | int) -> Array:
     named = np.flatnonzero(street >= 0)
     near = scipy.spatial.KDTree(centres[named]).query(places, N_NEAREST, distance_upper_bound=NEAR_M)[1]
     others = np.append(street[named], -1)[near]
-    is_other = (others != street[:, None]) & (others >= 0)
+    is_other = (others != own) & (others >= 0)
     return np.where(is_other.any(axis=1), others[np.arange(len(others)), is_other.argmax(axis=1)], -1)
 
 

@@ -15,12 +15,15 @@ from stc_pipeline.publish.studies import BY_HOUR, MEMBERS, Question, Study
 from stc_pipeline.publish.study_page import Page, render_study
 
 SUFFIXES = (".csv", ".json", ".geojson", ".gpkg", ".parquet", ".geoparquet", ".html")
+# One taxi at a door must not put a short lane at the top of the page.
+LEAST_SHARE, LEAST_M = 0.25, 300
 SUMMARY_METHOD = (
     "Speed is total length over mean travel time, with each direction of a road counted. Free flow is the 85th "
     "percentile of each segment's hourly speeds. The travel time index is the mean time over the time in free flow. "
     "The planning time index is the same for the 95th percentile of the hours. Level of service follows the Highway "
     "Capacity Manual 2010 for urban streets, with the limit as the base free-flow speed; freeways get none. The share "
-    "observed is the part of the length and hours in which a vehicle of the fleet passed. The rest is estimated."
+    "observed is the part of the length and hours in which a vehicle of the fleet passed. The rest is estimated. "
+    "Rows with under a quarter observed, or of very short roads, come last. The map shows a road's slower direction."
 )
 BOTTLENECK_METHOD = (
     "The delay is what one vehicle loses against free flow over the whole queue, as a mean of these days and hours. "
@@ -38,7 +41,10 @@ def write_study(study: Study, question: Question, rows: pl.DataFrame, out: Path,
     project, suffix = question.project, out.suffix.lower()
     segments = project.store.read("road_segments")
     if suffix == ".html":
-        rows = rows.sort(question.worst_by, descending=True, nulls_last=True, maintain_order=True)
+        is_known = (
+            (pl.col("observed_share") >= LEAST_SHARE) & (pl.col("length_m") >= LEAST_M) if question.by else pl.lit(True)
+        )
+        rows = rows.sort(is_known, question.worst_by, descending=True, nulls_last=True, maintain_order=True)
     members = rows.select("segment_ids") if question.by is None else _members(study, question.by, rows)
     shapes = _joined_lines(members["segment_ids"], segments)
     with output_file(project, out) as draft:

@@ -44,9 +44,7 @@ def render_study(page: Page, rows: pl.DataFrame, shapes: Array, segments: pl.Dat
     """`rows` are worst first. `hours` has the speed of all their roads by hour_of_day."""
     rank = np.searchsorted(BREAKS, (100 * rows["speed_kmh"] / rows["free_flow_kmh"]).to_numpy(), "right")
     pictures = {
-        "Speed as a share of free flow, in the slower direction": _map(
-            lines_of(segments), shapes, rank, has_pins=len(rows) <= MOST_PINS
-        ),
+        "Speed as a share of free flow": _map(lines_of(segments), shapes, rank, has_pins=len(rows) <= MOST_PINS),
         f"{_heading(page.bar_column)}, the worst first": _bars(rows.head(MOST_BARS), page.bar_column, rank),
         "Speed of all these roads by the hour": _by_hour(hours, page.is_in_miles) if len(hours) > 1 else None,
     }

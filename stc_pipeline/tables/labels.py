@@ -30,7 +30,7 @@ def calendar(build: TableBuild) -> None:
         out.stats["content"] = fingerprint(types)
 
 
-@table(reads=(ROADS,))
+@table(reads=(ROADS,), revision="2")
 def segment_names(build: TableBuild) -> None:
     """Names every segment and its two ends."""
     segments = build.store.read("road_segments", columns=["segment_id", "name", "road_class", "geometry"])

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from shutil import copytree, rmtree, which
+from threading import Lock, main_thread
 
 import pytest
 
@@ -221,7 +222,15 @@ def test_a_failing_day_does_not_stop_the_others(town):
 
 def test_ctrl_c_stops_the_command_and_not_just_one_day(town, monkeypatch):
     drop_last_rows(town, TUESDAY)
-    monkeypatch.setattr("stc_pipeline.tables.matching.prepare", lambda *_: signal.raise_signal(signal.SIGINT))
+    once = Lock()
+
+    def interrupted(build, *_):
+        if once.acquire(blocking=False):
+            signal.pthread_kill(main_thread().ident, signal.SIGINT)
+        while True:
+            build.report(0, 1)
+
+    monkeypatch.setattr("stc_pipeline.tables.matching.road_records", interrupted)
     result = stc("run", "--project", town)
     assert (result.code, result.out) == (130, f"{MONDAY}: fresh\n")
     assert [status(town)[day]["state"] for day in (TUESDAY, WEDNESDAY)] == ["stale", "stale"]

@@ -72,7 +72,7 @@ def test_a_changed_network_rebuilds_all_but_the_records(town):
     build(town)
 
     kept = identities(town).keys() - rewritten(town, before)
-    assert {name.partition("/")[0] for name in kept} == {"raw_traces", "rejected_records", "stg_periods"}
+    assert {name.partition("/")[0] for name in kept} == {"calendar", "raw_traces", "rejected_records", "stg_periods"}
     assert query(town, f"select * from completed_speeds where segment_id like '{removed}%'") == []
 
 

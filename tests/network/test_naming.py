@@ -6,7 +6,7 @@ from tests.scenes import lonlat, streets
 
 LINES = {
     "motorway_1": ([(0, 0), (1000, 0)], "A 9", "motorway"),
-    "motorway_2": ([(1000, 0), (2000, 0)], "A 9", "motorway"),
+    "motorway_2": ([(1000, 0), (2000, 0)], "A 9 North", "motorway"),
     "ramp_1": ([(1000, 0), (1100, -100)], None, "motorway_link"),
     "ramp_2": ([(1100, -100), (1100, -200)], None, "motorway_link"),
     "oak": ([(1100, -200), (900, -200)], "Oak Street", "residential"),

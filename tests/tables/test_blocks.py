@@ -8,7 +8,7 @@ from stc_pipeline.project import open_project
 from stc_pipeline.store.grids import read_grid
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.support import grid_writer
-from tests.projects import WEDNESDAY
+from tests.projects import WEDNESDAY, assert_same_tables, build
 
 TABLES = ("completed_speeds", "predicted_speeds", "pair_correlations")
 
