@@ -102,3 +102,16 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int = 0
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def read_ahead(items: Iterable[T], threads: int = 0) -> Iterator[T]:
+    """Makes each item on another thread, while the one before it is being used."""
+    if (threads or available_cores()) == 1:
+        yield from items
+        return
+    singles = ([item] for item in items)
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, singles, None)
+        while single := coming.result():
+            coming = pool.submit(next, singles, None)
+            yield single.pop()

@@ -65,6 +65,8 @@ class BuildQueue:
         workers = [Thread(target=self._work, daemon=True) for _ in range(at_once)]
         for worker in workers:
             worker.start()
+        if at_once == 1:
+            self._has_slack.set()
         try:
             yield
         finally:

@@ -272,7 +272,8 @@ def _series(name: str, values: pa.Array, segments: pl.DataType | type[pl.DataTyp
     if not pa.types.is_dictionary(values.type):
         return pl.Series(name, values)
     kind = segments if name in SEGMENT_IDS else pl.String
-    return pl.Series(name, values.dictionary).cast(kind).gather(pl.Series(values.indices))
+    texts = pl.Series(name, values.dictionary).cast(kind)
+    return texts.gather(pl.Series(values.indices)) if len(texts) else texts.clear(len(values))
 
 
 def _of_equal_size(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:

@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 
 from stc_pipeline.config.traces import KEPT
+from stc_pipeline.core.compiled import read_ahead
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict, fingerprint
@@ -98,7 +99,7 @@ def raw_traces(build: TableBuild) -> None:
             rejected_out.write(rows)
 
         def accepted() -> Iterator[pl.DataFrame]:
-            for good, bad in staged.read_in_full(day, build.settings.execution.chunk_rows):
+            for good, bad in read_ahead(staged.read_in_full(day, build.settings.execution.chunk_rows), build.threads):
                 reject(bad, bad["is_harmless"])
                 yield good.rename(lambda name: name.removeprefix(KEPT))
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.config.traces import KEPT
+from stc_pipeline.core.compiled import read_ahead
 from stc_pipeline.core.progress import counted
 from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step
 from stc_pipeline.project import Project
@@ -75,7 +76,7 @@ class TableBuild(BuildRequest):
             is_today = pl.col("recorded_at").dt.epoch("us").is_between(self.grid.start_us, self.grid.end_us, "left")
             stored = (rows for batch in stored if len(rows := batch.filter(is_today)))
         batches = (self.network.with_rows(in_shape(batch, table, columns)) for batch in stored)
-        for chunk in whole_vehicles(counted(batches, built.rows, self.report)):
+        for chunk in read_ahead(whole_vehicles(counted(batches, built.rows, self.report)), self.threads):
             if lead is not None and len(lead):
                 theirs = lead.filter(pl.col("vehicle_id").is_in(chunk["vehicle_id"].unique().implode()))
                 chunk = theirs.merge_sorted(chunk, "vehicle_id", maintain_order=True).rechunk()

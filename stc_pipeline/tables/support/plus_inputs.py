@@ -12,6 +12,7 @@ import polars as pl
 from stc_pipeline.config.calendar import PLAIN, CalendarSettings
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array, ordered_map
+from stc_pipeline.core.memory import release_memory
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.stc.plus.fleet.constants import LEAD_IN_S, SLOT_S
 from stc_pipeline.stc.plus.fleet.fit import Fitted
@@ -152,7 +153,9 @@ class PlusDay:
             )
         starts_s = np.concatenate([before.clock_s()[-n:], self.grid.clock_s()])
         day = new_day(places, learn_usual(places, history, strengths), starts_s, self.grid.interval_s, looks_ahead)
-        return hear(day, whole_fleet(parts, not looks_ahead), strengths)
+        evidence = whole_fleet(parts, not looks_ahead)
+        release_memory()
+        return hear(day, evidence, strengths)
 
 
 def stored_history(

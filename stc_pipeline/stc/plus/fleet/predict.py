@@ -77,16 +77,18 @@ class Heard:
 def hear(day: Day, evidence: Evidence, strengths: Strengths) -> Heard:
     evidence = evidence.only(evidence.interval < len(day.clock_s))
     found, free = day.sort(evidence)
-    chance, witnesses = found.chance[found.cells.of_row], np.minimum(found.cells.n_witnesses, 1)
-    usual_s = evidence.distance_m * day.usual.pace[evidence.segment]
-    jammed = Rows(evidence.segment, evidence.interval, chance * evidence.time_s, chance * usual_s * c.UNSEEN_JAM_RATIO)
+    cells, witnesses = found.cells.sums, np.minimum(found.cells.n_witnesses, 1)
+    chance = found.chance[found.cells.of_row]
+    slow, chance = evidence.only(chance > c.BAND_TAIL), chance[chance > c.BAND_TAIL]
+    usual_s = slow.distance_m * day.usual.pace[slow.segment]
+    jammed = Rows(slow.segment, slow.interval, chance * slow.time_s, chance * usual_s * c.UNSEEN_JAM_RATIO)
     assert day.window.neighbours
     return Heard(
         day,
         climb(day.window, layers_of(TODAY), strengths, free),
-        climb(day.window, JAM_DEPTH, DEPTH_STRENGTHS, jammed.only(chance > c.BAND_TAIL)),
-        found.cells.sums._replace(found=found.odds, expected=witnesses),
-        pass_on(found.cells.sums._replace(found=found.chance * witnesses, expected=witnesses), day.window.neighbours),
+        climb(day.window, JAM_DEPTH, DEPTH_STRENGTHS, jammed),
+        cells._replace(found=found.odds, expected=witnesses),
+        pass_on(cells._replace(found=found.chance * witnesses, expected=witnesses), day.window.neighbours),
     )
 
 
