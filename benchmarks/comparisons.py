@@ -14,7 +14,7 @@ import polars as pl
 from benchmarks.usage import print_table
 from stc_pipeline.answers.changes import Seen, Study
 from stc_pipeline.answers.comparison import MODEL, TOO_LITTLE, compared, corridor_legs, observed, street_legs
-from stc_pipeline.core.periods import parse_period
+from stc_pipeline.core.periods import parse_hours
 from stc_pipeline.project import Project, open_project
 
 PLANTED, MOST_SPLITS, BUSY_PASSES = 1.15, 20, 100
@@ -27,7 +27,7 @@ def study_of(before: list[Seen], after: list[Seen], segments: pl.DataFrame) -> S
 def rows(project: Project, hours: str) -> Iterator[dict[str, object]]:
     segments, weekdays = project.store.read("road_segments"), [d for d in project.store.days(MODEL) if d.weekday() < 5]
     days, corridors = (
-        list(observed(project, segments, weekdays, parse_period(hours))),
+        list(observed(project, segments, weekdays, parse_hours(hours))),
         corridor_legs(project, segments, None),
     )
     slowed = [

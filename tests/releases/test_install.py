@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from tests.projects import query
+from tests.projects import query, status
+from tests.releases.test_stored_project import unpack
 from tests.servers import PATIENCE_S, ask_dagster, free_port, is_listening, started, wait_for
 
 pytestmark = pytest.mark.slow
 CHECKOUT = Path(__file__).parents[2]
+COUNTS = "select (select count(*) from raw_traces) as records, count(*) as cells from completed_speeds"
 needs_git = pytest.mark.skipif(not (CHECKOUT / ".git").exists(), reason="not a Git checkout")
 
 
@@ -53,6 +55,13 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(environment, tm
 
     assert "The demo is built" in call(environment / "stc", "demo", cwd=tmp_path)
     assert_demo_is_whole(tmp_path / "stc-demo")
+    for release in ("0.1.0", "0.2.0") if source == "wheel" else ():
+        root = unpack(tmp_path / release, release)
+        before = query(root, COUNTS)
+        call(environment / "stc", "run", cwd=root)
+        assert query(root, COUNTS) == before
+        assert {row["state"] for row in status(root).values()} <= {"built", "retained", "forgotten"}
+        assert "speed_kmh" in call(environment / "stc", "summary", cwd=root)
 
 
 @needs_git
