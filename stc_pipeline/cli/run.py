@@ -28,6 +28,7 @@ def run(
     ] = False,
 ) -> None:
     """Build what is missing or stale. By default, every day with traces."""
+    collect_garbage_rarely()
     from stc_pipeline.project import open_project
 
     if from_files and not (first and last):

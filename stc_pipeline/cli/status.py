@@ -3,7 +3,7 @@
 import time
 from dataclasses import astuple, fields
 
-from stc_pipeline.cli.common import ProjectOption, warn
+from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, warn
 from stc_pipeline.cli.tables import Format, FormatOption, print_rows
 
 
@@ -13,6 +13,7 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     Built, stale, missing or failed, and why; records kept and set aside; shares matched and covered.
     Long notes are cut short; as JSON or CSV, `details` has them whole, and `set_aside` has each day's counts.
     """
+    collect_garbage_rarely()
     from stc_pipeline.project import open_project
     from stc_pipeline.store.live import tick_facts
     from stc_pipeline.tables.registry import open_pipeline

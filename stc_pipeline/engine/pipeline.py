@@ -11,13 +11,15 @@ from pathlib import Path
 import pyarrow as pa
 
 from stc_pipeline.config.settings import Settings
-from stc_pipeline.core.clock import DayGrid
+from stc_pipeline.core.clock import DAY_S, DayGrid
 from stc_pipeline.core.progress import Report, progress
 from stc_pipeline.project import Project
-from stc_pipeline.store.partitions import PartitionWriter, Store
+from stc_pipeline.store.partitions import RAW, PartitionWriter, Store
 from stc_pipeline.store.partitions import fingerprint as fingerprint
 from stc_pipeline.store.schemas import Table
 from stc_pipeline.traces.cache.staging import Staged, stage
+
+MODEST_RECORDS, MODEST_CELLS = 1_000_000, 50_000_000
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,12 @@ class Pipeline:
         with progress("reading trace files") as report:
             where = (project.root, project.settings.traces, project.settings.timezone, self.store.trace_cache)
             return stage(*where, parse=is_settled, progress=report, first_day=self.store.forgotten_before())
+
+    def is_large(self, day: date) -> bool:
+        """Whether the day is worth building in ways that save memory and cost some time."""
+        raw, roads = self.store.read_record(RAW, day), self.store.read_record("road_segments")
+        n_cells = (roads.rows if roads else 0) * DAY_S / self.project.settings.interval_s
+        return bool(raw and raw.rows > MODEST_RECORDS) or n_cells > MODEST_CELLS
 
     @cached_property
     def step_of(self) -> dict[str, Step]:

@@ -11,15 +11,13 @@ from dataclasses import replace
 from datetime import date
 from threading import Condition, Event, Thread
 
-from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.compiled import available_cores
 from stc_pipeline.engine.freshness import Freshness
-from stc_pipeline.engine.pipeline import Pipeline, Step
+from stc_pipeline.engine.pipeline import MODEST_RECORDS, Pipeline, Step
 from stc_pipeline.engine.runner import Outcome, run_step
 from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.store.maps import ROADS
 
-MODEST_RECORDS, MODEST_CELLS = 1_000_000, 50_000_000
 Task = tuple[str, date | None]
 """A step's name, and its day."""
 
@@ -28,14 +26,14 @@ class BuildQueue:
     """What is stale of the network, of some days, and of the models over all days."""
 
     def __init__(self, pipeline: Pipeline, days: list[date]) -> None:
-        self._pipeline, self._freshness = pipeline, Freshness(pipeline, days)
+        self._pipeline, self._days, self._freshness = pipeline, days, Freshness(pipeline, days)
         self._pipelines = dict.fromkeys([None, *days[:1]], pipeline)
         undated = self._freshness.stale_steps(None)
         self._summaries = {(step.name, None) for step in undated if reads_days(pipeline, step)}
         tasks: list[Task] = [(step.name, day) for day in (None, *days) for step in self._freshness.stale_steps(day)]
         # The earliest day first, and within it the steps that most others wait for.
-        self._first_day, chains = min(days, default=date.min), _longest_chains(pipeline)
-        tasks.sort(key=lambda task: (task in self._summaries, task[1] or self._first_day, -chains[task[0]]))
+        first, chains = min(days, default=date.min), _longest_chains(pipeline)
+        tasks.sort(key=lambda task: (task in self._summaries, task[1] or first, -chains[task[0]]))
         self._outcomes: dict[Task, Future[Outcome | None]] = {task: Future() for task in tasks}
         self._waiting = {task: self._inputs_of(task) for task in tasks}
         self._n_before_summaries = len(tasks) - len(self._summaries)
@@ -62,6 +60,12 @@ class BuildQueue:
 
     @contextmanager
     def running(self, at_once: int) -> Iterator[None]:
+        if len(self._days) > 1 and at_once > 1:
+            # Until the last day there is always another step to start, so the steps share the cores.
+            self.pipeline(self._days[-1])
+            threads = self._pipeline.project.settings.execution.threads or available_cores()
+            self._pipeline = _with_threads(self._pipeline, max(threads // at_once, 1))
+            del self._pipelines[self._days[0]]
         workers = [Thread(target=self._work, daemon=True) for _ in range(at_once)]
         for worker in workers:
             worker.start()
@@ -100,7 +104,7 @@ class BuildQueue:
                 if self._stop.is_set() or not task:
                     return
                 inputs = self._waiting.pop(task)
-                if task[1] and task[1] > self._first_day:
+                if task[1] and task[1] != self._days[0]:
                     self._has_slack.set()
             self._build(task, inputs)
             with self._changed:
@@ -124,12 +128,15 @@ class BuildQueue:
 
 def steps_at_once(pipeline: Pipeline, days: list[date]) -> int:
     """The steps of a large day keep the cores busy by themselves, and two of them would need twice the memory."""
-    settings, roads = pipeline.project.settings, pipeline.store.read_record(ROADS)
-    n_records, n_cells = max(map(pipeline.staged.rows_read, days), default=0), DAY_S / settings.interval_s
-    is_large = n_records > MODEST_RECORDS or (roads and roads.rows * n_cells > MODEST_CELLS)
-    return settings.execution.concurrent_runs or min(
-        settings.execution.threads or available_cores(), 2 - bool(is_large)
-    )
+    execution = pipeline.project.settings.execution
+    is_large = any(pipeline.staged.rows_read(day) > MODEST_RECORDS or pipeline.is_large(day) for day in days)
+    return execution.concurrent_runs or min(execution.threads or available_cores(), 1 if is_large else 2)
+
+
+def _with_threads(pipeline: Pipeline, threads: int) -> Pipeline:
+    settings = pipeline.project.settings
+    settings = settings.model_copy(update={"execution": settings.execution.model_copy(update={"threads": threads})})
+    return replace(pipeline, project=replace(pipeline.project, settings=settings))
 
 
 def _longest_chains(pipeline: Pipeline) -> dict[str, int]:

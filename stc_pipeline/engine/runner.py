@@ -82,7 +82,8 @@ def _build(step: Step, request: BuildRequest) -> None:
             ]
             request.store.require_whole(read)
         raise
-    release_memory()
+    if request.day and request.pipeline.is_large(request.day):
+        release_memory()
 
 
 def catch_up(pipeline: Pipeline, step: Step, day: date, days: set[date], tables: set[str]) -> None:

@@ -57,7 +57,7 @@ class ModelSpec(Section):
 def parse_spec(text: str, file: object) -> ModelSpec:
     fix = "Correct it; docs/models.md lists what it can say"
     try:
-        return ModelSpec.model_validate(yaml.safe_load(text) or {})
+        return ModelSpec.model_validate(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)) or {})
     except yaml.YAMLError as error:
         raise InputError(file, f"not valid YAML ({' '.join(str(error).split())})", fix) from None
     except ValidationError as error:

@@ -21,7 +21,7 @@ from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS, Strength, Strengths
 from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, predict, predict_kmh
 from stc_pipeline.stc.result import TRAVERSED, Completion
 from stc_pipeline.store.partitions import Store
-from stc_pipeline.tables.support.evidence import Measured, StoredEvidence, stored_day, whole_fleet
+from stc_pipeline.tables.support.evidence import MOST_HELD_ROWS, Measured, StoredEvidence, stored_day, whole_fleet
 from stc_pipeline.tables.support.stored import Network
 
 # Arrays of this many cells stay in the processor's cache.
@@ -154,7 +154,8 @@ class PlusDay:
         starts_s = np.concatenate([before.clock_s()[-n:], self.grid.clock_s()])
         day = new_day(places, learn_usual(places, history, strengths), starts_s, self.grid.interval_s, looks_ahead)
         evidence = whole_fleet(parts, not looks_ahead)
-        release_memory()
+        if len(evidence.segment) > MOST_HELD_ROWS:
+            release_memory()
         return hear(day, evidence, strengths)
 
 
