@@ -62,8 +62,8 @@ def _stale_days(pipeline: Pipeline) -> dict[str, str]:
     """For each stale day, a key that changes with its inputs and with its progress."""
     due, built = _last_due_day(pipeline.project.settings), set(pipeline.store.days("raw_traces"))
     # A day that is not over would be built again for every new record.
-    over = [day for day in known_days(pipeline) if day < today(pipeline.project.settings.timezone)]
-    days = [day for day in over if day <= due or day in built]
+    now = today(pipeline.project.settings.timezone)
+    days = [day for day in known_days(pipeline) if day < now and (day <= due or day in built)]
     freshness = Freshness(pipeline, days)
 
     def key(day: date | None) -> str:

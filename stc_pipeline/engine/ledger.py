@@ -7,7 +7,7 @@ files of the day and of the days that it reads. It is a cache; without it everyt
 import json
 import os
 from contextlib import suppress
-from datetime import date, timedelta
+from datetime import date
 from functools import cached_property
 from typing import Any
 
@@ -25,9 +25,11 @@ class Ledger:
         self._pipeline, self._retention = pipeline, retention
         self._basis = fingerprint([basis, retention.forgotten_before, pipeline.project.settings.checks.model_dump()])
         self._steps = [step for step in pipeline.steps if step.is_daily]
+        self._tables = [table.name for step in self._steps for table in step.outputs]
+        self._sources = list(dict.fromkeys(step.sources for step in self._steps))
         self._window = max([LEAST_DAYS_BEFORE, *(need.days_before for step in self._steps for need in step.needs)])
         self._root, self._file = str(pipeline.store.root), pipeline.store.cache / "fresh-days.json"
-        self._states: dict[date, str] = {}
+        self._states: dict[int, str] = {}
         self._keys: dict[date, str] = {}
         self._has_news = False
 
@@ -49,7 +51,8 @@ class Ledger:
     def entry(self, day: date) -> dict[str, Any] | None:
         """What was noted with the day, if it is still as it was. Ask before comparing, so that no change slips in."""
         if day not in self._keys:
-            states = "".join(self._state(day - timedelta(back)) for back in range(self._window + 1))
+            last = day.toordinal()
+            states = "".join(map(self._state, range(last - self._window, last + 1)))
             self._keys[day] = fingerprint(self._basis + states)
         found = self._entries.get(str(day))
         return found if found and found["key"] == self._keys[day] else None
@@ -63,16 +66,14 @@ class Ledger:
             if self._has_news:
                 self._pipeline.store.write_text(self._file, json.dumps(self._entries))
 
-    def _state(self, day: date) -> str:
-        if day not in self._states:
-            tables = (table.name for step in self._steps for table in step.outputs)
-            files = [_stamp(f"{self._root}/{table}/day={day}/{FILE_NAME}") for table in tables]
-            if self._retention.is_forgotten(day):
-                placed = (table.name for step in self._steps for table in step.outputs)
-                files += [_stamp(f"{self._root}/{PLACED_FOLDER}/{table}/day={day}/{FILE_NAME}") for table in placed]
-            sources = [step.sources(self._pipeline, day) for step in self._steps]
-            self._states[day] = repr((files, sources, self._retention.is_old(day)))
-        return self._states[day]
+    def _state(self, ordinal: int) -> str:
+        if ordinal not in self._states:
+            day = date.fromordinal(ordinal)
+            name, folders = f"day={day}/{FILE_NAME}", ["", *[f"{PLACED_FOLDER}/"] * self._retention.is_forgotten(day)]
+            files = [_stamp(f"{self._root}/{folder}{table}/{name}") for folder in folders for table in self._tables]
+            sources = [find(self._pipeline, day) for find in self._sources]
+            self._states[ordinal] = fingerprint(repr((hash(tuple(files)), sources, self._retention.is_old(day))))
+        return self._states[ordinal]
 
 
 def _stamp(file: str) -> int:

@@ -42,9 +42,12 @@ class Retention:
 
     def is_old(self, day: date) -> bool:
         """Whether the day keeps its records when a file goes. Once it has done so, no setting makes it young again."""
-        age_days = (today(self.pipeline.project.settings.timezone) - day).days
-        is_marked = self.pipeline.store.is_last_copy(RAW, day)
-        return is_marked or (self.after_days is not None and age_days >= self.after_days)
+        is_of_age = self.after_days is not None and (self._today - day).days >= self.after_days
+        return is_of_age or self.is_forgotten(day) or self.pipeline.store.retained_marker(day).exists()
+
+    @cached_property
+    def _today(self) -> date:
+        return today(self.pipeline.project.settings.timezone)
 
     def is_retained(self, day: date) -> bool:
         if day not in self._retained:

@@ -36,7 +36,9 @@ def stored_sums(network: Network, day: date) -> DaySums:
 def calendar_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     """The holidays in this day's history. A holiday that is added later then rebuilds only the days that read it."""
     settings = pipeline.project.settings
-    days = [day - timedelta(back) for back in range(settings.completion.history_days + 1)] if day else []
+    if day is None or not (settings.calendar.country or settings.calendar.holidays):
+        return {}
+    days = [day - timedelta(back) for back in range(settings.completion.history_days + 1)]
     changed = [str(other) for other in days if settings.calendar.day_type(other) != PLAIN.day_type(other)]
     return {"holidays": " ".join(changed)} if changed else {}
 
