@@ -67,10 +67,13 @@ class BuildQueue:
             self._pipeline = _with_threads(self._pipeline, max(threads // at_once, 1))
             del self._pipelines[self._days[0]]
         workers = [Thread(target=self._work, daemon=True) for _ in range(at_once)]
+        if at_once == 1:
+            # Nothing is gained by putting the network's tables off, and their line would be printed last.
+            network = [task for task in self._waiting if task[1] is None and task not in self._summaries]
+            self._waiting = {task: self._waiting[task] for task in (*network, *self._waiting)}
+            self._has_slack.set()
         for worker in workers:
             worker.start()
-        if at_once == 1:
-            self._has_slack.set()
         try:
             yield
         finally:
