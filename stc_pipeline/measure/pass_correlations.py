@@ -43,8 +43,9 @@ def _halves(day: Day, parts: Iterable[Evidence]) -> list[Sums]:
     for rows in parts:
         usual_s = rows.distance_m * day.pace_of(rows)
         columns.append((rows.fold % 2, places.stretch[rows.segment], rows.interval, rows.time_s, usual_s))
-    half, *values = map(np.concatenate, zip(*columns, strict=True))
-    return [add_up(*(each[half == side] for each in values), len(places.pass_m))[0] for side in (0, 1)]
+    half, stretch, at, time_s, usual_s = map(np.concatenate, zip(*columns, strict=True))
+    sides = (half == side for side in (0, 1))
+    return [add_up(stretch[own], at[own], time_s[own], usual_s[own], len(places.pass_m))[0] for own in sides]
 
 
 @kernel

@@ -79,6 +79,7 @@ def test_new_projects_retain_old_days(built_town, tmp_path):
     assert "\nretain_after_days = 7\n" in (tmp_path / "stc.toml").read_text()
 
 
+@pytest.mark.slow
 def test_forgetting_leaves_no_id_and_no_setting_then_destroys_the_speeds(town):
     trace_file(town, MONDAY).write_text(trace_file(town, MONDAY).read_text().replace("\ncab", "\nsecret"))
     (town / "dbt_like_sql").mkdir()
