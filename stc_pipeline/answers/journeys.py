@@ -68,7 +68,8 @@ def stored_segments(project: Project) -> pl.DataFrame:
 def _routes(folder: str | Path | None, trips: list[tuple[Point, Point, datetime | str]]) -> list[Route | StcError]:
     project = open_project(Path(folder) if folder else None)
     departures, segments = [parse_departure(trip[2], project) for trip in trips], stored_segments(project)
-    planner = _Planner(RoadFinder(build_roads(segments)), segments["name"], len(trips) * len(segments) > FEW_SEGMENTS)
+    has_many, is_selected = len(trips) * len(segments) > FEW_SEGMENTS, bool(project.settings.measure.where)
+    planner = _Planner(RoadFinder(build_roads(segments)), segments["name"], has_many, is_selected)
     batches, found = defaultdict(list), {}
     for number, departure in enumerate(departures):
         batches[departure.day, 0 if isinstance(departure.day, str) else departure.second // BATCH_S].append(number)
@@ -100,6 +101,7 @@ class _Planner:
     finder: RoadFinder
     names: pl.Series
     has_many: bool
+    is_selected: bool
 
     def plan(
         self, origin: Point, destination: Point, depart_s: float, table: SpeedTable, sd: Array
@@ -118,5 +120,8 @@ class _Planner:
         )
         time_s, low_s, high_s, length_m = (round(float(value), 1) for value in (*times, path.metres.sum()))
         streets = [name for name, _ in groupby(filter(None, self.names.gather(path.segment).to_list()))]
-        ids, expected_s = roads.ids.gather(path.segment).to_list(), round(expected_time(*times[1:]), 1)
+        ids, expected_s = (
+            roads.ids.gather(path.segment).to_list(),
+            round(expected_time(time_s, high_s, self.is_selected), 1),
+        )
         return Route(time_s, low_s, high_s, length_m, ids, streets, expected_s)

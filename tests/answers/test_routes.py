@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 from stc_pipeline.answers import route, routes
+from stc_pipeline.answers.driving import expected_time
 from tests.projects import stc
 from tests.sql.handmade import MONDAY, TUESDAY, City, road
 
@@ -48,7 +49,7 @@ def ask(city, origin, destination, depart, style="json"):
 def test_the_quickest_way_goes_by_its_own_clock(city, depart, ids, seconds):
     found = json.loads(ask(city, A, C, depart).out)
     assert (found["segment_ids"], found["travel_time_s"]) == (ids, approx(seconds, abs=0.2))
-    assert found["travel_time_low_s"] < seconds < found["expected_time_s"] < found["travel_time_high_s"]
+    assert found["travel_time_low_s"] < seconds < found["expected_time_s"] <= found["travel_time_high_s"]
 
 
 def test_a_route_covers_part_of_a_segment_and_runs_past_midnight(city):
@@ -59,6 +60,11 @@ def test_a_route_covers_part_of_a_segment_and_runs_past_midnight(city):
         approx(108, abs=0.5),
         ["ab"],
     )
+
+
+def test_a_real_trip_takes_a_share_longer_and_some_time_at_its_ends():
+    assert [expected_time(600, 900, is_selected) for is_selected in (False, True)] == approx([696, 744])
+    assert [expected_time(10, 30, False), expected_time(600, 650, False)] == approx([15.9, 650])
 
 
 def test_a_banned_turn_is_not_taken(tmp_path):
