@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from benchmarks.truth import true_cells
@@ -25,11 +24,8 @@ def rows(project: Project, truth: Path, day: date) -> Iterator[dict[str, object]
     network, grid = load_network(project.store), project.grid(day)
     cells = network.with_rows(true_cells(truth, day, project.store.read("road_segments")))
     cells = cells.with_columns(interval=number_of("interval_start", grid))
-    usual = cells.group_by("segment").agg(pl.col("truth").median())
-    speeds = np.ones((grid.n_intervals, len(network.roads)), np.float32)
-    speeds[:, usual["segment"].to_numpy()] = usual["truth"].to_numpy()
-    speeds[cells["interval"].to_numpy(), cells["segment"].to_numpy()] = cells["truth"].to_numpy()
-    jams = find_jams(speeds, network.roads.graph, grid.interval_s).cells
+    slow = cells.filter(2 * pl.col("truth") < pl.col("truth").median().over("segment")).select("segment", "interval")
+    jams = find_jams(slow, network.roads.limit_kmh, network.roads.graph, grid.interval_s, network.roads.street).cells
     jams = jams.with_columns(length_m=pl.Series(network.roads.graph.length_m).gather(jams["segment"]))
     events = project.store.read("congestion_events", day).with_row_index("found")
     spans = pl.int_ranges(number_of("started_at", grid), number_of("ended_at", grid), dtype=pl.Int32)

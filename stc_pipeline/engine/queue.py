@@ -5,7 +5,7 @@ Each asset then waits for its own step and records the outcome.
 """
 
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date
@@ -52,6 +52,9 @@ class BuildQueue:
 
     def outcome(self, step: Step, day: date | None) -> Outcome:
         """Waits for the step, and raises its error. One that was passed over is tried now, so that it says why."""
+        # Without a time limit, a Ctrl-C that reaches another thread would not wake this one.
+        while not wait([self._outcomes[step.name, day]], 1).done:
+            pass
         return self._outcomes[step.name, day].result() or run_step(self.pipeline(day), step, day)
 
     def wait_for_slack(self) -> None:

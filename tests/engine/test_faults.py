@@ -5,12 +5,14 @@ import resource
 import signal
 import subprocess
 import sys
+import time
 from shutil import copytree, rmtree, which
-from threading import Lock, main_thread
+from threading import Event, Lock, main_thread
 
 import pytest
 
 from stc_pipeline.defs.runs import UNFINISHED
+from stc_pipeline.engine.queue import BuildQueue
 from stc_pipeline.hosting.instance import open_instance
 from stc_pipeline.project import open_project
 from tests.projects import (
@@ -30,6 +32,7 @@ from tests.projects import (
     tables,
     trace_file,
 )
+from tests.servers import PATIENCE_S
 
 TIMEOUT_S = 900
 # `stc run`, which sends itself SIGKILL at the nth audit event of a kind: at the same moment on any machine.
@@ -222,14 +225,22 @@ def test_a_failing_day_does_not_stop_the_others(town):
 
 def test_ctrl_c_stops_the_command_and_not_just_one_day(town, monkeypatch):
     drop_last_rows(town, TUESDAY)
-    once = Lock()
+    once, is_awaited, outcome = Lock(), Event(), BuildQueue.outcome
+
+    def noting(queue, step, day):
+        if step.name == "matched_points":
+            is_awaited.set()
+        return outcome(queue, step, day)
 
     def interrupted(build, *_):
-        if once.acquire(blocking=False):
-            signal.pthread_kill(main_thread().ident, signal.SIGINT)
-        while True:
+        deadline = time.monotonic() + PATIENCE_S
+        while time.monotonic() < deadline:
+            if is_awaited.wait(0.01) and once.acquire(blocking=False):
+                signal.pthread_kill(main_thread().ident, signal.SIGINT)
             build.report(0, 1)
+            time.sleep(0.01)
 
+    monkeypatch.setattr(BuildQueue, "outcome", noting)
     monkeypatch.setattr("stc_pipeline.tables.matching.road_records", interrupted)
     result = stc("run", "--project", town)
     assert (result.code, result.out) == (130, f"{MONDAY}: fresh\n")
