@@ -111,6 +111,12 @@ def test_kill_after_kill_through_a_first_run(built_town, unbuilt_town):
         ("shutil.rmtree", ".tmp", 9),
     ]
     for moment in moments:
+        # Steps run ahead of Dagster, so an earlier run may have got past this moment already.
+        data = unbuilt_town / "data"
+        for name in (moment[1], "completed_speeds", *["matched_points"] * (moment[1] == "routes-")):
+            rmtree(data / name, ignore_errors=True)
+        for file in data.glob(".cache/routes-*"):
+            file.unlink()
         kill_run(unbuilt_town, *moment)
         assert_each_partition_is_one_of(unbuilt_town, built_town)
     assert_mends(unbuilt_town, built_town)
