@@ -7,6 +7,10 @@ from shutil import copytree, rmtree
 import duckdb
 import pytest
 
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.engine.runner import run_step
+from stc_pipeline.project import open_project
+from stc_pipeline.tables.registry import open_pipeline
 from tests.projects import (
     DAYS,
     MONDAY,
@@ -153,3 +157,24 @@ def test_a_store_of_a_newer_format_is_refused(town, command):
     assert "format version 99" in result.err
     assert "Upgrade" in result.err
     assert identities(town) == before
+
+
+def test_a_model_over_all_days_goes_on_when_a_rival_run_has_got_ahead_of_it(town, built_town):
+    """The rival has built a day and then stg_days, which free_flow_speeds reads."""
+    drop_last_rows(town, WEDNESDAY)
+    pipeline = open_pipeline(open_project(town))
+    for step in pipeline.steps:
+        if step.is_daily or step.name == "stg_days":
+            run_step(pipeline, step, WEDNESDAY if step.is_daily else None)
+    assert run_step(pipeline, pipeline.step_of["typical_speeds"], None).was_built
+
+    trace_file(town, WEDNESDAY).write_bytes(trace_file(built_town, WEDNESDAY).read_bytes())
+    build(town)
+    assert_same_tables(town, built_town)
+
+
+def test_a_step_refuses_an_input_that_was_built_with_other_settings(town):
+    configure(town, matching={"gps_noise_m": 3})
+    pipeline = open_pipeline(open_project(town))
+    with pytest.raises(StcError, match=r"needs matched_points for .*, which is stale \(setting matching"):
+        run_step(pipeline, pipeline.step_of["traversals"], MONDAY)
