@@ -40,10 +40,8 @@ def check_suffix(out: Path) -> None:
 def write_study(study: Study, question: Question, rows: pl.DataFrame, out: Path, title: str) -> None:
     project, suffix = question.project, out.suffix.lower()
     segments = project.store.read("road_segments")
-    if suffix == ".html":
-        is_known = (
-            (pl.col("observed_share") >= LEAST_SHARE) & (pl.col("length_m") >= LEAST_M) if question.by else pl.lit(True)
-        )
+    if suffix == ".html" and question.by:
+        is_known = (pl.col("observed_share") >= LEAST_SHARE) & (pl.col("length_m") >= LEAST_M)
         rows = rows.sort(is_known, question.worst_by, descending=True, nulls_last=True, maintain_order=True)
     members = rows.select("segment_ids") if question.by is None else _members(study, question.by, rows)
     shapes = _joined_lines(members["segment_ids"], segments)

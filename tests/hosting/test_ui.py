@@ -26,7 +26,7 @@ def ticks(port, name):
 
 def click_through_a_backfill(page, port, days):
     page.goto(f"http://127.0.0.1:{port}/asset-groups")
-    for group in {table.group for table in TABLES.values()}:
+    for group in {table.group for table in TABLES.values()} - {"live"}:  # that one needs [live]
         page.get_by_role("button", name=f"asset_group {group}").wait_for()
     page.get_by_role("button", name="Materialize all").click()
     dialog = page.get_by_role("dialog")

@@ -10,6 +10,7 @@ import pytest
 import shapely
 from pytest import approx
 
+from stc_pipeline.publish.study_output import SUFFIXES
 from tests.browser import browser_page, screenshot
 from tests.projects import configure, query, stc
 from tests.sql.handmade import MONDAY, SATURDAY, TUESDAY, City, road
@@ -139,6 +140,17 @@ def test_a_summary_is_written_for_gis_and_spreadsheets(city, tmp_path, suffix):
     rows = pl.read_parquet(out) if suffix == "parquet" else pl.DataFrame(pyogrio.read_arrow(out)[1])
     assert rows.select("name", "travel_time_s").rows() == [(NAME, 72), ("High Street", 222)]
     assert shapely.get_num_geometries(shapely.from_wkb(rows[:, -1].to_list())).tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize(("min_passes", "n_rows"), [(8, 2), (10_000, 0)])
+def test_bottlenecks_are_written_in_every_format_even_if_there_are_none(city, tmp_path, suffix, min_passes, n_rows):
+    out = tmp_path / f"worst{suffix}"
+    result = stc("bottlenecks", "--project", city, "--period", "am", "--min-passes", min_passes, "--out", out)
+    assert (result.code, f"{n_rows} rows" in result.out) == (0, True), result.err
+    if n_rows and suffix in (".html", ".csv", ".json", ".geojson"):
+        text = out.read_text(encoding="utf-8")
+        assert text.index("High Street") < text.index("Mill")
 
 
 def test_an_export_takes_a_typical_weekday(city, tmp_path):
