@@ -34,8 +34,9 @@ demo: $(RUNNABLE)
 test: install
 	$(BIN)/pytest -m 'not slow' --numprocesses auto --maxprocesses 4 --dist loadfile
 
+# These spend much of their time waiting for servers, so two run at once.
 test-slow: install
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow --numprocesses 2 --dist loadfile
 
 # The wheels of Valhalla and OSRM need Python 3.12, so their tests have an environment of their own.
 test-routers:
