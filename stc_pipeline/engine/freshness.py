@@ -8,6 +8,7 @@ from stc_pipeline.core.zones import today
 from stc_pipeline.engine.ledger import Ledger
 from stc_pipeline.engine.pipeline import Need, Pipeline, Step, fingerprint, partition_name
 from stc_pipeline.engine.retention import Retention
+from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.store import maps
 from stc_pipeline.store.partitions import RAW, BuildRecord
 
@@ -59,6 +60,15 @@ class Freshness:
             else:
                 self._changes[step.name, day] = self._compare(step, day)
         return self._changes[step.name, day]
+
+    def changes_beyond_days(self, step: Step, day: date | None) -> list[str]:
+        """The changes that new records do not explain, such as other settings or another network."""
+        return [key for key in self.changes(step, day) if not self._comes_of_days(key)]
+
+    def _comes_of_days(self, key: str) -> bool:
+        """Whether an input is the trace files, a day's partition, or a table that is made from days."""
+        step = self.pipeline.step_of.get(key)
+        return "/" in key or key == "trace files" or (step is not None and reads_days(self.pipeline, step))
 
     def _wants_placing(self, table: str, day: date) -> bool:
         """Whether a forgotten day's partition has the segments of another map, and can be placed on this one."""

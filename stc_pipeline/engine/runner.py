@@ -17,7 +17,6 @@ from stc_pipeline.core.memory import release_memory
 from stc_pipeline.core.progress import Report, progress
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import BuildRequest, Pipeline, Step
-from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.store.atomic import sweep
 
 # The last is what SQLite says when it meets a quota, or cannot grow the index of its log.
@@ -117,17 +116,10 @@ def _require_upstream(freshness: Freshness, step: Step, day: date | None) -> Non
             continue
         upstream_day = day if upstream.is_daily else None
         # Other days may be building at this moment; what they change makes this one stale, not wrong.
-        changes = [key for key in freshness.changes(upstream, upstream_day) if not _comes_of_days(freshness, key)]
-        if changes:
+        if changes := freshness.changes_beyond_days(upstream, upstream_day):
             state = "has not been built" if changes == ["not built"] else f"is stale ({', '.join(changes)} changed)"
             where = f" for {upstream_day}" if upstream_day else ""
             raise StcError(f"{step.name} needs {need.table}{where}, which {state}. Materialise it, or use `stc run`.")
-
-
-def _comes_of_days(freshness: Freshness, key: str) -> bool:
-    """Whether an input is the trace files, a day's partition, or a table that is made from days."""
-    step = freshness.pipeline.step_of.get(key)
-    return "/" in key or key == "trace files" or (step is not None and reads_days(freshness.pipeline, step))
 
 
 def is_disk_full(error: BaseException) -> bool:

@@ -42,10 +42,8 @@ def _require_fresh(pipeline: Pipeline, day: date) -> None:
     """Late files leave a day's tables consistent with each other. Other settings or another network do not."""
     freshness = Freshness(pipeline)
     for step in pipeline.steps:
-        if step.name not in ("completed_speeds", "congestion_events"):
-            changes = freshness.changes(step, day if step.is_daily else None)
-            if changes := [key for key in changes if "/" not in key and key != "trace files"]:
-                state = (
-                    "is missing or damaged" if changes == ["not built"] else f"is stale ({', '.join(changes)} changed)"
-                )
-                raise StcError(f"{step.name} of {day} {state}. Run `stc run` first.")
+        if step.name in ("completed_speeds", "congestion_events"):
+            continue
+        if changes := freshness.changes_beyond_days(step, day if step.is_daily else None):
+            state = "is missing or damaged" if changes == ["not built"] else f"is stale ({', '.join(changes)} changed)"
+            raise StcError(f"{step.name} of {day} {state}. Run `stc run` first.")
