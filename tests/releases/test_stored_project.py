@@ -3,17 +3,20 @@
 That of 0.1.0 (commit a1824f1) holds two days of six simulated taxis, a user's SQL model, and Dagster's history.
 That of 0.2.0 (commit 7936077) holds a forgotten Monday, a retained Tuesday, a built Wednesday, a corridor, and a user's
 daily model.
+That of 0.3.0 (commit 7370848) holds a forgotten Monday, a retained Tuesday, a Wednesday of polled replies, one reply that
+was put aside, and the live tables.
 """
 
 import tarfile
 from pathlib import Path
+from shutil import rmtree
 
 import duckdb
 import polars as pl
 import pytest
 
 from tests.fleets import high_street, write_roads, write_traces
-from tests.projects import DAYS, MONDAY, TUESDAY, assert_same_tables, build, query, run, status, tables
+from tests.projects import DAYS, MONDAY, TUESDAY, assert_same_tables, build, configure, query, run, status, tables
 
 
 def unpack(folder, release="0.1.0"):
@@ -95,3 +98,21 @@ def test_they_also_take_a_late_file_and_a_new_map_in_their_first_run(tmp_path):
     run(root)
     assert query(root, f"select count(*) as n from raw_traces where day = '{TUESDAY}'") == [{"n": 113 + 10}]
     assert query(root, seconds)[0]["s"] == pytest.approx(before, rel=0.01)
+
+
+def test_a_store_of_release_0_3_is_fresh_and_keeps_its_replies_and_its_live_tables(tmp_path):
+    root = unpack(tmp_path, "0.3.0")
+    before, replies = tables(root), {file: file.read_bytes() for file in root.glob("polls/*/**/*.*")}
+    assert {"live_speeds", "live_events", f"completed_speeds/day={MONDAY}"} <= before.keys()
+    assert {file.suffix for file in replies} >= {".zip", ".pb", ".dat"}
+    assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
+
+    configure(root, matching={"gps_noise_m": 12})
+    rmtree(root / "data" / ".cache")
+    build(root)
+    after = tables(root)
+    assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
+    for name, rows in before.items():
+        if name.endswith(str(MONDAY)) or name.startswith(("raw_traces", "live_")):
+            assert after[name].equals(rows), name
+    assert {file: file.read_bytes() for file in replies} == replies
