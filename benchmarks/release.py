@@ -1,6 +1,7 @@
 """Today's code beside an earlier release, on a city's days. Run it in a git checkout."""
 
 import argparse
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -10,7 +11,7 @@ from pathlib import Path
 from benchmarks.usage import Usage, print_table, run
 
 MAIN = "from stc_pipeline.cli.main import main; main()"
-RELEASE, REPEATS = "7936077", 5
+RELEASE, REPEATS = "7370848", 5
 HERE = Path(__file__).parents[1]
 
 
@@ -19,9 +20,11 @@ def stc_of(source: Path, *arguments: object, **environment: str) -> Usage:
 
 
 def checked_out(commit: str, folder: Path) -> Path:
-    folder.mkdir()
-    archive = subprocess.run(["git", "archive", commit], cwd=HERE, check=True, capture_output=True).stdout
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        archive = subprocess.run(["git", "archive", commit], cwd=HERE, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        compileall.compile_dir(folder / "stc_pipeline", quiet=1)
     return folder
 
 
@@ -45,7 +48,7 @@ def main() -> None:
     parser.add_argument("traces", type=Path, help="a folder")
     parser.add_argument("--timezone", default="America/Los_Angeles")
     parser.add_argument("--interval", type=int, default=300)
-    parser.add_argument("--commit", default=RELEASE, help="default: release 0.2.0")
+    parser.add_argument("--commit", default=RELEASE, help="default: the latest release")
     parser.add_argument("--keep", type=Path, help="a folder to leave the projects in")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
