@@ -14,9 +14,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # The product alone, which is all that the demo needs.
+# Bytecode is written now: where PYTHONDONTWRITEBYTECODE is set, every command would otherwise compile Dagster again.
 $(RUNNABLE): pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing into .venv; the first time takes a minute or two."
-	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable .
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	$(BIN)/python -m compileall -q stc_pipeline
 	touch $@
 
 $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
