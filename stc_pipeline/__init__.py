@@ -1,5 +1,5 @@
 """Road speeds from GPS traces."""
 
-from stc_pipeline.moves import keep_old_paths
+from stc_pipeline.compat.moves import keep_old_paths
 
 keep_old_paths()

@@ -20,7 +20,15 @@ from stc_pipeline.measure.selection import only_traffic, other_factors, without_
 from stc_pipeline.publish.pooling import pool, timed_for_pooling
 from stc_pipeline.stc.plus.fleet.history import add_days, day_sums, learn_usual
 from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
-from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, predict, predict_kmh, typical
+from stc_pipeline.stc.plus.fleet.predict import (
+    EvidenceSummary,
+    Speeds,
+    new_day,
+    predict,
+    predict_kmh,
+    summarise_evidence,
+    typical,
+)
 from stc_pipeline.stc.result import MEASURED, TRAVERSED
 from stc_pipeline.tables.answers import event_rows
 from stc_pipeline.tables.passes import timed
@@ -98,8 +106,8 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
     begun = span.n_intervals - 1
     wanted = np.arange(begun - 1, begun + len(edges_us) - 2)
     found = measure(model, records, span) if len(records) else None
-    heard = _hear(model, found, Span(span.day, span.timezone, span.interval_s, span.start_us, wanted[-1] + 1))
-    parts = in_parts(np.arange(len(places)), len(heard.day.clock_s))
+    summary = _summarise(model, found, Span(span.day, span.timezone, span.interval_s, span.start_us, wanted[-1] + 1))
+    parts = in_parts(np.arange(len(places)), len(summary.day.clock_s))
     known = begun - (now_us - edges_us[1] < span.interval_us / 2)
     # Each lead time has strengths of its own.
     leads_s = np.maximum(edges_us[1:] - now_us, 0) // US
@@ -107,10 +115,10 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
     columns = []
     for strengths, group in by_lead:
         some = np.array([interval for interval, _ in group])
-        rows = (predict(heard, strengths, part, np.minimum(some, known), some) for part in parts)
+        rows = (predict(summary, strengths, part, np.minimum(some, known), some) for part in parts)
         columns.append(map(np.concatenate, zip(*rows, strict=True)))
     done = Speeds(*map(np.hstack, zip(*columns, strict=True)))
-    usual, strengths = typical(heard), strengths_at(model.fitted, settings.live.horizon_s)
+    usual, strengths = typical(summary), strengths_at(model.fitted, settings.live.horizon_s)
     typical_kmh = np.concatenate([predict_kmh(usual, strengths, part, 0 * wanted, wanted) for part in parts])
     if is_published:
         done = published_speeds(model, found and (found.points, found.covered), span)
@@ -118,27 +126,31 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
         for source, cells in ((TRAVERSED, found.evidence), (MEASURED, found.covered)):
             segment, interval = cells.filter(pl.col("interval") >= wanted[0]).select("segment", "interval").to_numpy().T
             done.source[segment, interval - wanted[0]] = source
-    events = _open_jams(model, heard, found.passes, span, typical_kmh[:, 0]) if found else pl.DataFrame()
+    events = _open_jams(model, summary, found.passes, span, typical_kmh[:, 0]) if found else pl.DataFrame()
     return Tick(edges_us, done, typical_kmh, _pooled(model, found, now_us), events)
 
 
-def _hear(model: Model, found: Measurements | None, span: Span) -> Heard:
+def _summarise(model: Model, found: Measurements | None, span: Span) -> EvidenceSummary:
     places, usual, clock_s = model.network.places, model.usual, span.clock_s()
     rows = whole_fleet([found.evidence if found else evidence.no_evidence()])
     if usual is None:  # on a first day, the last hour is all that can say which roads are always slow
         own = day_sums(places, rows, clock_s, span.interval_s)
         usual = learn_usual(places, add_days(places, [(own, False)]), DEFAULTS)
     # No record is later than the clock, so looking ahead only lets the last minutes inform those before them.
-    return hear(new_day(places, usual, clock_s, span.interval_s, True), rows, strengths_at(model.fitted, 0))
+    return summarise_evidence(
+        new_day(places, usual, clock_s, span.interval_s, True), rows, strengths_at(model.fitted, 0)
+    )
 
 
-def _open_jams(model: Model, heard: Heard, passes: pl.DataFrame, span: Span, usual_kmh: Array) -> pl.DataFrame:
+def _open_jams(
+    model: Model, summary: EvidenceSummary, passes: pl.DataFrame, span: Span, usual_kmh: Array
+) -> pl.DataFrame:
     """The jams that lasted into the interval that has just ended."""
     places, past = model.network.places, np.arange(span.n_intervals)
-    suspects = np.flatnonzero(np.isin(places.stretch, heard.own.group[heard.own.found > 1]))
+    suspects = np.flatnonzero(np.isin(places.stretch, summary.own.group[summary.own.found > 1]))
     if not len(suspects):
         return pl.DataFrame()
-    found = predict(heard, strengths_at(model.fitted, 0), suspects, past, past)
+    found = predict(summary, strengths_at(model.fitted, 0), suspects, past, past)
     row, interval = jammed = np.nonzero(found.jam_probability >= LIKELY)
     cells = pl.DataFrame({"segment": suspects[row], "interval": interval, "speed_kmh": found.kmh[jammed]})
     cells = cells.with_columns(jam_probability=found.jam_probability[jammed]).cast(

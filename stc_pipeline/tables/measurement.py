@@ -21,7 +21,7 @@ from stc_pipeline.tables.support.stored import covered_speeds, instant_of, track
 MPH_LIKE, FEWEST_CELLS = 1.28, 20
 # The evidence of more passes than this is summed a range of segments at a time.
 PASSES_AT_ONCE = 1_500_000
-JUDGED = Need("vehicle_days")
+VEHICLE_DAYS = Need("vehicle_days")
 WINDOWS = (*GRID, "completion.window")
 COVERAGE = share_check(
     "interval_speeds", "coverage", "Enough cells are covered.", "covered_share", "A longer interval_s covers more cells"
@@ -45,7 +45,7 @@ def running_points(build: TableBuild, columns: list[str], *, from_steps: bool) -
 
 
 @table(
-    reads=(ROADS, Need("matched_points"), JUDGED, Need("stop_calls")),
+    reads=(ROADS, Need("matched_points"), VEHICLE_DAYS, Need("stop_calls")),
     settings=(*GRID, "completion.min_records", "measure.where"),
     checks=(COVERAGE,),
 )
@@ -78,7 +78,9 @@ def _check_unit_of_limits(build: TableBuild, cells: pl.DataFrame) -> None:
 
 
 @table(
-    reads=(ROADS, Need("matched_points"), Need("traversals"), JUDGED, Need("stop_calls")), settings=GRID, revision="3"
+    reads=(ROADS, Need("matched_points"), Need("traversals"), VEHICLE_DAYS, Need("stop_calls")),
+    settings=GRID,
+    revision="3",
 )
 def probe_evidence(build: TableBuild) -> None:
     """Sums the passes and reported speeds of each cell, for `stc_plus`."""
@@ -97,7 +99,7 @@ def probe_evidence(build: TableBuild) -> None:
             )
 
 
-@table(reads=(ROADS, PAIRS, Need("matched_points", days_before=1), JUDGED), settings=(*WINDOWS, "measure.where"))
+@table(reads=(ROADS, PAIRS, Need("matched_points", days_before=1), VEHICLE_DAYS), settings=(*WINDOWS, "measure.where"))
 def lag_tables(build: TableBuild) -> None:
     """Tracks vehicles from each upstream segment, for the lags of `stc`."""
     network, window = build.network, build.settings.completion.window

@@ -112,7 +112,7 @@ def _plus(build: TableBuild) -> None:
         with build.writer("pair_correlations") as out:
             shift = pl.col("interval") + int(estimates.intervals[0])
             parts = (as_evidence(rows.with_columns(shift)) for rows in problem.today.parts())
-            out.write(network.with_ids(pass_correlations(estimates.heard.day, parts)))
+            out.write(network.with_ids(pass_correlations(estimates.summary.day, parts)))
         marks = np.where(problem.traversed(look_ahead), np.int8(TRAVERSED), np.int8(-1))
         marks[tuple(covered_cells(network, build.grid).select("segment", "interval").to_numpy().T)] = MEASURED
         yield from solved(partial(_completed_block, estimates, marks), in_phase(build, 0, 60))

@@ -18,7 +18,7 @@ from stc_pipeline.store.partitions import NO_DAY, RAW
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.state.days import NOT_OVER
 from stc_pipeline.tables.support.builder import TableBuild, table
-from stc_pipeline.tables.support.carrying import carried_rejects, unspoken_records, with_carried
+from stc_pipeline.tables.support.carrying import carried_rejects, records_missing_from_files, with_carried
 from stc_pipeline.tables.support.checks import record_of
 from stc_pipeline.tables.support.stored import in_shape
 from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES
@@ -75,16 +75,16 @@ def raw_traces(build: TableBuild) -> None:
     # Going on without a file would replace a good day by a thinner one.
     if unreadable := [failure.message for failure in staged.failures if day in failure.days]:
         raise StcError("\n".join(unreadable))
-    carried = None if build.from_files else unspoken_records(pipeline, day)
-    n_unspoken = 0 if carried is None else len(carried)
-    store.mark_retained(day, bool(n_unspoken))
-    if not (total := staged.rows_read(day) + n_unspoken):
+    carried = None if build.from_files else records_missing_from_files(pipeline, day)
+    n_carried = 0 if carried is None else len(carried)
+    store.mark_retained(day, bool(n_carried))
+    if not (total := staged.rows_read(day) + n_carried):
         build.warnings.append(f"{day} has no traces; its speeds are estimates, and none is marked as measured.")
     # A retained record keeps a column that the user has since taken out of traces.keep_columns.
     columns = [*TABLES[RAW].arrow_schema.names, *build.settings.traces.kept]
     columns += [] if carried is None else [name for name in carried.columns if name not in columns]
     theirs = [pa.field(name, pa.string()) for name in columns[len(TABLES[RAW].columns) :]]
-    schema, superseded = pa.schema([*TABLES[RAW].arrow_schema, *theirs]), (former.rows if former else 0) - n_unspoken
+    schema, superseded = pa.schema([*TABLES[RAW].arrow_schema, *theirs]), (former.rows if former else 0) - n_carried
     set_aside: Counter[str] = Counter()
     counts: Counter[str] = Counter()
     carried_files: set[str | None] = set()

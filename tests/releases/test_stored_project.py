@@ -3,8 +3,8 @@
 That of 0.1.0 (commit a1824f1) holds two days of six simulated taxis, a user's SQL model, and Dagster's history.
 That of 0.2.0 (commit 7936077) holds a forgotten Monday, a retained Tuesday, a built Wednesday, a corridor, and a user's
 daily model.
-That of 0.3.0 (commit 7370848) holds a forgotten Monday, a retained Tuesday, a Wednesday of polled replies, one reply that
-was put aside, and the live tables.
+That of 0.3.0 (commit 7370848) holds a forgotten Monday, a retained Tuesday, a Wednesday of polled replies, one reply
+that was put aside, and the live tables.
 """
 
 import tarfile

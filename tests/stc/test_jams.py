@@ -8,7 +8,7 @@ from stc_pipeline.stc.plus.fleet.jams import chain
 from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
 from stc_pipeline.stc.plus.fleet.predict import predict
 from tests import specification
-from tests.stc.towns import FREE_KMH, NOTHING, heard, joined, passes, ring, speeds
+from tests.stc.towns import FREE_KMH, NOTHING, joined, passes, ring, speeds, summary_of
 
 PLACES = ring(4)
 USUAL = passes(np.arange(8)[:, None], np.arange(0, 288, 4), 10, n_vehicles=3)
@@ -55,7 +55,7 @@ def test_one_witness_is_enough_next_to_a_jam_or_where_jams_are_a_habit():
 
 def test_a_jam_that_has_lasted_is_forecast_to_last():
     def next_kmh(intervals):
-        day = heard(PLACES, passes(0, intervals, 120, n_vehicles=4), [USUAL], looks_ahead=False)
+        day = summary_of(PLACES, passes(0, intervals, 120, n_vehicles=4), [USUAL], looks_ahead=False)
         return predict(day, DEFAULTS, np.array([0]), np.array([100]), np.array([101])).kmh[0, 0]
 
     assert next_kmh([98, 99, 100]) < 0.4 * FREE_KMH < 0.5 * FREE_KMH < next_kmh([100]) < 0.8 * FREE_KMH
@@ -70,6 +70,6 @@ def test_neither_a_jam_nor_a_lone_stop_becomes_the_usual_speed():
 def test_a_pairs_lag_and_correlation_are_measured_between_different_vehicles(lag, fold):
     time_s, intervals = np.random.default_rng(0).gamma(4, 2.5, 288), np.arange(288)
     today = joined(passes(1, intervals, time_s), passes(2, intervals, np.roll(time_s, lag), fold=fold))
-    found = pass_correlations(heard(PLACES, today).day, [today])
+    found = pass_correlations(summary_of(PLACES, today).day, [today])
     assert found.select("upstream", "segment", "lag_intervals").rows() == [(1, 2, lag)] * fold
     assert (found["correlation"] > 0.95).all()

@@ -8,7 +8,7 @@ from stc_pipeline.stc.plus.fleet.layers import Rows, Window, climb, factor_grid
 from stc_pipeline.stc.plus.fleet.places import find_neighbours
 from stc_pipeline.stc.plus.fleet.predict import predict, typical
 from tests import specification
-from tests.stc.towns import FREE_KMH, NOTHING, heard, passes, ring, speeds
+from tests.stc.towns import FREE_KMH, NOTHING, passes, ring, speeds, summary_of
 
 OFF = Strength(1e12)
 MORNING, EVENING = np.arange(96, 102), np.arange(216, 222)
@@ -85,7 +85,7 @@ def test_roads_without_evidence_follow_the_typical_road_and_not_the_busiest():
 
 def test_a_forecast_fades_to_the_typical_speed_and_its_band_holds_it():
     places, wanted = ring(2), np.arange(101, 288)
-    day = heard(places, passes(0, MORNING, 15, n_vehicles=20), looks_ahead=False)
+    day = summary_of(places, passes(0, MORNING, 15, n_vehicles=20), looks_ahead=False)
     ahead, usual = (predict(one, DEFAULTS, np.arange(1), 0 * wanted + 101, wanted) for one in (day, typical(day)))
     assert usual.kmh == pytest.approx(FREE_KMH, rel=1e-3)
     assert ahead.kmh[0, 0] < 0.8 * FREE_KMH

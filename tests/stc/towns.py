@@ -6,7 +6,7 @@ from stc_pipeline.stc.plus.fleet.evidence import Evidence
 from stc_pipeline.stc.plus.fleet.history import add_days, day_sums, learn_usual
 from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
 from stc_pipeline.stc.plus.fleet.places import Joins, Places
-from stc_pipeline.stc.plus.fleet.predict import hear, new_day, predict
+from stc_pipeline.stc.plus.fleet.predict import new_day, predict, summarise_evidence
 
 STARTS_S = np.arange(0, 86400, 300)
 COARSE = ("road_type", "junction", "type_and_junction", "district", "fast_or_slow", "tile", "street")
@@ -43,11 +43,13 @@ def as_days(places, days, is_alike=True):
     return [(day_sums(places, day, STARTS_S, 300), is_alike) for day in days]
 
 
-def heard(places, today, days=(), strengths=DEFAULTS, looks_ahead=True, is_alike=True):
+def summary_of(places, today, days=(), strengths=DEFAULTS, looks_ahead=True, is_alike=True):
     usual = learn_usual(places, add_days(places, as_days(places, days, is_alike)), strengths)
-    return hear(new_day(places, usual, STARTS_S, 300, looks_ahead), today, strengths)
+    return summarise_evidence(new_day(places, usual, STARTS_S, 300, looks_ahead), today, strengths)
 
 
 def speeds(places, today, days=(), strengths=DEFAULTS, **options):
     every = np.arange(len(STARTS_S))
-    return predict(heard(places, today, days, strengths, **options), strengths, np.arange(len(places)), every, every)
+    return predict(
+        summary_of(places, today, days, strengths, **options), strengths, np.arange(len(places)), every, every
+    )

@@ -24,7 +24,7 @@ TIME_US = pl.col("recorded_at").dt.epoch("us")
 LONGEST_SHIFT_US = 20 * 3_600_000_000
 
 
-def unspoken_records(pipeline: Pipeline, day: date) -> pl.DataFrame | None:
+def records_missing_from_files(pipeline: Pipeline, day: date) -> pl.DataFrame | None:
     """The stored records to carry over, in their order. Some may have a twin among the rows of another file."""
     retention, store, staged = Retention(pipeline), pipeline.store, pipeline.staged
     built, is_old = store.read_record(RAW, day), retention.is_old(day)

@@ -18,7 +18,14 @@ from stc_pipeline.stc.plus.fleet.constants import LEAD_IN_S, SLOT_S
 from stc_pipeline.stc.plus.fleet.fit import Fitted
 from stc_pipeline.stc.plus.fleet.history import DaySums, History, add_days, day_sums, learn_usual
 from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS, Strength, Strengths
-from stc_pipeline.stc.plus.fleet.predict import Heard, Speeds, hear, new_day, predict, predict_kmh
+from stc_pipeline.stc.plus.fleet.predict import (
+    EvidenceSummary,
+    Speeds,
+    new_day,
+    predict,
+    predict_kmh,
+    summarise_evidence,
+)
 from stc_pipeline.stc.result import TRAVERSED, Completion
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.tables.support.evidence import MOST_HELD_ROWS, Measured, StoredEvidence, stored_day, whole_fleet
@@ -66,7 +73,7 @@ def in_parts(segments: Array, n_intervals: int) -> list[Array]:
 class Estimates:
     """One day's evidence, weighed, from which any segment's cells can be filled. It needs no store."""
 
-    heard: Heard
+    summary: EvidenceSummary
     strengths: Strengths
     n_intervals: int
     """Of the day. Any before those replay the end of the day before."""
@@ -74,18 +81,20 @@ class Estimates:
     def speeds(self, segments: Array) -> Speeds:
         """[segment, interval]."""
         wanted = self.intervals
-        parts = [predict(self.heard, self.strengths, some, wanted, wanted) for some in in_parts(segments, len(wanted))]
+        parts = [
+            predict(self.summary, self.strengths, some, wanted, wanted) for some in in_parts(segments, len(wanted))
+        ]
         return Speeds(*map(np.concatenate, zip(*parts, strict=True)))
 
     def forecast(self, segments: Array) -> Array:
         """[segment, interval], each from what was known when it began."""
         when = self.intervals - 1, self.intervals
         parts = in_parts(segments, self.n_intervals)
-        return np.concatenate([predict_kmh(self.heard, self.strengths, some, *when) for some in parts])
+        return np.concatenate([predict_kmh(self.summary, self.strengths, some, *when) for some in parts])
 
     @property
     def intervals(self) -> Array:
-        return np.arange(len(self.heard.day.clock_s))[-self.n_intervals :]
+        return np.arange(len(self.summary.day.clock_s))[-self.n_intervals :]
 
 
 @dataclass(frozen=True)
@@ -129,7 +138,7 @@ class PlusDay:
         places, grid, strengths = self.network.places, self.grid, self.fitted.get(None, DEFAULTS)
         own = self.own_sums or day_sums(places, whole_fleet(self.today.parts()), grid.clock_s(), grid.interval_s)
         return Estimates(
-            self._hear(add_days(places, [(own, True)], self.earlier), strengths, True), strengths, grid.n_intervals
+            self._summarise(add_days(places, [(own, True)], self.earlier), strengths, True), strengths, grid.n_intervals
         )
 
     def forecasting(self) -> Estimates:
@@ -140,10 +149,10 @@ class PlusDay:
         return stored_history(self.network, self.grid.day, self.history, self.calendar, self.threads)
 
     @cached_property
-    def as_revealed(self) -> Heard:
-        return self._hear(self.earlier, strengths_at(self.fitted, 0), False)
+    def as_revealed(self) -> EvidenceSummary:
+        return self._summarise(self.earlier, strengths_at(self.fitted, 0), False)
 
-    def _hear(self, history: History, strengths: Strengths, looks_ahead: bool) -> Heard:
+    def _summarise(self, history: History, strengths: Strengths, looks_ahead: bool) -> EvidenceSummary:
         """The day's evidence, after the end of the day before's."""
         places, before = self.network.places, self.grid.shifted(-1)
         n = min(-(-LEAD_IN_S // before.interval_s), before.n_intervals)
@@ -158,7 +167,7 @@ class PlusDay:
         evidence = whole_fleet(parts, not looks_ahead)
         if len(evidence.segment) > MOST_HELD_ROWS:
             release_memory()
-        return hear(day, evidence, strengths)
+        return summarise_evidence(day, evidence, strengths)
 
 
 def stored_history(

@@ -62,7 +62,7 @@ def new_day(places: Places, usual: Usual, starts_s: Array, interval_s: int, look
 
 
 @dataclass(frozen=True)
-class Heard:
+class EvidenceSummary:
     """All that a day's evidence says. It takes no room by the cell."""
 
     day: Day
@@ -74,7 +74,7 @@ class Heard:
     """By stretch: its neighbours' witnesses of a jam, and all their witnesses."""
 
 
-def hear(day: Day, evidence: Evidence, strengths: Strengths) -> Heard:
+def summarise_evidence(day: Day, evidence: Evidence, strengths: Strengths) -> EvidenceSummary:
     evidence = evidence.only(evidence.interval < len(day.clock_s))
     found, free = day.sort(evidence)
     cells, witnesses = found.cells.sums, np.minimum(found.cells.n_witnesses, 1)
@@ -83,7 +83,7 @@ def hear(day: Day, evidence: Evidence, strengths: Strengths) -> Heard:
     usual_s = slow.distance_m * day.usual.pace[slow.segment]
     jammed = Rows(slow.segment, slow.interval, chance * slow.time_s, chance * usual_s * c.UNSEEN_JAM_RATIO)
     assert day.window.neighbours
-    return Heard(
+    return EvidenceSummary(
         day,
         climb(day.window, layers_of(TODAY), strengths, free),
         climb(day.window, JAM_DEPTH, DEPTH_STRENGTHS, jammed),
@@ -121,13 +121,13 @@ def _sharpened(chance: Array) -> Array:
     return np.asarray(chance**2 / (chance**2 + (1 - chance) ** 2))
 
 
-def _jam_chances(heard: Heard, stretches: Array, known: Array, wanted: Array) -> tuple[Array, Array]:
+def _jam_chances(summary: EvidenceSummary, stretches: Array, known: Array, wanted: Array) -> tuple[Array, Array]:
     """[stretch, column]: the chance of a jam in the interval `wanted`, and the weight that its speed gets."""
-    window, usual, n = heard.day.window, heard.day.usual, len(heard.day.clock_s)
+    window, usual, n = summary.day.window, summary.day.usual, len(summary.day.clock_s)
     fading = window.fading(c.JAM_S)
-    share = heard.day.at_intervals(usual.jam_share[stretches], np.arange(n))
-    jammed, seen = faded_grid(heard.nearby, fading, stretches, n)
-    odds, keep = faded_grid(heard.own, Fading(0.0, False), stretches, n)[0], np.full(share.shape, fading.decay, "f4")
+    share = summary.day.at_intervals(usual.jam_share[stretches], np.arange(n))
+    jammed, seen = faded_grid(summary.nearby, fading, stretches, n)
+    odds, keep = faded_grid(summary.own, Fading(0.0, False), stretches, n)[0], np.full(share.shape, fading.decay, "f4")
     odds[odds == 0], keep[:, 0] = 1, 0
     with_spill = share + (1 - share) * np.float32(c.SPILL_SHARE) * jammed / (seen + np.float32(c.SPILL_PRIOR))
     chance = chain(keep.ravel(), with_spill.ravel(), odds.ravel(), window.looks_ahead).reshape(share.shape)
@@ -142,13 +142,13 @@ def _jam_chances(heard: Heard, stretches: Array, known: Array, wanted: Array) ->
     return kept * now + (1 - kept) * then, kept**2 * _sharpened(now) + (1 - kept**2) * _sharpened(then)
 
 
-def _states(heard: Heard, strengths: Strengths, segments: Array, known: Array, wanted: Array) -> _States:
-    window, usual, places = heard.day.window, heard.day.usual, heard.day.window.places
+def _states(summary: EvidenceSummary, strengths: Strengths, segments: Array, known: Array, wanted: Array) -> _States:
+    window, usual, places = summary.day.window, summary.day.usual, summary.day.window.places
     stretches, row = np.unique(places.stretch[segments], return_inverse=True)
     all_day = usual.pace[segments, None]
-    pace = all_day * heard.day.at_intervals(usual.clock_factor[stretches], wanted)[row]
-    pace *= factor_grid(window, heard.free, strengths, segments, known, wanted - known)
-    jammed_pace = factor_grid(window, heard.jammed, DEPTH_STRENGTHS, segments, known, wanted - known)
+    pace = all_day * summary.day.at_intervals(usual.clock_factor[stretches], wanted)[row]
+    pace *= factor_grid(window, summary.free, strengths, segments, known, wanted - known)
+    jammed_pace = factor_grid(window, summary.jammed, DEPTH_STRENGTHS, segments, known, wanted - known)
     jammed_pace *= all_day * c.UNSEEN_JAM_RATIO
     delay_share = np.maximum(1 - places.free_pace[segments, None] / pace, 0)
     # A longer cell holds more vehicles, whose waits even out.
@@ -161,7 +161,7 @@ def _states(heard: Heard, strengths: Strengths, segments: Array, known: Array, w
     top_kmh = np.minimum(c.TOP_SHARE * limit_kmh, np.maximum(limit_kmh, c.HIGHEST_KMH))
     free_kmh = np.minimum(np.maximum(free_kmh, c.LOWEST_KMH), top_kmh)
     jammed_kmh = np.minimum(np.maximum(KMH_PER_MS / jammed_pace, c.LOWEST_KMH), free_kmh)
-    chance, weight = _jam_chances(heard, stretches, known, wanted)
+    chance, weight = _jam_chances(summary, stretches, known, wanted)
     return _States(free_kmh, jammed_kmh, chance[row], weight[row], wait_variance, top_kmh)
 
 
@@ -169,16 +169,16 @@ def _error(strengths: Strengths) -> float:
     return float(np.nan_to_num(strengths[LADDER[-1].name].error, nan=c.DEFAULT_ERROR))
 
 
-def predict_kmh(heard: Heard, strengths: Strengths, segments: Array, known: Array, wanted: Array) -> Array:
+def predict_kmh(summary: EvidenceSummary, strengths: Strengths, segments: Array, known: Array, wanted: Array) -> Array:
     """The speeds of `predict` alone, in half the time."""
-    return _states(heard, strengths, segments, known, wanted).kmh
+    return _states(summary, strengths, segments, known, wanted).kmh
 
 
-def predict(heard: Heard, strengths: Strengths, segments: Array, known: Array, wanted: Array) -> Speeds:
+def predict(summary: EvidenceSummary, strengths: Strengths, segments: Array, known: Array, wanted: Array) -> Speeds:
     """Each column is the interval `wanted`, from the evidence up to the interval `known`, or from all of it."""
-    states, places = _states(heard, strengths, segments, known, wanted), heard.day.window.places
+    states, places = _states(summary, strengths, segments, known, wanted), summary.day.window.places
     kmh, chance, stretch = states.kmh, states.chance, places.stretch[segments]
-    passes = heard.day.usual.passes[stretch]
+    passes = summary.day.usual.passes[stretch]
     variance = c.UNSEEN_SPREAD**2 / (1 + passes / c.HALF_KNOWN_PASSES)
     variance += (c.CRUISE_SPREAD * _error(strengths)) ** 2 + c.FLEET_SPREAD**2
     variance += (c.PLACING_M / (places.length_m[segments] + 2 * c.PLACING_M)) ** 2
@@ -188,19 +188,19 @@ def predict(heard: Heard, strengths: Strengths, segments: Array, known: Array, w
     jammed_kmh, likely = states.jammed_kmh[may_jam], chance[may_jam]
     low[may_jam] = np.minimum(low[may_jam], jammed_kmh * c.JAM_BAND ** (1 - 2 * likely))
     high[may_jam] = np.minimum(high[may_jam], np.where(likely > 1 - c.BAND_TAIL, jammed_kmh * c.JAM_BAND, np.inf))
-    return Speeds(kmh, chance, np.minimum(low, kmh), np.maximum(high, kmh), _sources(heard, stretch, known, wanted))
+    return Speeds(kmh, chance, np.minimum(low, kmh), np.maximum(high, kmh), _sources(summary, stretch, known, wanted))
 
 
-def _sources(heard: Heard, stretch: Array, known: Array, wanted: Array) -> Array:
+def _sources(summary: EvidenceSummary, stretch: Array, known: Array, wanted: Array) -> Array:
     stretches, row = np.unique(stretch, return_inverse=True)
-    fading, n = heard.day.window.fading(c.JAM_S), int(known.max()) + 1
-    recent = sum(faded_grid(sums, fading, stretches, n)[1] for sums in (heard.own, heard.nearby))
+    fading, n = summary.day.window.fading(c.JAM_S), int(known.max()) + 1
+    recent = sum(faded_grid(sums, fading, stretches, n)[1] for sums in (summary.own, summary.nearby))
     is_heard = columns(np.asarray(recent), known) * fading.decay ** (wanted - known) > c.NOTICEABLE_PASSES
-    otherwise = np.where(heard.day.usual.passes[stretches] > 0, HISTORY, DEFAULT).astype(np.uint8)
+    otherwise = np.where(summary.day.usual.passes[stretches] > 0, HISTORY, DEFAULT).astype(np.uint8)
     return np.asarray(np.where(is_heard, np.uint8(CORRELATED), otherwise[:, None])[row])
 
 
-def typical(heard: Heard) -> Heard:
+def typical(summary: EvidenceSummary) -> EvidenceSummary:
     """The same day without any evidence of its own."""
-    nothing = Sums(np.zeros_like(heard.own.start), *(values[:0] for values in heard.own[1:]))
-    return replace(heard, free={}, jammed={}, own=nothing, nearby=nothing)
+    nothing = Sums(np.zeros_like(summary.own.start), *(values[:0] for values in summary.own[1:]))
+    return replace(summary, free={}, jammed={}, own=nothing, nearby=nothing)
