@@ -13,7 +13,7 @@ from stc_pipeline.core.components import components
 from stc_pipeline.core.ragged import spread
 from stc_pipeline.measure.sums import interval_of
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
-from stc_pipeline.stc.plus.fleet.constants import SLOT_S
+from stc_pipeline.stc.fleet.constants import SLOT_S
 
 # A cell is part of an event if it is more likely jammed than not.
 LIKELY = 0.5

@@ -18,9 +18,9 @@ from stc_pipeline.matching.match import match_day
 from stc_pipeline.measure import evidence, speeds
 from stc_pipeline.measure.selection import only_traffic, other_factors, without_dwell
 from stc_pipeline.publish.pooling import pool, timed_for_pooling
-from stc_pipeline.stc.plus.fleet.history import add_days, day_sums, learn_usual
-from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
-from stc_pipeline.stc.plus.fleet.predict import (
+from stc_pipeline.stc.fleet.history import add_days, day_sums, learn_usual
+from stc_pipeline.stc.fleet.ladder import DEFAULTS
+from stc_pipeline.stc.fleet.predict import (
     EvidenceSummary,
     Speeds,
     new_day,

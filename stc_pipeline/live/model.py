@@ -18,8 +18,8 @@ from stc_pipeline.matching.samples import in_sample
 from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, learn_delays, no_delays
 from stc_pipeline.measure.selection import meets, with_steps
 from stc_pipeline.project import Project
-from stc_pipeline.stc.plus.fleet.fit import Fitted
-from stc_pipeline.stc.plus.fleet.history import Usual, learn_usual
+from stc_pipeline.stc.fleet.fit import Fitted
+from stc_pipeline.stc.fleet.history import Usual, learn_usual
 from stc_pipeline.store import maps
 from stc_pipeline.tables.speeds import covered_totals
 from stc_pipeline.tables.support.builder import day_chunks

@@ -6,7 +6,7 @@ import polars as pl
 from stc_pipeline.core.clock import Span
 from stc_pipeline.live.model import Model
 from stc_pipeline.measure import lags
-from stc_pipeline.stc.plus.fleet.predict import Speeds
+from stc_pipeline.stc.fleet.predict import Speeds
 from stc_pipeline.stc.published.sweep import Problem, complete_published, forecast_published
 from stc_pipeline.stc.result import CORRELATED, MEASURED
 

@@ -24,7 +24,7 @@ from stc_pipeline.measure.sums import (
 )
 from stc_pipeline.measure.trackers import ends_by_clock
 from stc_pipeline.network.graph import KMH_PER_MS
-from stc_pipeline.stc.plus.matrix.evidence import N_FOLDS
+from stc_pipeline.stc.fleet.constants import N_FOLDS
 
 POINT_COLUMNS = ["vehicle_id", "recorded_at", "segment_id", "offset_m", "status", "speed_kmh", "step_m", "step_s"]
 KEYS = {"segment": SEGMENT_BITS, "interval": INTERVAL_BITS, "fold": 4, "delay_intervals": INTERVAL_BITS}

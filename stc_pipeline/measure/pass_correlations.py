@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.compiled import Array, kernel
-from stc_pipeline.stc.plus.fleet.evidence import Evidence
-from stc_pipeline.stc.plus.fleet.places import join_lags
-from stc_pipeline.stc.plus.fleet.predict import Day
-from stc_pipeline.stc.plus.fleet.sums import Sums, add_up
+from stc_pipeline.stc.fleet.evidence import Evidence
+from stc_pipeline.stc.fleet.places import join_lags
+from stc_pipeline.stc.fleet.predict import Day
+from stc_pipeline.stc.fleet.sums import Sums, add_up
 
 # Any two values correlate perfectly.
 FEWEST_INTERVALS = 3

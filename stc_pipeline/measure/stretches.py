@@ -7,8 +7,8 @@ from stc_pipeline.core.compiled import Array
 from stc_pipeline.network.graph import Roads
 from stc_pipeline.network.links import LOWEST_LIMIT_MS, N_ENDINGS, build_links, road_types
 from stc_pipeline.network.upstream import Pairs
-from stc_pipeline.stc.plus.fleet import constants as c
-from stc_pipeline.stc.plus.fleet.places import Joins, Places
+from stc_pipeline.stc.fleet import constants as c
+from stc_pipeline.stc.fleet.places import Joins, Places
 
 
 def build_places(roads: Roads, pairs: Pairs) -> Places:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.matrix.complete import complete_matrix
+from stc_pipeline.stc.matrix.complete import complete_matrix
 from stc_pipeline.stc.published.sweep import Problem, complete_published
 from stc_pipeline.stc.result import Completion
 

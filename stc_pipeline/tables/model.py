@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.engine.pipeline import Need
-from stc_pipeline.stc.plus.fleet.constants import SLOT_S
-from stc_pipeline.stc.plus.fleet.fit import fit, sample_of
-from stc_pipeline.stc.plus.fleet.history import day_sums
-from stc_pipeline.stc.plus.fleet.ladder import LADDER, TODAY
+from stc_pipeline.stc.fleet.constants import SLOT_S
+from stc_pipeline.stc.fleet.fit import fit, sample_of
+from stc_pipeline.stc.fleet.history import day_sums
+from stc_pipeline.stc.fleet.ladder import LADDER, TODAY
 from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
 from stc_pipeline.tables.support.evidence import StoredEvidence, as_evidence, rows_by_segment, whole_fleet
 from stc_pipeline.tables.support.plus_inputs import calendar_sources, stored_sums

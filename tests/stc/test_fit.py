@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from stc_pipeline.stc.plus.fleet import constants
-from stc_pipeline.stc.plus.fleet.fit import fit
-from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
+from stc_pipeline.stc.fleet import constants
+from stc_pipeline.stc.fleet.fit import fit
+from stc_pipeline.stc.fleet.ladder import DEFAULTS
 from tests.stc.towns import STARTS_S, as_days, passes, ring, speeds
 
 PLACES = ring(32)

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stc_pipeline.measure.pass_correlations import pass_correlations
-from stc_pipeline.stc.plus.fleet.jams import chain
-from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
-from stc_pipeline.stc.plus.fleet.predict import predict
+from stc_pipeline.stc.fleet.jams import chain
+from stc_pipeline.stc.fleet.ladder import DEFAULTS
+from stc_pipeline.stc.fleet.predict import predict
 from tests import specification
 from tests.stc.towns import FREE_KMH, NOTHING, joined, passes, ring, speeds, summary_of
 

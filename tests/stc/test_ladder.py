@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS, NEIGHBOURS, TODAY, Strength, layers_of
-from stc_pipeline.stc.plus.fleet.layers import Rows, Window, climb, factor_grid
-from stc_pipeline.stc.plus.fleet.places import find_neighbours
-from stc_pipeline.stc.plus.fleet.predict import predict, typical
+from stc_pipeline.stc.fleet.ladder import DEFAULTS, NEIGHBOURS, TODAY, Strength, layers_of
+from stc_pipeline.stc.fleet.layers import Rows, Window, climb, factor_grid
+from stc_pipeline.stc.fleet.places import find_neighbours
+from stc_pipeline.stc.fleet.predict import predict, typical
 from tests import specification
 from tests.stc.towns import FREE_KMH, NOTHING, passes, ring, speeds, summary_of
 

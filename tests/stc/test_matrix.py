@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from stc_pipeline.stc import SOURCES, complete
-from stc_pipeline.stc.plus.week import guess_first_weekday
+from stc_pipeline.stc.matrix.week import guess_first_weekday
 
 PER_DAY, N = 96, 16
 LINKS = [(road, road + 1, 1) for road in range(N - 1)]

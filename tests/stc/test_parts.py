@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stc_pipeline.stc.plus.links import both_ways, link_weights, strongest
-from stc_pipeline.stc.plus.matrix import features, regressor
-from stc_pipeline.stc.plus.matrix.evidence import RoadHierarchy
-from stc_pipeline.stc.plus.matrix.profile import History, build_profile
-from stc_pipeline.stc.plus.matrix.regressor import Regressor, Samples, gradient, predict, train, untrained
-from stc_pipeline.stc.plus.week import day_weight
+from stc_pipeline.stc.matrix import features, regressor
+from stc_pipeline.stc.matrix.evidence import RoadHierarchy
+from stc_pipeline.stc.matrix.neighbours import both_ways, link_weights, strongest
+from stc_pipeline.stc.matrix.profile import History, build_profile
+from stc_pipeline.stc.matrix.regressor import Regressor, Samples, gradient, predict, train, untrained
+from stc_pipeline.stc.matrix.week import day_weight
 
 
 @given(st.integers(0, 2**32), st.sampled_from([(0.0, 0), (0.4, 1), (0.9, -1)]))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from stc_pipeline.stc.plus.fleet.evidence import Evidence
-from stc_pipeline.stc.plus.fleet.history import add_days, day_sums, learn_usual
-from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS
-from stc_pipeline.stc.plus.fleet.places import Joins, Places
-from stc_pipeline.stc.plus.fleet.predict import new_day, predict, summarise_evidence
+from stc_pipeline.stc.fleet.evidence import Evidence
+from stc_pipeline.stc.fleet.history import add_days, day_sums, learn_usual
+from stc_pipeline.stc.fleet.ladder import DEFAULTS
+from stc_pipeline.stc.fleet.places import Joins, Places
+from stc_pipeline.stc.fleet.predict import new_day, predict, summarise_evidence
 
 STARTS_S = np.arange(0, 86400, 300)
 COARSE = ("road_type", "junction", "type_and_junction", "district", "fast_or_slow", "tile", "street")

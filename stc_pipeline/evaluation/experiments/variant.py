@@ -22,7 +22,7 @@ from stc_pipeline.network.graph import Roads
 from stc_pipeline.network.routing.labels import Labels
 from stc_pipeline.network.upstream import Pairs
 from stc_pipeline.project import Project
-from stc_pipeline.stc.plus.fleet.places import Places
+from stc_pipeline.stc.fleet.places import Places
 from stc_pipeline.store.partitions import PartitionWriter, Store
 from stc_pipeline.tables.registry import core_steps
 from stc_pipeline.tables.support.builder import TableBuild

@@ -10,7 +10,7 @@ import polars as pl
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.measure.evidence import no_evidence, revealed
-from stc_pipeline.stc.plus.fleet.evidence import Evidence, evidence_of, joined, merged
+from stc_pipeline.stc.fleet.evidence import Evidence, evidence_of, joined, merged
 from stc_pipeline.store.partitions import whole_runs
 from stc_pipeline.tables.support.stored import Network, number_of
 

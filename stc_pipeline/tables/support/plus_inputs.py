@@ -14,11 +14,11 @@ from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.core.memory import release_memory
 from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.stc.plus.fleet.constants import LEAD_IN_S, SLOT_S
-from stc_pipeline.stc.plus.fleet.fit import Fitted
-from stc_pipeline.stc.plus.fleet.history import DaySums, History, add_days, day_sums, learn_usual
-from stc_pipeline.stc.plus.fleet.ladder import DEFAULTS, Strength, Strengths
-from stc_pipeline.stc.plus.fleet.predict import (
+from stc_pipeline.stc.fleet.constants import LEAD_IN_S, SLOT_S
+from stc_pipeline.stc.fleet.fit import Fitted
+from stc_pipeline.stc.fleet.history import DaySums, History, add_days, day_sums, learn_usual
+from stc_pipeline.stc.fleet.ladder import DEFAULTS, Strength, Strengths
+from stc_pipeline.stc.fleet.predict import (
     EvidenceSummary,
     Speeds,
     new_day,

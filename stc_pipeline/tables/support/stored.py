@@ -18,7 +18,7 @@ from stc_pipeline.measure.sums import interval_of
 from stc_pipeline.network.graph import Roads, build_roads
 from stc_pipeline.network.routing.labels import Labels, build_labels
 from stc_pipeline.network.upstream import Pairs, index_pairs
-from stc_pipeline.stc.plus.fleet.places import Places
+from stc_pipeline.stc.fleet.places import Places
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.store.schemas import TABLES
 

@@ -8,14 +8,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stc_pipeline.core.compiled import Array, ordered_map
-from stc_pipeline.stc.plus.links import Links
-from stc_pipeline.stc.plus.matrix.departures import find_departures
-from stc_pipeline.stc.plus.matrix.evidence import TOP_SHARE
-from stc_pipeline.stc.plus.matrix.features import features
-from stc_pipeline.stc.plus.matrix.problem import DayProblem, blocks
-from stc_pipeline.stc.plus.matrix.profile import build_profile
-from stc_pipeline.stc.plus.matrix.regressor import predict
-from stc_pipeline.stc.plus.matrix.training import fit
+from stc_pipeline.stc.matrix.departures import find_departures
+from stc_pipeline.stc.matrix.evidence import TOP_SHARE
+from stc_pipeline.stc.matrix.features import features
+from stc_pipeline.stc.matrix.neighbours import Links
+from stc_pipeline.stc.matrix.problem import DayProblem, blocks
+from stc_pipeline.stc.matrix.profile import build_profile
+from stc_pipeline.stc.matrix.regressor import predict
+from stc_pipeline.stc.matrix.training import fit
 from stc_pipeline.stc.result import CORRELATED, DEFAULT, HISTORY, TRAVERSED, Completion
 
 # Standard deviations either side that hold 80% of a logistic distribution: errors have longer tails than normal ones.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, kernel
-from stc_pipeline.stc.plus.fleet.constants import (
+from stc_pipeline.stc.fleet.constants import (
     JAM_RATIO,
     JAM_S,
     LEAST_DENIAL,
@@ -14,8 +14,8 @@ from stc_pipeline.stc.plus.fleet.constants import (
     WAIT_S,
     WITNESS_ODDS,
 )
-from stc_pipeline.stc.plus.fleet.evidence import Cells, Evidence, cells_of, without_lone_stops
-from stc_pipeline.stc.plus.fleet.layers import Window
+from stc_pipeline.stc.fleet.evidence import Cells, Evidence, cells_of, without_lone_stops
+from stc_pipeline.stc.fleet.layers import Window
 
 
 class Sorted(NamedTuple):

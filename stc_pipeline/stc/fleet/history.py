@@ -8,13 +8,13 @@ import scipy
 
 from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.fleet.constants import RARE_JAM_SHARE, SLOT_S, USUAL_JAM_PASSES
-from stc_pipeline.stc.plus.fleet.evidence import Evidence, cells_of, without_lone_stops
-from stc_pipeline.stc.plus.fleet.jams import sort_evidence
-from stc_pipeline.stc.plus.fleet.ladder import ALWAYS, CLOCK, DEFAULTS, Strengths, layers_of
-from stc_pipeline.stc.plus.fleet.layers import Rows, Window, climb, factor_grid
-from stc_pipeline.stc.plus.fleet.places import Places
-from stc_pipeline.stc.plus.fleet.sums import add_up
+from stc_pipeline.stc.fleet.constants import RARE_JAM_SHARE, SLOT_S, USUAL_JAM_PASSES
+from stc_pipeline.stc.fleet.evidence import Evidence, cells_of, without_lone_stops
+from stc_pipeline.stc.fleet.jams import sort_evidence
+from stc_pipeline.stc.fleet.ladder import ALWAYS, CLOCK, DEFAULTS, Strengths, layers_of
+from stc_pipeline.stc.fleet.layers import Rows, Window, climb, factor_grid
+from stc_pipeline.stc.fleet.places import Places
+from stc_pipeline.stc.fleet.sums import add_up
 
 N_SLOTS = DAY_S // SLOT_S
 

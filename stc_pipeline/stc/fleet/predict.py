@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.fleet import constants as c
-from stc_pipeline.stc.plus.fleet.evidence import Evidence
-from stc_pipeline.stc.plus.fleet.history import N_SLOTS, Usual
-from stc_pipeline.stc.plus.fleet.jams import Sorted, chain, sort_evidence
-from stc_pipeline.stc.plus.fleet.ladder import JAM_DEPTH, LADDER, TODAY, Layer, Strengths, layers_of
-from stc_pipeline.stc.plus.fleet.layers import Rows, Window, climb, columns, factor_grid
-from stc_pipeline.stc.plus.fleet.places import Places, find_neighbours
-from stc_pipeline.stc.plus.fleet.sums import Fading, Sums, faded_grid, pass_on
+from stc_pipeline.stc.fleet import constants as c
+from stc_pipeline.stc.fleet.evidence import Evidence
+from stc_pipeline.stc.fleet.history import N_SLOTS, Usual
+from stc_pipeline.stc.fleet.jams import Sorted, chain, sort_evidence
+from stc_pipeline.stc.fleet.ladder import JAM_DEPTH, LADDER, TODAY, Layer, Strengths, layers_of
+from stc_pipeline.stc.fleet.layers import Rows, Window, climb, columns, factor_grid
+from stc_pipeline.stc.fleet.places import Places, find_neighbours
+from stc_pipeline.stc.fleet.sums import Fading, Sums, faded_grid, pass_on
 from stc_pipeline.stc.result import CORRELATED, DEFAULT, HISTORY
 
 KMH_PER_MS = 3.6

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, ordered_map
-from stc_pipeline.stc.plus.links import Links
-from stc_pipeline.stc.plus.matrix.departures import find_departures
-from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, add_rows, scramble
-from stc_pipeline.stc.plus.matrix.features import features
-from stc_pipeline.stc.plus.matrix.problem import DayProblem, blocks
-from stc_pipeline.stc.plus.matrix.profile import build_profile, without
-from stc_pipeline.stc.plus.matrix.regressor import BATCH, Regressor, Samples, train, untrained
+from stc_pipeline.stc.matrix.departures import find_departures
+from stc_pipeline.stc.matrix.evidence import DayEvidence, add_rows, scramble
+from stc_pipeline.stc.matrix.features import features
+from stc_pipeline.stc.matrix.neighbours import Links
+from stc_pipeline.stc.matrix.problem import DayProblem, blocks
+from stc_pipeline.stc.matrix.profile import build_profile, without
+from stc_pipeline.stc.matrix.regressor import BATCH, Regressor, Samples, train, untrained
 
 # Without look-ahead the regressor is refitted only between these parts of the day, and when samples have grown.
 PARTS_OF_DAY = 12

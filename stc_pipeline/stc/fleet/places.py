@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.fleet.constants import HALF_NEAR_M, LONGEST_PASS_M, MOST_NEIGHBOURS, QUEUE_WAVE_MS
+from stc_pipeline.stc.fleet.constants import HALF_NEAR_M, LONGEST_PASS_M, MOST_NEIGHBOURS, QUEUE_WAVE_MS
 
 
 class Joins(NamedTuple):

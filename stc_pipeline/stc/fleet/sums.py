@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, inlined, kernel, leaf
-from stc_pipeline.stc.plus.fleet.places import Neighbours
+from stc_pipeline.stc.fleet.places import Neighbours
 
 
 class Sums(NamedTuple):

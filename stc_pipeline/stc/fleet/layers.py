@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.fleet.constants import TYPICAL_ROAD_S
-from stc_pipeline.stc.plus.fleet.ladder import ALWAYS, NEIGHBOURS, Layer, Strength, Strengths, factor
-from stc_pipeline.stc.plus.fleet.places import Neighbours, Places
-from stc_pipeline.stc.plus.fleet.sums import Fading, Sums, add_up, faded, faded_grid, pass_on
+from stc_pipeline.stc.fleet.constants import TYPICAL_ROAD_S
+from stc_pipeline.stc.fleet.ladder import ALWAYS, NEIGHBOURS, Layer, Strength, Strengths, factor
+from stc_pipeline.stc.fleet.places import Neighbours, Places
+from stc_pipeline.stc.fleet.sums import Fading, Sums, add_up, faded, faded_grid, pass_on
 
 
 class Rows(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.fleet.constants import LONE_STOP_S, REPORT_WEIGHT
-from stc_pipeline.stc.plus.fleet.places import Places
-from stc_pipeline.stc.plus.fleet.sums import Sums, add_up
+from stc_pipeline.stc.fleet.constants import LONE_STOP_S, REPORT_WEIGHT
+from stc_pipeline.stc.fleet.places import Places
+from stc_pipeline.stc.fleet.sums import Sums, add_up
 
 
 class Evidence(NamedTuple):

@@ -13,9 +13,9 @@ import numpy as np
 
 from stc_pipeline.core.clock import DAY_S
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.fleet import constants as c
-from stc_pipeline.stc.plus.fleet.evidence import Evidence
-from stc_pipeline.stc.plus.fleet.history import (
+from stc_pipeline.stc.fleet import constants as c
+from stc_pipeline.stc.fleet.evidence import Evidence
+from stc_pipeline.stc.fleet.history import (
     DaySums,
     History,
     add_days,
@@ -25,7 +25,7 @@ from stc_pipeline.stc.plus.fleet.history import (
     learn_usual,
     usual_pace,
 )
-from stc_pipeline.stc.plus.fleet.ladder import (
+from stc_pipeline.stc.fleet.ladder import (
     ALWAYS,
     CLOCK,
     DEFAULTS,
@@ -37,11 +37,10 @@ from stc_pipeline.stc.plus.fleet.ladder import (
     factor,
     layers_of,
 )
-from stc_pipeline.stc.plus.fleet.layers import Rows, Window, layer_sums, row_weights, with_layer
-from stc_pipeline.stc.plus.fleet.places import Places, copies
-from stc_pipeline.stc.plus.fleet.predict import new_day
-from stc_pipeline.stc.plus.fleet.sums import Sums, faded
-from stc_pipeline.stc.plus.matrix.evidence import N_FOLDS
+from stc_pipeline.stc.fleet.layers import Rows, Window, layer_sums, row_weights, with_layer
+from stc_pipeline.stc.fleet.places import Places, copies
+from stc_pipeline.stc.fleet.predict import new_day
+from stc_pipeline.stc.fleet.sums import Sums, faded
 
 BySegment = TypeVar("BySegment", Evidence, DaySums)
 Fitted = Mapping[int | None, Strengths]
@@ -78,7 +77,7 @@ def fit(
     sample = sample_of(places, np.bincount(evidence.segment, minlength=len(places)))
     number = np.full(len(places), -1, np.int32)
     number[sample] = np.arange(n := len(sample))
-    places, folds = copies(places, sample, 1), copies(places, sample, N_FOLDS)
+    places, folds = copies(places, sample, 1), copies(places, sample, c.N_FOLDS)
     history = add_days(places, ((_within(day, number), is_alike) for day, is_alike in days))
     evidence, revealed = _within(evidence, number), _within(revealed, number)
 
@@ -86,7 +85,7 @@ def fit(
     found, rows = new_day(places, learn_usual(places, with_today, DEFAULTS), starts_s, interval_s, True).sort(evidence)
     free, misplaced = evidence._replace(time_s=found.free_s, distance_m=found.free_m), _misplaced(places, rows)
     held_out, others = free._replace(segment=free.fold.astype(np.int32) * n + free.segment), _in_other_copies(free, n)
-    slot, before = starts_s // c.SLOT_S, History(*(np.concatenate([values] * N_FOLDS) for values in history))
+    slot, before = starts_s // c.SLOT_S, History(*(np.concatenate([values] * c.N_FOLDS) for values in history))
     theirs = DaySums(others.segment, slot[others.interval], others.time_s, others.distance_m, 0 * others.time_s)
     known = add_days(folds, [(theirs, True)], before)
 
@@ -113,7 +112,7 @@ def fit(
 
 
 def _in_other_copies(evidence: Evidence, n_segments: int) -> Evidence:
-    copy, row = np.nonzero(evidence.fold != np.arange(N_FOLDS)[:, None])
+    copy, row = np.nonzero(evidence.fold != np.arange(c.N_FOLDS)[:, None])
     return evidence.only(row)._replace(segment=(copy * n_segments + evidence.segment[row]).astype(np.int32))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from stc_pipeline.core.compiled import Array, kernel
-from stc_pipeline.stc.plus.links import MOST_NEIGHBOURS, Links, Neighbours, strongest
+from stc_pipeline.stc.matrix.neighbours import MOST_NEIGHBOURS, Links, Neighbours, strongest
 from stc_pipeline.stc.published.correlation import correlate
 
 # Trends slower than this many intervals are taken out. Quick changes find the neighbour that bridges a short gap,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, inlined, kernel, leaf
-from stc_pipeline.stc.plus.links import Links, Neighbours
-from stc_pipeline.stc.plus.matrix.departures import Departures
-from stc_pipeline.stc.plus.matrix.profile import PRIOR_WEIGHT, UNSEEN_SHARE
+from stc_pipeline.stc.matrix.departures import Departures
+from stc_pipeline.stc.matrix.neighbours import Links, Neighbours
+from stc_pipeline.stc.matrix.profile import PRIOR_WEIGHT, UNSEEN_SHARE
 
 # How far the smoothers remember, in intervals, and what each counts in the plain guess. Span 0 is the interval itself.
 OWN = ((0, 1.0), (1, 1.0), (4, 0.3), (24, 0.0))

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.matrix.estimate import estimate
-from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, RoadHierarchy, scramble
-from stc_pipeline.stc.plus.matrix.links import learn_links
-from stc_pipeline.stc.plus.matrix.problem import LEAD_SHARE, DayProblem, OtherDay
-from stc_pipeline.stc.plus.week import guess_first_weekday, is_weekend
+from stc_pipeline.stc.matrix.estimate import estimate
+from stc_pipeline.stc.matrix.evidence import DayEvidence, RoadHierarchy, scramble
+from stc_pipeline.stc.matrix.links import learn_links
+from stc_pipeline.stc.matrix.problem import LEAD_SHARE, DayProblem, OtherDay
+from stc_pipeline.stc.matrix.week import guess_first_weekday, is_weekend
 from stc_pipeline.stc.result import MEASURED, Completion
 
 N_ROUNDS = 10

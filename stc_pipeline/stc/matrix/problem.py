@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, RoadHierarchy
-from stc_pipeline.stc.plus.matrix.profile import History, add_up_days
-from stc_pipeline.stc.plus.week import day_weight
+from stc_pipeline.stc.matrix.evidence import DayEvidence, RoadHierarchy
+from stc_pipeline.stc.matrix.profile import History, add_up_days
+from stc_pipeline.stc.matrix.week import day_weight
 
 # How much of the day before is replayed to warm the smoothers up.
 LEAD_SHARE = 1 / 12

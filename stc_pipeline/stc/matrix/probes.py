@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.stc.plus.matrix.evidence import TOP_SHARE, DayEvidence, RoadHierarchy
+from stc_pipeline.stc.matrix.evidence import TOP_SHARE, DayEvidence, RoadHierarchy
 
 # Reports are the aim once they stand for this share of the time driven. They say where a vehicle was slow, whereas
 # a pass shares a delay out among all the segments between two records.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, kernel
-from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, RoadHierarchy, add_rows, group_sums
+from stc_pipeline.stc.matrix.evidence import DayEvidence, RoadHierarchy, add_rows, group_sums
 
 # With no evidence at all, traffic is taken to average this share of the limit, stops included.
 UNSEEN_SHARE = 0.7

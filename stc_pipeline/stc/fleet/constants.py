@@ -54,6 +54,7 @@ DEFAULT_ERROR_S = 3600.0  # default: the driving that this guess is worth
 NOTICEABLE_PASSES = 0.1  # default: this much recent evidence nearby makes a cell's source `correlated`
 
 # Fitting
+N_FOLDS = 5  # default: the fleet is split into this many parts, and each is predicted from the others
 LEADS_S = (900, 1800, 3600)  # default: forecasts are fitted for these, besides now and the next interval
 MEMORIES_S = {"clock": (900, 1800, 3600, 10800), "today": (100, 400, 1600, 6400)}  # guard: the choices
 PRIOR_DOUBLINGS = range(-4, 13)  # guard: the choices, from the default; the last switches a layer off

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, kernel
-from stc_pipeline.stc.plus.matrix.evidence import DayEvidence, RoadHierarchy, add_rows, group_sums
-from stc_pipeline.stc.plus.matrix.profile import MAX_SEGMENT_WEIGHT, PRIOR_WEIGHT, Profile, up_the_hierarchy
+from stc_pipeline.stc.matrix.evidence import DayEvidence, RoadHierarchy, add_rows, group_sums
+from stc_pipeline.stc.matrix.profile import MAX_SEGMENT_WEIGHT, PRIOR_WEIGHT, Profile, up_the_hierarchy
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The estimator for a fleet's passes, which the pipeline runs when `method = "stc_plus"`."""

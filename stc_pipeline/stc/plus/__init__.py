@@ -1,1 +1,0 @@
-"""`stc_plus`: for a fleet, and for a matrix of speeds."""

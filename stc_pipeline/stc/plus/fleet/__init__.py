@@ -1,1 +1,0 @@
-"""`stc_plus` for a fleet's passes."""

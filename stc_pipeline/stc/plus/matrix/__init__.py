@@ -1,1 +1,0 @@
-"""`stc_plus` for a matrix of speeds, such as detectors give."""
