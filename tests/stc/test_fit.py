@@ -55,6 +55,18 @@ def test_a_vehicle_is_not_taken_to_predict_itself():
     assert max(strength.gain for strength in fitted(repeated)[None].values()) < 0.002
 
 
+def test_time_that_is_put_on_the_wrong_segment_all_day_earns_todays_layers_nothing():
+    """Each stretch takes its usual time, but 70% of it is put on one half. Real slowdowns move every three hours."""
+    segment, interval = np.indices((64, 288))
+
+    def gain_of_today(is_slow):
+        found = fitted(day(0, np.where(is_slow, 1.4, 0.6)), [day(1), day(2)])[None]
+        return sum(strength.gain for name, strength in found.items() if name.startswith("today"))
+
+    assert gain_of_today(segment % 2) < 0.02
+    assert gain_of_today((segment + interval // 36) % 2) > 0.2
+
+
 @pytest.mark.parametrize("today", [day(0, n_rows=20), day(0)._replace(fold=np.zeros(20_000, np.int32))])
 def test_little_evidence_keeps_the_defaults(today):
     for strengths in fitted(today).values():

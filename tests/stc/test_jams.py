@@ -53,6 +53,13 @@ def test_one_witness_is_enough_next_to_a_jam_or_where_jams_are_a_habit():
     assert chance(joined(lone, jam._replace(segment=jam.segment + 2)), USUAL, USUAL) > 0.5
 
 
+@pytest.mark.parametrize(("hours", "is_habit"), [((7.75, 8.25, 8.75), True), ((5.25, 8.25, 11.25), False)])
+def test_a_jam_that_comes_half_an_hour_earlier_or_later_each_day_is_still_a_habit(hours, is_habit):
+    """Each earlier day has a jam of 15 minutes from one of `hours`. Today one vehicle is slow at 08:20."""
+    days = [joined(USUAL, passes(0, int(12 * hour) + np.arange(3), 120, n_vehicles=4)) for hour in hours]
+    assert (speeds(PLACES, passes(0, 100, 120), days).jam_probability[0, 100] > 0.5) == is_habit
+
+
 def test_a_jam_that_has_lasted_is_forecast_to_last():
     def next_kmh(intervals):
         day = summary_of(PLACES, passes(0, intervals, 120, n_vehicles=4), [USUAL], looks_ahead=False)
