@@ -5,7 +5,6 @@ import pytest
 from pytest import approx
 
 from stc_pipeline.answers import route, routes
-from stc_pipeline.answers.driving import expected_time
 from tests.projects import stc
 from tests.sql.handmade import MONDAY, TUESDAY, City, road
 
@@ -62,9 +61,34 @@ def test_a_route_covers_part_of_a_segment_and_runs_past_midnight(city):
     )
 
 
-def test_a_real_trip_takes_a_share_longer_and_some_time_at_its_ends():
-    assert [expected_time(600, 900, is_selected) for is_selected in (False, True)] == approx([696, 744])
-    assert [expected_time(10, 30, False), expected_time(600, 650, False)] == approx([15.9, 650])
+def test_a_real_trip_takes_a_share_longer_and_some_time_at_its_ends(city):
+    metres_away = (A[0] + 0.0002, A[1])
+    trips = [(A, metres_away, "07:00"), (A, C, "07:00"), (B, C, "08:00")]
+    hop, free, jammed = routes(city.root, [(start, end, f"{MONDAY} {clock}") for start, end, clock in trips])
+    assert hop.travel_time_s < hop.expected_time_s < 2 * hop.travel_time_s
+    free_extra_s, jammed_extra_s = (trip.expected_time_s - trip.travel_time_s for trip in (free, jammed))
+    assert 30 < free_extra_s < jammed_extra_s
+    assert free_extra_s / free.travel_time_s > jammed_extra_s / jammed.travel_time_s
+
+
+def test_a_trip_is_expected_to_take_longer_on_the_speeds_of_hired_taxis_alone(tmp_path):
+    """The whole fleet's speeds are slowed by cruising already, so less is added to them."""
+    city = City(tmp_path, roads=ROADS)
+    city.speeds("bc", "08:00", [10] * 4)
+    city.build("road_segments", "completed_speeds")
+    whole_fleet = route(tmp_path, B, C, f"{MONDAY} 08:00")
+    city.configure('keep_columns = ["occupied"]\n[measure]\nwhere = "occupied = 1"\n')
+    hired = route(tmp_path, B, C, f"{MONDAY} 08:00")
+    assert hired.travel_time_s == whole_fleet.travel_time_s
+    assert hired.expected_time_s > whole_fleet.expected_time_s
+
+
+def test_the_expected_time_stays_within_a_narrow_band(tmp_path):
+    city = City(tmp_path, roads=ROADS)
+    city.speeds("ab", "08:00", [50], band=0)
+    city.build("road_segments", "completed_speeds")
+    found = route(tmp_path, A, B, f"{MONDAY} 08:00")
+    assert found.travel_time_s < found.expected_time_s == found.travel_time_high_s
 
 
 def test_a_banned_turn_is_not_taken(tmp_path):
