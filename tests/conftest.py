@@ -3,6 +3,7 @@ from pathlib import Path
 from shutil import copytree, ignore_patterns
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.projects")
@@ -10,6 +11,14 @@ pytest.register_assert_rewrite("tests.projects")
 # Seeded, and without a deadline: a kernel's first call compiles it.
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Every test on real data is slow."""
+    for item in items:
+        if "shared_data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
@@ -28,14 +37,38 @@ def _no_project_of_the_developer(monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def built_town(tmp_path_factory):
-    """Three days of a tiny simulated town after one `stc run`. Shared: only read it."""
-    from stc_pipeline.cli.demo import create_demo
-    from tests.projects import DAYS, run
+def build_once(tmp_path_factory):
+    """`build_once(name, make)` calls `make(folder)` in the first worker that asks, and gives each worker a copy.
 
-    root = tmp_path_factory.mktemp("built") / "town"
-    create_demo(root, "tiny", DAYS[0], len(DAYS))
-    run(root)
+    Even commands that only read a project write to its cache, so workers cannot share the folder itself.
+    """
+    base = tmp_path_factory.getbasetemp()
+    originals = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "originals"
+
+    def copy_of(name, make):
+        with FileLock(originals / f"{name}.lock"):
+            if not (originals / name).exists():
+                make(draft := tmp_path_factory.mktemp("draft") / name)
+                draft.rename(originals / name)
+        return copytree(originals / name, tmp_path_factory.mktemp("built") / name)
+
+    return copy_of
+
+
+@pytest.fixture(scope="session")
+def built_town(build_once):
+    """Three days of a tiny simulated town with every table built, and no Dagster history. Shared: only read it."""
+    from stc_pipeline.cli.demo import create_demo
+    from stc_pipeline.project import open_project
+    from stc_pipeline.store.catalog import refresh_catalog
+    from tests.projects import DAYS, build
+
+    def make(root):
+        create_demo(root, "tiny", DAYS[0], len(DAYS))
+        build(root)
+
+    root = build_once("town", make)
+    refresh_catalog(open_project(root).store)
     return root
 
 

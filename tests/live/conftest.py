@@ -7,9 +7,11 @@ from tests.live.street import BLOCKS, CORRIDOR
 
 
 @pytest.fixture(scope="session")
-def built_street(tmp_path_factory):
-    folder, monday = tmp_path_factory.mktemp("built") / "street", traffic(straight(3600), 30)
-    return project_of(folder, high_street(BLOCKS), monday, f"corridors.high={CORRIDOR}", models=True)
+def built_street(build_once):
+    def make(root):
+        project_of(root, high_street(BLOCKS), traffic(straight(3600), 30), f"corridors.high={CORRIDOR}", models=True)
+
+    return build_once("street", make)
 
 
 @pytest.fixture
