@@ -111,7 +111,8 @@ def typical_hours(project: Project, ids: pl.Series, day_type: str, without: date
     if store.read_record("typical_speeds") is None:
         return None
     try:
-        rows = store.read("typical_speeds", None, columns + ["n_hours"] * bool(without)).filter(day_type=day_type)
+        rows = store.read("typical_speeds", None, [*columns, "n_hours"] if without else columns)
+        rows = rows.filter(day_type=day_type)
         if without:
             rows = _less_one_day(rows, store.read("hourly_speeds", without, columns))
     except pl.exceptions.ColumnNotFoundError:  # the user's own version of the model

@@ -17,7 +17,7 @@ FARTHEST_M = 200.0
 # A road this much further than the nearest may still be the one meant, such as the other carriageway.
 SLACK_M = 20.0
 # Of those, a further one is taken only if it saves this much for each metre.
-DOUBT_S_PER_M = 5.0
+PENALTY_S_PER_M = 5.0
 
 
 class Places(NamedTuple):
@@ -65,8 +65,8 @@ class RoadFinder:
         segment = np.sort(self._tree.query(spot, "dwithin", nearest_m + slack_m))
         lines = self.roads.lines[segment]
         offset_m = shapely.line_locate_point(lines, spot, normalized=True) * self.roads.graph.length_m[segment]
-        doubt_s = DOUBT_S_PER_M * SLACK_M / slack_m * (shapely.distance(lines, spot) - nearest_m)
-        return Places(segment, np.nan_to_num(offset_m), doubt_s)
+        penalty_s = PENALTY_S_PER_M * SLACK_M / slack_m * (shapely.distance(lines, spot) - nearest_m)
+        return Places(segment, np.nan_to_num(offset_m), penalty_s)
 
     def _nearest(self, point: Point) -> tuple[shapely.Point, float]:
         spot = shapely.points(np.column_stack(self.roads.plane.project(*np.array(point, float)[:, None])))[0]

@@ -55,7 +55,7 @@ def demo(
     print(
         f"\nThe demo is built (all of it simulated). Next:\n"
         f'  {program()} sql --project {quote(str(folder))} "{FIRST_QUERY}"\n'
-        f"{compare * (days > 1)}  {program()} ui --project {quote(str(folder))}\n"
+        f"{compare if days > 1 else ''}  {program()} ui --project {quote(str(folder))}\n"
         f"Open the speed map in a browser: {report}"
     )
 
@@ -85,7 +85,9 @@ def create_demo(
     from stc_pipeline.demo.simulate import simulate
     from stc_pipeline.demo.works import CORRIDOR
 
-    marker, recipe = root / MARKER, f"{size} {first_day} {days} {works_from}" + " and the next day" * has_next_day
+    marker, recipe = root / MARKER, f"{size} {first_day} {days} {works_from}"
+    if has_next_day:
+        recipe += " and the next day"
     if not marker.exists() and any((root / name).exists() for name in ("stc.toml", "inputs", "data")):
         raise InputError(root, "it holds a project or data that the demo would replace", "Name another folder")
     if marker.exists() and marker.read_text() == recipe:

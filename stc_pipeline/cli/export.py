@@ -97,7 +97,7 @@ def export(
         speeds = _lay_on_lines(speeds, lines)
     with output_file(opened, out) as draft:
         count = WRITERS[style](speeds, rows, draft)
-    when = "now" if is_now else speeds.axes.mean_of or f"{speeds.axes.grid.day}{f' at {at}' * bool(at)}"
+    when = "now" if is_now else speeds.axes.mean_of or f"{speeds.axes.grid.day}{f' at {at}' if at else ''}"
     print(f"{out}: {count:,} rows for {when}")
     if style == ExportFormat.csv and count >= SPREADSHEET_ROWS:
         warn(f"a spreadsheet holds {SPREADSHEET_ROWS:,} rows. Export fewer hours, as with --at 07:00-10:00.")

@@ -195,7 +195,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
         roads, key = read_project_network(project)
     for path in feeds_in(project.gtfs_path) if project.gtfs_path else ():
         timetable, (first, last) = read_timetable(path), valid_span(path)
-        valid = f", for {first} to {last}" * (date.min < first and last < date.max)
+        valid = f", for {first} to {last}" if date.min < first and last < date.max else ""
         print(f"Static feed {path.name}: {len(timetable.stops):,} stops, {len(timetable.trips):,} bus trips{valid}")
     if "timezone" in values:
         _check_zone(settings.timezone, float(shapely.get_coordinates(lines[0])[0, 0]))

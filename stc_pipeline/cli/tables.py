@@ -44,7 +44,7 @@ def print_rows(names: Sequence[str], rows: Iterable[Sequence[Any]], style: Forma
         sys.stdout.write("[")
         for number, row in enumerate(rows):
             record = dict(zip(keys, map(_plain, row), strict=True))
-            sys.stdout.write(",\n" * bool(number) + json.dumps(record, ensure_ascii=False))
+            sys.stdout.write((",\n" if number else "") + json.dumps(record, ensure_ascii=False))
         print("]")
     else:
         _print_table(names, list(islice(rows, TABLE_ROWS + 1)))

@@ -70,7 +70,7 @@ def kernel(function: F) -> F:
     return cast(F, _Kernel(function))
 
 
-def leaf(function: F) -> F:
+def non_allocating_kernel(function: F) -> F:
     """A kernel that allocates nothing. It counts no references, which would dominate a call made per record."""
     return cast(F, _Kernel(function, _nrt=False))
 

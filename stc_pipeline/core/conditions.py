@@ -96,7 +96,8 @@ def _typed(text: str, wanted: str, default: str) -> Condition:
 
         def rename(node: Node, kind: str) -> None:
             name = ".".join(node["column_names"])
-            columns.extend([name] * (name not in columns))
+            if name not in columns:
+                columns.append(name)
             node["column_names"] = [f"{kind}{columns.index(name)}"]
 
         _visit(tree["statements"][0]["node"]["select_list"][0], wanted, default, rename)
@@ -153,10 +154,10 @@ def _visit(node: Node, kind: str, default: str, rename: Callable[[Node, str], No
 
 def _operands(holder: Any) -> Iterator[Node]:
     for value in holder.values() if isinstance(holder, dict) else holder if isinstance(holder, list) else ():
-        if isinstance(value, dict) and "class" in value:
-            yield from [value] * (value["class"] != "TYPE")
-        else:
+        if not isinstance(value, dict) or "class" not in value:
             yield from _operands(value)
+        elif value["class"] != "TYPE":
+            yield value
 
 
 @lru_cache(maxsize=1)

@@ -28,8 +28,9 @@ def parse_hours(text: str | None) -> list[Period]:
     for part in text.split(",") if text else ["00:00-24:00"]:
         start, dash, end = part.partition("-")
         is_overnight = dash and end.strip() != "24:00" and parse_period(end) < parse_period(start)
-        halves = [f"{start}-24:00", *[f"00:00-{end}"] * bool(parse_period(end)[0])] if is_overnight else [part]
-        parts += map(parse_period, halves)
+        parts.append(parse_period(f"{start}-24:00" if is_overnight else part))
+        if is_overnight and parse_period(end)[0]:
+            parts.append(parse_period(f"00:00-{end}"))
     merged = [min(parts)]
     for start_s, end_s in sorted(parts):
         merged[-1:] = (

@@ -30,4 +30,4 @@ METHODS = {
 
 
 def label(method: str) -> str:
-    return method + " *" * METHODS[method].looks_ahead
+    return f"{method} *" if METHODS[method].looks_ahead else method

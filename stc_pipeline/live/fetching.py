@@ -84,15 +84,16 @@ def _fetch(feed: Feed, keys: dict[str, str], limits: LiveSettings, conditions: d
     headers = {"User-Agent": "stc-pipeline", "Accept-Encoding": "gzip", **conditions}
     request = Request(url, headers=headers | {header: keys[name] for header, name in feed.headers_from_env.items()})
     deadline = time.monotonic() + limits.timeout_s
+    opener = build_opener(_SameServer) if keys else build_opener()
     try:
-        with build_opener(*[_SameServer] * bool(keys)).open(request, timeout=limits.timeout_s) as response:
+        with opener.open(request, timeout=limits.timeout_s) as response:
             body, given = _body(response, int(limits.max_reply_mb * 1e6), deadline), response.headers
     except HTTPError as error:
         with error:
             if error.code == NOT_MODIFIED:
                 return None
             needs_key = error.code in (401, 403)
-            cause = f"it answered with status {error.code}" + ". Check its key" * needs_key
+            cause = f"it answered with status {error.code}" + (". Check its key" if needs_key else "")
             raise Refused(cause, _retry_after_s(error.headers), needs_key) from None
     # Some servers repeat the request, keys and all. Blanks of the same length keep a binary reply readable.
     secrets = {form for key in keys.values() for form in (key, key.split()[-1], quote(key, safe=""))}

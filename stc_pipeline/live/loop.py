@@ -13,6 +13,7 @@ from stc_pipeline.core.zones import zone
 from stc_pipeline.engine.runner import explain
 from stc_pipeline.live.polling import poll
 from stc_pipeline.live.tick import Outcome, run_tick
+from stc_pipeline.network.roads import counted
 from stc_pipeline.project import Project
 from stc_pipeline.publish.report import Look
 from stc_pipeline.store.live import in_words
@@ -32,7 +33,7 @@ def describe(project: Project, outcome: Outcome, seconds: float) -> str:
     age = f"STALE: {stale}" if stale else f"newest {in_words(facts.as_of_us - (facts.newest_record_us or 0))} old"
     return (
         f"{clock:%Y-%m-%d %H:%M:%S}  {facts.n_records:,} records of {facts.n_vehicles:,} vehicles, {age}; "
-        f"{jams:,} jam{'s' * (jams != 1)}; {seconds:.1f} s"
+        f"{counted(jams, 'jam')}; {seconds:.1f} s"
     )
 
 

@@ -48,7 +48,7 @@ def as_feed(url: str, headers_from_env: dict[str, str], traces: TraceSettings, t
         reply = fetch(feed, LiveSettings(), {})
     except Refused as refusal:
         if is_certain or refusal.needs_key:
-            advice = " If it wants one in a header, add --header NAME=VARIABLE." * refusal.needs_key
+            advice = " If it wants one in a header, add --header NAME=VARIABLE." if refusal.needs_key else ""
             raise StcError(f"feed {feed.label}: {refusal}.{advice}") from None
         return None
     body = reply.body if reply else b""

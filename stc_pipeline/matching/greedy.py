@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, inlined, leaf
+from stc_pipeline.core.compiled import Array, inlined, non_allocating_kernel
 from stc_pipeline.matching.grid import DISTANCE, EAST, MAX_NEARBY, NORTH, OFFSET, SEGMENT, Grid, nearby, tracking_class
 from stc_pipeline.matching.moves import MATCHED, OFF_NETWORK, Fixes, Matches, Rules, is_possible, move, rules_for
 from stc_pipeline.network.graph import Graph
@@ -29,7 +29,7 @@ def _direction(fixes: Fixes, row: int, first: int, end: int) -> tuple[float, flo
     return east / length, north / length
 
 
-@leaf
+@non_allocating_kernel
 def _match(graph: Graph, grid: Grid, router: Router, fleet: Rules, fixes: Fixes, places: Array, out: Matches) -> None:
     for vehicle in range(len(fixes.start) - 1):
         first, end, last = fixes.start[vehicle], fixes.start[vehicle + 1], -1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from stc_pipeline.core.compiled import Array, inlined, leaf
+from stc_pipeline.core.compiled import Array, inlined, non_allocating_kernel
 from stc_pipeline.network.graph import Graph, Roads
 
 MAX_NEARBY = 256
@@ -67,7 +67,7 @@ def _nearest(piece: Array, x: float, y: float) -> tuple[float, float]:
     return along, (east - along * piece[_EAST]) ** 2 + (north - along * piece[_NORTH]) ** 2
 
 
-@leaf
+@non_allocating_kernel
 def _list_pieces(grid: Grid, cursor: Array) -> None:
     """Count each bucket's pieces into `cursor` and, once `grid.listed` has room, list them."""
     reach = grid.radius_m + grid.cell_m * 0.7072

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, inlined, int64, leaf
+from stc_pipeline.core.compiled import Array, inlined, int64, non_allocating_kernel
 from stc_pipeline.matching.grid import (
     DISTANCE,
     EAST,
@@ -243,7 +243,7 @@ def _reach(
     return float(best)
 
 
-@leaf
+@non_allocating_kernel
 def _match(
     graph: Graph, grid: Grid, router: Router, fleet: Rules, habits: Habits, fixes: Fixes, work: _Work, out: Matches
 ) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.config.matching import LONGEST_GAP_S
-from stc_pipeline.core.compiled import Array, inlined, int64, leaf
+from stc_pipeline.core.compiled import Array, inlined, int64, non_allocating_kernel
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.routing.labels import HEAD, REFERENCE_SPEED_MS, TAIL
 from stc_pipeline.network.routing.router import Router, route
@@ -111,7 +111,7 @@ def is_possible(rules: Rules, metres: float, straight_m: float, seconds: float) 
     )
 
 
-@leaf
+@non_allocating_kernel
 def settle_jitter(matches: Matches, run: Array, level: Array, weight: Array) -> None:
     """Make offsets rise along each stay on a segment, by isotonic regression, and correct the steps to suit.
 

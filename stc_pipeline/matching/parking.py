@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 from stc_pipeline.matching.moves import Fixes, Matches, Rules, rules_for
 from stc_pipeline.network.graph import Graph
 
@@ -42,7 +42,7 @@ def find_stops(fixes: Fixes, matches: Matches, rules: Rules, parked_after_s: flo
     return frame.cast({"first": pl.Int64, "last": pl.Int64, "segment": pl.Int64})
 
 
-@leaf
+@non_allocating_kernel
 def _stops(
     fixes: Fixes, matches: Matches, rows: Array, starts: Array, radius_m: float, shortest_s: float, out: Array
 ) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.config.traces import KEPT
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 from stc_pipeline.matching.moves import Fixes, Matches, Rules
 from stc_pipeline.matching.parking import DRIVING_MS, SHORTEST_STOP_S, STOP_RADIUS_SIGMAS, find_stops
 from stc_pipeline.network.graph import Roads
@@ -167,7 +167,7 @@ def _reach(fixes: Fixes, rows: Array, limits: Array, way: int, metres: float) ->
     return found
 
 
-@leaf
+@non_allocating_kernel
 def _walk(x: Array, y: Array, rows: Array, limits: Array, way: int, metres: float) -> None:
     for number in range(len(rows)):
         row = at = rows[number]

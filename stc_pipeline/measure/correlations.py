@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from stc_pipeline.core.compiled import Array, leaf, ordered_map
+from stc_pipeline.core.compiled import Array, non_allocating_kernel, ordered_map
 from stc_pipeline.network.upstream import Pairs
 from stc_pipeline.stc.published.correlation import correlate
 
@@ -37,7 +37,7 @@ def correlation_windows(
     return ordered_map(one, range(len(lags)), threads)
 
 
-@leaf
+@non_allocating_kernel
 def _correlate_pairs(
     speeds: Array, start: int, end: int, fewest: int, pairs: Pairs, lags: Array, correlation: Array, count: Array
 ) -> None:

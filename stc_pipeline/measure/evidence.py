@@ -15,11 +15,11 @@ from stc_pipeline.measure.sums import (
     INTERVAL_BITS,
     SEGMENT_BITS,
     add_up_by_range,
-    exact,
-    inexact,
+    from_fixed_point,
     interval_of,
     pack,
     sum_by_key,
+    to_fixed_point,
     unpack,
 )
 from stc_pipeline.measure.trackers import ends_by_clock
@@ -107,10 +107,10 @@ def revealed(rows: pl.DataFrame) -> pl.DataFrame:
     ).filter(pl.col("interval") >= 0)
     names = [name for name in (*REPORT_SUMS, *PASS_SUMS) if name != "live_time_s"]
     sums = sum_by_key(
-        rows.select(pack(keys), *(exact(pl.col(name).cast(pl.Float64)) for name in names)), are_sorted=True
+        rows.select(pack(keys), *(to_fixed_point(pl.col(name).cast(pl.Float64)) for name in names)), are_sorted=True
     )
     # The shares of a pass add up to 1, but for a rounding that depends on later steps.
-    return sums.select(*unpack(keys), inexact(*names).round(3).cast(pl.Float32))
+    return sums.select(*unpack(keys), from_fixed_point(*names).round(3).cast(pl.Float32))
 
 
 def no_evidence() -> pl.DataFrame:
@@ -122,7 +122,7 @@ def _totals(
 ) -> Iterator[pl.DataFrame]:
     none = pl.DataFrame(schema=dict.fromkeys(["key", *names], pl.Int64))
     for sums in add_up_by_range(chain([none], parts), cuts, folder):
-        yield sums.with_columns(inexact(*names).cast(pl.Float32))
+        yield sums.with_columns(from_fixed_point(*names).cast(pl.Float32))
 
 
 def _sum_by_cell(rows: pl.LazyFrame, sums: dict[str, pl.Expr]) -> pl.DataFrame:
@@ -152,7 +152,7 @@ def _reports(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     is_new = pl.any_horizontal(pl.col(c).ne_missing(pl.col(c).shift()) for c in ("vehicle", "segment", "interval"))
     metres = seconds * pl.col("speed_kmh") / KMH_PER_MS
     values = (is_new.cast(pl.Float64), seconds, metres)
-    return _sum_by_cell(rows, dict(zip(REPORT_SUMS, map(exact, values), strict=True)))
+    return _sum_by_cell(rows, dict(zip(REPORT_SUMS, map(to_fixed_point, values), strict=True)))
 
 
 def _with_factors(passes: pl.DataFrame, other_factors: Array | None) -> pl.DataFrame:
@@ -208,4 +208,4 @@ def _passes(passes: pl.DataFrame, grid: DayGrid, other_factors: Array | None) ->
         part_of("live_time_s") * pl.col("factor"),
         is_first * (pl.col("weight") == 1).cast(pl.Float64),
     )
-    return _sum_by_cell(rows, dict(zip(PASS_SUMS, map(exact, values), strict=True)))
+    return _sum_by_cell(rows, dict(zip(PASS_SUMS, map(to_fixed_point, values), strict=True)))

@@ -10,11 +10,11 @@ from stc_pipeline.measure.sums import (
     INTERVAL_BITS,
     SEGMENT_BITS,
     add_up,
-    exact,
-    inexact,
+    from_fixed_point,
     interval_of,
     pack,
     sum_by_key,
+    to_fixed_point,
     unpack,
 )
 from stc_pipeline.network.graph import KMH_PER_MS
@@ -32,7 +32,7 @@ def interval_speeds(chunks: Iterable[pl.DataFrame], grid: DayGrid, min_records: 
     return cells.select(
         *unpack(CELL),
         pl.col("n_records", "n_vehicles").cast(pl.UInt32),
-        speed_kmh=inexact("total") / pl.col("n_speeds"),
+        speed_kmh=from_fixed_point("total") / pl.col("n_speeds"),
         is_covered=pl.col("n_records") >= min_records,
     )
 
@@ -46,7 +46,7 @@ def _sums(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
             "status",
             vehicle=pl.col("vehicle_id").rle_id(),
             interval=interval_of(pl.col("recorded_at").dt.epoch("us"), grid),
-            total=exact(instant.fill_null(0) + between.fill_null(0)),
+            total=to_fixed_point(instant.fill_null(0) + between.fill_null(0)),
             n_speeds=instant.is_not_null().cast(pl.Int32) + between.is_not_null().cast(pl.Int32),
         )
         .filter(pl.col("status") == "matched", pl.col("n_speeds") > 0)

@@ -15,11 +15,12 @@ SMALLEST_MERGE_ROWS = 2_000_000
 INTERVAL_BITS, SEGMENT_BITS = 15, 28
 
 
-def exact(value: pl.Expr) -> pl.Expr:
+def to_fixed_point(value: pl.Expr) -> pl.Expr:
+    """As a whole number of millionths."""
     return (value * UNITS).round().cast(pl.Int64)
 
 
-def inexact(*columns: str) -> pl.Expr:
+def from_fixed_point(*columns: str) -> pl.Expr:
     return pl.col(columns) / UNITS
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 from stc_pipeline.network.graph import Graph, Roads
 
 # What a link meets at its end: only ways out, or other traffic from a slower, an equal or a faster road.
@@ -52,7 +52,7 @@ def build_links(graph: Graph) -> Links:
     return Links(link, start_m, start_m[last] + graph.length_m[last], last, _endings(graph, last))
 
 
-@leaf
+@non_allocating_kernel
 def _chain(starts: Array, following: Array, length_m: Array, link: Array, start_m: Array, last: Array) -> int:
     count = 0
     for segment in starts:

@@ -87,7 +87,7 @@ def save_geojson(table: pl.DataFrame, file: Path) -> int:
         out.write('{"type":"FeatureCollection","features":[\n')
         for number, (line, properties) in enumerate(zip(lines, table.drop("geometry").to_dicts(), strict=True)):
             feature = {"type": "Feature", "properties": properties, "geometry": _geojson_geometry(line)}
-            out.write(",\n" * bool(number) + json.dumps(feature, ensure_ascii=False, separators=(",", ":")))
+            out.write((",\n" if number else "") + json.dumps(feature, ensure_ascii=False, separators=(",", ":")))
         out.write("\n]}\n")
     return len(table)
 

@@ -49,16 +49,17 @@ def render_study(page: Page, rows: pl.DataFrame, shapes: Array, segments: pl.Dat
         "Speed of all these roads by the hour": _by_hour(hours, page.is_in_miles) if len(hours) > 1 else None,
     }
     figures = (_figure(title, page.subtitle, *found) for title, found in pictures.items() if found and len(rows))
-    shown = f"The worst {MOST_ROWS} of {len(rows):,} rows are listed. A CSV file has them all. " * (
-        len(rows) > MOST_ROWS
-    )
-    credit = " Roads © OpenStreetMap contributors." * bool(segments["osm_way_id"].count())
+    method = page.method
+    if len(rows) > MOST_ROWS:
+        method = f"The worst {MOST_ROWS} of {len(rows):,} rows are listed. A CSV file has them all. {method}"
+    if segments["osm_way_id"].count():
+        method += " Roads © OpenStreetMap contributors."
     parts = {
         "title": escape(page.title),
         "subtitle": escape(page.subtitle),
         "figures": "".join(figures),
         "table": _table(rows.head(MOST_ROWS).drop("segment_ids", strict=False), page.is_in_miles),
-        "method": escape(shown + page.method + credit),
+        "method": escape(method),
         "script": page_text("pictures.js"),
     }
     return fill("study.html", parts)
@@ -129,7 +130,7 @@ def _map(network: Array, shapes: Array, rank: Array, *, has_pins: bool) -> tuple
     width = 4.0 if shapely.get_num_geometries(shapes).sum() < len(network) / 4 + 100 else 1.2
     parts = [path(flat(network), GREY, 0.8)]
     parts += [path(flat(shapes[rank == at]), COLOURS[at], width) for at in reversed(range(len(COLOURS)))]
-    for number in reversed(range(len(shapes) * has_pins)):
+    for number in reversed(range(len(shapes) if has_pins else 0)):
         points = shapely.get_coordinates(flat(shapes[number : number + 1]))
         x, y = points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()] + [11, -11]
         parts += [f'<circle cx="{x:.0f}" cy="{y:.0f}" r="9" fill="{INK}" stroke="#fff"/>']
@@ -146,7 +147,7 @@ def _bars(rows: pl.DataFrame, column: str, rank: Array) -> tuple[float, str]:
     for at, row in enumerate(rows.to_dicts()):
         name = row["name"] + (f", {row['heading'].lower()} to {row['to_street']}" if "heading" in row else "")
         length, y = (WIDTH - left - 60) * (row[column] or 0) / longest, 22 * at
-        parts += [_text(left - 8, y + 14, f"{at + 1}. {name[:56]}{'…' * (len(name) > 56)}", "end")]
+        parts += [_text(left - 8, y + 14, f"{at + 1}. {name[:56]}{'…' if len(name) > 56 else ''}", "end")]
         parts += [f'<rect x="{left}" y="{y + 2}" width="{length:.0f}" height="15" fill="{COLOURS[rank[at]]}"/>']
         parts += [_text(left + length + 6, y + 14, f"{row[column] or 0:,.{2 if longest < 10 else 0}f}")]
     return 22 * len(rows) + 6, "".join(parts)

@@ -122,7 +122,8 @@ def _fill_by_parts(
         session.execute("set variable high = ?", [ends[1]])
         within = (f"{key} >= getvariable('low')", f"{key} < getvariable('high')")
         is_in_part = " and ".join(test for test, end in zip(within, ends, strict=True) if end is not None) or "true"
-        is_in_part += f" or {key} is null" * (part == 0)
+        if part == 0:
+            is_in_part += f" or {key} is null"
         _set_refs(session, {name: f"from ({source}) where {is_in_part}" for name, source in divisible.items()})
         session.execute(f"insert into {RESULT} {select}" if part else f"create or replace table {RESULT} as {select}")
     _set_refs(session, divisible)

@@ -16,6 +16,7 @@ from stc_pipeline.config.traces import KEPT, TraceSettings
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError, NotTraces, StcError
 from stc_pipeline.core.zones import zone
+from stc_pipeline.network.roads import counted
 from stc_pipeline.traces.cache.pieces import check_one_vehicle
 from stc_pipeline.traces.cache.staged import FALSE_HEADINGS, summarise
 from stc_pipeline.traces.inference.columns import listed
@@ -81,7 +82,7 @@ def inspect_traces(
         raise min(fatal, key=lambda error: isinstance(error, NotTraces))
 
     size_mb = sum(file.size for file in files) / 1e6
-    notes = [f"{len(files):,} file{'s' * (len(files) != 1)}, {size_mb:,.1f} MB"]
+    notes = [f"{counted(len(files), 'file')}, {size_mb:,.1f} MB"]
     notes += passed_over
     warnings = [str(error) for error in errors]
     if not samples:
@@ -118,7 +119,8 @@ def _sample_files(
             raise
         except InputError as error:
             errors.append(error)
-            unnamed += [(file, error)] * isinstance(error, UnknownLayout)
+            if isinstance(error, UnknownLayout):
+                unnamed.append((file, error))
         if sum(len(sample.rows) for sample in samples) >= ROWS_IN_ALL:
             break
     offered = borrowed_names([], [(sample.reading.names, sample.reading.has_header) for sample in samples])
@@ -184,7 +186,9 @@ def _describe_samples(
                 found += filter(None, [warning])
             else:  # too small a sample to warn about; the run sees every row
                 speeds += ", to be checked against the positions when the files are read"
-        for concern in found + [FALSE_HEADINGS] * motion.has_false_headings:
+        if motion.has_false_headings:
+            found.append(FALSE_HEADINGS)
+        for concern in found:
             concerns[concern].append(reading.name)
         header = "" if reading.has_header else " without a header"
         alike[reading.format + header, _describe_columns(reading), reading.timezone, speeds].append(reading)
@@ -209,7 +213,7 @@ def _unused_columns(reading: Reading) -> str:
     """Shown so that a speed or heading under an unusual name does not go unnoticed."""
     used = reading.roles.values()
     labels = [_column_label(reading, index) for index, name in enumerate(reading.names) if name and index not in used]
-    return ", ".join(labels[:UNUSED_SHOWN]) + " ..." * (len(labels) > UNUSED_SHOWN)
+    return ", ".join(labels[:UNUSED_SHOWN]) + (" ..." if len(labels) > UNUSED_SHOWN else "")
 
 
 def _column_label(reading: Reading, index: int) -> str:
@@ -230,5 +234,5 @@ def _describe_rows(rows: Rows) -> str:
     reasons, counts = np.unique(rows["reason"][rows["reason"] > 0], return_counts=True)
     refused = ", ".join(f"{count:,} {REASON_NAMES[int(reason)]}" for reason, count in zip(reasons, counts, strict=True))
     n_vehicles = len(np.unique(rows["vehicle"]))
-    sample = f"Sample: {len(rows):,} rows of {n_vehicles:,} vehicle{'s' * (n_vehicles != 1)}"
+    sample = f"Sample: {len(rows):,} rows of {counted(n_vehicles, 'vehicle')}"
     return sample + (f" (to be rejected: {refused})" if refused else "")

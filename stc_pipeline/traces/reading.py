@@ -58,7 +58,8 @@ class Reading:
         return unit_in_name(self.column("speed")) or ("knots" if is_traccar else None)
 
     def warn(self, warning: str) -> None:
-        self.warnings += [warning] * (warning not in self.warnings)
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
 
 def check_for_rounding(rows: Rows, reading: Reading) -> None:

@@ -58,9 +58,11 @@ def find_sources(root: Path, settings: TraceSettings) -> Listing:
     found: dict[str, Source] = {}
     others: list[str] = []
     empty = []
-    for entry in dict.fromkeys([*settings.paths, *[POLLS_FOLDER] * (root / POLLS_FOLDER / POLLS_MARKER).exists()]):
+    has_polls = (root / POLLS_FOLDER / POLLS_MARKER).exists()
+    for entry in dict.fromkeys([*settings.paths, POLLS_FOLDER] if has_polls else settings.paths):
         sources = list(_objects(entry, others) if remote.is_url(entry) else _files(root, entry, others))
-        empty += [entry] * (not sources)
+        if not sources:
+            empty.append(entry)
         for source in sources:
             found.setdefault(os.path.normpath(source.path or source.name), source)
     patterns = [*settings.exclude, *([glob.escape(source_name(root, root / settings.gtfs))] if settings.gtfs else [])]
@@ -193,7 +195,9 @@ def date_in_name(name: str) -> date | None:
 
 
 def describe_passed_over(names: list[str]) -> str:
-    shown = ", ".join(names[:NAMES_SHOWN]) + (f" and {len(names) - NAMES_SHOWN:,} more" * (len(names) > NAMES_SHOWN))
+    shown = ", ".join(names[:NAMES_SHOWN]) + (
+        f" and {len(names) - NAMES_SHOWN:,} more" if len(names) > NAMES_SHOWN else ""
+    )
     return (
         f"{shown}: passed over, as the name is not that of a trace file. "
         "To read it, list it in traces.paths; to hear no more of it, in traces.exclude."

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US, DayGrid
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 from stc_pipeline.matching.passes import traversals
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
 from stc_pipeline.network.routing.labels import Labels
@@ -85,7 +85,7 @@ def implied_times(trips: Trips, speeds: Array, grid: DayGrid) -> Array:
     return np.asarray(clock_s - departure_s)
 
 
-@leaf
+@non_allocating_kernel
 def _drive(start: Array, segment: Array, distance_m: Array, speeds: Array, interval_s: float, clock_s: Array) -> None:
     last = len(speeds) - 1
     for trip in range(len(clock_s)):

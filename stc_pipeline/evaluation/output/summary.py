@@ -120,7 +120,7 @@ def _table(table: pl.DataFrame, marks_best: bool = False) -> str:
 
     def cell(value: object, kind: str, least: object) -> str:
         text = "" if value is None else f"{value:.3f}" if isinstance(value, float) else escape(str(value))
-        return f'<td class="{kind}{" best" * (value is not None and value == least)}">{text}</td>'
+        return f'<td class="{kind}{" best" if value is not None and value == least else ""}">{text}</td>'
 
     head = "".join(f'<th class="{kind}">{escape(name)}</th>' for name, kind in zip(table.columns, kinds, strict=True))
     rows = "".join(f"<tr>{''.join(map(cell, row, kinds, lowest))}</tr>" for row in table.rows())

@@ -90,7 +90,7 @@ def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame,
     steps, vehicle_ids = steps_of(points)
     kept = [name for name in points.columns if name.startswith(KEPT)]
     labels = vehicle_ids.to_frame()
-    if names := [*kept, *["trip_ref", "journey_start"] * bool(known.timetable)]:
+    if names := [*kept, "trip_ref", "journey_start"] if known.timetable else kept:
         labels = labels.hstack(at_step_start(points, names).filter(points["step_m"].is_not_null()))
     labels = labels.with_columns(drive=np.cumsum(~steps.continues))
     if kept and len(labels):

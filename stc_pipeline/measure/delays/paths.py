@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.clock import US
-from stc_pipeline.core.compiled import Array, inlined, leaf
+from stc_pipeline.core.compiled import Array, inlined, non_allocating_kernel
 from stc_pipeline.matching.passes import Routes, Steps
 from stc_pipeline.measure.delays.bins import Bins
 from stc_pipeline.measure.trackers import ends_by_clock
@@ -72,7 +72,7 @@ def _span(bins: Bins, routes: Routes, leg: int) -> tuple[float, float, int, int]
     return start, end, first, max(min(int(end - 1e-4), bins.last[segment]), first)
 
 
-@leaf
+@non_allocating_kernel
 def _count_rows(bins: Bins, routes: Routes, count: Array) -> None:
     for step in range(len(count)):
         count[step] = 2 * N_NEAR
@@ -81,7 +81,7 @@ def _count_rows(bins: Bins, routes: Routes, count: Array) -> None:
             count[step] += last - first + 1
 
 
-@leaf
+@non_allocating_kernel
 def _fill_routes(bins: Bins, routes: Routes, first_row: Array, paths: Paths) -> None:
     for step in range(len(first_row)):
         row = first_row[step] + 2 * N_NEAR
@@ -93,7 +93,7 @@ def _fill_routes(bins: Bins, routes: Routes, first_row: Array, paths: Paths) -> 
                 row += 1
 
 
-@leaf
+@non_allocating_kernel
 def _fill_fixes(bins: Bins, routes: Routes, trips: Array, noise_m: float, first_row: Array, paths: Paths) -> None:
     """`trips` has the first and last leg of each step's trip."""
     for step in range(len(first_row)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, inlined, leaf
+from stc_pipeline.core.compiled import Array, inlined, non_allocating_kernel
 from stc_pipeline.measure.delays.bins import BUS_STOP, N_ZONES, Bins
 from stc_pipeline.measure.delays.sharing import BIN_PRIOR_S, CRUISE_M, CRUISE_S, METRES, PACE, PRIOR_METRES, WAIT
 from stc_pipeline.network.links import N_ENDINGS
@@ -43,7 +43,7 @@ def _kind(bins: Bins, at: int) -> int:
     return int(bins.road_type[at] * N_KINDS_OF_ZONE + bins.zone[at])
 
 
-@leaf
+@non_allocating_kernel
 def _add_by_kind(bins: Bins, state: Array, sums: Array) -> None:
     for at in range(len(state)):
         kind, metres = _kind(bins, at), max(state[at, METRES], 0.0)
@@ -54,7 +54,7 @@ def _add_by_kind(bins: Bins, state: Array, sums: Array) -> None:
         sums[3, kind] += influence * max(state[at, CRUISE_M], 0.0) * bins.free_pace[at] / FIRST_SHARE_OF_LIMIT
 
 
-@leaf
+@non_allocating_kernel
 def _set_by_link(bins: Bins, state: Array, delay: Array, factor: Array) -> None:
     """A link departs from its bins' kinds, and a bin's pace from its link's, counting half of the bins beside it."""
     first = end = 0

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from stc_pipeline.core.compiled import Array, inlined, leaf
+from stc_pipeline.core.compiled import Array, inlined, non_allocating_kernel
 from stc_pipeline.measure.delays.paths import END, N_NEAR, NEAR_CHANCES, START, Paths
 from stc_pipeline.measure.delays.stops import expected_waits
 
@@ -134,7 +134,7 @@ def _share(paths: Paths, step: int, state: Array, sweep: Sweep) -> None:
             sweep.seconds[paths.passes[row]] += paths.wait_s[row] + spent
 
 
-@leaf
+@non_allocating_kernel
 def share_steps(paths: Paths, first: int, end: int, state: Array, sweep: Sweep) -> None:
     """Steps `first` to `end`. Each is taken out of the counts while it is shared, so that it cannot confirm itself."""
     window = sweep.window

@@ -215,7 +215,9 @@ def _pieces(runs: list[tuple[Way, list[int]]], junctions: Junctions) -> Iterator
             n_pieces[way.id] += 1
             parts = _cut(piece, junctions.lettered)
             for at, part in enumerate(parts):
-                name = f"{way.id}-{n_pieces[way.id]}" + ("z" * (at // 25) + chr(ord("a") + at % 25)) * (len(parts) > 1)
+                name = f"{way.id}-{n_pieces[way.id]}"
+                if len(parts) > 1:
+                    name += "z" * (at // 25) + chr(ord("a") + at % 25)
                 ends = {"from_node": str(part[0]), "to_node": str(part[-1])}
                 row: Row = {"id": name, "osm_way_id": way.id, "osm_node_ids": part, **ends, **way.attributes}
                 yield row
@@ -258,9 +260,9 @@ def _close_barriers(rows: list[Row], blocked: set[int]) -> int:
     count = 0
     for node, touching in _ends(rows, blocked).items():
         sides = sorted({(row["id"].removesuffix(":bus"), side) for row, side in touching})
-        count += len(sides) == 2
-        for row, side in touching * (len(sides) == 2):
-            row["from_node" if side == "start" else "to_node"] = (
-                f"{node}{'ab'[sides.index((row['id'].removesuffix(':bus'), side))]}"
-            )
+        if len(sides) == 2:
+            count += 1
+            for row, side in touching:
+                letter = "ab"[sides.index((row["id"].removesuffix(":bus"), side))]
+                row["from_node" if side == "start" else "to_node"] = f"{node}{letter}"
     return count

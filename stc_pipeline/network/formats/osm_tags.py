@@ -92,7 +92,9 @@ def turn_rule(relation_tags: Tags, keep_restricted: bool) -> str | None:
     modes = (*(("bus", "psv") if keep_restricted else ()), "motorcar", "motor_vehicle")
     keys = (*(f"restriction:{mode}" for mode in modes), "restriction")
     # An older way to say the same has the mode in the relation's type.
-    rule = next((relation_tags[key] for key in keys if key in relation_tags), "") * (relation_tags["type"] in keys)
+    if relation_tags["type"] not in keys:
+        return None
+    rule = next((relation_tags[key] for key in keys if key in relation_tags), "")
     exempt = {"motorcar", "motor_vehicle", *(("bus", "psv", "taxi") if keep_restricted else ())}
     is_part_time = bool({"hour_on", "day_on", "time"} & relation_tags.keys()) or rule.endswith("_on_red")
     if is_part_time or exempt & {word.strip() for word in relation_tags.get("except", "").split(";")}:

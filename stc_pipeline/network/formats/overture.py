@@ -179,7 +179,8 @@ def _bans(row: Row) -> list[tuple[str | None, str, str, str]]:
             str(rule["final_heading"]),
         )
         for rule in rules
-        for turn in rule["sequence"][: len(rule["sequence"]) == 1]
+        if len(rule["sequence"]) == 1
+        for turn in rule["sequence"]
     ]
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, inlined, int64, leaf
+from stc_pipeline.core.compiled import Array, inlined, int64, non_allocating_kernel
 from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.routing.heap import pop, push
 from stc_pipeline.network.routing.turns import with_turns
@@ -108,7 +108,7 @@ def build_labels(graph: Graph, banned_turns: Array | None = None) -> Labels:
     return Labels(start, entries, np.column_stack([graph.tail, graph.head, joined]).astype(np.int32))
 
 
-@leaf
+@non_allocating_kernel
 def _nearest_first(draft: _Draft, pool: Array, order: Array, entries: Array) -> None:
     """Copy each label out of the pool. Later hubs tend to be nearer, so an insertion sort from the end does little."""
     count = 0
@@ -180,7 +180,7 @@ def _explore(sides: _Sides, draft: _Draft, pool: Array, search: _Search, root: i
     return n_kept
 
 
-@leaf
+@non_allocating_kernel
 def _sample_routes(
     sides: _Sides, draft: _Draft, pool: Array, search: _Search, roots: Array, budget: int, score: Array, below: Array
 ) -> None:
@@ -200,7 +200,7 @@ def _sample_routes(
             break
 
 
-@leaf
+@non_allocating_kernel
 def _add_hubs(
     sides: _Sides, draft: _Draft, pool: Array, search: _Search, hubs: Array, first_rank: int, first_turn: int
 ) -> int:

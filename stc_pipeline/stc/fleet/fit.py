@@ -7,7 +7,7 @@ fold's. So one run of the ordinary ladder does all five trials.
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -74,41 +74,99 @@ def fit(
     """`days` are the earlier ones, as for `add_days`. `revealed` is the day's evidence as it became known."""
     if len(np.unique(evidence.fold)) < 2:
         return dict.fromkeys([None, *lead_times(interval_s)], DEFAULTS)
-    sample = sample_of(places, np.bincount(evidence.segment, minlength=len(places)))
-    number = np.full(len(places), -1, np.int32)
-    number[sample] = np.arange(n := len(sample))
-    places, folds = copies(places, sample, 1), copies(places, sample, c.N_FOLDS)
-    history = add_days(places, ((_within(day, number), is_alike) for day, is_alike in days))
-    evidence, revealed = _within(evidence, number), _within(revealed, number)
+    trials = _set_up_trials(places, days, evidence, revealed, starts_s, interval_s)
+    all_day = _fit_all_day(trials)
+    usual = all_day | _fit_time_of_day(trials, all_day)
+    hindsight = usual | _fit_today(trials, usual)
+    return {None: hindsight} | _fit_forecasts(trials, hindsight)
 
+
+class _Trials(NamedTuple):
+    """The five trials side by side. Each has a copy of the sampled roads, and its own numbers for their segments."""
+
+    roads: Places
+    held_out: Evidence
+    """The free driving of each copy's own fold, which is to be predicted."""
+    others: Evidence
+    """That of the other folds."""
+    revealed: Evidence
+    """All the driving of the other folds, as it became known."""
+    earlier: History
+    with_others: History
+    """The earlier days, and the other folds' driving of today."""
+    misplaced: Array
+    starts_s: Array
+    interval_s: int
+
+
+def _set_up_trials(
+    places: Places,
+    days: Iterable[tuple[DaySums, bool]],
+    evidence: Evidence,
+    revealed: Evidence,
+    starts_s: Array,
+    interval_s: int,
+) -> _Trials:
+    segments = sample_of(places, np.bincount(evidence.segment, minlength=len(places)))
+    number = np.full(len(places), -1, np.int32)
+    number[segments] = np.arange(n := len(segments))
+    sample, roads = copies(places, segments, 1), copies(places, segments, c.N_FOLDS)
+    history = add_days(sample, ((_within(day, number), is_alike) for day, is_alike in days))
+    free, misplaced = _free_driving(sample, history, _within(evidence, number), starts_s, interval_s)
+    held_out, others = free._replace(segment=free.fold.astype(np.int32) * n + free.segment), _in_other_copies(free, n)
+    earlier = History(*(np.concatenate([values] * c.N_FOLDS) for values in history))
+    slot = starts_s[others.interval] // c.SLOT_S
+    today = DaySums(others.segment, slot, others.time_s, others.distance_m, 0 * others.time_s)
+    with_others = add_days(roads, [(today, True)], earlier)
+    in_time = _in_other_copies(_within(revealed.only(revealed.interval < len(starts_s)), number), n)
+    return _Trials(roads, held_out, others, in_time, earlier, with_others, misplaced, starts_s, interval_s)
+
+
+def _free_driving(
+    places: Places, history: History, evidence: Evidence, starts_s: Array, interval_s: int
+) -> tuple[Evidence, Array]:
+    """The evidence without what was driven in jams, and `_misplaced` for each of its rows."""
     with_today = add_days(places, [(day_sums(places, evidence, starts_s, interval_s), True)], history)
     found, rows = new_day(places, learn_usual(places, with_today, DEFAULTS), starts_s, interval_s, True).sort(evidence)
-    free, misplaced = evidence._replace(time_s=found.free_s, distance_m=found.free_m), _misplaced(places, rows)
-    held_out, others = free._replace(segment=free.fold.astype(np.int32) * n + free.segment), _in_other_copies(free, n)
-    slot, before = starts_s // c.SLOT_S, History(*(np.concatenate([values] * c.N_FOLDS) for values in history))
-    theirs = DaySums(others.segment, slot[others.interval], others.time_s, others.distance_m, 0 * others.time_s)
-    known = add_days(folds, [(theirs, True)], before)
+    return evidence._replace(time_s=found.free_s, distance_m=found.free_m), _misplaced(places, rows)
 
-    def rows_of(some: Evidence, at: Array, pace: Array) -> Rows:
-        return Rows(some.segment, at, some.time_s, some.distance_m * pace)
 
-    asked = rows_of(held_out, 0 * held_out.interval, folds.free_pace[held_out.segment])
-    whole = _fit_window(Window(folds, DAY_S), ALWAYS, all_day_rows(folds, known.time_s, known.distance_m), asked)[0]
-    pace = usual_pace(folds, known.time_s, known.distance_m, whole)
-    asked = rows_of(held_out, slot[held_out.interval], pace[held_out.segment])
-    whole |= _fit_window(Window(folds, c.SLOT_S), CLOCK, clock_rows(known, pace), asked)[0]
-    day = new_day(folds, learn_usual(folds, known, whole), starts_s, interval_s, True)
-    given, asked = (rows_of(some, some.interval, day.pace_of(some)) for some in (others, held_out))
-    whole |= _fit_window(day.window, TODAY, given, asked, misplaced)[0]
+def _fit_all_day(trials: _Trials) -> dict[str, Strength]:
+    roads, history, held_out = trials.roads, trials.with_others, trials.held_out
+    asked = _rows(held_out, 0 * held_out.interval, roads.free_pace[held_out.segment])
+    return _fit_window(Window(roads, DAY_S), ALWAYS, all_day_rows(roads, history.time_s, history.distance_m), asked)[0]
 
-    leads = lead_times(interval_s)
-    if not history.time_s.any():  # today's layers would be fitted to stand in for the missing history
-        return {None: whole} | dict.fromkeys(leads, DEFAULTS)
-    day = new_day(folds, learn_usual(folds, before, whole), starts_s, interval_s, False)
-    given = day.sort(_in_other_copies(revealed.only(revealed.interval < len(starts_s)), n))[1]
-    asked = rows_of(held_out, held_out.interval, day.pace_of(held_out))
-    ahead = _fit_window(day.window, TODAY, given, asked, misplaced, [lead_s // interval_s for lead_s in leads])
-    return {None: whole} | {lead_s: whole | strengths for lead_s, strengths in zip(leads, ahead, strict=True)}
+
+def _fit_time_of_day(trials: _Trials, above: Strengths) -> dict[str, Strength]:
+    roads, history, held_out = trials.roads, trials.with_others, trials.held_out
+    pace = usual_pace(roads, history.time_s, history.distance_m, above)
+    asked = _rows(held_out, trials.starts_s[held_out.interval] // c.SLOT_S, pace[held_out.segment])
+    return _fit_window(Window(roads, c.SLOT_S), CLOCK, clock_rows(history, pace), asked)[0]
+
+
+def _fit_today(trials: _Trials, above: Strengths) -> dict[str, Strength]:
+    """Today's layers with the whole day in view."""
+    usual = learn_usual(trials.roads, trials.with_others, above)
+    day = new_day(trials.roads, usual, trials.starts_s, trials.interval_s, looks_ahead=True)
+    given, asked = (_rows(some, some.interval, day.pace_of(some)) for some in (trials.others, trials.held_out))
+    return _fit_window(day.window, TODAY, given, asked, trials.misplaced)[0]
+
+
+def _fit_forecasts(trials: _Trials, hindsight: dict[str, Strength]) -> dict[int | None, Strengths]:
+    """Today's layers once more for each lead time, from only what was known that long before."""
+    leads_s, held_out = lead_times(trials.interval_s), trials.held_out
+    if not trials.earlier.time_s.any():  # today's layers would be fitted to stand in for the missing history
+        return dict.fromkeys(leads_s, DEFAULTS)
+    usual = learn_usual(trials.roads, trials.earlier, hindsight)
+    day = new_day(trials.roads, usual, trials.starts_s, trials.interval_s, looks_ahead=False)
+    given, asked = day.sort(trials.revealed)[1], _rows(held_out, held_out.interval, day.pace_of(held_out))
+    leads = [lead_s // trials.interval_s for lead_s in leads_s]
+    by_lead = _fit_window(day.window, TODAY, given, asked, trials.misplaced, leads)
+    return {lead_s: hindsight | strengths for lead_s, strengths in zip(leads_s, by_lead, strict=True)}
+
+
+def _rows(evidence: Evidence, at: Array, pace: Array) -> Rows:
+    return Rows(evidence.segment, at, evidence.time_s, evidence.distance_m * pace)
 
 
 def _in_other_copies(evidence: Evidence, n_segments: int) -> Evidence:
@@ -173,12 +231,12 @@ def _choose(
     )
 
     @cache
-    def heard(memory_s: float) -> tuple[Array, Array]:
+    def faded_sums(memory_s: float) -> tuple[Array, Array]:
         return faded(sums, window.fading(memory_s), window.group(layer)[asked.segment], asked.at)
 
     def factors(strength: Strength) -> Array:
         weight = strength.weight * window.fading(strength.memory_s).decay ** lead
-        return factor(*heard(strength.memory_s), strength.prior_s, weight)
+        return factor(*faded_sums(strength.memory_s), strength.prior_s, weight)
 
     @cache
     def saved(strength: Strength) -> float:
@@ -187,7 +245,8 @@ def _choose(
 
     def merit(strength: Strength) -> float:
         doublings = [math.log2(new / old) for new, old in zip(strength[:3], default[:3], strict=True) if new != old]
-        return saved(strength) / lump_s - min(c.DOUBT * sum(value**2 for value in doublings), c.MOST_DOUBT)
+        penalty = c.PRIOR_PENALTY * sum(value**2 for value in doublings)
+        return saved(strength) / lump_s - min(penalty, c.MOST_PRIOR_PENALTY)
 
     best = default if default.memory_s in memories else default._replace(memory_s=memories[0])
     while (better := max(_steps_from(best, choices), key=merit)) != best:

@@ -60,8 +60,8 @@ def layer_sums(window: Window, layer: Layer, rows: Rows) -> Sums:
 
 def with_layer(window: Window, layer: Layer, sums: Sums, strength: Strength, rows: Rows) -> Rows:
     """The rows, with the seconds that are expected once this layer is applied."""
-    heard = faded(sums, window.fading(strength.memory_s), window.group(layer)[rows.segment], rows.at)
-    return rows._replace(expected_s=rows.expected_s * factor(*heard, strength.prior_s, strength.weight))
+    nearby = faded(sums, window.fading(strength.memory_s), window.group(layer)[rows.segment], rows.at)
+    return rows._replace(expected_s=rows.expected_s * factor(*nearby, strength.prior_s, strength.weight))
 
 
 def climb(window: Window, layers: Iterable[Layer], strengths: Strengths, rows: Rows) -> dict[Layer, Sums]:

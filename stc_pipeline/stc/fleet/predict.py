@@ -195,9 +195,9 @@ def _sources(summary: EvidenceSummary, stretch: Array, known: Array, wanted: Arr
     stretches, row = np.unique(stretch, return_inverse=True)
     fading, n = summary.day.window.fading(c.JAM_S), int(known.max()) + 1
     recent = sum(faded_grid(sums, fading, stretches, n)[1] for sums in (summary.own, summary.nearby))
-    is_heard = columns(np.asarray(recent), known) * fading.decay ** (wanted - known) > c.NOTICEABLE_PASSES
+    has_evidence = columns(np.asarray(recent), known) * fading.decay ** (wanted - known) > c.NOTICEABLE_PASSES
     otherwise = np.where(summary.day.usual.passes[stretches] > 0, HISTORY, DEFAULT).astype(np.uint8)
-    return np.asarray(np.where(is_heard, np.uint8(CORRELATED), otherwise[:, None])[row])
+    return np.asarray(np.where(has_evidence, np.uint8(CORRELATED), otherwise[:, None])[row])
 
 
 def typical(summary: EvidenceSummary) -> EvidenceSummary:

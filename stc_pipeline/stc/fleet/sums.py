@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, inlined, kernel, leaf
+from stc_pipeline.core.compiled import Array, inlined, kernel, non_allocating_kernel
 from stc_pipeline.stc.fleet.places import Neighbours
 
 
@@ -84,12 +84,12 @@ def pass_on(sums: Sums, neighbours: Neighbours) -> Sums:
     # Once to count the entries, and once to fill them.
     start, totals = np.zeros_like(sums.start), np.zeros((3, n_steps))
     for _ in range(2):
-        heard = Sums(start, np.empty(start[-1], np.int32), *np.empty((2, start[-1]), np.float32))
-        _pass_on(sums, links, first, totals, heard)
-    return heard
+        passed_on = Sums(start, np.empty(start[-1], np.int32), *np.empty((2, start[-1]), np.float32))
+        _pass_on(sums, links, first, totals, passed_on)
+    return passed_on
 
 
-@leaf
+@non_allocating_kernel
 def _pass_on(sums: Sums, links: Neighbours, first: Array, totals: Array, out: Sums) -> None:
     """`totals` has the two sums by time step, and a third row that marks the steps which have any."""
     count = 0
@@ -168,7 +168,7 @@ def faded_grid(sums: Sums, fading: Fading, groups: Array, n_steps: int) -> tuple
     return found, expected
 
 
-@leaf
+@non_allocating_kernel
 def _fill_grid(sums: Sums, decay: float, looks_ahead: bool, groups: Array, found: Array, expected: Array) -> None:
     for row in range(len(groups)):
         first, end = sums.start[groups[row]], sums.start[groups[row] + 1]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 
 N_FOLDS = 5
 # No speed is taken to be more than this many times free flow. It is generous, since many networks guess their limits.
@@ -91,7 +91,7 @@ def add_rows(day: DayEvidence, column: Array, scale: float, sums: Array) -> None
         _add_rows(day.segment, column, weight, speed, scale, out)
 
 
-@leaf
+@non_allocating_kernel
 def _add_rows(segment: Array, column: Array, weight: Array, speed: Array, scale: float, sums: Array) -> None:
     for row in range(len(segment)):
         if weight[row] > 0 and column[row] < sums.shape[2]:

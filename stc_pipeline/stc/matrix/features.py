@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, inlined, kernel, leaf
+from stc_pipeline.core.compiled import Array, inlined, kernel, non_allocating_kernel
 from stc_pipeline.stc.matrix.departures import Departures
 from stc_pipeline.stc.matrix.neighbours import Links, Neighbours
 from stc_pipeline.stc.matrix.profile import PRIOR_WEIGHT, UNSEEN_SHARE
@@ -173,7 +173,7 @@ def _add_scaled(total: Array, series: Array, weight: np.float32) -> None:
         total[at] += weight * series[at]
 
 
-@leaf
+@non_allocating_kernel
 def _smooth(
     sums: Array, centre: Array, decay: float, direction: int, vote: float, mean: Array, sureness: Array, votes: Array
 ) -> None:

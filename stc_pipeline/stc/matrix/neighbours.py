@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 
 MOST_NEIGHBOURS = 6
 
@@ -31,7 +31,7 @@ def strongest(
     return best
 
 
-@leaf
+@non_allocating_kernel
 def _keep_strongest(segment: Array, other: Array, lag: Array, weight: Array, best: Neighbours) -> None:
     for link in range(len(segment)):
         row, at = segment[link], best.weight.shape[1] - 1

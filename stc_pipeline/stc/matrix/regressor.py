@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 
 BATCH = 256
 RATE = 4e-3
@@ -91,7 +91,7 @@ def _forward(layers: list[tuple[Array, Array]], values: Array) -> list[Array]:
     return stages
 
 
-@leaf
+@non_allocating_kernel
 def _activate(stage: Array, biases: Array, least: np.float32) -> None:
     for row in range(len(stage)):
         bias = biases[row, 0]
@@ -148,7 +148,7 @@ def train(start: Regressor, samples: Samples, steps: int) -> Regressor:
     return model
 
 
-@leaf
+@non_allocating_kernel
 def _adam(parameters: Array, slope: Array, mean: Array, square: Array, rate: np.float32, warmed: np.float32) -> None:
     # Keeps the moments of an unused weight out of the subnormal numbers.
     floor = np.float32(1e-20)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 
 # A window whose speeds vary by less than this many km/h is flat: what is left is rounding.
 FLAT_KMH = 1e-4
@@ -13,7 +13,7 @@ BISECTIONS = 40
 TIE = 1e-12
 
 
-@leaf
+@non_allocating_kernel
 def moments(x: Array, y: Array) -> tuple[int, float, float, float, float, float]:
     """(n, means of x and y, centred sums xx, yy, xy) over the places where neither is NaN."""
     n, mean_x, mean_y = 0, 0.0, 0.0
@@ -29,12 +29,12 @@ def moments(x: Array, y: Array) -> tuple[int, float, float, float, float, float]
     return n, mean_x, mean_y, xx, yy, xy
 
 
-@leaf
+@non_allocating_kernel
 def is_flat(centred_squares: float, n: int) -> bool:
     return centred_squares <= n * FLAT_KMH**2
 
 
-@leaf
+@non_allocating_kernel
 def correlate(x: Array, y: Array) -> tuple[float, int]:
     """Pearson's correlation (NaN if either is flat) and the number of values behind it."""
     n, _, _, xx, yy, xy = moments(x, y)
@@ -43,7 +43,7 @@ def correlate(x: Array, y: Array) -> tuple[float, int]:
     return min(max(xy / math.sqrt(xx * yy), -1.0), 1.0), n
 
 
-@leaf
+@non_allocating_kernel
 def solve_vacancy(speeds: Array, segment: int, now: int, upstream: Array, lags: Array, w: int, top: float) -> float:
     """The speed in [0, top] that keeps the correlations with the upstream segments closest to what they were.
 
@@ -76,7 +76,7 @@ def solve_vacancy(speeds: Array, segment: int, now: int, upstream: Array, lags: 
     return min(max(mean + unit * 2 * half / (1 - half**2), 0.0), top)
 
 
-@leaf
+@non_allocating_kernel
 def _objective(sums: tuple[float, float, float, float, float], half: float) -> tuple[float, float]:
     """f (less a constant) and half its slope in a, at `half` = tan(a / 2), which spares the trigonometry."""
     pp, qq, pq, pc, qc = sums
@@ -85,7 +85,7 @@ def _objective(sums: tuple[float, float, float, float, float], half: float) -> t
     return value, (qq - pp) * sin * cos + pq * (cos**2 - sin**2) + pc * sin - qc * cos
 
 
-@leaf
+@non_allocating_kernel
 def _lowest(sums: tuple[float, float, float, float, float], low: float, high: float) -> float:
     """The global minimum: an end, or a place where the slope turns upwards. Ties go to the smaller departure."""
     best, (lowest, slope) = low, _objective(sums, low)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from stc_pipeline.core.compiled import Array, available_cores, kernel, leaf
+from stc_pipeline.core.compiled import Array, available_cores, kernel, non_allocating_kernel
 from stc_pipeline.stc.published.correlation import is_flat, moments, solve_vacancy
 from stc_pipeline.stc.result import CORRELATED, DEFAULT, HISTORY, MEASURED, Completion
 
@@ -104,7 +104,7 @@ def _regions(problem: Problem) -> list[Array]:
     return [np.sort(members) for members in np.array_split(order, -(-n // REGION_SEGMENTS))]
 
 
-@leaf
+@non_allocating_kernel
 def _known_neighbours(sweep: _Sweep, lags: Array, now: int, segment: int, upstream: Array, their_lags: Array) -> int:
     """Collect the upstream segments that have a speed now. Another region's count only if measured."""
     count = 0
@@ -174,7 +174,7 @@ def forecast_published(problem: Problem, completed: Array, threads: int = 0) -> 
     return forecast
 
 
-@leaf
+@non_allocating_kernel
 def _predict(speeds: Array, start: Array, upstream: Array, lags: Array, now: int, w: int, out: Array) -> None:
     """Regress on each upstream segment with a lag above 0, weighted by c_now squared; without one, persist."""
     for segment in range(len(speeds)):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.clock import DayGrid
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict
 from stc_pipeline.store.grids import grid_rows
 from stc_pipeline.tables.support.checks import record_of
@@ -46,7 +46,7 @@ def _survey(file: Path, version: int, network: Network, grid: DayGrid) -> Survey
     return Survey(int(np.count_nonzero(seen)), *(map(float, (low, middle, high)) if counts.any() else [np.nan] * 3))
 
 
-@leaf
+@non_allocating_kernel
 def _tally(
     segment: Array, since_us: Array, speeds: Array, interval_us: int, seen: Array, counts: Array
 ) -> tuple[float, float]:

@@ -138,6 +138,7 @@ def _compare(
         if source.name not in kept or kept[source.name].stamp != f"{recipe} {source.stamp}" or lacks_digest:
             with suppress(FileNotFoundError):  # removed since it was listed
                 # An object appears whole, so there is nothing to wait for.
-                changed += [source] * (source.path is None or parse(source.path))
+                if source.path is None or parse(source.path):
+                    changed.append(source)
     is_current = manifest.is_complete and not changed and len(kept) == len(manifest.entries)
     return manifest._replace(entries=kept), changed, is_current

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stc_pipeline.core.compiled import Array, leaf
+from stc_pipeline.core.compiled import Array, non_allocating_kernel
 from stc_pipeline.traces.cleaning.track import METRES_PER_DEGREE
 
 NOISE_M = 100.0  # two fixes may lie this far apart whatever the time between them
@@ -27,7 +27,7 @@ def plausible_fixes(vehicle: Array, time_us: Array, lon: Array, lat: Array, max_
     return keep
 
 
-@leaf
+@non_allocating_kernel
 def _mark_chains(
     vehicle: Array,
     time_us: Array,

@@ -35,8 +35,8 @@ def _are_apart(rows: Rows, owner: np.ndarray, is_shared: np.ndarray) -> np.ndarr
         return result
     medians = []
     for is_across in (True, False):
-        keys = [rows["time_us"][chosen], *[owner[chosen]] * (not is_across), rows["vehicle"][chosen]]
-        order = chosen[np.lexsort(keys)]
+        keys = [rows["time_us"], rows["vehicle"]] if is_across else [rows["time_us"], owner, rows["vehicle"]]
+        order = chosen[np.lexsort([key[chosen] for key in keys])]
         track = track_of(rows, order)
         metres, seconds = track.steps
         is_counted = ((np.diff(owner[order], prepend=0) != 0) == is_across) & (seconds >= (not is_across))

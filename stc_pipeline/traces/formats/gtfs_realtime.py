@@ -129,7 +129,9 @@ def _completed(header_time: object, rows: list[Row], source: str) -> list[Row]:
     # An entity's id may change with every message, so the trip identifies a vehicle better. Ids that are only row
     # numbers identify nothing.
     is_numbered = {str(row["entity_id"]) for row in rows} <= set(map(str, range(2 * len(rows) + 1)))
-    keys = ("vehicle_id", "label", "license_plate", "journey", *["entity_id"] * (not is_numbered))
+    keys = ["vehicle_id", "label", "license_plate", "journey"]
+    if not is_numbered:
+        keys.append("entity_id")
     for row in rows:
         row["journey"] = row.get("trip_id") and " ".join(
             str(row[key]) for key in ("trip_id", "start_time") if row.get(key)

@@ -33,7 +33,8 @@ def find_path(documents: Iterable[object], settings: TraceSettings) -> Path:
             continue
         for item in sample:
             for keys in _lists(item):
-                queue += [(*path, keys)] * ((*path, keys) not in items)
+                if (*path, keys) not in items:
+                    queue.append((*path, keys))
                 items[(*path, keys)] += (child for child in _children(item, keys) if isinstance(child, dict))
     best = max(scores, key=scores.__getitem__)
     # A poll that met no vehicle has an empty list where its records would be.
@@ -111,4 +112,4 @@ def _children(item: Any, keys: tuple[str, ...]) -> list[Any]:
             return [{"id": name} | (one if isinstance(one, dict) else {"items": one}) for name, one in item.items()]
         item = item.get(key)
     # JSON that was converted from XML has no list around a single item.
-    return item if isinstance(item, list) else [item] * isinstance(item, dict)
+    return item if isinstance(item, list) else [item] if isinstance(item, dict) else []

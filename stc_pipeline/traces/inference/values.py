@@ -82,7 +82,7 @@ def doubts(column: pl.Series, role: str) -> Column:
         return np.where(words.is_in(["true", "t", "yes", "y", "1"]), CERTAIN, 0).astype(np.uint8)[position]
     if role == "status":  # its V may also be a vacant taxi, which the positions will show
         is_of_fix = words.is_in(["", "a", "v"]).all()
-        is_void = words.is_in(["void", "invalid", "nofix", "nogps", *["v"] * is_of_fix])
+        is_void = words.is_in(["void", "invalid", "nofix", "nogps"]) | ((words == "v") & is_of_fix)
         return np.where(is_void, SUSPECT, 0).astype(np.uint8)[position]
     # In NMEA's modes of a fix, 1 is none, and 2 and 3 are dimensions.
     is_mode = "3" in words and words.is_in(["", "0", "1", "2", "3"]).all()
