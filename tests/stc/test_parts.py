@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stc_pipeline.compat.matrix import both_ways, link_weights
 from stc_pipeline.stc.matrix import features, regressor
 from stc_pipeline.stc.matrix.evidence import RoadHierarchy
-from stc_pipeline.stc.matrix.neighbours import both_ways, link_weights, strongest
+from stc_pipeline.stc.matrix.neighbours import strongest
 from stc_pipeline.stc.matrix.profile import History, build_profile
 from stc_pipeline.stc.matrix.regressor import Regressor, Samples, gradient, predict, train, untrained
 from stc_pipeline.stc.matrix.week import day_weight
@@ -31,7 +32,7 @@ def test_a_smoother_is_a_fading_mean(seed, smoother):
 
 @pytest.mark.parametrize(("horizon", "downstream_at"), [(0, 3), (1, 4)])
 def test_an_upstream_speed_arrives_after_its_lag_and_a_queue_at_once(horizon, downstream_at):
-    own = np.zeros((1, 2, 2, 8), np.float32)
+    own = np.zeros((2, 2, 8), np.float32)
     own[..., 3] = 1
     from_upstream, from_downstream = both_ways(*np.array([[0], [1], [2]]), np.array([0.5]), 2)
     pooled = [features._pooled(own, side, np.arange(2), horizon)[0] for side in (from_upstream, from_downstream)]
@@ -58,7 +59,7 @@ def test_nearness_shared_traffic_and_correlation_each_strengthen_a_link():
 def test_an_unvisited_segment_is_like_its_quiet_neighbours_not_like_the_one_jam():
     layout = RoadHierarchy(np.full(7, 50.0), np.full(7, 100.0), np.array([0] * 6 + [1]), np.zeros(7, int))
     weight, share = np.array([[0, 2, 2, 2, 2, 200, 5], [0, 0.8, 0.8, 0.8, 0.8, 0.1, 0.4]])[:, :, None] * np.ones(24)
-    usual = build_profile(History(np.array([[weight, weight * share]], np.float32), 1), layout).usual[0]
+    usual = build_profile(History(np.array([weight, weight * share], np.float32), 1), layout).usual
     np.testing.assert_allclose(usual[1:], share[1:], atol=0.03)
     assert np.all((usual[0] > 0.6) & (usual[0] < 0.8))
 

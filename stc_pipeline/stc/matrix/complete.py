@@ -1,4 +1,4 @@
-"""`stc_plus` on a plain matrix of speeds, such as loop detectors give."""
+"""Complete a plain matrix of speeds, such as loop detectors give, a day at a time."""
 
 from functools import partial
 
@@ -80,10 +80,8 @@ def _problem(
 def _as_day(shares: Array, number: int, on_weekend: bool) -> DayEvidence:
     is_vacant = np.isnan(shares)
     interval, segment = (axis.astype(np.int32) for axis in np.nonzero(~is_vacant))
-    ones = np.ones((1, len(interval)), np.float32)
-    evidence = (ones, shares[interval, segment][None], ones[0] * np.inf, _folds(is_vacant, interval, segment, number))
-    slots, never = np.arange(len(shares)), np.zeros(len(shares), bool)
-    return DayEvidence(slots, never, on_weekend, False, interval, segment, np.zeros_like(interval), *evidence)
+    weight, folds = np.ones(len(interval), np.float32), _folds(is_vacant, interval, segment, number)
+    return DayEvidence(np.arange(len(shares)), on_weekend, interval, segment, weight, shares[interval, segment], folds)
 
 
 def _folds(is_vacant: Array, interval: Array, segment: Array, number: int) -> Array:

@@ -14,40 +14,28 @@ class Departures:
     hierarchy: RoadHierarchy
     profile: Profile
     slots: Array
-    is_fleet: bool
     looks_ahead: bool
     own: Array
-    """[channel, (weight, weight * departure), segment, interval]"""
+    """[(weight, weight * departure), segment, interval]"""
     level: Array
-    """[channel, segment, interval]: added to the profile, it gives the expected speed."""
+    """[segment, interval]: added to the profile, it gives the expected speed."""
     known: Array
-    """[1, (sureness, sureness * expected speed), segment, interval], of channel 0."""
+    """[(sureness, sureness * expected speed), segment, interval]"""
     tiles: Array
     classes: Array
-    """[(weight, weight * departure), tile or class, interval], of the last channel, which is the densest."""
+    """[(weight, weight * departure), tile or class, interval]"""
 
 
 def find_departures(day: DayEvidence, hierarchy: RoadHierarchy, profile: Profile, looks_ahead: bool) -> Departures:
-    """Without look-ahead, evidence stands in the interval in which it became known."""
-    own = np.zeros((len(day.weight), 2, len(hierarchy), len(day.slots)), np.float32)
-    level = np.empty((len(own), *own.shape[2:]), np.float32)
-    add_rows(day, day.interval if looks_ahead else day.interval + day.delay, 1.0, own)
-    for sums, usual, past, out in zip(own, profile.usual, profile.weight, level, strict=True):
-        _subtract_profile(sums, usual, day.slots)
-        _find_levels(sums, past, hierarchy, looks_ahead, out)
-        for weight, total, shift in zip(*(np.array_split(part, 16) for part in (*sums, out)), strict=True):
-            total -= weight * shift
-    known = np.empty((1, *own.shape[1:]), np.float32)
-    _find_known(own[0, 0], profile.weight[0], profile.usual[0], day.slots, level[0], looks_ahead, known[0])
-    tiles, classes = (group_sums(own[-1], group) for group in (hierarchy.tile, hierarchy.road_class))
-    return Departures(hierarchy, profile, day.slots, day.is_fleet, looks_ahead, own, level, known, tiles, classes)
-
-
-@kernel
-def _subtract_profile(sums: Array, usual: Array, slots: Array) -> None:
-    for segment in range(sums.shape[1]):
-        for interval in range(len(slots)):
-            sums[1, segment, interval] -= sums[0, segment, interval] * usual[segment % len(usual), slots[interval]]
+    own = np.zeros((2, len(hierarchy), len(day.slots)), np.float32)
+    add_rows(day, day.interval, 1.0, own)
+    own[1] -= own[0] * profile.usual[:, day.slots]
+    level = _find_levels(own, profile.weight, hierarchy, looks_ahead)
+    own[1] -= own[0] * level
+    known = np.empty_like(own)
+    _find_known(own[0], profile.weight, profile.usual, day.slots, level, looks_ahead, known)
+    tiles, classes = (group_sums(own, group) for group in (hierarchy.tile, hierarchy.road_class))
+    return Departures(hierarchy, profile, day.slots, looks_ahead, own, level, known, tiles, classes)
 
 
 @kernel
@@ -60,10 +48,10 @@ def _find_known(
         for interval, slot in enumerate(slots):
             seen += np.float32(0) if looks_ahead else weight[segment, interval]
             out[0, segment, interval] = sure = seen / (seen + np.float32(PRIOR_WEIGHT))
-            out[1, segment, interval] = sure * (usual[segment % len(usual), slot] + level[segment, interval])
+            out[1, segment, interval] = sure * (usual[segment, slot] + level[segment, interval])
 
 
-def _find_levels(sums: Array, past: Array, hierarchy: RoadHierarchy, looks_ahead: bool, out: Array) -> None:
+def _find_levels(sums: Array, past: Array, hierarchy: RoadHierarchy, looks_ahead: bool) -> Array:
     """What the day itself adds to the profile, down the same hierarchy. On a first day it is all there is."""
     pasts = [
         past,
@@ -72,16 +60,15 @@ def _find_levels(sums: Array, past: Array, hierarchy: RoadHierarchy, looks_ahead
     for parent in hierarchy.parents[1:]:
         pasts.append(np.bincount(parent, pasts[-1]).astype(np.float32))
     levels = up_the_hierarchy(sums, hierarchy, looks_ahead)
-    above: Array = np.zeros((1, sums.shape[2]), np.float32)
+    level: Array = np.zeros((1, sums.shape[2]), np.float32)
     for here, weight, parent in zip(levels[::-1], pasts[::-1], hierarchy.parents_downwards, strict=True):
-        level = out if here is sums else np.empty(here.shape[1:], np.float32)
-        _shrunk_level(here, weight, above, parent, looks_ahead, level)
-        above = level
+        level = _shrunk_level(here, weight, level, parent, looks_ahead)
+    return level
 
 
 @kernel
-def _shrunk_level(sums: Array, past: Array, above: Array, parent: Array, looks_ahead: bool, level: Array) -> None:
-    n = sums.shape[2]
+def _shrunk_level(sums: Array, past: Array, above: Array, parent: Array, looks_ahead: bool) -> Array:
+    level, n = np.empty(sums.shape[1:], np.float32), sums.shape[2]
     for row in range(len(parent)):
         weight = total = np.float32(0)
         prior = past[row] + np.float32(PRIOR_WEIGHT)
@@ -90,3 +77,4 @@ def _shrunk_level(sums: Array, past: Array, above: Array, parent: Array, looks_a
             level[row, interval] = (total + prior * above[parent[row], interval]) / (weight + prior)
         if looks_ahead:
             level[row] = level[row, n - 1]
+    return level

@@ -1,4 +1,4 @@
-"""`stc_plus`: a profile, corrected by departures on the segment and its neighbours, with learnt weights.
+"""The estimate is a profile, corrected by departures on the segment and its neighbours, with learnt weights.
 
 The weights are learnt anew for each day by holding evidence out and predicting it from the rest. That is why the
 method needs no truth and no training step, and why it finds out for itself how noisy a measurement is.
@@ -28,9 +28,6 @@ HIGHEST_OVER_USUAL = 1.25
 HIGHEST_KMH = 180.0
 # The weight of nearby evidence from which a speed counts as correlated rather than taken from history.
 NOTICEABLE = 0.1
-# Passes between distant records smooth over what happens on one segment, so their state variance is too small. The
-# band then also allows for a cell being the mean of only this many vehicles.
-VEHICLES_IN_CELL = 4
 
 
 def estimate(problem: DayProblem, links: Links, looks_ahead: bool, horizon: int = 0) -> Completion:
@@ -47,10 +44,10 @@ def estimate(problem: DayProblem, links: Links, looks_ahead: bool, horizon: int 
         def fill(block: Array) -> None:
             found, columns = features(departures, links, block, horizon), slice(block[0], block[-1] + 1)
             outputs = [predict(model, found.values[:, rows].reshape(len(found.values), -1)) for rows, model in parts]
-            change, state, vehicle = (np.concatenate(p).reshape(-1, len(block)) for p in zip(*outputs, strict=True))
+            change, state, _ = (np.concatenate(p).reshape(-1, len(block)) for p in zip(*outputs, strict=True))
             top = HIGHEST_OVER_USUAL * np.maximum(found.usual[day], 1)
             share = np.minimum(np.maximum(found.guess[day] + change, LOWEST_SDS * np.sqrt(state)), top)
-            spread = BAND_SDS * np.sqrt(state + vehicle * today.aims_at_passes[day, None] / VEHICLES_IN_CELL)
+            spread = BAND_SDS * np.sqrt(state)
             free_flow = hierarchy.free_flow[block].astype(np.float32)
             top_kmh = np.minimum(TOP_SHARE * free_flow, np.maximum(free_flow, HIGHEST_KMH))
             for out, values in ((speeds, share), (low, share - spread), (high, share + spread)):

@@ -1,4 +1,4 @@
-"""What `stc_plus` is given: a day's evidence as rows, and the roads it belongs to."""
+"""What the matrix estimator is given: a day's evidence as rows, and the roads it belongs to."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,10 +8,9 @@ import scipy
 
 from stc_pipeline.core.compiled import Array, non_allocating_kernel
 
-N_FOLDS = 5
 # No speed is taken to be more than this many times free flow. It is generous, since many networks guess their limits.
 TOP_SHARE = 3.0
-ROW_COLUMNS = ("interval", "segment", "delay", "weight", "speed", "count", "folds")
+ROW_COLUMNS = ("interval", "segment", "weight", "speed", "folds")
 
 
 @dataclass(frozen=True)
@@ -41,33 +40,22 @@ class RoadHierarchy:
 
 @dataclass(frozen=True)
 class DayEvidence:
-    """Rows of evidence; a cell may have several. Speeds are shares of the segment's free flow.
-
-    `weight` and `speed` are [channel, row]. Channel 0 is what the estimate aims at; any other only informs it.
-    """
+    """A row for each measured cell. Speeds are shares of the segment's free flow."""
 
     slots: Array
     """For each interval, its place in a 24-hour day."""
-    aims_at_passes: Array
-    """For each interval, whether channel 0 is made of passes rather than of speeds measured on the spot."""
     is_weekend: bool
-    is_fleet: bool
-    """Whether the rows are samples of traffic. A detector's are all of it."""
     interval: Array
     segment: Array
-    delay: Array
-    """Intervals until the row became known."""
     weight: Array
     speed: Array
-    count: Array
-    """Vehicles behind channel 0; infinite for a detector, which sees them all."""
     folds: Array
     """Bit f is set if the row is held out in round f of training."""
     lead: int = 0
     """Intervals at the start that replay the end of the day before."""
 
     def rows(self, chosen: Array) -> "DayEvidence":
-        return replace(self, **{name: getattr(self, name).take(chosen, axis=-1) for name in ROW_COLUMNS})
+        return replace(self, **{name: getattr(self, name).take(chosen) for name in ROW_COLUMNS})
 
     def after(self, before: "DayEvidence", lead: int) -> "DayEvidence":
         """This day, led in by the last intervals of the one before."""
@@ -76,25 +64,22 @@ class DayEvidence:
         tail = before.rows(np.flatnonzero(before.interval >= first))
         return DayEvidence(
             np.concatenate([before.slots[first:], self.slots]),
-            np.concatenate([before.aims_at_passes[first:], self.aims_at_passes]),
             self.is_weekend,
-            self.is_fleet,
             np.concatenate([tail.interval - first, self.interval + lead]),
             lead=lead,
-            **{name: np.concatenate([getattr(tail, name), getattr(self, name)], axis=-1) for name in ROW_COLUMNS[1:]},
+            **{name: np.concatenate([getattr(tail, name), getattr(self, name)]) for name in ROW_COLUMNS[1:]},
         )
 
 
 def add_rows(day: DayEvidence, column: Array, scale: float, sums: Array) -> None:
-    """Add to `sums` [channel, (weight, weight * speed), segment, column] each row at its `column`."""
-    for weight, speed, out in zip(day.weight, day.speed, sums, strict=True):
-        _add_rows(day.segment, column, weight, speed, scale, out)
+    """Add to `sums` [(weight, weight * speed), segment, column] each row at its `column`."""
+    _add_rows(day.segment, column, day.weight, day.speed, scale, sums)
 
 
 @non_allocating_kernel
 def _add_rows(segment: Array, column: Array, weight: Array, speed: Array, scale: float, sums: Array) -> None:
     for row in range(len(segment)):
-        if weight[row] > 0 and column[row] < sums.shape[2]:
+        if weight[row] > 0:
             sums[0, segment[row], column[row]] += scale * weight[row]
             sums[1, segment[row], column[row]] += scale * weight[row] * speed[row]
 

@@ -12,7 +12,6 @@ from stc_pipeline.stc.matrix.profile import PRIOR_WEIGHT, UNSEEN_SHARE
 
 # How far the smoothers remember, in intervals, and what each counts in the plain guess. Span 0 is the interval itself.
 OWN = ((0, 1.0), (1, 1.0), (4, 0.3), (24, 0.0))
-OWN_OTHER_CHANNEL = ((0, 1.0), (1, 1.0), (6, 0.3))
 OWN_SPEED = ((0, 0.0), (0.5, 0.0), (2, 0.0), (6, 0.0))
 LINKED = ((0, 0.3), (0.5, 0.3), (3, 0.09))
 LINKED_SPEED = ((0, 0.0),)
@@ -53,52 +52,46 @@ class _Series(NamedTuple):
 def features(today: Departures, links: Links, block: Array, horizon: int) -> Features:
     """For the segments `block`. With `horizon` 1, row n holds only what was known when interval n - 1 ended."""
     profile, hierarchy = today.profile, today.hierarchy
-    expected = _by_slot(profile.usual, block, today.slots) + _gathered(today.level, block, horizon)
-    series = _series(today, links, block, horizon, expected[0])
-    own = [part.sums[0] for part in series[: len(expected)]]
+    expected = _turned(profile.usual[None], block, today.slots)[0] + _gathered(today.level[None], block, horizon)[0]
+    own, speeds, *_ = series = _series(today, links, block, horizon, expected)
     smoothers = [
         (part, span, vote, direction)
         for part in series
         for span, vote in part.smoothers
         for direction in (((1, -1) if today.looks_ahead else (1,)) if span else (0,))
     ]
-    detail = _by_slot(profile.detail.reshape(-1, *profile.detail.shape[2:]), block, today.slots)
-    detail = detail.reshape(len(expected), -1, *expected.shape[1:])
-    ever = (own[-1].sum(axis=0) if today.looks_ahead else own[-1].cumsum(axis=0)) + profile.weight[-1, block]
-    departures = [*detail[:, 0], *detail[:, 1], *(expected[1:] - expected[0])]
+    detail, here = _turned(profile.detail, block, today.slots), own.sums[0]
+    ever = (here.sum(axis=0) if today.looks_ahead else here.cumsum(axis=0)) + profile.weight[block]
+    departures = detail[:2]
     context = [
-        *(weight / (weight + 8) for weight in (*detail[:, 2], *detail[:, 3])),
-        *(() if today.is_fleet else _roughness(series[len(expected)].sums)),
-        (expected[0] - UNSEEN_SHARE) * GAIN,
+        *(weight / (weight + 8) for weight in detail[2:]),
+        *_roughness(speeds.sums),
+        (expected - UNSEEN_SHARE) * GAIN,
         np.log1p(ever) / 4,
         np.log(hierarchy.free_flow[block] / 50),
         np.log((hierarchy.length_m[block] + 10) / 100),
         PRIOR_WEIGHT / (ever + PRIOR_WEIGHT),
     ]
     n_departures = len(smoothers) + len(departures)
-    values = np.empty((n_departures + len(smoothers) + len(context), *expected.shape[1:]), np.float32)
-    votes = np.zeros((2, *expected.shape[1:]), np.float32)
+    values = np.empty((n_departures + len(smoothers) + len(context), *expected.shape), np.float32)
+    votes = np.zeros((2, *expected.shape), np.float32)
     for row, (part, span, vote, direction) in enumerate(smoothers):
         _smooth(part.sums, part.centre, _decay(span), direction, vote, values[row], values[n_departures + row], votes)
-    for row, departure in enumerate(departures, len(smoothers)):
-        np.multiply(departure, GAIN, out=values[row])
+    values[len(smoothers) : n_departures] = departures * GAIN
     for row, value in enumerate(context, -len(context)):
         values[row] = value
-    guess = expected[0] + votes[1] / (votes[0] + 1)
-    evidence = (np.sum(own, axis=0), votes[0], np.broadcast_to(ever, guess.shape))
-    return Features(values, n_departures, expected[0], guess, *evidence)
+    guess = expected + votes[1] / (votes[0] + 1)
+    return Features(values, n_departures, expected, guess, here, votes[0], np.broadcast_to(ever, guess.shape))
 
 
 def _series(today: Departures, links: Links, block: Array, horizon: int, expected: Array) -> list[_Series]:
-    """The segment's own channels come first."""
-    zero = np.zeros_like(expected)
-    aim, *others = (_gathered(sums, block, horizon) for sums in today.own)
+    """The segment's own departures and speeds come first."""
+    own, zero = _gathered(today.own, block, horizon), np.zeros_like(expected)
     # The speeds themselves as well: a queue stays a queue whatever is usual at that time.
-    speeds = aim.copy()
-    speeds[1, horizon:] += aim[0, horizon:] * expected[: len(expected) - horizon]
+    speeds = own.copy()
+    speeds[1, horizon:] += own[0, horizon:] * expected[: len(expected) - horizon]
     return [
-        _Series(aim, OWN, zero),
-        *(_Series(sums, OWN_OTHER_CHANNEL, zero) for sums in others),
+        _Series(own, OWN, zero),
         _Series(speeds, OWN_SPEED, expected),
         *(_Series(_pooled(today.own, neighbours, block, horizon), LINKED, zero) for neighbours in links),
         _Series(_gathered(today.tiles, today.hierarchy.tile[block], horizon), AREA, zero),
@@ -108,10 +101,7 @@ def _series(today: Departures, links: Links, block: Array, horizon: int, expecte
 
 
 def _roughness(speeds: Array) -> list[Array]:
-    """How much a detector has jumped from one reading to the next, which says how far to trust its last one.
-
-    A fleet's readings jump with the vehicle that made them, so they get no such feature.
-    """
+    """How much a detector has jumped from one reading to the next, which says how far to trust its last one."""
 
     def smoothed(sums: Array, span: float) -> Array:
         out = np.zeros((3, *sums.shape[1:]), np.float32)
@@ -133,11 +123,6 @@ def _gathered(table: Array, rows: Array, horizon: int) -> Array:
     return _turned(table, rows.astype(np.int64), np.arange(table.shape[2]) - horizon)
 
 
-def _by_slot(table: Array, block: Array, slots: Array) -> Array:
-    """A table without history has one row, which stands for all segments."""
-    return _turned(table, block % table.shape[1], slots)
-
-
 @kernel
 def _turned(table: Array, rows: Array, columns: Array) -> Array:
     out = np.zeros((len(table), len(columns), len(rows)), np.float32)
@@ -151,8 +136,8 @@ def _turned(table: Array, rows: Array, columns: Array) -> Array:
 
 @kernel
 def _pooled(own: Array, neighbours: Neighbours, block: Array, horizon: int) -> Array:
-    """Weighted sums over each segment's neighbours and their channels, each shifted by its lag."""
-    n = own.shape[3]
+    """Weighted sums over each segment's neighbours, each shifted by its lag."""
+    n = own.shape[2]
     out, total = np.empty((2, n, len(block)), np.float32), np.empty(n, np.float32)
     for part in range(2):
         for at, segment in enumerate(block):
@@ -160,8 +145,7 @@ def _pooled(own: Array, neighbours: Neighbours, block: Array, horizon: int) -> A
             for link in range(neighbours.segment.shape[1]):
                 weight, lag = neighbours.weight[segment, link], min(max(neighbours.lag[segment, link], horizon), n)
                 if weight > 0:
-                    for channel in range(len(own)):
-                        _add_scaled(total[lag:], own[channel, part, neighbours.segment[segment, link]], weight)
+                    _add_scaled(total[lag:], own[part, neighbours.segment[segment, link]], weight)
             for interval in range(n):
                 out[part, interval, at] = total[interval]
     return out

@@ -41,22 +41,3 @@ def _keep_strongest(segment: Array, other: Array, lag: Array, weight: Array, bes
                 best.weight[row, at] = best.weight[row, at - 1]
                 at -= 1
             best.segment[row, at], best.lag[row, at], best.weight[row, at] = other[link], lag[link], weight[link]
-
-
-def both_ways(upstream: Array, segment: Array, lag: Array, weight: Array, n_segments: int) -> Links:
-    """Traffic brings an upstream speed after its lag. A queue grows backwards at its own pace, so those get none."""
-    return (
-        strongest(segment, upstream, lag, weight, n_segments),
-        strongest(upstream, segment, np.zeros_like(lag), weight, n_segments),
-    )
-
-
-def link_weights(distance_m: Array, tracked: Array, traffic: Array, correlation: Array, n_intervals: Array) -> Array:
-    """Nearness, raised by the share of vehicles that drive both segments and by how their speeds have correlated.
-
-    `tracked` vehicles drove the pair, out of `traffic` on its busiest sibling; `correlation` rests on `n_intervals`.
-    """
-    nearness = 1 / (1 + distance_m / 200)
-    flow = (tracked + 1) / (traffic + 2)
-    likeness = np.clip((correlation * n_intervals + 0.2 * 50) / (n_intervals + 50), 0.02, 1)
-    return np.asarray(4 * nearness**2 * flow * likeness, np.float32)

@@ -1,4 +1,4 @@
-"""One day's problem for `stc_plus`."""
+"""One day's problem for the matrix estimator."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class DayProblem:
     @cached_property
     def history(self) -> History:
         days = ((other.load(), weight) for other, weight in zip(self.others, self.weights, strict=True) if weight)
-        return add_up_days(days, (len(self.today.weight), len(self.hierarchy), self.n_slots))
+        return add_up_days(days, (len(self.hierarchy), self.n_slots))
 
 
 def blocks(segments: Array) -> list[Array]:

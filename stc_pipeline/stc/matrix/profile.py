@@ -23,7 +23,7 @@ BROAD_H, NARROW_H = 1.0, 1 / 6
 
 @dataclass(frozen=True)
 class History:
-    """`sums` is [channel, (weight, weight * speed), segment, slot]."""
+    """`sums` is [(weight, weight * speed), segment, slot]."""
 
     sums: Array
     n_days: int
@@ -32,16 +32,16 @@ class History:
 @dataclass(frozen=True)
 class Profile:
     usual: Array
-    """[channel, segment, slot]"""
+    """[segment, slot]"""
     detail: Array
-    """[channel, (broad - usual, the slot alone - usual, the slot's weight, the weight near it), segment, slot]"""
+    """[(broad - usual, the slot alone - usual, the slot's weight, the weight near it), segment, slot]"""
     weight: Array
-    """[channel, segment]: all the evidence behind it."""
+    """[segment]: all the evidence behind it."""
 
 
-def add_up_days(days: Iterable[tuple[DayEvidence, float]], shape: tuple[int, int, int]) -> History:
-    """`shape` is channels, segments, slots."""
-    sums, n_days = np.zeros((shape[0], 2, *shape[1:]), np.float32), 0
+def add_up_days(days: Iterable[tuple[DayEvidence, float]], shape: tuple[int, int]) -> History:
+    """`shape` is segments and slots."""
+    sums, n_days = np.zeros((2, *shape), np.float32), 0
     for day, weight in days:
         add_rows(day, day.slots[day.interval], weight, sums)
         n_days += 1
@@ -50,14 +50,12 @@ def add_up_days(days: Iterable[tuple[DayEvidence, float]], shape: tuple[int, int
 
 def without(history: History, day: DayEvidence, weight: float, segments: Array) -> History:
     """What is trained on must not find itself in its profile: `day`, which counted `weight`, and `segments`."""
-    if not history.n_days:
-        return history
     sums = history.sums.copy()
     if weight:
         add_rows(day, day.slots[day.interval], -weight, sums)
         # What rounding leaves of an emptied cell.
-        sums *= sums[:, :1] > 1e-3
-    sums[:, :, segments] = 0
+        sums *= sums[0] > 1e-3
+    sums[:, segments] = 0
     return History(sums, history.n_days - bool(weight))
 
 
@@ -90,40 +88,19 @@ def _zone_sums(sums: Array, zone: Array, n_zones: int, looks_ahead: bool) -> Arr
 
 
 def build_profile(history: History, hierarchy: RoadHierarchy) -> Profile:
-    n_channels, _, n_segments, n_slots = history.sums.shape
-    if not history.n_days:
-        usual = np.full((n_channels, 1, n_slots), UNSEEN_SHARE, np.float32)
-        return Profile(
-            usual, np.zeros((n_channels, 4, 1, n_slots), np.float32), np.zeros((n_channels, n_segments), np.float32)
-        )
-    usual, detail = (
-        np.empty((n_channels, n_segments, n_slots), np.float32),
-        np.empty((n_channels, 4, n_segments, n_slots), np.float32),
-    )
+    n_slots = history.sums.shape[2]
     decays = np.exp(-24 / n_slots / np.array([BROAD_H, NARROW_H]))
-    for channel in range(n_channels):
-        levels = up_the_hierarchy(history.sums[channel], hierarchy)
-        above: Array = np.full((1, n_slots), UNSEEN_SHARE, np.float32)
-        for sums, parent in zip(levels[::-1], hierarchy.parents_downwards, strict=True):
-            is_last = sums is levels[0]
-            here = usual[channel] if is_last else np.empty(sums.shape[1:], np.float32)
-            _refine(
-                sums,
-                above,
-                parent,
-                decays,
-                here,
-                detail[channel] if is_last else np.empty((4, *here.shape), np.float32),
-            )
-            above = here
-    return Profile(usual, detail, history.sums[:, 0].sum(axis=2))
+    usual: Array = np.full((1, n_slots), UNSEEN_SHARE, np.float32)
+    for sums, parent in zip(up_the_hierarchy(history.sums, hierarchy)[::-1], hierarchy.parents_downwards, strict=True):
+        usual, detail = _refine(sums, usual, parent, decays)
+    return Profile(usual, detail, history.sums[0].sum(axis=1))
 
 
 @kernel
-def _refine(sums: Array, above: Array, parent: Array, decays: Array, usual: Array, detail: Array) -> None:
+def _refine(sums: Array, above: Array, parent: Array, decays: Array) -> tuple[Array, Array]:
     """Start from the parent's day; correct its level, then its broad shape, then its narrow one."""
     n = sums.shape[2]
-    before = np.empty((n, 2))
+    usual, detail, before = np.empty_like(sums[0]), np.empty((4, len(parent), n), np.float32), np.empty((n, 2))
     for row in range(len(parent)):
         weight, total, out = sums[0, row], sums[1, row], usual[row]
         all_weight = surplus = 0.0
@@ -149,3 +126,4 @@ def _refine(sums: Array, above: Array, parent: Array, decays: Array, usual: Arra
         for slot in range(n):
             detail[1, row, slot] = (total[slot] - weight[slot] * out[slot]) / (weight[slot] + 1)
             detail[2, row, slot] = weight[slot]
+    return usual, detail

@@ -1,7 +1,6 @@
 """Fitting the regressor without truth: evidence is held out, and predicted from the rest."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from stc_pipeline.core.compiled import Array, ordered_map
 from stc_pipeline.stc.matrix.departures import find_departures
-from stc_pipeline.stc.matrix.evidence import DayEvidence, add_rows, scramble
+from stc_pipeline.stc.matrix.evidence import DayEvidence, scramble
 from stc_pipeline.stc.matrix.features import features
 from stc_pipeline.stc.matrix.neighbours import Links
 from stc_pipeline.stc.matrix.problem import DayProblem, blocks
@@ -21,9 +20,6 @@ PARTS_OF_DAY = 12
 REFIT_GROWTH = 1.3
 # The segments that a round hides altogether, history included, to learn about those that no vehicle visits.
 BLIND_SHARE = 0.05
-# A fleet's rows pile up in queues. So that every cell counts about alike, a row's stake in training is halved when
-# this much evidence has come in on its segment over the last few intervals.
-HALF_SATURATION_COUNT, CROWDING_INTERVALS = 2.0, 4
 FEWEST_SAMPLES, EPOCHS, FEWEST_STEPS = 300, 12, 40
 # What training may look at: cells in one round of holding out, and in all of them.
 ROUND_CELLS, TRAINING_CELLS = 2_000_000, 8_000_000
@@ -73,15 +69,15 @@ def _gather_samples(problem: DayProblem, links: Links, looks_ahead: bool, horizo
         seen = day.rows(np.flatnonzero((day.folds >> fold & 1 == 0) & ~is_blind[day.segment]))
         departures = find_departures(seen, problem.hierarchy, profile, looks_ahead)
         held = _held_out(day, fold, segments, most)
-        stake = held.weight[0] / (1 + _crowding(day, held, len(problem.hierarchy)) / HALF_SATURATION_COUNT)
 
         def of_block(block: Array) -> Samples:
             rows = slice(np.searchsorted(held.segment, block[0]), np.searchsorted(held.segment, block[-1], "right"))
             interval, column = held.interval[rows], np.searchsorted(block, held.segment[rows])
             found = features(departures, links, block, horizon)
-            values, error = found.values[:, interval, column].T, held.speed[0, rows] - found.guess[interval, column]
-            known = interval + held.delay[rows] if day is problem.today else np.full(len(interval), -1)
-            return Samples(values, error, stake[rows], held.count[rows], known, found.n_departures)
+            values, error = found.values[:, interval, column].T, held.speed[rows] - found.guess[interval, column]
+            known = interval if day is problem.today else np.full(len(interval), -1)
+            n_vehicles = np.full(len(interval), np.inf, np.float32)  # a detector sees them all
+            return Samples(values, error, held.weight[rows], n_vehicles, known, found.n_departures)
 
         return Samples.join(list(ordered_map(of_block, blocks(segments), problem.threads)))
 
@@ -102,22 +98,11 @@ def _other_rounds(problem: DayProblem) -> Iterator[tuple[int, DayEvidence, float
                 yield int(number) + 1, day, problem.weights[number], fold
 
 
-def _crowding(day: DayEvidence, held: DayEvidence, n_segments: int) -> Array:
-    """For each held row, the weight that became known on its segment in the intervals just before its own."""
-    if not day.is_fleet:
-        return np.zeros_like(held.count)
-    sums = np.zeros((1, 2, n_segments, len(day.slots)), np.float32)
-    add_rows(replace(day, weight=day.weight[:1], speed=day.speed[:1]), day.interval + day.delay, 1.0, sums)
-    earlier = held.interval - np.arange(1, CROWDING_INTERVALS + 1)[:, None]
-    return np.asarray((sums[0, 0, held.segment, np.maximum(earlier, 0)] * (earlier >= 0)).sum(axis=0))
-
-
 def _held_out(day: DayEvidence, fold: int, segments: Array, most: int) -> DayEvidence:
-    """The fold's rows on `segments`, by segment: at most `most` of those that became known in any one interval."""
-    is_held = (day.folds >> fold & 1 > 0) & (day.weight[0] > 0) & (day.interval >= day.lead)
+    """The fold's rows on `segments`, by segment: at most `most` in any one interval."""
+    is_held = (day.folds >> fold & 1 > 0) & (day.weight > 0) & (day.interval >= day.lead)
     held = day.rows(np.flatnonzero(is_held & np.isin(day.segment, segments, kind="table")))
-    known = held.interval + held.delay
-    order = np.argsort(known + scramble(held.segment, held.interval, fold), kind="stable")
-    rank = np.arange(len(order)) - np.searchsorted(known[order], known[order])
+    order = np.argsort(held.interval + scramble(held.segment, held.interval, fold), kind="stable")
+    rank = np.arange(len(order)) - np.searchsorted(held.interval[order], held.interval[order])
     chosen = order[rank < most]
     return held.rows(chosen[np.argsort(held.segment[chosen], kind="stable")])
