@@ -72,13 +72,12 @@ def export(
         (_export_live_traffic if is_now else _export_valhalla)(project, tiles, out)
         return
     from stc_pipeline.answers.selection import select
+    from stc_pipeline.core.periods import parse_period
     from stc_pipeline.project import open_project
+    from stc_pipeline.publish.day import intervals_of
     from stc_pipeline.publish.exports import WRITERS, require_osm_nodes
-    from stc_pipeline.publish.live_view import now_as_day
-    from stc_pipeline.publish.loading import load_day
-    from stc_pipeline.publish.mean_day import mean_day
+    from stc_pipeline.publish.loading import load_day, load_mean_day, load_now
     from stc_pipeline.publish.output import output_file
-    from stc_pipeline.publish.periods import intervals_of, parse_period
 
     opened = open_project(project)
     if style == ExportFormat.osrm:
@@ -88,10 +87,10 @@ def export(
         selection = select(opened, [day] if day else days, at, period)
         for note in selection.notes:
             warn(note)
-        speeds, rows = mean_day(opened, selection, by_hour=style == ExportFormat.csv)
+        speeds, rows = load_mean_day(opened, selection, by_hour=style == ExportFormat.csv)
     else:
         span = None if at is None or is_now else parse_period(at)
-        speeds = now_as_day(opened) if is_now else load_day(opened, day)
+        speeds = load_now(opened) if is_now else load_day(opened, day)
         rows = intervals_of(speeds.axes, span)
     if lines:
         speeds = _lay_on_lines(speeds, lines)
@@ -152,7 +151,8 @@ def _export_live_traffic(project: Path | None, tiles: Path, out: Path) -> None:
 
     from stc_pipeline.answers.journeys import stored_segments
     from stc_pipeline.project import open_project
-    from stc_pipeline.publish.live_view import HISTORY, now_as_day
+    from stc_pipeline.publish.day import HISTORY
+    from stc_pipeline.publish.loading import load_now
     from stc_pipeline.publish.valhalla_live import export_traffic
     from stc_pipeline.store.live import tick_facts
 
@@ -162,7 +162,7 @@ def _export_live_traffic(project: Path | None, tiles: Path, out: Path) -> None:
         warn(f"{stale}, so every live speed is cleared.")
         kmh, is_live = np.ones(len(segments)), np.zeros(len(segments), bool)
     else:
-        now = now_as_day(opened)
+        now = load_now(opened)
         kmh, is_live = now.speeds[0], now.source[0] < HISTORY
     n_edges = export_traffic(segments, kmh, is_live, facts.as_of_us // 10**6 if facts else 0, tiles, out)
     print(f"{out}: live speeds for {n_edges:,} edges")

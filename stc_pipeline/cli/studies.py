@@ -101,7 +101,7 @@ def _open(
 
 
 def _answer(question: "Question", show_sql: bool, out: Path | None, title: str | None, style: Format) -> None:
-    from stc_pipeline.publish.studies import open_study
+    from stc_pipeline.publish.loading import open_study
     from stc_pipeline.publish.study_output import check_suffix, write_study
 
     project = question.project

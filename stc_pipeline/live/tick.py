@@ -18,7 +18,7 @@ from stc_pipeline.live.model import Model, load_model
 from stc_pipeline.live.records import recent_records
 from stc_pipeline.project import Project
 from stc_pipeline.publish.live_page import write_live_page
-from stc_pipeline.publish.live_view import live_view
+from stc_pipeline.publish.loading import live_view
 from stc_pipeline.publish.report import Look
 from stc_pipeline.store import maps
 from stc_pipeline.store.atomic import sweep

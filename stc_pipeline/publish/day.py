@@ -1,4 +1,4 @@
-"""One day's speeds as they may leave the project. The report and every export are made from this alone."""
+"""The shapes in which speeds leave the project. `loading` fills them, and the pages and exports take nothing else."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -9,12 +9,16 @@ import polars as pl
 from numpy.typing import NDArray
 
 from stc_pipeline.answers.selection import Selection
-from stc_pipeline.core.clock import US, DayGrid
+from stc_pipeline.core.clock import DAY_S, US, DayGrid
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.periods import Period
 from stc_pipeline.core.zones import zone
+from stc_pipeline.store.live import TickFacts
 
 # From the best evidence to the least. `pooled` stands in for the estimates when thin cells are withheld.
 SOURCES = ("measured", "traversed", "pooled", "correlated", "history", "default")
-MEASURED, POOLED, DEFAULT = map(SOURCES.index, ("measured", "pooled", "default"))
+MEASURED, TRAVERSED, POOLED, CORRELATED, HISTORY, DEFAULT = range(len(SOURCES))
 # As in the SQL models: a standstill would make a mean travel time infinite.
 SLOWEST_KMH = 1
 
@@ -66,6 +70,35 @@ class PublishedDay:
     """Columns interval, segment, speed_kmh, n_vehicles."""
     free_flow_kmh: Speeds
     min_vehicles: int
+
+
+@dataclass(frozen=True)
+class TypicalDay:
+    day_type: str
+    n_days: int
+    kmh: Speeds
+    """[hour, segment]"""
+
+
+@dataclass(frozen=True)
+class LiveView:
+    """Arrays are [segment, interval]. The second interval is the one that has begun."""
+
+    facts: TickFacts
+    clock_s: Array
+    kmh: Array
+    source: Array
+    band: tuple[Array, Array] | None
+    typical_kmh: Array
+
+
+def intervals_of(axes: DayAxes, period: Period | None) -> Rows:
+    """Those that overlap the period. A single time that the clock shows twice means the first."""
+    start, end = period or (0, DAY_S)
+    rows = np.flatnonzero((axes.clock_s < end) & (axes.clock_s + axes.grid.interval_s > start))
+    if not len(rows):
+        raise StcError(f"the clocks skipped that time on {axes.grid.day}. Choose another.")
+    return rows[:1] if end - start == 1 else rows
 
 
 def mean_speed(speeds: Speeds) -> Speeds:

@@ -9,7 +9,8 @@ from stc_pipeline.answers.selection import select
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import POOLED, PublishedDay
-from stc_pipeline.publish.studies import bottleneck_question, open_study
+from stc_pipeline.publish.loading import open_study
+from stc_pipeline.publish.studies import bottleneck_question
 from stc_pipeline.store.partitions import Store
 
 N_BOTTLENECKS, MOST_EVENTS, MOST_GAPS = 10, 100, 10

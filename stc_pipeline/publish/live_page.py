@@ -11,8 +11,7 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.engine.pipeline import fingerprint
 from stc_pipeline.project import Project
 from stc_pipeline.publish import findings
-from stc_pipeline.publish.day import SOURCES
-from stc_pipeline.publish.live_view import LiveView
+from stc_pipeline.publish.day import SOURCES, LiveView
 from stc_pipeline.publish.packing import pack_band, pack_plane, pack_speeds, pack_text
 from stc_pipeline.publish.report import SHARED_SCRIPTS, Look, fill, network_of, page_text
 

@@ -17,10 +17,9 @@ from stc_pipeline.project import Project
 from stc_pipeline.publish import findings
 from stc_pipeline.publish.basemap import Basemap
 from stc_pipeline.publish.day import POOLED, SOURCES, PublishedDay, Speeds
-from stc_pipeline.publish.loading import load_day
+from stc_pipeline.publish.loading import load_day, load_typical
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_speeds, pack_text
-from stc_pipeline.publish.typical import load_typical
 from stc_pipeline.store.partitions import NO_DAY, Store
 from stc_pipeline.traces.cleaning.speeds import FAULT_NAMES
 

@@ -1,25 +1,18 @@
 """Summaries and rankings over any days and hours. The sums are the SQL in answers/queries/."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date
 from importlib.resources import files
 from textwrap import indent
 
 import duckdb
-import numpy as np
 import polars as pl
 
 from stc_pipeline.answers.selection import Selection
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.project import Project
-from stc_pipeline.publish.day import DEFAULT, SLOWEST_KMH
-from stc_pipeline.publish.loading import load_day
-from stc_pipeline.sql.runner import open_session, select_stored
-from stc_pipeline.store.catalog import quote_text, require_whole_tables
-from stc_pipeline.store.grids import require_on_map, stored_grid
+from stc_pipeline.store.catalog import quote_text
 
 QUERIES = files("stc_pipeline.answers") / "queries"
 MEMBERS = {
@@ -29,8 +22,6 @@ MEMBERS = {
     "zone": "select zone as name, segment_id, length_m from zone_segments",
     "segment": "select segment_id as name, segment_id, length_m from road_segments",
 }
-DAILY = ("stg_intervals", "hourly_speeds", "completed_speeds", "stg_travel_times")
-UNDATED = ("road_segments", "segment_names", "free_flow_speeds", "corridor_segments", "zone_segments")
 BY_HOUR = """
 select
     segment_id,
@@ -108,60 +99,3 @@ class Study:
 
     def table(self, query: str) -> pl.DataFrame:
         return pl.DataFrame(self.session.sql(query).to_arrow_table())
-
-
-@contextmanager
-def open_study(project: Project, selection: Selection) -> Iterator[Study]:
-    store, is_pooled = project.store, project.settings.publish.min_vehicles > 1
-    with store.scratch() as spill, open_session(project.settings.timezone, 0, spill) as session:
-        try:
-            for table in UNDATED:
-                if store.read_record(table) is None and table not in ("corridor_segments", "zone_segments"):
-                    raise StcError(f"{table} has not been built. Run `stc run` first.")
-                if store.read_record(table):
-                    session.execute(f"create view {table} as {select_stored(store, table)}")
-            for day in selection.days:
-                _require_day(project, day)
-            for table in DAILY:
-                days = [day for day in selection.days if store.path(table, day).exists()]
-                session.execute(f"create view {table} as {select_stored(store, table, days)}")
-            if is_pooled:
-                _pool(session, project, selection)
-            yield Study(session, is_pooled)
-        except (duckdb.CatalogException, duckdb.BinderException) as error:
-            cause = str(error).partition("\n")[0]
-            raise StcError(f"a table is not as this release builds it ({cause}). Run `stc run` first.") from None
-        except (duckdb.IOException, duckdb.InvalidInputException):
-            require_whole_tables(store, [*UNDATED, *DAILY])
-            raise
-
-
-def _require_day(project: Project, day: date) -> None:
-    for table in DAILY[1:]:
-        require_on_map(project.store, table, day)
-    if day >= project.store.forgotten_before() and stored_grid(project.store, project.grid(day)) != project.grid(day):
-        raise StcError(f"{day} was built with another interval or time zone. Run `stc run` first.")
-
-
-def _pool(session: duckdb.DuckDBPyConnection, project: Project, selection: Selection) -> None:
-    """With publish.min_vehicles no estimate may leave the project, so the paces are those of the days as published."""
-    session.execute(
-        "create table paces (segment_id text, hour_start timestamptz, seconds double, pace double, is_observed boolean)"
-    )
-    free_flow = []
-    for day in (load_day(project, day) for day in selection.days):
-        axes, ids = day.axes, day.axes.segments["segment_id"]
-        ends_s = axes.clock_s + axes.grid.interval_s
-        seconds = np.sum([(np.minimum(ends_s, b) - np.maximum(axes.clock_s, a)).clip(0) for a, b in selection.hours], 0)
-        for rows in (rows[seconds[rows] > 0] for rows in axes.hours() if seconds[rows].any()):
-            hour = ids.to_frame().with_columns(
-                hour_start=pl.lit(int(axes.hour_starts_us[rows[0]])).cast(pl.Datetime("us", "UTC")),
-                seconds=float(seconds[rows].sum()),
-                pace=np.average(3.6 / np.maximum(day.speeds[rows], SLOWEST_KMH), 0, seconds[rows]),
-                is_observed=(day.source[rows] < DEFAULT).any(axis=0),
-            )
-            session.from_arrow(hour.to_arrow()).insert_into("paces")
-        free_flow.append(day.free_flow_kmh)
-    session.execute("drop view free_flow_speeds")
-    rows_kmh = ids.to_frame().with_columns(free_flow_kmh=np.median(free_flow, axis=0))
-    session.from_arrow(rows_kmh.to_arrow()).create("free_flow_speeds")

@@ -14,7 +14,7 @@ from stc_pipeline.answers.journeys import stored_segments
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.project import Project
-from stc_pipeline.publish.typical import load_typical
+from stc_pipeline.publish.loading import load_typical
 from stc_pipeline.publish.valhalla_tiles import baldr, lay_tiles
 from stc_pipeline.store.atomic import scratch_folder
 
