@@ -151,6 +151,8 @@ MOVES = {
     "stc.links:both_ways": "compat.matrix:both_ways",
     "stc.links:link_weights": "compat.matrix:link_weights",
     "publish.periods:intervals_of": "publish.day:intervals_of",
+    "evaluation.trips:SLOWEST_KMH": "answers.driving:SLOWEST_KMH",
+    "matching.parking:parked_stops": "compat.parking:parked_stops",
     "stc.evidence:Layout": "stc.matrix.evidence:RoadHierarchy",
     "stc.evidence:Day": "compat.matrix:day_evidence",
     "stc.features:FAINT": "stc.matrix.features:PRIOR_WEIGHT_FLOOR",

@@ -1,8 +1,9 @@
-"""Miles, for tables that people read. Files for programs keep their kilometres."""
+"""Units of length. Miles are for tables that people read; files for programs keep their kilometres."""
 
 from typing import Any
 
 KM_PER_MILE = 1.609344
+METRES_PER_DEGREE = 111_195.0  # of latitude
 
 
 def in_miles(name: str, value: Any) -> tuple[str, Any]:

@@ -14,6 +14,7 @@ from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.compiled import Array, ordered_map
+from stc_pipeline.core.ragged import within_ranges
 from stc_pipeline.core.workers import shared_map
 from stc_pipeline.matching import parking
 from stc_pipeline.matching.beside import drives_beside, without_steps
@@ -229,10 +230,8 @@ def _finish(points: pl.DataFrame, waits: pl.DataFrame, reasons: Array) -> pl.Dat
     first, last = waits["first"].to_numpy(), waits["last"].to_numpy()
     is_own, reason = np.zeros(len(points), bool), np.full(len(points), -1)
     for number in reversed(range(len(parking.REASONS))):
-        is_its, edges = reasons == number, np.zeros(len(points) + 1, np.int32)
-        np.add.at(edges, first[is_its], 1)
-        np.add.at(edges, last[is_its] + 1, -1)
-        is_within = np.cumsum(edges[:-1]) > 0
+        is_its = reasons == number
+        is_within = within_ranges(first[is_its], last[is_its], len(points))
         is_own |= is_within
         reason[is_within] = reason[first[is_its]] = number
     is_parked, before = is_own & (points["segment"].to_numpy() >= 0), points["previous"].to_numpy()

@@ -136,10 +136,6 @@ def own_reasons(graph: Graph, waits: pl.DataFrame, flowing: Array, parked_after_
     return np.select([signs[reason] for reason in REASONS], range(len(REASONS)), -1)
 
 
-def parked_stops(graph: Graph, stops: pl.DataFrame, flowing: Array, parked_after_s: float) -> Array:
-    return np.asarray(own_reasons(graph, stops, flowing, parked_after_s) >= 0)
-
-
 def _ranks(n_segments: int, segment: Array, start_s: Array, was_passed: Array) -> Array:
     """By segment. A rank looks like a queue whenever no probe drives past, but it fills again hour after hour."""
     hours = np.bincount(distinct(_keys(segment, start_s // 3600)) >> TIME_BITS, minlength=n_segments)

@@ -24,13 +24,15 @@ OVER_USUAL_ERROR = 2.5
 YARD_WAIT_S = 60.0
 # A vehicle turned back if, this far before and after a stop, it was in directions with this cosine between them.
 AWAY_M, SAME_WAY = 150.0, 0.9
-SIGNS = ("is_off_road", "trip_changes", "value_changes", "turns_back")
 
 
 def find_waits(
     roads: Roads, records: pl.DataFrame, fixes: Fixes, matches: Matches, rules: Rules, parked_after_s: float
 ) -> pl.DataFrame:
-    """As `find_stops`, with the columns SIGNS. A row with `first` after `last` is a wait within the step to `first`."""
+    """As `find_stops`, with the columns is_off_road, trip_changes, value_changes and turns_back.
+
+    A row with `first` after `last` is a wait within the step to `first`.
+    """
     vehicle = np.repeat(np.arange(len(fixes.start) - 1), np.diff(fixes.start))
     metres, seconds = np.r_[0, np.hypot(np.diff(fixes.x), np.diff(fixes.y))], np.diff(fixes.time_s, prepend=0)
     metres[fixes.start[:-1]] = np.nan

@@ -3,9 +3,9 @@
 import numpy as np
 import shapely
 
+from stc_pipeline.core.units import METRES_PER_DEGREE
 from stc_pipeline.network.roads import Array
 
-METRES_PER_DEGREE = 111_195.0
 # A fix is evidence for an unbuilt road if it lies within ON_ROAD_M of it, and OTHER_ROAD_M from every open road.
 ON_ROAD_M, OTHER_ROAD_M = 15.0, 20.0
 FEWEST_VEHICLES = 3

@@ -14,7 +14,7 @@ import duckdb
 import numpy as np
 import polars as pl
 
-from stc_pipeline.answers.departures import fresh_facts, typical_hours
+from stc_pipeline.answers.departures import SPEED_COLUMNS, fresh_facts, typical_hours
 from stc_pipeline.answers.journeys import stored_segments
 from stc_pipeline.answers.selection import Selection
 from stc_pipeline.core.clock import US, DayGrid, Span, day_of
@@ -47,7 +47,6 @@ from stc_pipeline.store.live import TickFacts, read_live
 from stc_pipeline.store.partitions import Store
 
 BATCH_ROWS = 1_000_000
-SPEED_COLUMNS = ("speed_kmh", "speed_low_kmh", "speed_high_kmh")
 # With publish.min_vehicles the usual day is the mean of this many days as they would be published, at most.
 MOST_POOLED_DAYS = 7
 # The tables that a study may ask about.

@@ -9,8 +9,8 @@ import polars as pl
 import shapely
 from numpy.typing import NDArray
 
+from stc_pipeline.core.units import METRES_PER_DEGREE
 from stc_pipeline.publish.day import PublishedDay, Speeds, mean_speed
-from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE
 
 Plane = NDArray[np.uint8]
 UNITS_PER_METRE = 10

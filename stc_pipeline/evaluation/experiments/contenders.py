@@ -6,9 +6,9 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 
+from stc_pipeline.answers.driving import SLOWEST_KMH
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.evaluation.baselines.profile import city_factor, day_weights, historical_profile
-from stc_pipeline.evaluation.experiments.trips import SLOWEST_KMH
 from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.network.graph import KMH_PER_MS
 from stc_pipeline.stc.published.sweep import complete_published, forecast_published

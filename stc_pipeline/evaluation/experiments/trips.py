@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from stc_pipeline.answers.driving import SpeedTable, drive_on
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array, non_allocating_kernel
 from stc_pipeline.matching.passes import traversals
-from stc_pipeline.network.graph import KMH_PER_MS, Graph
+from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.routing.labels import Labels
 
 # Cut by distance: pieces of equal time would all have the same answer.
@@ -16,8 +17,6 @@ TRIP_M = 2000.0
 SHORTEST_TRIP_M = 500.0
 # The same drives are also cut to these lengths. A piece stands for its length if it has this share of it.
 TRIP_LENGTHS_M, FULL_SHARE = (1000.0, TRIP_M, 5000.0, 10_000.0), 0.75
-# A table may say 0 km/h for the rest of the day; a trip must still end.
-SLOWEST_KMH = 1.0
 
 
 @dataclass(frozen=True)
@@ -80,25 +79,18 @@ def implied_times(trips: Trips, speeds: Array, grid: DayGrid) -> Array:
     The clock is the drive's own: the real times along the way would give away the answer.
     """
     departure_s = (trips.rows["start_us"].to_numpy() - grid.start_us) / US
-    clock_s, table = departure_s.copy(), np.ascontiguousarray(speeds, np.float32)
-    _drive(trips.start, trips.segment, trips.distance_m, table, float(grid.interval_s), clock_s)
+    table = SpeedTable(grid.interval_s * np.arange(1.0, len(speeds) + 1), np.ascontiguousarray(speeds, np.float32))
+    clock_s = departure_s.copy()
+    _drive(trips.start, trips.segment, trips.distance_m, table, clock_s)
     return np.asarray(clock_s - departure_s)
 
 
 @non_allocating_kernel
-def _drive(start: Array, segment: Array, distance_m: Array, speeds: Array, interval_s: float, clock_s: Array) -> None:
-    last = len(speeds) - 1
+def _drive(start: Array, segment: Array, distance_m: Array, table: SpeedTable, clock_s: Array) -> None:
     for trip in range(len(clock_s)):
+        row = min(int(clock_s[trip] // table.ends_s[0]), len(table.ends_s) - 1)
         for at in range(start[trip], start[trip + 1]):
-            ahead_m = distance_m[at]
-            for interval in range(min(int(clock_s[trip] // interval_s), last), last + 1):
-                speed_ms = max(speeds[interval, segment[at]], SLOWEST_KMH) / KMH_PER_MS
-                left_s = (interval + 1) * interval_s - clock_s[trip]
-                if interval == last or ahead_m <= speed_ms * left_s:
-                    clock_s[trip] += ahead_m / speed_ms
-                    break
-                ahead_m -= speed_ms * left_s
-                clock_s[trip] += left_s
+            clock_s[trip], row = drive_on(table, segment[at], distance_m[at], clock_s[trip], row)
 
 
 def best_scaled(implied_s: Array, real_s: Array) -> Array:

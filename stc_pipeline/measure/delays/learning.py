@@ -80,13 +80,11 @@ def learn_delays(known: Delays, points: pl.DataFrame) -> Delays:
     return _learn(known, paths, NO_PASSES, NO_PASSES)
 
 
-def timed_traversals(known: Delays, points: pl.DataFrame) -> pl.DataFrame:
-    """Rows of traversals, timed by what is `known` and by these points themselves."""
-    return passes_and_calls(known, points)[0]
-
-
 def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Rows of traversals and of stop_calls. A step has the kept values of its start, and a pass has one set."""
+    """Rows of traversals and of stop_calls, timed by what is `known` and by these points themselves.
+
+    A step has the kept values of its start, and a pass has one set.
+    """
     steps, vehicle_ids = steps_of(points)
     kept = [name for name in points.columns if name.startswith(KEPT)]
     labels = vehicle_ids.to_frame()

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from stc_pipeline.core.compiled import Array, non_allocating_kernel
+from stc_pipeline.core.compiled import Array
 
 # No speed is taken to be more than this many times free flow. It is generous, since many networks guess their limits.
 TOP_SHARE = 3.0
@@ -73,15 +73,9 @@ class DayEvidence:
 
 def add_rows(day: DayEvidence, column: Array, scale: float, sums: Array) -> None:
     """Add to `sums` [(weight, weight * speed), segment, column] each row at its `column`."""
-    _add_rows(day.segment, column, day.weight, day.speed, scale, sums)
-
-
-@non_allocating_kernel
-def _add_rows(segment: Array, column: Array, weight: Array, speed: Array, scale: float, sums: Array) -> None:
-    for row in range(len(segment)):
-        if weight[row] > 0:
-            sums[0, segment[row], column[row]] += scale * weight[row]
-            sums[1, segment[row], column[row]] += scale * weight[row] * speed[row]
+    weight = scale * day.weight.astype(np.float64)
+    np.add.at(sums[0], (day.segment, column), weight)
+    np.add.at(sums[1], (day.segment, column), weight * day.speed)
 
 
 def group_sums(sums: Array, group: Array) -> Array:

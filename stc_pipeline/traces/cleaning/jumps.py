@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stc_pipeline.core.compiled import Array, non_allocating_kernel
-from stc_pipeline.traces.cleaning.track import METRES_PER_DEGREE
+from stc_pipeline.core.units import METRES_PER_DEGREE
 
 NOISE_M = 100.0  # two fixes may lie this far apart whatever the time between them
 BREAK_COST = 5.0  # keeping an impossible step costs as much as dropping this many fixes

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
+from stc_pipeline.core.ragged import within_ranges
 from stc_pipeline.traces.cleaning.track import JITTER_M, Track, following, same_as_before
 from stc_pipeline.traces.rows import Column
 
@@ -67,10 +68,8 @@ def _contradicted(track: Track) -> Column:
     is_wrong |= track.metres(start, end) - JITTER_M > TOO_LONG * reported_m + MOVING_MS * seconds
     is_wrong &= seconds <= 2 * LONGEST_STEP_S
     n_wrong, n_windows = (np.bincount(spell[start], weights, spell[-1] + 1) for weights in (is_wrong, None))
-    edges = np.bincount(start[is_wrong], minlength=len(spell) + 1) - np.bincount(
-        end[is_wrong] + 1, minlength=len(spell) + 1
-    )
-    return np.asarray((np.cumsum(edges[:-1]) > 0) | (n_wrong > WHOLE_SPELL_SHARE * n_windows)[spell])
+    is_in_wrong_window = within_ranges(start[is_wrong], end[is_wrong], len(spell))
+    return np.asarray(is_in_wrong_window | (n_wrong > WHOLE_SPELL_SHARE * n_windows)[spell])
 
 
 def _zeros_while_driving(track: Track) -> Column:

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
+from stc_pipeline.core.ragged import within_ranges
 from stc_pipeline.traces.cleaning.track import JITTER_M, Track, runs_of
 from stc_pipeline.traces.rows import Column, Rows
 
@@ -24,25 +25,19 @@ def backlog(track: Track) -> Column:
     period_s = track.quantile(seconds, seconds >= 0, 0.75)[track.vehicle]
     first, last = runs_of((seconds <= BURST_SHARE * period_s) & (period_s > 0))
     is_late = (last > first) & (seconds[first - 1] >= np.maximum(SILENT_PERIODS, (last - first) / 2) * period_s[first])
-    first, last, edges = first[is_late] - 1, last[is_late], np.zeros(len(metres) + 1, np.int8)
+    first, last = first[is_late] - 1, last[is_late]
     if len(first):
         speed_ms = metres / np.maximum(seconds, 1)
         usual_ms = track.quantile(speed_ms, (seconds > BURST_SHARE * period_s) & (metres > JITTER_M / 3), 0.5)
         # Records with the same time are in no order, so a burst's distance is measured to its furthest fix.
-        burst, row = np.repeat(np.arange(len(first)), last - first + 1), np.flatnonzero(_between(edges, first, last))
+        burst = np.repeat(np.arange(len(first)), last - first + 1)
+        row = np.flatnonzero(within_ranges(first, last, len(metres)))
         reach_m = np.zeros(len(first))
         np.maximum.at(reach_m, burst, track.metres(first[burst], row))
         rush_ms = (reach_m - JITTER_M) / np.maximum(track.seconds(first, last), 1)
         is_rushed = rush_ms > RUSH_FACTOR * np.fmax(usual_ms[track.vehicle[first]], speed_ms[first])
         first, last = first[is_rushed], last[is_rushed]
-    return _between(edges, first, last)
-
-
-def _between(no_edges: Column, first: Column, last: Column) -> Column:
-    edges = no_edges.copy()
-    edges[first] += 1
-    edges[last + 1] -= 1
-    return np.asarray(np.cumsum(edges[:-1]) > 0)
+    return within_ranges(first, last, len(metres))
 
 
 def spread_minutes(rows: Rows) -> Rows:

@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
+from stc_pipeline.core.units import METRES_PER_DEGREE
 from stc_pipeline.traces.rows import Column, Rows
 
 # A standing receiver's fixes stay within this of each other.
 JITTER_M = 30.0
-METRES_PER_DEGREE = 111_195.0
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,8 @@ def same_as_before(*columns: Column) -> Column:
     return np.append(False, np.logical_and.reduce([column[1:] == column[:-1] for column in columns]))[: len(columns[0])]
 
 
-def following(values: Column, last: object = np.nan) -> Column:
-    return np.concatenate([values[1:], np.array([last], values.dtype)])
+def following(values: Column) -> Column:
+    return np.concatenate([values[1:], np.array([np.nan], values.dtype)])
 
 
 def runs_of(is_in: Column) -> tuple[Column, Column]:

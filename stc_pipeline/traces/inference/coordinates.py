@@ -7,12 +7,12 @@ import numpy as np
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.core.units import METRES_PER_DEGREE
 from stc_pipeline.traces.inference.values import Floats
 
 if TYPE_CHECKING:
     from pyproj import Transformer
 
-METRES_PER_DEGREE = 111_195.0
 # GCJ-02 is defined on the Krasovsky ellipsoid.
 _AXIS_M, _ECCENTRICITY_SQUARED = 6_378_245.0, 0.006693421622965943
 _BAIDU_FREQUENCY = np.pi * 3000 / 180

@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
+from stc_pipeline.core.units import METRES_PER_DEGREE
 from stc_pipeline.traces.cleaning.operators import by_operator
 from stc_pipeline.traces.cleaning.track import same_as_before
-from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.rows import Column, Rows
 

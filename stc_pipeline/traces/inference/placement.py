@@ -6,7 +6,8 @@ import numpy as np
 import numpy.typing as npt
 import shapely
 
-from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE, from_chinese
+from stc_pipeline.core.units import METRES_PER_DEGREE
+from stc_pipeline.traces.inference.coordinates import from_chinese
 from stc_pipeline.traces.inference.values import Flags, Floats
 
 SAMPLE_POINTS = 1500

@@ -1,0 +1,12 @@
+"""Release 0.1.0 said only whether a stop was parking, and not why."""
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.core.compiled import Array
+from stc_pipeline.matching.parking import own_reasons
+from stc_pipeline.network.graph import Graph
+
+
+def parked_stops(graph: Graph, stops: pl.DataFrame, flowing: Array, parked_after_s: float) -> Array:
+    return np.asarray(own_reasons(graph, stops, flowing, parked_after_s) >= 0)
