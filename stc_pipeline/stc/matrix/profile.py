@@ -14,9 +14,9 @@ from stc_pipeline.stc.matrix.evidence import DayEvidence, RoadHierarchy, add_row
 
 # With no evidence at all, traffic is taken to average this share of the limit, stops included.
 UNSEEN_SHARE = 0.7
-# The evidence, in vehicles, at which a departure is believed by half.
+# The evidence, in readings, at which a departure is believed by half.
 PRIOR_WEIGHT = 4.0
-# The most that one segment counts in its zone, in vehicles.
+# The most that one segment counts in its zone, in readings.
 MAX_SEGMENT_WEIGHT = 20.0
 BROAD_H, NARROW_H = 1.0, 1 / 6
 

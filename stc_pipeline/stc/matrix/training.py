@@ -18,7 +18,7 @@ from stc_pipeline.stc.matrix.regressor import BATCH, Regressor, Samples, train, 
 # Without look-ahead the regressor is refitted only between these parts of the day, and when samples have grown.
 PARTS_OF_DAY = 12
 REFIT_GROWTH = 1.3
-# The segments that a round hides altogether, history included, to learn about those that no vehicle visits.
+# The segments that a round hides altogether, history included, to learn about those that are never measured.
 BLIND_SHARE = 0.05
 FEWEST_SAMPLES, EPOCHS, FEWEST_STEPS = 300, 12, 40
 # What training may look at: cells in one round of holding out, and in all of them.
