@@ -13,7 +13,6 @@ from benchmarks.usage import print_table, stc
 from stc_pipeline.cli.demo import create_demo
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.engine.runner import run_step
-from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.registry import open_pipeline
 
@@ -29,7 +28,7 @@ def prepare(root: Path, n_days: int) -> None:
     pipeline = open_pipeline(open_project(root))
     for day in (None, *(FIRST_DAY + timedelta(number) for number in range(n_days - 1))):
         for step in pipeline.steps:
-            if step.is_daily if day else not reads_days(pipeline, step):
+            if step.is_daily if day else not pipeline.reads_days(step):
                 run_step(pipeline, step, day)
 
 

@@ -17,7 +17,6 @@ from polars.testing import assert_frame_equal
 from stc_pipeline.cli.main import main
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.runner import run_step
-from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.registry import open_pipeline
@@ -72,7 +71,7 @@ def build(root, days=None, models=True):
     )
     keep_undated_rejects(pipeline)
     for step in pipeline.steps:
-        if not reads_days(pipeline, step):
+        if not pipeline.reads_days(step):
             run_step(pipeline, step, None)
     for day in known_days(pipeline) if days is None else days:
         for step in Freshness(pipeline, [day]).stale_steps(day):

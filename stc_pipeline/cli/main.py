@@ -98,7 +98,7 @@ def main() -> None:
         say(f"error: {error}")
         sys.exit(1)
     except Exception as error:
-        from stc_pipeline.engine.runner import DISK_FULL, explain
+        from stc_pipeline.engine.attempts import DISK_FULL, explain
 
         if not isinstance(error, OSError) and not any(words in str(error) for words in DISK_FULL):
             raise

@@ -1,8 +1,8 @@
 """stc run"""
 
-import time
-import warnings
 from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import closing
 from datetime import date, timedelta
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,7 +15,7 @@ from stc_pipeline.core.zones import today
 if TYPE_CHECKING:
     from stc_pipeline.engine.freshness import Freshness
     from stc_pipeline.engine.pipeline import Pipeline
-    from stc_pipeline.engine.queue import BuildQueue
+    from stc_pipeline.hosting.pool import RunReport
     from stc_pipeline.project import Project
 
 
@@ -42,7 +42,6 @@ def run_project(
     collect_garbage_rarely()
 
     from stc_pipeline.engine.freshness import Freshness
-    from stc_pipeline.engine.runner import run_step
     from stc_pipeline.store.atomic import sweep
     from stc_pipeline.store.catalog import refresh_catalog
     from stc_pipeline.tables.registry import open_pipeline
@@ -68,9 +67,7 @@ def run_project(
     for failure in unreadable:
         say(f"error: {failure.message}")
     days = _days(pipeline, first, last)
-    for day in days if from_files else ():
-        run_step(pipeline, pipeline.step_of["raw_traces"], day, from_files=True)
-    failed = [failure.file for failure in unreadable] + _build(pipeline, days)
+    failed = [failure.file for failure in unreadable] + _build(pipeline, days, from_files)
     stale = Freshness(pipeline, known_days(pipeline)).stale_days() if first or last else []
     if waiting := [day for day in stale if str(day) not in failed]:
         say(f"Days still missing, stale or short of history: {len(waiting)}. `stc run` builds them.")
@@ -78,30 +75,25 @@ def run_project(
         raise StcError(f"failed: {', '.join(failed)}. Everything else was built.")
 
 
-def _build(pipeline: "Pipeline", days: list[date]) -> list[str]:
+def _build(pipeline: "Pipeline", days: list[date], from_files: bool) -> list[str]:
     """Returns what failed."""
     from stc_pipeline.engine.freshness import Freshness
-    from stc_pipeline.engine.queue import BuildQueue, steps_at_once
+    from stc_pipeline.hosting.execute import run_days
     from stc_pipeline.tables.state.status import FAULTY, fresh_status
 
     freshness = Freshness(pipeline, days)
-    stale = freshness.stale_days()
-    if fresh := [fresh_status(freshness, day) for day in days if day not in stale]:
-        print("\n".join(f"{row.day}: {row.state if row.state in FAULTY else 'fresh'}" for row in fresh), flush=True)
+    due = days if from_files else freshness.due_days()
+    for day in days:
+        if day not in due:
+            state = fresh_status(freshness, day).state
+            print(f"{day}: {state if state in FAULTY else 'fresh'}", flush=True)
     freshness.ledger.save()
     # With nothing to build there is no need to load Dagster.
-    if not (stale or freshness.stale_steps(None)):
+    if not (due or freshness.due_steps(None)):
         _warn_of_lasting_faults(freshness)
         return []
-
-    if pipeline.project.settings.execution.dask_scheduler:
-        failed = _run_days(pipeline, stale, None)
-    else:
-        # The definitions silence this for a moment, which is not safe while other threads change the filters too.
-        warnings.filterwarnings("ignore", ".*currently in preview")
-        queue = BuildQueue(pipeline, stale)
-        with queue.running(steps_at_once(pipeline, stale)):
-            failed = _run_days(pipeline, stale, queue)
+    with closing(run_days(pipeline, due, from_files)) as reports:
+        failed = _print_reports(reports)
     _warn_of_lasting_faults(Freshness(pipeline, days))
     return failed
 
@@ -116,31 +108,30 @@ def _warn_of_lasting_faults(freshness: "Freshness") -> None:
             faults[row.details].append(day)
     freshness.ledger.save()
     for fault, days in faults.items():
-        warn(f"{days[0]}{f' and {len(days) - 1:,} more days' * (len(days) > 1)}: {fault}")
+        others = f" and {len(days) - 1:,} more days" if len(days) > 1 else ""
+        warn(f"{days[0]}{others}: {fault}")
 
 
-def _run_days(pipeline: "Pipeline", days: list[date], queue: "BuildQueue | None") -> list[str]:
-    last_line_at = time.perf_counter()
-    if queue:
-        queue.wait_for_slack()
-    from stc_pipeline.hosting.execute import run_days
-
+def _print_reports(reports: Iterable["RunReport"]) -> list[str]:
+    """Returns what failed."""
     failed: list[str] = []
     warned: set[str] = set()
-    for report in run_days(pipeline, days, queue):
+    for report in reports:
         for warning in report.warnings:
             if warning not in warned:
                 warn(warning)
             warned.add(warning)
         for error in report.errors:
             say(f"error: {report.label}: {error}")
-        failed += [report.label] * bool(report.errors)
-        steps = ", ".join(f"{name} {seconds:.1f}" for name, seconds in report.seconds.items() if seconds >= 0.5)
-        # Steps run side by side, so their own times add up to more.
-        elapsed_s, last_line_at = time.perf_counter() - last_line_at, time.perf_counter()
-        done = f"built in {elapsed_s:.1f} s" + (f" ({steps})" if steps else "")
-        print(f"{report.label}: {'failed' if report.errors else done if report.seconds else 'fresh'}", flush=True)
-    return failed
+        if report.errors:
+            failed.append(report.label)
+            print(f"{report.label}: failed", flush=True)
+        elif report.seconds:
+            steps = ", ".join(f"{name} {seconds:.1f}" for name, seconds in report.seconds.items() if seconds >= 0.5)
+            print(f"{report.label}: built in {report.elapsed_s:.1f} s" + (f" ({steps})" if steps else ""), flush=True)
+        else:
+            print(f"{report.label}: fresh", flush=True)
+    return list(dict.fromkeys(failed))
 
 
 def _days(pipeline: "Pipeline", first: date | None, last: date | None) -> list[date]:

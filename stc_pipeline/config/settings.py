@@ -83,7 +83,7 @@ class ExecutionSettings(Section):
     concurrent_runs: int = Field(
         default=0,
         ge=0,
-        description="Runs at once under `stc ui`, and steps under `stc run`; 0 to suit cores and memory.",
+        description="Days that are built side by side, each in a process; 0 to suit cores and memory.",
     )
     chunk_rows: int = Field(default=500_000, ge=1, description="Records held in memory at a time by each thread.")
     max_cells_per_day: int = Field(default=200_000_000, ge=1, description="Largest segments times intervals.")

@@ -4,46 +4,34 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
-from functools import cache
-from threading import Lock
-from typing import TYPE_CHECKING, TypeVar
-
-if TYPE_CHECKING:
-    from rich.progress import Progress
+from typing import TypeVar
 
 LINE_EVERY_S = 5.0
 Part = TypeVar("Part", bound=Sized)
 Report = Callable[[int, int], None]
-_changing_bars = Lock()
+_has_the_terminal = True
 
 
-@cache
-def _bars() -> "Progress":
-    """Steps that run side by side share one display."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    return Progress(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty())
+def use_lines() -> None:
+    """For a process that shares the terminal with others, whose bars would overwrite its own."""
+    global _has_the_terminal
+    _has_the_terminal = False
 
 
 @contextmanager
 def _bar(label: str) -> Iterator[Report]:
-    with _changing_bars:
-        task = _bars().add_task(label, total=None)
-        _bars().start()
-    try:
-        yield lambda done, total: _bars().update(task, completed=done, total=total)
-    finally:
-        with _changing_bars:
-            _bars().remove_task(task)
-            if not _bars().tasks:
-                _bars().stop()
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()) as bars:
+        task = bars.add_task(label, total=None)
+        yield lambda done, total: bars.update(task, completed=done, total=total)
 
 
 @contextmanager
 def progress(label: str) -> Iterator[Report]:
     """Yields a function of (done, total)."""
-    if sys.stderr.isatty():
+    if _has_the_terminal and sys.stderr.isatty():
         with _bar(label) as update:
             yield update
         return
@@ -53,7 +41,7 @@ def progress(label: str) -> Iterator[Report]:
         nonlocal last
         if time.monotonic() - last >= LINE_EVERY_S:
             last = time.monotonic()
-            # In one piece, so that the lines of two threads do not mix.
+            # In one piece, so that the lines of two processes do not mix.
             print(f"{label} {done / max(total, 1):.0%}\n", end="", file=sys.stderr, flush=True)
 
     yield report

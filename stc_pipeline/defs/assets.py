@@ -11,7 +11,9 @@ from stc_pipeline.project import Project
 from stc_pipeline.tables.registry import DECLARATIONS
 
 NETWORK_FILE, TRACE_FILES = ("sources", "network_file"), ("sources", "trace_files")
-SOURCES = {"road_segments": [NETWORK_FILE], "raw_traces": [TRACE_FILES]}
+# What the graph shows beyond the tables that a step reads. raw_traces does not read the calendar. But with no parent
+# among the tables without days, a backfill would give it a wave of runs to itself, and so start every day twice.
+SOURCES = {"road_segments": [NETWORK_FILE], "raw_traces": [TRACE_FILES, ("calendar",)]}
 
 
 def source_assets(location: Location, project: Project) -> list[dg.AssetSpec]:

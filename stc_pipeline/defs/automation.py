@@ -2,7 +2,6 @@
 
 import json
 import time
-import uuid
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from typing import Any
@@ -15,12 +14,11 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import today, zone
 from stc_pipeline.defs.background import within_tick
 from stc_pipeline.defs.location import JOB, SCHEDULE, SENSOR, Location
-from stc_pipeline.defs.materialise import BATCH_TAG, PARTITION_TAG, SETTLED_TAG
+from stc_pipeline.defs.materialise import FIRST_DAY_TAG, PARTITION_TAG, SETTLED_TAG
 from stc_pipeline.defs.partitions import quick_pipeline
-from stc_pipeline.defs.runs import is_busy
+from stc_pipeline.defs.runs import fail_dead_runs, free_slots, give_way_to_backfills, is_busy
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline, fingerprint
-from stc_pipeline.engine.stages import reads_live
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.state.days import archive_end, known_days, require_trace_files
@@ -68,13 +66,13 @@ def _stale_days(pipeline: Pipeline) -> dict[str, str]:
 
     def key(day: date | None) -> str:
         return fingerprint(
-            [(freshness.inputs(step, day), freshness.stored(step.name, day)) for step in freshness.stale_steps(day)]
+            [(freshness.inputs(step, day), freshness.stored(step.name, day)) for step in freshness.due_steps(day)]
         )
 
-    stale = {str(day): key(day) for day in freshness.stale_days()}
+    stale = {str(day): key(day) for day in freshness.due_days()}
     fresh = [day for day in days if str(day) not in stale]
     # Any day's run also brings the tables without days up to date. Ticks see to those that read live ones.
-    if fresh and any(not reads_live(pipeline, step) for step in freshness.stale_steps(None)):
+    if fresh and any(not pipeline.reads_live(step) for step in freshness.due_steps(None)):
         return stale or {str(fresh[-1]): key(None)}
     return stale
 
@@ -95,12 +93,22 @@ def trace_sensor(project: Project, location: Location | None = None) -> dg.Senso
     return rebuild_stale_days
 
 
-def _is_busy(context: dg.SensorEvaluationContext, location: Location, pipeline: Pipeline) -> bool:
+def _wait_for_others(
+    context: dg.SensorEvaluationContext, location: Location, pipeline: Pipeline
+) -> dg.SensorResult | None:
     try:
         instance = context.instance
     except dg.DagsterInvariantViolationError:  # called directly, with no instance
-        return False
-    return is_busy(instance, location, [table for table, step in pipeline.step_of.items() if not step.is_live])
+        return None
+    tables = [table for table, step in pipeline.step_of.items() if not step.is_live]
+    fail_dead_runs(instance, job_name=None if location.is_alone else location.name(JOB))
+    free_slots(instance)
+    if give_way_to_backfills(instance, location, tables):
+        # With an empty cursor, whatever the backfill leaves stale is asked for at once.
+        return dg.SensorResult(skip_reason="Waiting for a backfill of the project's tables.", cursor="{}")
+    if is_busy(instance, location, tables):
+        return dg.SensorResult(skip_reason="Waiting for the project's runs in progress.")
+    return None
 
 
 def _look(pipeline: Pipeline) -> tuple[Pipeline, dict[str, str]]:
@@ -114,20 +122,23 @@ def _tick(location: Location, context: dg.SensorEvaluationContext) -> dg.SensorR
     try:
         project = open_project(location.root)
         pipeline = open_pipeline(project, project.settings.schedule.settle_s)
-        if _is_busy(context, location, pipeline):
-            return dg.SensorResult(skip_reason="Waiting for the project's runs in progress.")
+        if waiting := _wait_for_others(context, location, pipeline):
+            return waiting
         found = within_tick(location, partial(_look, pipeline))
     except StcError as error:
         raise dg.Failure(str(error)) from None
     if found is None:
         return dg.SensorResult(skip_reason="Still reading the trace files. The next tick carries on.")
     pipeline, stale = found
+    # A backfill may have been launched during the look.
+    if stale and (waiting := _wait_for_others(context, location, pipeline)):
+        return waiting
     # While a file is being written, a day that looks stale may be about to get it: renamed, say, or packed.
     due, cursor = _due(stale, json.loads(context.cursor or "{}"), pipeline.settle_s if pipeline.unsettled else 0)
     if not stale and pipeline.staged.failures:
         raise dg.Failure("\n".join(failure.message for failure in pipeline.staged.failures))
     if due:
-        batch = {BATCH_TAG: uuid.uuid4().hex}
+        batch = {FIRST_DAY_TAG: min(due)}
         return dg.SensorResult(run_requests=[_request(day, batch) for day in due], cursor=json.dumps(cursor))
     if pipeline.unsettled:
         reason = f"Waiting for files that are still being written, such as {min(pipeline.unsettled)}."

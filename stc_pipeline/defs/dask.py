@@ -2,8 +2,6 @@
 
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
-from threading import Lock
 from typing import Any
 
 import dagster as dg
@@ -17,9 +15,7 @@ try:
 except ImportError:
     raise StcError('execution.dask_scheduler needs the dask extra: pip install ".[dask]" in the checkout.') from None
 
-# Dagster is not thread-safe: a run that starts while another logs an event deadlocks on the locks of `logging`.
-# So runs in one process take turns, and give theirs up only while they wait for Dask.
-TURN = Lock()
+CONNECT_TIMEOUT_S = 10
 INTERRUPT_CHECK_S = 0.5
 
 
@@ -56,23 +52,10 @@ class _Executor(DaskExecutor):  # type: ignore[misc]
 
 
 def _finished(futures: list[Any]) -> list[Any]:
-    with _turn_given_up():
-        try:
-            return list(wait(futures, INTERRUPT_CHECK_S, "FIRST_COMPLETED").done) if futures else []
-        except TimeoutError:
-            return []
-
-
-@contextmanager
-def _turn_given_up() -> Iterator[None]:
-    # A run that the daemon launched has a process of its own, and never took a turn.
-    if has_turn := TURN.locked():
-        TURN.release()
     try:
-        yield
-    finally:
-        if has_turn:
-            TURN.acquire()
+        return list(wait(futures, INTERRUPT_CHECK_S, "FIRST_COMPLETED").done) if futures else []
+    except TimeoutError:
+        return []
 
 
 def dask_executor(address: str) -> dg.ExecutorDefinition:
@@ -81,3 +64,19 @@ def dask_executor(address: str) -> dg.ExecutorDefinition:
         return _Executor("existing", {"address": address})
 
     return executor
+
+
+def count_workers(address: str) -> int:
+    """Asked before a run, which would otherwise wait for workers without a word."""
+    try:
+        with Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False) as client:
+            threads = client.nthreads()
+    except (OSError, ValueError):
+        raise StcError(
+            f"no Dask scheduler answers at {address}. Start it, or change execution.dask_scheduler."
+        ) from None
+    if not threads or max(threads.values()) > 1:
+        # Dagster cannot run two steps in one process at once.
+        cause = "has workers with several threads" if threads else "has no workers"
+        raise StcError(f"the Dask scheduler at {address} {cause}. Start each as `dask worker {address} --nthreads 1`.")
+    return len(threads)

@@ -3,11 +3,12 @@
 import os
 import socket
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 import psutil
 
-from stc_pipeline.defs.location import JOB, POOL, Location
+from stc_pipeline.defs.location import JOB, POOL, SENSOR, Location
 
 OWNER_TAG = "stc/process"
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
@@ -63,13 +64,22 @@ def free_slots(instance: dg.DagsterInstance) -> None:
                 storage.free_concurrency_slot_for_step(step.run_id, step.step_key)
 
 
+def _builds(work: Any, location: Location, tables: list[str]) -> bool:
+    """Whether a run or a backfill has any of the project's tables. The host's other work does not count."""
+    keys = set(map(location.key, tables))
+    return work.job_name == location.name(JOB) or not keys.isdisjoint(work.asset_selection or ())
+
+
+def give_way_to_backfills(instance: dg.DagsterInstance, location: Location, tables: list[str]) -> bool:
+    """Whether a backfill is building the tables. If so, the sensor's runs that have not begun are cancelled."""
+    backfills = (backfill for backfill in instance.get_backfills(limit=50) if backfill.status.name == "REQUESTED")
+    if not any(_builds(backfill, location, tables) for backfill in backfills):
+        return False
+    asked = dg.RunsFilter(statuses=[dg.DagsterRunStatus.QUEUED], tags={"dagster/sensor_name": location.name(SENSOR)})
+    for run in instance.get_runs(asked):
+        instance.report_run_canceled(run, "A backfill has begun. The sensor asks again if the day is stale after it.")
+    return True
+
+
 def is_busy(instance: dg.DagsterInstance, location: Location, tables: list[str]) -> bool:
-    """Whether a run or backfill is building any of the project's tables. The host's other work does not count."""
-    job, keys = location.name(JOB), set(map(location.key, tables))
-    fail_dead_runs(instance, job_name=None if location.is_alone else job)
-    free_slots(instance)
-    runs = instance.get_runs(dg.RunsFilter(statuses=UNFINISHED))
-    # A backfill has moments with no run in the queue.
-    backfills = [backfill for backfill in instance.get_backfills(limit=50) if backfill.status.name == "REQUESTED"]
-    work = [(one.job_name, one.asset_selection) for one in runs] + [(b.job_name, b.asset_selection) for b in backfills]
-    return any(name == job or keys.intersection(selection or ()) for name, selection in work)
+    return any(_builds(run, location, tables) for run in instance.get_runs(dg.RunsFilter(statuses=UNFINISHED)))

@@ -5,10 +5,11 @@ from datetime import date, timedelta
 from functools import cached_property, reduce
 
 from stc_pipeline.core.zones import today
+from stc_pipeline.engine.attempts import unrecorded_steps
 from stc_pipeline.engine.ledger import Ledger
 from stc_pipeline.engine.pipeline import Need, Pipeline, Step, fingerprint, partition_name
+from stc_pipeline.engine.reasons import NOT_BUILT
 from stc_pipeline.engine.retention import Retention
-from stc_pipeline.engine.stages import reads_days
 from stc_pipeline.store import maps
 from stc_pipeline.store.partitions import RAW, BuildRecord
 
@@ -63,12 +64,12 @@ class Freshness:
 
     def changes_beyond_days(self, step: Step, day: date | None) -> list[str]:
         """The changes that new records do not explain, such as other settings or another network."""
-        return [key for key in self.changes(step, day) if not self._comes_of_days(key)]
+        return [key for key in self.changes(step, day) if not self._depends_on_daily_data(key)]
 
-    def _comes_of_days(self, key: str) -> bool:
+    def _depends_on_daily_data(self, key: str) -> bool:
         """Whether an input is the trace files, a day's partition, or a table that is made from days."""
         step = self.pipeline.step_of.get(key)
-        return "/" in key or key == "trace files" or (step is not None and reads_days(self.pipeline, step))
+        return "/" in key or key == "trace files" or (step is not None and self.pipeline.reads_days(step))
 
     def _wants_placing(self, table: str, day: date) -> bool:
         """Whether a forgotten day's partition has the segments of another map, and can be placed on this one."""
@@ -88,7 +89,7 @@ class Freshness:
         changed: set[str] = set()
         for table in step.outputs:
             if (built := self.stored(table.name, day)) is None:
-                return ["not built"]
+                return [NOT_BUILT]
             if (wanted := self.inputs(step, day)) != built.inputs:
                 changed |= {key for key, value in wanted.items() if value != built.inputs.get(key)}
                 changed |= {key for key in built.inputs.keys() - wanted.keys() if not self._is_forgotten(key)}
@@ -101,6 +102,15 @@ class Freshness:
     def stale_steps(self, day: date | None) -> list[Step]:
         """Of a day, or (None) of the tables without days."""
         return [step for step in self.pipeline.steps if step.is_daily == (day is not None) and self.changes(step, day)]
+
+    def due_steps(self, day: date | None) -> list[Step]:
+        """Those that are stale, and those whose last attempt Dagster has not recorded as a success."""
+        due = [*self.stale_steps(day), *unrecorded_steps(self.pipeline, day)]
+        return [step for step in self.pipeline.steps if step in due]
+
+    def due_days(self) -> list[date]:
+        stale = set(self.stale_days())
+        return [day for day in sorted(self.days or ()) if day in stale or unrecorded_steps(self.pipeline, day)]
 
     @cached_property
     def ledger(self) -> Ledger:

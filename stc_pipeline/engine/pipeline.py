@@ -117,6 +117,12 @@ class Pipeline:
     def step_of(self) -> dict[str, Step]:
         return {table.name: step for step in self.steps for table in step.outputs}
 
+    def reads_days(self, step: Step) -> bool:
+        return step.is_daily or any(self.reads_days(self.step_of[need.table]) for need in step.needs)
+
+    def reads_live(self, step: Step) -> bool:
+        return step.is_live or any(self.reads_live(self.step_of[need.table]) for need in step.needs)
+
 
 @dataclass(frozen=True)
 class BuildRequest:

@@ -1,33 +1,21 @@
-"""Run one step on one day, and remember why it failed if it did."""
+"""Run one step on one day, after the history that it reads."""
 
-import errno
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import date
-from functools import partial
-from pathlib import Path
-from threading import Event
 
 from filelock import FileLock
 from polars.exceptions import PanicException
 
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.memory import release_memory
-from stc_pipeline.core.progress import Report, progress
+from stc_pipeline.core.progress import progress
+from stc_pipeline.engine import attempts
+from stc_pipeline.engine.attempts import Outcome
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import BuildRequest, Pipeline, Step
+from stc_pipeline.engine.reasons import NOT_BUILT, reasons_for
 from stc_pipeline.store.atomic import sweep
-
-# The last is what SQLite says when it meets a quota, or cannot grow the index of its log.
-DISK_FULL = ("No space left", "Disk quota", "File too large", "disk is full", "disk I/O error")
-
-
-@dataclass(frozen=True)
-class Outcome:
-    was_built: bool
-    seconds: float
-    warnings: list[str]
 
 
 def run_step(
@@ -36,46 +24,56 @@ def run_step(
     day: date | None,
     force: bool = False,
     from_files: bool = False,
-    stop: Event | None = None,
+    for_dagster: bool = False,
 ) -> Outcome:
-    """Build the step's partition unless it is fresh. Once `stop` is set, it gives up at its next report of progress."""
+    """Build the step's partition unless it is fresh.
+
+    With `for_dagster`, the step stays due until it is marked as recorded, and the outcome is that of its last build
+    since then.
+    """
+    # A second run of the same partition waits, and then finds it fresh. The lock ends with its process.
+    with FileLock(attempts.lock_file(pipeline, step, day)):
+        if for_dagster:
+            attempts.note_attempt(pipeline, step, day)
+        try:
+            outcome = _build_if_due(pipeline, step, day, force, from_files)
+        except Exception as error:
+            attempts.note_failure(pipeline, step, day, error)
+            raise
+        attempts.clear_failure(pipeline, step, day)
+        if not for_dagster:
+            return outcome
+        if outcome.was_built:
+            attempts.note_outcome(pipeline, step, day, outcome)
+        return attempts.noted_outcome(pipeline, step, day) or outcome
+
+
+def _build_if_due(pipeline: Pipeline, step: Step, day: date | None, force: bool, from_files: bool) -> Outcome:
+    started, freshness, store = time.perf_counter(), Freshness(pipeline), pipeline.store
+    changes, former = freshness.changes(step, day), store.read_record(step.name, day)
     warnings: list[str] = []
-    try:
-        # A second run of the same partition waits, and then finds it fresh. The lock ends with its process.
-        with FileLock(pipeline.store.cache / "locks" / f"{day or 'all'}-{step.name}"):
-            started, freshness = time.perf_counter(), Freshness(pipeline)
-            is_frozen, changes = freshness.retention.is_frozen(step, day), freshness.changes(step, day)
-            if is_frozen and day and changes:
-                from stc_pipeline.engine.placing import place  # loads PROJ
+    if day and freshness.retention.is_frozen(step, day):
+        if not changes:
+            return Outcome(False, 0, [])
+        from stc_pipeline.engine.placing import place  # loads PROJ
 
-                warnings += place(pipeline.store, [table.name for table in step.outputs], day)
-            elif not is_frozen:
-                _require_upstream(freshness, step, day)
-                if changes or force or from_files:
-                    sweep(pipeline.store.scratch_root)
-                    with progress(f"{day or ''} {step.name}".strip()) as show:
-                        inputs, report = freshness.inputs(step, day), partial(_unless_stopped, stop, show)
-                        _build(step, BuildRequest(pipeline, day, inputs, report, warnings, from_files))
-            is_due = bool(changes) or (not is_frozen and (force or from_files))
-    except Exception as error:
-        with suppress(OSError):
-            pipeline.store.write_text(_failure_file(pipeline, step, day), explain(error))
-        raise
-    _failure_file(pipeline, step, day).unlink(missing_ok=True)
-    return Outcome(is_due, time.perf_counter() - started, warnings)
-
-
-def _unless_stopped(stop: Event | None, show: Report, done: int, total: int) -> None:
-    if stop and stop.is_set():
-        raise KeyboardInterrupt
-    show(done, total)
+        warnings = place(store, [table.name for table in step.outputs], day)
+    else:
+        _require_upstream(freshness, step, day)
+        if not (changes or force or from_files):
+            return Outcome(False, 0, [])
+        sweep(store.scratch_root)
+        with progress(f"{day or ''} {step.name}".strip()) as report:
+            _build(step, BuildRequest(pipeline, day, freshness.inputs(step, day), report, warnings, from_files))
+    reasons = reasons_for(changes, former, store.read_record(step.name, day)) or ["it was asked for"]
+    return Outcome(True, time.perf_counter() - started, warnings, reasons)
 
 
 def _build(step: Step, request: BuildRequest) -> None:
     try:
         step.build(request)
     except (Exception, PanicException) as error:
-        if not is_disk_full(error):
+        if not attempts.is_disk_full(error):
             names = (key.partition("/") for key in request.inputs)
             read = [
                 (table, date.fromisoformat(day) if day else None) for table, _, day in names if table.isidentifier()
@@ -86,26 +84,33 @@ def _build(step: Step, request: BuildRequest) -> None:
         release_memory()
 
 
-def catch_up(pipeline: Pipeline, step: Step, day: date, days: set[date], tables: set[str]) -> None:
-    """Build, or wait for, those of `tables` on `days` that the step reads. Other runs are about to build them.
-
-    Going on without them would leave this day stale. Each is still built once: the later run finds it fresh.
-    """
-    freshness, seen = Freshness(pipeline, days), set()
+def stale_upstream(pipeline: Pipeline, step: Step, day: date, days: set[date]) -> list[tuple[Step, date]]:
+    """The stale steps of `days` that the step reads, however indirectly, each after those that it reads itself."""
+    freshness = Freshness(pipeline, days)
+    found: dict[tuple[str, date], Step] = {}
 
     def visit(reader: Step, its_day: date) -> None:
         for need in reader.needs:
             upstream = pipeline.step_of[need.table]
             for other in reversed(freshness.days_read(need, its_day)):
-                if need.table in tables and other in days and (upstream.name, other) not in seen:
-                    seen.add((upstream.name, other))
-                    if freshness.changes(upstream, other):
-                        visit(upstream, other)
-                        # That day's own run reports the failure, and this day goes on without it.
-                        with suppress(StcError):
-                            run_step(pipeline, upstream, other)
+                if other in days and (upstream.name, other) not in found and freshness.changes(upstream, other):
+                    visit(upstream, other)
+                    found[upstream.name, other] = upstream
 
     visit(step, day)
+    return [(upstream, other) for (_, other), upstream in found.items()]
+
+
+def catch_up(pipeline: Pipeline, step: Step, day: date, days: set[date], tables: set[str]) -> None:
+    """Build, or wait for, those of `tables` on `days` that the step reads. Other runs are about to build them.
+
+    Going on without them would leave this day stale. Each is still built once, and its own day's run records it.
+    """
+    for upstream, other in stale_upstream(pipeline, step, day, days):
+        if any(table.name in tables for table in upstream.outputs):
+            # That day's own run reports a failure, and this day goes on without it.
+            with suppress(Exception):
+                run_step(pipeline, upstream, other, for_dagster=True)
 
 
 def _require_upstream(freshness: Freshness, step: Step, day: date | None) -> None:
@@ -117,29 +122,6 @@ def _require_upstream(freshness: Freshness, step: Step, day: date | None) -> Non
         upstream_day = day if upstream.is_daily else None
         # Other days may be building at this moment; what they change makes this one stale, not wrong.
         if changes := freshness.changes_beyond_days(upstream, upstream_day):
-            state = "has not been built" if changes == ["not built"] else f"is stale ({', '.join(changes)} changed)"
+            state = "has not been built" if changes == [NOT_BUILT] else f"is stale ({', '.join(changes)} changed)"
             where = f" for {upstream_day}" if upstream_day else ""
             raise StcError(f"{step.name} needs {need.table}{where}, which {state}. Materialise it, or use `stc run`.")
-
-
-def is_disk_full(error: BaseException) -> bool:
-    """Arrow, Polars, DuckDB and SQLite each wrap the system's error in one of their own."""
-    return getattr(error, "errno", None) == errno.ENOSPC or any(words in str(error) for words in DISK_FULL)
-
-
-def explain(error: BaseException) -> str:
-    if isinstance(error, StcError):
-        return str(error)
-    if is_disk_full(error):
-        return "The disk is full or cannot be written. Stored tables are intact: free some space and run again."
-    return f"{type(error).__name__}: {error}"
-
-
-def _failure_file(pipeline: Pipeline, step: Step, day: date | None) -> Path:
-    return pipeline.store.cache / "failures" / f"{day or 'all'}-{step.name}.txt"
-
-
-def last_failure(pipeline: Pipeline, step: Step, day: date | None) -> str | None:
-    with suppress(FileNotFoundError):
-        return _failure_file(pipeline, step, day).read_text(encoding="utf-8")
-    return None

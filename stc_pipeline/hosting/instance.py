@@ -9,23 +9,19 @@ from pathlib import Path
 from shutil import rmtree
 
 import dagster as dg
-import psutil
 import yaml
 from filelock import FileLock
 
 from stc_pipeline.core.clock import DAY_S
-from stc_pipeline.core.compiled import available_cores
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.core.folders import private_folders
-from stc_pipeline.defs.location import SENSOR
 from stc_pipeline.defs.runs import fail_dead_runs
+from stc_pipeline.hosting.pool import concurrent_runs
 from stc_pipeline.hosting.sqlite_tuning import databases_held_open
 from stc_pipeline.project import Project, open_project
 
 PATIENCE_S = 900
 AWKWARD = re.compile(r"[\[*?]|%[0-9a-fA-F]{2}")
-RUN_MEMORY_BYTES = 4 * 2**30
-CONTAINER_MEMORY = Path("/sys/fs/cgroup/memory.max")
 GENERATED = "# Written by stc from stc.toml. Delete this line to keep your own changes.\n"
 DEFINITIONS = '''"""Written by stc. It finds the project by its own place, so Dask workers need no environment."""
 
@@ -38,19 +34,9 @@ defs = build_definitions(open_project(Path(__file__).resolve().parents[2]))
 '''
 
 
-def concurrent_runs(project: Project) -> int:
-    memory = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        memory = min(memory, int(CONTAINER_MEMORY.read_text()))
-    by_machine = min(available_cores(), memory // RUN_MEMORY_BYTES)
-    return project.settings.execution.concurrent_runs or max(int(by_machine), 1)
-
-
 def dagster_home(project: Project) -> Path:
     """Create or update data/.dagster, and return a path to it that Dagster can use."""
     home = project.store.root / ".dagster"
-    # The sensor's days go one at a time, oldest first, so that each finds its history and is built once.
-    in_order = {"key": "dagster/sensor_name", "value": SENSOR, "limit": 1}
     config = {
         "telemetry": {"enabled": False},
         "nux": {"enabled": False},
@@ -58,9 +44,7 @@ def dagster_home(project: Project) -> Path:
         "python_logs": {"python_log_level": "INFO"},
         # The server starts slowly on a busy machine.
         "code_servers": {"local_startup_timeout": PATIENCE_S, "reload_timeout": PATIENCE_S},
-        "concurrency": {
-            "runs": {"max_concurrent_runs": concurrent_runs(project), "tag_concurrency_limits": [in_order]}
-        },
+        "concurrency": {"runs": {"max_concurrent_runs": concurrent_runs(project)}},
         # Frees the place of a run that hangs, or that died where `fail_dead_runs` cannot see.
         "run_monitoring": {"enabled": True, "start_timeout_seconds": PATIENCE_S, "max_runtime_seconds": DAY_S},
         "retention": {"sensor": {"purge_after_days": {"skipped": 1, "success": 30}}},

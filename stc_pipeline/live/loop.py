@@ -10,7 +10,7 @@ from stc_pipeline.config.live import Feed
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import zone
-from stc_pipeline.engine.runner import explain
+from stc_pipeline.engine.attempts import explain
 from stc_pipeline.live.polling import poll
 from stc_pipeline.live.tick import Outcome, run_tick
 from stc_pipeline.network.roads import counted

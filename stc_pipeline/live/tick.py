@@ -12,7 +12,6 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import run_step
-from stc_pipeline.engine.stages import reads_live
 from stc_pipeline.live.estimate import Tick, estimate, past_span
 from stc_pipeline.live.model import Model, load_model
 from stc_pipeline.live.records import recent_records
@@ -45,7 +44,7 @@ def run_tick(project: Project, now_us: int | None = None, look: Look | None = No
         sweep(store.scratch_root)
         for name in NETWORK_TABLES:
             if not store.path(name).exists():
-                run_step(pipeline, pipeline.step_of[name], None)
+                run_step(pipeline, pipeline.step_of[name], None, for_dagster=True)
         is_replay, now_us = now_us is not None, now_us or time.time_ns() // 10**9 * US
         span = past_span(project.settings, now_us)
         model, recent = load_model(project, span.day), recent_records(project, span.start_us, now_us)
@@ -102,7 +101,7 @@ def _rebuild_models(pipeline: Pipeline) -> list[str]:
     """The user's SQL models that read the live tables."""
     faults = []
     for step in pipeline.steps:
-        if not step.is_daily and not step.is_live and reads_live(pipeline, step):
+        if not step.is_daily and not step.is_live and pipeline.reads_live(step):
             try:
                 run_step(pipeline, step, None)
             except StcError as error:

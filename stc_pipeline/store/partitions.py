@@ -69,6 +69,11 @@ class Store:
         return self.cache / "live-traces"
 
     @property
+    def unrecorded(self) -> Path:
+        """Holds a note of each step that Dagster has still to record."""
+        return self.root / ".unrecorded"
+
+    @property
     def scratch_root(self) -> Path:
         return self.root / ".tmp"
 

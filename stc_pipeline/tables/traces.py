@@ -88,6 +88,7 @@ def raw_traces(build: TableBuild) -> None:
     set_aside: Counter[str] = Counter()
     counts: Counter[str] = Counter()
     carried_files: set[str | None] = set()
+    vehicles_of_files: list[pl.DataFrame] = []
     with (
         build.writer("rejected_records") as rejected_out,
         store.writer(RAW, day, build.inputs, schema, superseded) as accepted_out,
@@ -108,6 +109,7 @@ def raw_traces(build: TableBuild) -> None:
             accepted_out.write(rows)
             set_aside.update(dict(rows["speed_fault"].drop_nulls().value_counts().rows()))
             carried_files.update(rows["trace_file"].filter(chunk["is_carried"]).unique())
+            vehicles_of_files.append(rows.select("trace_file", "vehicle_id").drop_nulls().unique())
             content = int(rows.drop("trace_digest").hash_rows().to_numpy().sum())
             counts.update(rows_read=len(rows), carried=int(chunk["is_carried"].sum()), content=content)
             build.report(min(counts["rows_read"], total), total)
@@ -118,12 +120,19 @@ def raw_traces(build: TableBuild) -> None:
             provenance["carried_with"] = retention.carried_with(former)
         rejected_out.stats.update(provenance)
         accepted_out.stats.update(provenance, rows_read=counts["rows_read"], harmless=counts["harmless"])
+        accepted_out.stats["shared_files"] = _shared_files(vehicles_of_files)
         accepted_out.stats["set_aside"] = dict(sorted(set_aside.items()))
         when = [build.inputs[name] for name in ("midnights", NOT_OVER) if name in build.inputs]
         # Later tables depend on this, so that they stay fresh when other files give the very same records.
         accepted_out.stats["content"] = fingerprint([counts["content"] % 2**64, columns, *when])
     store.mark_retained(day, bool(counts["carried"]))
     keep_undated_rejects(pipeline)
+
+
+def _shared_files(vehicles_of_files: list[pl.DataFrame]) -> list[str]:
+    """The files that hold several vehicles, and so are not named after one."""
+    counts = Counter(name for rows in vehicles_of_files for name in rows["trace_file"])
+    return sorted(name for name, n_vehicles in counts.items() if n_vehicles > 1)
 
 
 def keep_undated_rejects(pipeline: Pipeline) -> None:

@@ -10,9 +10,9 @@ from shutil import copytree, rmtree, which
 from threading import Event, Lock, main_thread
 
 import pytest
+from stc_pipeline.engine.queue import BuildQueue
 
 from stc_pipeline.defs.runs import UNFINISHED
-from stc_pipeline.engine.queue import BuildQueue
 from stc_pipeline.hosting.instance import open_instance
 from stc_pipeline.project import open_project
 from tests.projects import (

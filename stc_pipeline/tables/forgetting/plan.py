@@ -70,6 +70,7 @@ def forget(pipeline: Pipeline, plan: Plan) -> None:
         store.trace_cache / MANIFEST_FILE: plan.cache_index,
     }
     paths = [*plan.cache_pieces, store.live_trace_cache, *plan.other_files, *map(store.retained_marker, plan.days)]
+    paths += [note for note in store.unrecorded.glob("[0-9]*") if note.name < str(plan.before)]
     for ruling in plan.rulings:
         if ruling.fate is Fate.REMOVED:
             for file in {store.path(ruling.table, ruling.day), store.built_path(ruling.table, ruling.day)}:

@@ -6,9 +6,9 @@ from dataclasses import astuple, dataclass
 from datetime import date
 
 from stc_pipeline.core.zones import today
+from stc_pipeline.engine.attempts import last_failure
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.engine.runner import last_failure
 from stc_pipeline.store import maps
 from stc_pipeline.tables.state.days import known_days
 
