@@ -14,9 +14,9 @@ from benchmarks.peer import Peer, Setting
 from benchmarks.projects import match, read_inputs
 from benchmarks.usage import print_table
 from stc_pipeline.config.matching import MatchingSettings
+from stc_pipeline.engine.stored import load_network
 from stc_pipeline.matching.match import prepare
 from stc_pipeline.network.graph import Roads
-from stc_pipeline.tables.support.stored import load_network
 
 PEER_SETTINGS = [Setting(3000, 8, 50, error_m, reverse_m) for error_m in (8, 15, 30) for reverse_m in (20, 40)]
 

@@ -14,8 +14,9 @@ import polars as pl
 from benchmarks.truth import true_cells
 from benchmarks.usage import print_table
 from stc_pipeline.answers.events import find_jams
+from stc_pipeline.engine.stored import load_network
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.tables.support.stored import load_network, number_of
+from stc_pipeline.stages.network import number_of
 
 SIZES = {"10 min and 100 m": (600, 100), "20 min and 300 m": (1200, 300)}
 

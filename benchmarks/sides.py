@@ -11,10 +11,10 @@ from benchmarks.peer import Peer, Setting
 from benchmarks.projects import match
 from benchmarks.usage import Clock
 from stc_pipeline.config.matching import MatchingSettings
+from stc_pipeline.engine.stored import load_network
 from stc_pipeline.matching.match import prepare
 from stc_pipeline.network.graph import Roads
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.support.stored import load_network
 
 CHUNK_ROWS = 500_000
 

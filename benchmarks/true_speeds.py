@@ -12,11 +12,12 @@ import polars as pl
 
 from benchmarks.truth import CELL, SHORT_PIECE_M, is_jam, relative_error, true_cells
 from benchmarks.usage import print_table, stc
+from stc_pipeline.engine.stored import load_network
 from stc_pipeline.evaluation.experiments.contenders import scaled_by_passes, travel_time_profile
 from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.project import Project, open_project
+from stc_pipeline.stages.network import number_of
 from stc_pipeline.tables.registry import open_pipeline
-from stc_pipeline.tables.support.stored import load_network, number_of
 
 
 def scores(project: Project, truth_folder: Path) -> dict[str, object]:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 from pydantic import ValidationError
@@ -21,6 +21,9 @@ from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.store import journal
 from stc_pipeline.store.partitions import Store
+
+if TYPE_CHECKING:
+    import duckdb
 
 SETTINGS_FILE = "stc.toml"
 # The sections whose keys are the user's own.
@@ -48,6 +51,12 @@ class Project:
     def zones_path(self) -> Path | None:
         return self.root / Path(file).expanduser() if (file := self.settings.zones.path) else None
 
+    def connect(self) -> "duckdb.DuckDBPyConnection":
+        """A DuckDB session in the project's time zone, with a view of every table. It blocks no run."""
+        from stc_pipeline.store.catalog import connect
+
+        return connect(self.store, self.settings.timezone)
+
     def grid(self, day: date) -> DayGrid:
         return DayGrid(day, self.settings.timezone, self.settings.interval_s)
 
@@ -56,7 +65,7 @@ class Project:
         return [day - timedelta(days=back) for back in range(1, self.settings.completion.history_days + 1)]
 
 
-def open_project(folder: Path | None = None) -> Project:
+def open_project(folder: str | Path | None = None) -> Project:
     """The project in `folder`, else in STC_PROJECT, else in the current folder. It is never half forgotten."""
     root = Path(folder or os.environ.get("STC_PROJECT") or ".").expanduser().resolve()
     file = root / SETTINGS_FILE

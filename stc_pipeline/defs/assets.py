@@ -5,15 +5,14 @@ from functools import partial
 import dagster as dg
 
 from stc_pipeline.defs.location import Location
-from stc_pipeline.defs.materialise import asset_of
+from stc_pipeline.defs.materialise import Sources, asset_of
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project
-from stc_pipeline.tables.registry import DECLARATIONS
 
 NETWORK_FILE, TRACE_FILES = ("sources", "network_file"), ("sources", "trace_files")
 # What the graph shows beyond the tables that a step reads. raw_traces does not read the calendar. But with no parent
 # among the tables without days, a backfill would give it a wave of runs to itself, and so start every day twice.
-SOURCES = {"road_segments": [NETWORK_FILE], "raw_traces": [TRACE_FILES, ("calendar",)]}
+SOURCES: dict[str, Sources] = {"road_segments": [NETWORK_FILE], "raw_traces": [TRACE_FILES, ("calendar",)]}
 
 
 def source_assets(location: Location, project: Project) -> list[dg.AssetSpec]:
@@ -30,9 +29,8 @@ def project_assets(
     location: Location, pipeline: Pipeline, days: dg.DailyPartitionsDefinition
 ) -> list[dg.AssetsDefinition]:
     """The pipeline's own tables, and one for each SQL model in dbt_like_sql/."""
-    descriptions = {table.name: table.function.__doc__ for table in DECLARATIONS}
     return [
-        asset_of(location.root, step, days, location, SOURCES.get(step.name, ()), descriptions.get(step.name))
+        asset_of(location.root, step, days, location, SOURCES.get(step.name, ()))
         for step in pipeline.steps
         if not step.is_live
     ]

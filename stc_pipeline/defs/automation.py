@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 import dagster as dg
 
 from stc_pipeline.config.settings import Settings
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import today, zone
 from stc_pipeline.defs.background import within_tick
@@ -18,7 +19,7 @@ from stc_pipeline.defs.materialise import FIRST_DAY_TAG, PARTITION_TAG, SETTLED_
 from stc_pipeline.defs.partitions import quick_pipeline
 from stc_pipeline.defs.runs import fail_dead_runs, free_slots, give_way_to_backfills, is_busy
 from stc_pipeline.engine.freshness import Freshness
-from stc_pipeline.engine.pipeline import Pipeline, fingerprint
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.state.days import archive_end, known_days, require_trace_files

@@ -51,7 +51,11 @@ def _definitions(project: Project, location: Location, also: tuple[date, ...]) -
     )
     is_live = project.settings.is_live
     return dg.Definitions(
-        assets=[*source_assets(location, project), *assets, *([live_assets(location)] if is_live else [])],
+        assets=[
+            *source_assets(location, project),
+            *assets,
+            *([live_assets(location, pipeline.step_of["live_speeds"])] if is_live else []),
+        ],
         jobs=[job],
         schedules=[daily_schedule(project, location)],
         sensors=[trace_sensor(project, location), *([live_sensor(project, location)] if is_live else [])],

@@ -12,9 +12,9 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.background import within_tick
 from stc_pipeline.defs.location import Location
 from stc_pipeline.defs.materialise import asset_spec
+from stc_pipeline.engine.pipeline import Step
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.store.live import EVENTS, SPEEDS, TickFacts, tick_facts
-from stc_pipeline.tables.registry import LIVE
 
 CHECK, SENSOR = "is_fresh", "tick_live_speeds"
 # The sensor enters the tables in the history this often, and whenever the check's verdict changes.
@@ -39,13 +39,13 @@ def _rows(project: Project, table: str) -> dict[str, int]:
     return {"dagster/row_count": getattr(project.store.read_record(table), "rows", 0)}
 
 
-def live_assets(location: Location) -> dg.AssetsDefinition:
+def live_assets(location: Location, step: Step) -> dg.AssetsDefinition:
     deps = [location.key(name) for name in ("road_segments", "pace_sums", "model_layers")]
     about = "The last tick and the newest record are within live.stale_after_s."
 
     @dg.multi_asset(
         name=location.name(SPEEDS),
-        specs=[asset_spec(location, LIVE, table, None, ()).merge_attributes(deps=deps) for table in LIVE.outputs],
+        specs=[asset_spec(location, step, table, None, ()).merge_attributes(deps=deps) for table in step.outputs],
         check_specs=[dg.AssetCheckSpec(CHECK, asset=location.key(SPEEDS), description=about)],
         can_subset=True,
     )

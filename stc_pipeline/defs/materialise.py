@@ -4,15 +4,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from functools import lru_cache
+from inspect import isfunction
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.defs.location import JOB, POOL, Location
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
 from stc_pipeline.engine.attempts import Outcome, explain, is_disk_full, mark_recorded
-from stc_pipeline.engine.pipeline import Pipeline, Step, Verdict, fingerprint
+from stc_pipeline.engine.pipeline import Pipeline, Step, Verdict
 from stc_pipeline.engine.runner import catch_up, run_step
 from stc_pipeline.project import open_project
 from stc_pipeline.store.catalog import refresh_catalog
@@ -81,16 +84,14 @@ def _materialisation(
     return dg.MaterializeResult(asset_key=key, metadata=metadata, data_version=dg.DataVersion(version))
 
 
-def _figures(outcome: Outcome) -> dict[str, object]:
-    figures: dict[str, object] = {"seconds": round(outcome.seconds, 2), "why": "; ".join(outcome.reasons)}
+def _figures(outcome: Outcome) -> dict[str, Any]:
+    figures: dict[str, Any] = {"seconds": round(outcome.seconds, 2), "why": "; ".join(outcome.reasons)}
     if outcome.warnings:
         figures["warnings"] = "\n".join(outcome.warnings)
     return figures
 
 
-def _earlier_figures(
-    instance: dg.DagsterInstance, key: dg.AssetKey, day: date | None, version: str
-) -> dict[str, object]:
+def _earlier_figures(instance: dg.DagsterInstance, key: dg.AssetKey, day: date | None, version: str) -> dict[str, Any]:
     """Those of the build that wrote the partition, since the UI shows only the latest materialisation."""
     wanted = dg.AssetRecordsFilter(key, asset_partitions=[str(day)] if day else None)
     for record in instance.fetch_materializations(wanted, limit=1).records:
@@ -170,8 +171,8 @@ def _materialise(
             passed=verdict.passed,
             description=verdict.message,
         )
-    # Dagster has stored each result before it asks for the next.
-    if len(tables) == len(step.outputs) and len(checks) == len(step.checks):
+    # Dagster has stored each result before it asks for the next. A command first has to show the warnings.
+    if COMMAND_TAG not in run.tags and len(tables) == len(step.outputs) and len(checks) == len(step.checks):
         mark_recorded(pipeline, step, day)
 
 
@@ -181,13 +182,12 @@ def asset_of(
     all_days: dg.DailyPartitionsDefinition,
     location: Location | None = None,
     sources: Sources = (),
-    description: str | None = None,
 ) -> dg.AssetsDefinition:
     days, place = all_days if step.is_daily else None, location or Location(root)
 
     @dg.multi_asset(
         name=place.name(step.name),
-        description=description,
+        description=step.build.__doc__ if isfunction(step.build) else None,
         specs=[asset_spec(place, step, table, days, sources) for table in step.outputs],
         check_specs=[
             dg.AssetCheckSpec(c.name, asset=place.key(c.table), description=c.description, partitions_def=days)

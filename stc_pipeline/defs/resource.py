@@ -8,7 +8,6 @@ import duckdb
 from pydantic import field_validator
 
 from stc_pipeline.project import open_project
-from stc_pipeline.store.catalog import connect
 
 
 class StcResource(dg.ConfigurableResource):  # type: ignore[type-arg]
@@ -23,5 +22,4 @@ class StcResource(dg.ConfigurableResource):  # type: ignore[type-arg]
 
     def connect(self) -> duckdb.DuckDBPyConnection:
         """A session in the project's time zone, with a view of every table as it stands now. It blocks no run."""
-        project = open_project(Path(self.project_dir))
-        return connect(project.store, project.settings.timezone)
+        return open_project(self.project_dir).connect()

@@ -69,8 +69,7 @@ def _failure_file(pipeline: Pipeline, step: Step, day: date | None) -> Path:
 
 
 def note_failure(pipeline: Pipeline, step: Step, day: date | None, error: BaseException) -> None:
-    with suppress(OSError):
-        pipeline.store.write_text(_failure_file(pipeline, step, day), explain(error))
+    pipeline.store.write_text(_failure_file(pipeline, step, day), explain(error))
 
 
 def clear_failure(pipeline: Pipeline, step: Step, day: date | None) -> None:

@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import cached_property, reduce
 
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.zones import today
 from stc_pipeline.engine.attempts import unrecorded_steps
 from stc_pipeline.engine.ledger import Ledger
-from stc_pipeline.engine.pipeline import Need, Pipeline, Step, fingerprint, partition_name
+from stc_pipeline.engine.pipeline import Need, Pipeline, Step, partition_name
 from stc_pipeline.engine.reasons import NOT_BUILT
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.store import maps

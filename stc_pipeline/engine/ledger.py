@@ -11,7 +11,8 @@ from datetime import date
 from functools import cached_property
 from typing import Any
 
-from stc_pipeline.engine.pipeline import Pipeline, fingerprint
+from stc_pipeline.core.digests import fingerprint
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.retention import Retention
 from stc_pipeline.store.partitions import FILE_NAME, PLACED_FOLDER
 

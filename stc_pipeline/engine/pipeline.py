@@ -1,25 +1,30 @@
 """A pipeline is a list of steps. A step writes tables, and says what they depend on and how they are checked."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from functools import cached_property
 from pathlib import Path
 
+import polars as pl
 import pyarrow as pa
 
 from stc_pipeline.config.settings import Settings
+from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import DAY_S, DayGrid
-from stc_pipeline.core.progress import Report, progress
+from stc_pipeline.core.compiled import read_ahead
+from stc_pipeline.core.progress import Report, counted, progress
+from stc_pipeline.engine.stored import StoredNetwork, load_network, read_chunks, read_tail
 from stc_pipeline.project import Project
+from stc_pipeline.stages.match import with_lead
 from stc_pipeline.store.partitions import RAW, PartitionWriter, Store
-from stc_pipeline.store.partitions import fingerprint as fingerprint
-from stc_pipeline.store.schemas import Table
+from stc_pipeline.store.schemas import TABLES, Table
 from stc_pipeline.traces.cache.staging import Staged, stage
 
 MODEST_RECORDS, MODEST_CELLS = 1_000_000, 50_000_000
+ORIGIN = ("trace_file", "trace_digest")
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Check:
 @dataclass(frozen=True)
 class Step:
     outputs: tuple[Table, ...]
-    build: Callable[["BuildRequest"], None]
+    build: Callable[["TableBuild"], None]
     needs: tuple[Need, ...] = ()
     settings: tuple[str, ...] = ()
     """Dotted names of the settings or sections that change its result."""
@@ -94,6 +99,10 @@ class Pipeline:
     def store(self) -> Store:
         return self.project.store
 
+    @property
+    def network(self) -> StoredNetwork:
+        return load_network(self.store)
+
     @cached_property
     def staged(self) -> Staged:
         def is_settled(file: Path) -> bool:
@@ -125,8 +134,8 @@ class Pipeline:
 
 
 @dataclass(frozen=True)
-class BuildRequest:
-    """One step on one day."""
+class TableBuild:
+    """What a step's function gets: its day, and the means to read and write that day's tables."""
 
     pipeline: Pipeline
     day: date | None
@@ -154,8 +163,46 @@ class BuildRequest:
         assert self.day is not None
         return self.pipeline.project.grid(self.day)
 
+    @cached_property
+    def network(self) -> StoredNetwork:
+        return self.pipeline.network
+
+    @property
+    def kept(self) -> list[str]:
+        """The user's columns, as the stages know them."""
+        return [KEPT + name for name in self.settings.traces.kept]
+
+    def in_phase(self, first_percent: int, last_percent: int) -> "TableBuild":
+        """The same build, whose progress fills only this part of the bar."""
+        span = last_percent - first_percent
+        return replace(self, report=lambda done, total: self.report(first_percent * total + span * done, 100 * total))
+
     def writer(self, table: str, schema: pa.Schema | None = None) -> AbstractContextManager[PartitionWriter]:
         return self.store.writer(table, self.day, self.inputs, schema)
+
+    def keeping_writer(self, table: str) -> AbstractContextManager[PartitionWriter]:
+        """For a table that carries the user's columns. Its rows go through `as_stored`."""
+        theirs = [pa.field(name, pa.string()) for name in self.settings.traces.kept]
+        return self.writer(table, pa.schema([*TABLES[table].arrow_schema, *theirs]))
+
+    def as_stored(self, rows: pl.DataFrame) -> pl.DataFrame:
+        names = (*self.kept, *ORIGIN)
+        values = {name: pl.col(name) if name in rows.columns else pl.lit(None, pl.String) for name in names}
+        rows = rows.with_columns(value.alias(name.removeprefix(KEPT)) for name, value in values.items())
+        return self.network.with_ids(rows)
+
+    def n_rows(self, table: str) -> int:
+        built = self.store.read_record(table, self.day)
+        return built.rows if built else 0
+
+    def chunks(self, table: str, columns: list[str] | None = None, lead_s: float = 0) -> Iterator[pl.DataFrame]:
+        """As `read_chunks` gives them. Each vehicle's rows follow its rows from the last `lead_s` of the day before."""
+        columns = columns or [name for name in (*TABLES[table].arrow_schema.names, *self.kept) if name not in ORIGIN]
+        lead = None
+        if lead_s and self.has_yesterday(table):
+            lead = self.network.with_rows(read_tail(self.store, table, self.grid.shifted(-1), lead_s, columns))
+        chunks = read_chunks(self.network, table, self.grid, columns, self.settings.execution.chunk_rows)
+        return with_lead(counted(read_ahead(chunks, self.threads), self.n_rows(table), self.report), lead)
 
     def days_read(self, table: str) -> list[date]:
         """The days of a table among the inputs, newest first. Reading any other would go unrecorded."""

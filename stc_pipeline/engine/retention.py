@@ -4,8 +4,9 @@ from contextlib import suppress
 from datetime import date
 from functools import cached_property
 
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.zones import today
-from stc_pipeline.engine.pipeline import Pipeline, Step, fingerprint
+from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.store import maps
 from stc_pipeline.store.partitions import RAW, BuildRecord
 

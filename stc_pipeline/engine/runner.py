@@ -13,7 +13,7 @@ from stc_pipeline.core.progress import progress
 from stc_pipeline.engine import attempts
 from stc_pipeline.engine.attempts import Outcome
 from stc_pipeline.engine.freshness import Freshness
-from stc_pipeline.engine.pipeline import BuildRequest, Pipeline, Step
+from stc_pipeline.engine.pipeline import Pipeline, Step, TableBuild
 from stc_pipeline.engine.reasons import NOT_BUILT, reasons_for
 from stc_pipeline.store.atomic import sweep
 
@@ -33,12 +33,21 @@ def run_step(
     """
     # A second run of the same partition waits, and then finds it fresh. The lock ends with its process.
     with FileLock(attempts.lock_file(pipeline, step, day)):
-        if for_dagster:
-            attempts.note_attempt(pipeline, step, day)
         try:
-            outcome = _build_if_due(pipeline, step, day, force, from_files)
+            freshness = Freshness(pipeline)
+            is_frozen = freshness.retention.is_frozen(step, day)
+            if not is_frozen:
+                _require_upstream(freshness, step, day)
+            outcome = Outcome(False, 0, [])
+            if freshness.changes(step, day) or ((force or from_files) and not is_frozen):
+                if for_dagster:
+                    attempts.note_attempt(pipeline, step, day)
+                outcome = _rebuild(freshness, step, day, from_files)
         except Exception as error:
-            attempts.note_failure(pipeline, step, day, error)
+            with suppress(OSError):
+                attempts.note_failure(pipeline, step, day, error)
+                if for_dagster:
+                    attempts.note_attempt(pipeline, step, day)
             raise
         attempts.clear_failure(pipeline, step, day)
         if not for_dagster:
@@ -48,28 +57,23 @@ def run_step(
         return attempts.noted_outcome(pipeline, step, day) or outcome
 
 
-def _build_if_due(pipeline: Pipeline, step: Step, day: date | None, force: bool, from_files: bool) -> Outcome:
-    started, freshness, store = time.perf_counter(), Freshness(pipeline), pipeline.store
+def _rebuild(freshness: Freshness, step: Step, day: date | None, from_files: bool) -> Outcome:
+    started, pipeline, store = time.perf_counter(), freshness.pipeline, freshness.pipeline.store
     changes, former = freshness.changes(step, day), store.read_record(step.name, day)
     warnings: list[str] = []
+    sweep(store.scratch_root)
     if day and freshness.retention.is_frozen(step, day):
-        if not changes:
-            return Outcome(False, 0, [])
         from stc_pipeline.engine.placing import place  # loads PROJ
 
-        warnings = place(store, [table.name for table in step.outputs], day)
+        warnings += place(store, [table.name for table in step.outputs], day)
     else:
-        _require_upstream(freshness, step, day)
-        if not (changes or force or from_files):
-            return Outcome(False, 0, [])
-        sweep(store.scratch_root)
         with progress(f"{day or ''} {step.name}".strip()) as report:
-            _build(step, BuildRequest(pipeline, day, freshness.inputs(step, day), report, warnings, from_files))
+            _build(step, TableBuild(pipeline, day, freshness.inputs(step, day), report, warnings, from_files))
     reasons = reasons_for(changes, former, store.read_record(step.name, day)) or ["it was asked for"]
     return Outcome(True, time.perf_counter() - started, warnings, reasons)
 
 
-def _build(step: Step, request: BuildRequest) -> None:
+def _build(step: Step, request: TableBuild) -> None:
     try:
         step.build(request)
     except (Exception, PanicException) as error:

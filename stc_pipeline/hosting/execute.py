@@ -5,6 +5,7 @@ from datetime import date
 
 from stc_pipeline.core.compiled import available_cores
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.engine.attempts import mark_recorded
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.hosting.pool import Pool, RunReport, RunRequest, Setup, concurrent_runs
@@ -20,9 +21,13 @@ def run_days(pipeline: Pipeline, days: list[date], from_files: bool = False) -> 
     with Pool(Setup(project.root, list(map(str, days)), n_workers)) as pool:
 
         def run(requests: list[RunRequest]) -> Iterator[RunReport]:
-            for report in pool.run([request for request in requests if request.tables]):
+            requests = [request for request in requests if request.tables]
+            for request, report in zip(requests, pool.run(requests), strict=True):
                 refresh_catalog(pipeline.store)
                 yield report
+                # Only now, so that the next command shows the warnings if this one was stopped before it could.
+                for name in report.recorded:
+                    mark_recorded(pipeline, pipeline.step_of[name], request.day)
 
         due = [step for step in Freshness(pipeline, []).due_steps(None) if step in network]
         for report in run([RunRequest("network", _tables(due))]):
@@ -72,8 +77,6 @@ def _runs_at_once(pipeline: Pipeline) -> int:
 def _threads(pipeline: Pipeline, runs_at_once: int) -> int:
     """Runs on one machine share its cores, unless execution.threads says otherwise."""
     execution = pipeline.project.settings.execution
-    return (
-        execution.threads
-        if execution.threads or execution.dask_scheduler
-        else max(available_cores() // runs_at_once, 1)
-    )
+    if execution.threads or execution.dask_scheduler:
+        return execution.threads
+    return max(available_cores() // runs_at_once, 1)

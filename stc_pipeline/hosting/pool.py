@@ -61,6 +61,8 @@ class RunReport:
     warnings: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     elapsed_s: float = 0
+    recorded: list[str] = field(default_factory=list)
+    """The steps whose materialisations and checks Dagster has."""
 
 
 def concurrent_runs(project: Project) -> int:

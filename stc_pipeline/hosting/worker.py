@@ -85,6 +85,8 @@ def _report(report: RunReport, events: Sequence[dg.DagsterEvent]) -> RunReport:
             if not (check := event.asset_check_evaluation_data).passed:
                 where = f"{check.check_name} on {check.asset_key.path[-1]}"
                 report.warnings.append(f"{report.label}: check {where} failed: {check.description}")
+        elif event.is_step_success:
+            report.recorded.append(str(event.step_key))
         elif event.is_step_failure:
             report.errors.append(_cause(event))
         elif event.is_job_failure and not report.errors:

@@ -14,10 +14,13 @@ from stc_pipeline.core.clock import US, DayGrid, Span, day_of
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.live.model import Model
 from stc_pipeline.live.published import published_speeds
-from stc_pipeline.matching.match import match_day
-from stc_pipeline.measure import evidence, speeds
-from stc_pipeline.measure.selection import only_traffic, other_factors, without_dwell
+from stc_pipeline.measure import evidence
 from stc_pipeline.publish.pooling import pool, timed_for_pooling
+from stc_pipeline.stages.estimate import in_parts
+from stc_pipeline.stages.learn import strengths_at, whole_fleet
+from stc_pipeline.stages.match import match_records
+from stc_pipeline.stages.measure import MatchedDay, measure_evidence, measure_lags, measure_speeds
+from stc_pipeline.stages.passes import time_group
 from stc_pipeline.stc.fleet.history import add_days, day_sums, learn_usual
 from stc_pipeline.stc.fleet.ladder import DEFAULTS
 from stc_pipeline.stc.fleet.predict import (
@@ -31,10 +34,6 @@ from stc_pipeline.stc.fleet.predict import (
 )
 from stc_pipeline.stc.result import MEASURED, TRAVERSED
 from stc_pipeline.tables.answers import event_rows
-from stc_pipeline.tables.passes import timed
-from stc_pipeline.tables.support.evidence import whole_fleet
-from stc_pipeline.tables.support.feeds import with_modes
-from stc_pipeline.tables.support.plus_inputs import in_parts, strengths_at
 
 # A tick looks this far back. Older evidence has all but faded, and matching it again is most of a tick's work.
 WINDOW_S = 4500
@@ -43,11 +42,11 @@ POOL_S = 600
 
 
 class Measurements(NamedTuple):
-    points: pl.DataFrame
-    """Rows of matched_points that count as traffic."""
     passes: pl.DataFrame
     evidence: pl.DataFrame
     covered: pl.DataFrame
+    lags: pl.DataFrame | None
+    """Only for the published method."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,8 @@ def past_span(settings: Settings, now_us: int) -> Span:
         DayGrid(day_of(now_us, settings.timezone), settings.timezone, settings.interval_s),
         settings.interval_s,
     )
-    n_before = max(-(-WINDOW_S // interval_s), 3, (2 * settings.completion.window + 1) * (settings.method == "stc"))
+    fewest = 2 * settings.completion.window + 1 if settings.method == "stc" else 3
+    n_before = max(-(-WINDOW_S // interval_s), fewest)
     begun_us = now_us - (now_us - today.start_us) % today.interval_us
     return Span(today.day, today.timezone, interval_s, begun_us - n_before * today.interval_us, n_before + 1)
 
@@ -81,28 +81,22 @@ def _edges(span: Span, until_us: int) -> Array:
 
 
 def measure(model: Model, records: pl.DataFrame, span: Span) -> Measurements:
-    """Run the nightly build's steps on the recent records, from raw_traces to probe_evidence."""
-    settings, roads, where = model.project.settings, model.network.roads, model.project.settings.measure.where
+    """Run the nightly build's stages on the recent records, from raw_traces to probe_evidence."""
+    settings = model.project.settings
     with model.project.store.scratch() as scratch:
-        (points,) = match_day(model.matcher, [with_modes(records, model.feed)], scratch, settings.execution.threads)
-    passes, calls, vehicles = timed(model.delays, settings.measure, points)
-    set_aside = vehicles.filter("is_set_aside")["vehicle_id"].to_list()
-    traffic = reported = stepped = only_traffic(points, where, set_aside)
-    if len(calls):
-        reported, stepped = (without_dwell(traffic, calls, from_steps=is_step) for is_step in (False, True))
-    factors = other_factors([passes], len(roads)) if where else None
-    sums = evidence.probe_evidence(
-        [evidence.between_junctions(reported, roads.graph.length_m)], [passes], span, 1, factors
-    )
-    cells = speeds.interval_speeds([stepped], span, settings.completion.min_records, 1)
-    return Measurements(traffic, passes, sums, cells.filter("is_covered"))
+        (points,) = match_records(model.matcher, settings, model.feed, span, [records], scratch)
+        passes, calls, vehicles = time_group(model.delays, settings.measure, points)
+        day = MatchedDay(model.network, settings, span, vehicles, calls)
+        sums = pl.concat(measure_evidence(day, [points], lambda: [passes], len(passes), scratch))
+    tracked = measure_lags(day, [points]) if settings.method == "stc" else None
+    return Measurements(passes, sums, measure_speeds(day, [points]).filter("is_covered"), tracked)
 
 
 def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
     """`records` are rows of raw_traces within `past_span`, and none is later than `now_us`."""
     settings, places = model.project.settings, model.network.places
     span, is_published = past_span(settings, now_us), settings.method == "stc"
-    edges_us = _edges(span, now_us + settings.live.horizon_s * US * (not is_published))
+    edges_us = _edges(span, now_us if is_published else now_us + settings.live.horizon_s * US)
     begun = span.n_intervals - 1
     wanted = np.arange(begun - 1, begun + len(edges_us) - 2)
     found = measure(model, records, span) if len(records) else None
@@ -121,7 +115,7 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
     usual, strengths = typical(summary), strengths_at(model.fitted, settings.live.horizon_s)
     typical_kmh = np.concatenate([predict_kmh(usual, strengths, part, 0 * wanted, wanted) for part in parts])
     if is_published:
-        done = published_speeds(model, found and (found.points, found.covered), span)
+        done = published_speeds(model, span, found and found.covered, found and found.lags)
     elif found:
         for source, cells in ((TRAVERSED, found.evidence), (MEASURED, found.covered)):
             segment, interval = cells.filter(pl.col("interval") >= wanted[0]).select("segment", "interval").to_numpy().T

@@ -1,32 +1,38 @@
 """All that a tick needs of the earlier days. It is loaded once, and again when the night's build has changed it."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
-from pathlib import Path
-from zipfile import BadZipFile
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
 
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.engine.pipeline import fingerprint
-from stc_pipeline.matching.match import Matcher, prepare, with_habits
+from stc_pipeline.core.digests import fingerprint
+from stc_pipeline.engine.stored import (
+    StoredNetwork,
+    covered_speeds,
+    load_network,
+    pace_sums_of,
+    read_chunks,
+    segment_labels,
+)
+from stc_pipeline.matching.match import Matcher, prepare
 from stc_pipeline.matching.samples import in_sample
-from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, learn_delays, no_delays
+from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, learn_delays
 from stc_pipeline.measure.selection import meets, with_steps
 from stc_pipeline.project import Project
+from stc_pipeline.stages.learn import EarlierDays, as_fitted, strengths_at
+from stc_pipeline.stages.match import MATCHED_COLUMNS, learn_matcher
+from stc_pipeline.stages.passes import default_delays
+from stc_pipeline.stages.published import add_covered
+from stc_pipeline.stages.timetables import StaticFeed
 from stc_pipeline.stc.fleet.fit import Fitted
-from stc_pipeline.stc.fleet.history import Usual, learn_usual
+from stc_pipeline.stc.fleet.history import Usual, add_days, learn_usual
 from stc_pipeline.store import maps
-from stc_pipeline.tables.speeds import covered_totals
-from stc_pipeline.tables.support.builder import day_chunks
-from stc_pipeline.tables.support.feeds import StaticFeed, feed_of, with_modes
-from stc_pipeline.tables.support.plus_inputs import stored_history, stored_strengths, strengths_at
-from stc_pipeline.tables.support.stored import Network, load_network, segment_labels
-from stc_pipeline.traces.formats.gtfs_static import read_timetable
+from stc_pipeline.store.caches import cached_arrays
+from stc_pipeline.tables.support.feeds import feed_of
 
 # Where time is lost is learnt from whole vehicles, drawn at random, with about this many records.
 DELAY_RECORDS = 200_000
@@ -37,7 +43,7 @@ _loaded: dict[str, "Model"] = {}
 @dataclass(frozen=True)
 class Model:
     project: Project
-    network: Network
+    network: StoredNetwork
     day: date
     history: list[date]
     """Newest first."""
@@ -55,7 +61,10 @@ class Model:
     @cached_property
     def covered(self) -> tuple[Array, Array]:
         """For the published method."""
-        return covered_totals(self.network, [self.project.grid(day) for day in self.history])
+        total, count = np.zeros((2, len(self.network.roads)))
+        for day in self.history:
+            total, count = add_covered(total, count, covered_speeds(self.network, self.project.grid(day)))
+        return total, count
 
 
 def load_model(project: Project, day: date) -> Model:
@@ -72,44 +81,38 @@ def load_model(project: Project, day: date) -> Model:
     key = fingerprint([project.root, day, version])
     if key not in _loaded:
         _loaded.clear()
-        _loaded[key] = _load(project, network, day, history, store.cache / "live" / f"model-{version}-{day}.npz")
+        _loaded[key] = _load(project, network, day, history, f"{version}-{day}")
     return _loaded[key]
 
 
-def _load(project: Project, network: Network, day: date, history: list[date], cache: Path) -> Model:
+def _load(project: Project, network: StoredNetwork, day: date, history: list[date], version: str) -> Model:
     store, settings = project.store, project.settings
     newest_fit = next((other for other in history if store.read_record("model_layers", other)), None)
-    fitted = stored_strengths(store, newest_fit) if newest_fit else {}
+    fitted = as_fitted(store.read("model_layers", newest_fit)) if newest_fit else {}
     matcher = prepare(network.roads, settings.matching, network.labels)
     feed = feed_of(project, day)
-    timetable = read_timetable(feed.path) if feed else None
-    delays = no_delays(network.roads, network.labels, float(settings.matching.gps_noise_m), timetable)
-    model = Model(project, network, day, history, fitted, None, matcher, delays, feed)
+    model = Model(project, network, day, history, fitted, None, matcher, default_delays(network, settings, feed), feed)
     if not history:
         return model
     # Learning takes longer than a tick, so its result is cached. Otherwise `stc live --once` would repeat it.
-    with suppress(OSError, ValueError, KeyError, BadZipFile), np.load(cache) as arrays:
-        return _with_arrays(model, dict(arrays))
-    arrays = _learn(model)
-    for old in cache.parent.glob("model-*.npz"):
-        old.unlink(missing_ok=True)
-    with store.replacing(cache) as draft:
-        np.savez(draft, allow_pickle=False, **arrays)
-    return _with_arrays(model, arrays)
+    return _with_arrays(model, cached_arrays(store, "live/model", version, partial(_learn, model)))
 
 
 def _learn(model: Model) -> dict[str, Array]:
     project, network, matcher, delays = model.project, model.network, model.matcher, model.delays
-    history = stored_history(network, model.day, model.history, project.settings.calendar)
-    usual = learn_usual(network.places, history, strengths_at(model.fitted, 0))
+    settings, kept = project.settings, [KEPT + name for name in project.settings.traces.kept]
+    earlier = EarlierDays(model.history, partial(pace_sums_of, network), settings.calendar)
+    usual = learn_usual(
+        network.places, add_days(network.places, earlier.sums(model.day)), strengths_at(model.fitted, 0)
+    )
     # Habits and delays come from the newest day of today's type that still has its records.
     days = [day for day in model.history if project.store.read_record("matched_points", day)]
     for day in sorted(days, key=lambda day: not project.settings.calendar.are_alike(day, model.day))[:1]:
         n_records = getattr(project.store.read_record("matched_points", day), "rows", 0)
-        records = (with_modes(chunk, feed_of(project, day)) for chunk in day_chunks(project, day, "raw_traces"))
-        matcher = with_habits(matcher, records, n_records)
-        columns = [*STEP_COLUMNS, *(KEPT + name for name in project.settings.traces.kept)]
-        chunks = day_chunks(project, day, "matched_points", columns)
+        grid, chunk_rows = project.grid(day), settings.execution.chunk_rows
+        records = read_chunks(network, "raw_traces", grid, [*MATCHED_COLUMNS, *kept], chunk_rows)
+        matcher = learn_matcher(network, settings, feed_of(project, day), records, n_records)
+        chunks = read_chunks(network, "matched_points", grid, [*STEP_COLUMNS, *kept], chunk_rows)
         points = pl.concat(chunk.filter(in_sample(chunk["vehicle_id"], DELAY_RECORDS / n_records)) for chunk in chunks)
         where = project.settings.measure.where
         delays = learn_delays(delays, with_steps(points, meets(points, where)[1]) if where and len(points) else points)

@@ -7,10 +7,9 @@ import polars as pl
 
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import day_of
+from stc_pipeline.engine.stored import in_shape, no_rows
 from stc_pipeline.project import Project
-from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.matching import MATCHED_COLUMNS
-from stc_pipeline.tables.support.stored import in_shape
+from stc_pipeline.stages.match import MATCHED_COLUMNS
 from stc_pipeline.traces.cache.merge import newest_time, read_feeds
 from stc_pipeline.traces.cache.staging import known_to_end_before, stage
 
@@ -33,10 +32,9 @@ def recent_records(project: Project, since_us: int, until_us: int) -> Recent:
     staged = stage(*where, first_day=store.forgotten_before(), passes_over=is_old)
     feeds = [feed for day in days for feed in staged.feeds(day)]
     chunks = read_feeds(feeds, store.live_trace_cache, traces.max_speed_kmh, 10**9, (since_us, until_us))
-    none = pl.DataFrame(TABLES["raw_traces"].arrow_schema.empty_table())
     columns = [*MATCHED_COLUMNS, *(KEPT + name for name in traces.kept)]
     parts = (good.rename(lambda name: name.removeprefix(KEPT)) for good, _ in chunks)
-    rows = pl.concat(in_shape(part, "raw_traces", columns) for part in (none, *parts)).rechunk()
+    rows = pl.concat(in_shape(part, "raw_traces", columns) for part in (no_rows("raw_traces"), *parts)).rechunk()
     newest_us = rows["recorded_at"].dt.epoch("us").max() or newest_time(feeds, since_us)
     faults = [failure.message for failure in staged.failures if not failure.days or max(failure.days) >= days[0]]
     return Recent(rows, None if newest_us is None else int(str(newest_us)), faults)

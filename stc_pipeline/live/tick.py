@@ -19,12 +19,13 @@ from stc_pipeline.project import Project
 from stc_pipeline.publish.live_page import write_live_page
 from stc_pipeline.publish.loading import live_view
 from stc_pipeline.publish.report import Look
+from stc_pipeline.stages.blocks import round_speeds
 from stc_pipeline.store import maps
 from stc_pipeline.store.atomic import sweep
 from stc_pipeline.store.catalog import refresh_catalog
 from stc_pipeline.store.live import EVENTS, SPEEDS, TickFacts
 from stc_pipeline.tables.registry import open_pipeline
-from stc_pipeline.tables.support.grid_writer import coded_schema, round_speeds, write_cells
+from stc_pipeline.tables.support.grid_files import coded_schema, write_cells
 
 NETWORK_TABLES = ("road_segments", "upstream_pairs", "corridor_segments", "segment_names")
 

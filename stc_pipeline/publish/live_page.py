@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from stc_pipeline.core.clock import US
-from stc_pipeline.engine.pipeline import fingerprint
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.project import Project
 from stc_pipeline.publish import findings
 from stc_pipeline.publish.day import SOURCES, LiveView

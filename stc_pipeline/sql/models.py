@@ -109,7 +109,9 @@ class _Loader:
             raise InputError(file, cause, "Remove `daily: true`, or read daily tables and the network only")
         if spec.daily and not any(table.is_daily for table in tables):
             raise InputError(file, "it is daily but reads no daily table", "Remove `daily: true`")
-        group = "staging" if file.parent.name == "staging" else "marts"
+        # Dagster draws groups from left to right only if none reads from a later one.
+        is_staging = file.parent.name == "staging" and all(table.group != "marts" for table in tables)
+        group = "staging" if is_staging else "marts"
         table = Table(name, group, _description(text), _columns(spec, tables), spec.daily)
         return Model(file, sql, tuple(t.name for t in tables), spec, table, any(map(self._reads_days, refs)))
 

@@ -9,7 +9,8 @@ from shutil import copyfile
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stc_pipeline.store.partitions import Store, fingerprint
+from stc_pipeline.core.digests import fingerprint
+from stc_pipeline.store.partitions import Store
 
 ROADS = "road_segments"
 SEGMENT_COLUMNS = ("segment_id", "upstream_id", "segment_ids")

@@ -1,6 +1,5 @@
 """Tables as Parquet: one file a partition, which carries the record of what it was built from."""
 
-import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator
@@ -36,10 +35,6 @@ GEO_METADATA = {
     "primary_column": "geometry",
     "columns": {"geometry": {"encoding": "WKB", "geometry_types": ["LineString"]}},
 }
-
-
-def fingerprint(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -230,12 +225,13 @@ class Store:
                 footer[b"geo"] = json.dumps(GEO_METADATA)
             file.add_key_value_metadata(footer)
 
-    def read(
-        self, table: str, day: date | str | None = None, columns: list[str] | None = None, most: int | None = None
-    ) -> pl.DataFrame:
+    def read(self, table: str, day: date | str | None = None, columns: list[str] | None = None) -> pl.DataFrame:
         # An open file, because Polars would take a [ or * in the project's path for a pattern.
         with self.reading(table, day) as path, path.open("rb") as file:
-            return pl.read_parquet(file, columns=columns, n_rows=most)
+            return pl.read_parquet(file, columns=columns)
+
+    def scan(self, table: str, day: date | None = None) -> pl.LazyFrame:
+        return pl.scan_parquet(self.path(table, day), glob=False, hive_partitioning=False)
 
     def batches(
         self,

@@ -14,35 +14,91 @@ from stc_pipeline.answers.places import RoadFinder
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.engine.pipeline import Need
+from stc_pipeline.engine.pipeline import Need, TableBuild
+from stc_pipeline.engine.stored import StoredNetwork, segment_labels
+from stc_pipeline.stages.blocks import blocks_of
+from stc_pipeline.stages.network import instant_of, number_of
 from stc_pipeline.store.grids import read_grid
 from stc_pipeline.store.partitions import Store
+from stc_pipeline.store.schemas import CORRIDOR, SEGMENT, Column, Table
+from stc_pipeline.tables.model import calendar_sources
 from stc_pipeline.tables.speeds import plus_needs, plus_problem
 from stc_pipeline.tables.state.days import is_partial
-from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
-from stc_pipeline.tables.support.grid_writer import blocks_of
-from stc_pipeline.tables.support.plus_inputs import calendar_sources
-from stc_pipeline.tables.support.stored import Network, instant_of, number_of, segment_labels
+from stc_pipeline.tables.support.declaring import GRID, PAIRS, ROADS, table
 
 TIMES = ("travel_time_s", "travel_time_low_s", "travel_time_high_s", "observed_share")
 PASS_COLUMNS = ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m", "dwell_s", "is_traffic"]
 # Whether a jam is usual is judged on this many earlier days of its type, at most.
 LIKE_DAYS = 5
+EVENT_COLUMNS = (
+    Column("segment_id", "VARCHAR", "Its head: the segment furthest downstream."),
+    Column("name", "VARCHAR", "The head's street."),
+    Column("started_at", "TIMESTAMPTZ", "Start of its first interval."),
+    Column("ended_at", "TIMESTAMPTZ", "End of its last; NULL while it is going on."),
+    Column("max_queue_m", "FLOAT", "The most road that was jammed at once, in all its branches."),
+    Column("min_speed_kmh", "FLOAT", "Its lowest speed."),
+    Column("max_delay_s", "FLOAT", "Time lost over all that road at its worst, against the day's medians."),
+    Column("fleet_delay_s", "FLOAT", "Time that the fleet's slow vehicles together lost in it."),
+    Column("n_vehicles", "INTEGER", "Vehicles that lost time in it."),
+    Column(
+        "is_recurring",
+        "BOOLEAN",
+        "Whether half of the earlier days of this type were slow there then; NULL if none had a vehicle there.",
+    ),
+    Column("segment_ids", "VARCHAR[]", "All of its segments, the head first."),
+    Column("excess_delay_s", "FLOAT", "Time that the fleet lost in it beyond what is usual there and then."),
+    Column("probability", "FLOAT", "The chance that it was a real jam."),
+)
 
 
-@table(reads=(ROADS,), settings=("corridors",), revision="2")
+@table(
+    Table(
+        "corridor_segments",
+        "answers",
+        "One row per corridor and segment on it.",
+        (
+            CORRIDOR,
+            Column("position", "INTEGER", "The segment's place along the corridor, from 1."),
+            SEGMENT,
+            Column("name", "VARCHAR", "Its street."),
+            Column("start_m", "DOUBLE", "Distance along the corridor at which it is entered."),
+            Column("length_m", "DOUBLE", "Distance driven on it. The first and last may be driven in part."),
+            Column("offset_m", "DOUBLE", "Distance along the segment at which it is entered."),
+        ),
+        is_daily=False,
+    ),
+    needs=(ROADS,),
+    settings=("corridors",),
+    revision="2",
+)
 def corridor_segments(build: TableBuild) -> None:
     """Finds the way through each corridor's points on the present network."""
     with build.writer("corridor_segments") as out:
         if build.settings.corridors:
-            names = build.store.read("road_segments", columns=["name"])["name"]
+            names = build.network.segments["name"]
             rows = corridor_rows(
                 RoadFinder(build.network.roads), names, build.settings.corridors, build.warnings.append
             )
             out.write(build.network.with_ids(rows))
 
 
-@table(reads=(ROADS, Need("corridor_segments"), Need("completed_speeds"), Need("probe_evidence")), settings=GRID)
+@table(
+    Table(
+        "corridor_times",
+        "answers",
+        "One row per corridor and interval of departure.",
+        (
+            CORRIDOR,
+            Column("interval_start", "TIMESTAMPTZ", "The time of departure."),
+            Column("travel_time_s", "FLOAT", "Time to drive it, at each segment's speed when the drive reaches it."),
+            Column("travel_time_low_s", "FLOAT", "Lower end of a band that should hold 80% of such drives."),
+            Column("travel_time_high_s", "FLOAT", "Upper end of that band."),
+            Column("observed_share", "FLOAT", "Share of its length that had a vehicle on it as the drive passed."),
+        ),
+    ),
+    needs=(ROADS, Need("corridor_segments"), Need("completed_speeds"), Need("probe_evidence")),
+    settings=GRID,
+)
 def corridor_times(build: TableBuild) -> None:
     """Drives each corridor through the day's speeds, setting off at the start of every interval."""
     legs, grid = build.store.read("corridor_segments"), build.grid
@@ -65,8 +121,7 @@ def corridor_times(build: TableBuild) -> None:
 
 
 def _rows_on(store: Store, table: str, day: date, ids: pl.Series) -> pl.DataFrame:
-    rows = pl.scan_parquet(store.path(table, day), glob=False, hive_partitioning=False)
-    return rows.filter(pl.col("segment_id").is_in(ids.implode())).collect()
+    return store.scan(table, day).filter(pl.col("segment_id").is_in(ids.implode())).collect()
 
 
 def _event_reads(settings: Settings) -> tuple[Need, ...]:
@@ -77,8 +132,7 @@ def _event_reads(settings: Settings) -> tuple[Need, ...]:
 
 def _stored_jams(build: TableBuild) -> tuple[pl.DataFrame, Array]:
     """The jammed cells, and by segment the day's median speed of those that have any."""
-    rows = pl.scan_parquet(build.store.path("completed_speeds", build.day), glob=False, hive_partitioning=False)
-    rows = rows.filter(pl.col("jam_probability") >= events.LIKELY)
+    rows = build.store.scan("completed_speeds", build.day).filter(pl.col("jam_probability") >= events.LIKELY)
     rows = rows.select("segment_id", "speed_kmh", "jam_probability", interval=number_of("interval_start", build.grid))
     cells, usual_kmh = build.network.with_rows(rows.collect()), build.network.roads.limit_kmh.copy()
     if len(segments := cells["segment"].unique().to_numpy()):
@@ -91,7 +145,7 @@ def _estimated_jams(build: TableBuild) -> tuple[pl.DataFrame, Array]:
     """The same under the published method, which has no chance of a jam. There is one definition, so it is borrowed."""
     network, estimates = build.network, plus_problem(build).completing(True)
     parts, usual_kmh = [], network.roads.limit_kmh.copy()
-    for segments in blocks_of(np.arange(len(network.roads)), network.id_ranks, build.grid.n_intervals):
+    for segments in blocks_of(network, build.grid):
         found = estimates.speeds(segments)
         row, interval = jammed = np.nonzero(found.jam_probability >= events.LIKELY)
         values = {"speed_kmh": found.kmh[jammed], "jam_probability": found.jam_probability[jammed]}
@@ -100,7 +154,18 @@ def _estimated_jams(build: TableBuild) -> tuple[pl.DataFrame, Array]:
     return pl.concat(parts).cast({"segment": pl.Int32, "interval": pl.Int32}), usual_kmh
 
 
-@table(reads=_event_reads, settings=GRID, sources=calendar_sources, revision="3")
+@table(
+    Table(
+        "congestion_events",
+        "answers",
+        "One row per jam in which at least two vehicles were slow.",
+        EVENT_COLUMNS,
+    ),
+    needs=_event_reads,
+    settings=GRID,
+    sources=calendar_sources,
+    revision="3",
+)
 def congestion_events(build: TableBuild) -> None:
     """Joins the day's jammed cells into events, and keeps those in which several vehicles lost time."""
     grid, network = build.grid, build.network
@@ -117,7 +182,7 @@ def congestion_events(build: TableBuild) -> None:
 
 
 def event_rows(
-    network: Network,
+    network: StoredNetwork,
     names: pl.Series,
     jams: events.Jams,
     passes: Iterable[pl.DataFrame],

@@ -5,11 +5,12 @@ from importlib.metadata import version
 
 import polars as pl
 
-from stc_pipeline.engine.pipeline import Pipeline, fingerprint
+from stc_pipeline.core.digests import files_digest, fingerprint
+from stc_pipeline.engine.pipeline import Pipeline, TableBuild
 from stc_pipeline.network.formats.files import network_files
 from stc_pipeline.network.naming import name_segments
-from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
-from stc_pipeline.tables.support.network_file import file_digest
+from stc_pipeline.store.schemas import DAY, SEGMENT, Column, Table
+from stc_pipeline.tables.support.declaring import ROADS, table
 
 FIRST_DAY, LAST_DAY = date(1990, 1, 1), date(2069, 12, 31)
 
@@ -18,7 +19,21 @@ def _holiday_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     return {"holidays package": version("holidays")} if pipeline.project.settings.calendar.country else {}
 
 
-@table(settings=("calendar",), sources=_holiday_sources)
+@table(
+    Table(
+        "calendar",
+        "network",
+        "One row per day from 1990 to 2069.",
+        (
+            DAY,
+            Column("day_type", "VARCHAR", "`weekday` or `weekend`. A holiday counts as `weekend`."),
+            Column("holiday", "VARCHAR", "The holiday's name; NULL on other days."),
+        ),
+        is_daily=False,
+    ),
+    settings=("calendar",),
+    sources=_holiday_sources,
+)
 def calendar(build: TableBuild) -> None:
     """Lists each day with its type, and the holiday that it is."""
     rules = build.settings.calendar
@@ -30,22 +45,52 @@ def calendar(build: TableBuild) -> None:
         out.stats["content"] = fingerprint(types)
 
 
-@table(reads=(ROADS,), revision="2")
+@table(
+    Table(
+        "segment_names",
+        "network",
+        "One row per directed segment: what to call it and its ends. No value is NULL.",
+        (
+            SEGMENT,
+            Column("label", "VARCHAR", "Its street's name, or such as `Ramp to US 101` if it has none."),
+            Column("heading", "VARCHAR", "Such as `Northbound`."),
+            Column("from_street", "VARCHAR", "Another street at its start, or else the nearest."),
+            Column("to_street", "VARCHAR", "Another street at its end, or else the nearest."),
+        ),
+        is_daily=False,
+    ),
+    needs=(ROADS,),
+    revision="2",
+)
 def segment_names(build: TableBuild) -> None:
     """Names every segment and its two ends."""
-    segments = build.store.read("road_segments", columns=["segment_id", "name", "road_class", "geometry"])
     with build.writer("segment_names") as out:
-        out.write(name_segments(segments, build.network.roads))
+        out.write(name_segments(build.network.segments, build.network.roads))
 
 
 def _zone_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     """A file that is missing fails this table alone."""
     path = pipeline.project.zones_path
     files = network_files(path) if path and path.exists() else []
-    return {"zones file": fingerprint([file_digest(file) for file in files])} if path else {}
+    return {"zones file": files_digest(files)} if path else {}
 
 
-@table(reads=(ROADS,), settings=("zones",), sources=_zone_sources)
+@table(
+    Table(
+        "zone_segments",
+        "network",
+        "One row per zone and segment in it; empty without `zones.path`.",
+        (
+            Column("zone", "VARCHAR", "The zone's name."),
+            SEGMENT,
+            Column("length_m", "DOUBLE", "Length of the segment within the zone."),
+        ),
+        is_daily=False,
+    ),
+    needs=(ROADS,),
+    settings=("zones",),
+    sources=_zone_sources,
+)
 def zone_segments(build: TableBuild) -> None:
     """Cuts the segments at the borders of the zones."""
     with build.writer("zone_segments") as out:
@@ -53,7 +98,7 @@ def zone_segments(build: TableBuild) -> None:
             from stc_pipeline.network.zones import read_zones, zone_lengths  # loads GDAL and PROJ
 
             names, areas = read_zones(path, build.settings.zones, build.settings.network.max_unpacked_mb)
-            out.write(rows := zone_lengths(names, areas, build.store.read("road_segments")))
+            out.write(rows := zone_lengths(names, areas, build.network.segments))
             if rows.is_empty():
                 build.warnings.append(
                     f"{path}: no road lies in any zone. Check that they are of this place, and zones.crs."

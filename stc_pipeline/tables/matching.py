@@ -1,61 +1,74 @@
 """matched_points and vehicle_stops, and network_gaps: where they show the map to be wrong."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
-from datetime import UTC, datetime
 
-import polars as pl
-
-from stc_pipeline.engine.pipeline import Need
+from stc_pipeline.engine.pipeline import Need, TableBuild
 from stc_pipeline.matching.gaps import find_gaps
-from stc_pipeline.matching.match import match_day, own_stops, prepare, with_habits
-from stc_pipeline.matching.moves import STATUSES, TUNNEL_MAX_GAPS
-from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
+from stc_pipeline.matching.match import own_stops
+from stc_pipeline.matching.moves import STATUSES
+from stc_pipeline.stages.match import MATCHED_COLUMNS, learn_matcher, match_records, matching_lead_s, metres_driven
+from stc_pipeline.store.schemas import JOURNEY, RECORDED, REPORTED, TRIP, VEHICLE, Column, Table
 from stc_pipeline.tables.support.checks import share_check
-from stc_pipeline.tables.support.feeds import feed_of, feed_sources, with_modes
+from stc_pipeline.tables.support.declaring import ROADS, table
+from stc_pipeline.tables.support.feeds import feed_of, feed_sources
 
-# How far into the day before a vehicle is followed to find where it came from.
-TRACKING_LEAD_S = 1800
 # Below this share of records with a step, trips are being cut too often.
 FEWEST_STEPS_SHARE = 0.4
-MATCHED_COLUMNS = [
-    *("vehicle_id", "recorded_at", "lon", "lat", "speed_kmh", "heading_deg"),
-    *("trip_ref", "route_ref", "journey_start", "fix_error_m"),
-]
 MATCHING = (share_check("matched_points", "matched_share", "Most records lie on the network.", "matched_share"),)
 
 
-def in_phase(build: TableBuild, first_percent: int, last_percent: int) -> TableBuild:
-    """The same build, whose progress fills only this part of the bar."""
-    span = last_percent - first_percent
-    return replace(build, report=lambda done, total: build.report(first_percent * total + span * done, 100 * total))
-
-
-def road_records(build: TableBuild, lead_s: float = 0) -> Iterator[pl.DataFrame]:
-    """Chunks of raw_traces with what the matcher reads, in which trains and ferries are marked."""
-    feed = feed_of(build.pipeline.project, build.grid.day)
-    columns = [*MATCHED_COLUMNS, *build.kept]
-    return (with_modes(chunk, feed) for chunk in build.chunks("raw_traces", columns, lead_s))
-
-
 @table(
-    also_writes=("vehicle_stops",),
+    Table(
+        "matched_points",
+        "matching",
+        "One row per row of raw_traces.",
+        (
+            VEHICLE,
+            RECORDED,
+            Column("segment_id", "VARCHAR", "The segment it was on; NULL if unmatched."),
+            Column("offset_m", "FLOAT", "Distance from the segment's start."),
+            Column("error_m", "FLOAT", "Distance from the fix to the segment."),
+            Column(
+                "status", "VARCHAR", "`matched`, `parked`, or why unmatched: `off_network`, `outlier`, `other_mode`."
+            ),
+            REPORTED,
+            Column("step_m", "FLOAT", "Distance driven since the trip's previous record; NULL where a trip starts."),
+            Column("step_s", "DOUBLE", "Time since that record."),
+            Column("previous_segment_id", "VARCHAR", "The segment of that record."),
+            Column("previous_offset_m", "FLOAT", "Its offset."),
+            TRIP,
+            JOURNEY,
+        ),
+    ),
+    Table(
+        "vehicle_stops",
+        "matching",
+        "One row per wait that was the vehicle's own, and so gave no speed.",
+        (
+            VEHICLE,
+            Column("segment_id", "VARCHAR", "The segment on or beside which it waited."),
+            Column("started_at", "TIMESTAMPTZ", "Its first record."),
+            Column("ended_at", "TIMESTAMPTZ", "Its last record."),
+            Column("duration_s", "FLOAT", "The time between them."),
+            Column(
+                "reason",
+                "VARCHAR",
+                "`trip_change`, `value_change`, `off_road`, `long`, `passed`, `rank`, `turned_back` or `alone`.",
+            ),
+        ),
+    ),
     sources=feed_sources,
-    reads=(ROADS, Need("raw_traces", days_before=1)),
+    needs=(ROADS, Need("raw_traces", days_before=1)),
     settings=("timezone", "matching", "traces.keep_columns"),
     revision="5",
     checks=MATCHING,
 )
 def matched_points(build: TableBuild) -> None:
     """Puts each record on a segment, following trips that began the day before."""
-    network, settings = build.network, build.settings.matching
-    raw = build.store.read_record("raw_traces", build.grid.day)
-    matcher = prepare(network.roads, settings, network.labels)
-    matcher = with_habits(matcher, road_records(in_phase(build, 0, 10)), raw.rows if raw else 0, build.threads)
-    lead_s = max(TUNNEL_MAX_GAPS * settings.max_gap_s, TRACKING_LEAD_S)
-    chunks, writing = road_records(in_phase(build, 10, 70), lead_s), in_phase(build, 70, 100)
-    is_today = pl.col("recorded_at") >= datetime.fromtimestamp(build.grid.start_us / 1e6, UTC)
+    network, settings, feed = build.network, build.settings, feed_of(build.pipeline.project, build.grid.day)
+    columns, n_records = [*MATCHED_COLUMNS, *build.kept], build.n_rows("raw_traces")
+    matcher = learn_matcher(network, settings, feed, build.in_phase(0, 10).chunks("raw_traces", columns), n_records)
+    records = build.in_phase(10, 70).chunks("raw_traces", columns, matching_lead_s(settings))
     counts: Counter[str] = Counter()
     n_steps, driven_m = 0, 0
     with (
@@ -63,17 +76,15 @@ def matched_points(build: TableBuild) -> None:
         build.keeping_writer("matched_points") as out,
         build.writer("vehicle_stops") as stops_out,
     ):
-        for points in match_day(matcher, chunks, scratch, build.threads):
-            today = points.filter(is_today)
-            counts.update(dict(today["status"].value_counts().rows()))
-            n_steps, driven_m = n_steps + today["step_m"].count(), driven_m + int(today["step_m"].cast(pl.Int64).sum())
-            out.write(build.as_stored(network.with_ids(today)))
-            stops_out.write(network.with_ids(own_stops(today)))
-            writing.report(counts.total(), raw.rows if raw else 0)
+        for points in match_records(matcher, settings, feed, build.grid, records, scratch):
+            counts.update(dict(points["status"].value_counts().rows()))
+            n_steps, driven_m = n_steps + points["step_m"].count(), driven_m + metres_driven(points)
+            out.write(build.as_stored(points))
+            stops_out.write(network.with_ids(own_stops(points)))
+            build.in_phase(70, 100).report(counts.total(), n_records)
         out.stats.update({status: counts[status] for status in STATUSES}, driven_m=driven_m)
-        out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(
-            counts.total() - counts["other_mode"], 1
-        )
+        n_on_road = counts.total() - counts["other_mode"]
+        out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(n_on_road, 1)
     if n_steps < FEWEST_STEPS_SHARE * counts["matched"]:
         build.warnings.append(
             f"{build.grid.day}: only {n_steps / counts['matched']:.0%} of the matched records follow on from another, "
@@ -81,7 +92,25 @@ def matched_points(build: TableBuild) -> None:
         )
 
 
-@table(reads=(ROADS, Need("raw_traces"), Need("matched_points")), revision="3")
+@table(
+    Table(
+        "network_gaps",
+        "matching",
+        "One row per place where several vehicles drove although the map has no way for them.",
+        (
+            Column("kind", "VARCHAR", "`missing_road`, or `against_oneway`."),
+            Column("lon", "DOUBLE", "The middle of the place, to about 100 m."),
+            Column("lat", "DOUBLE", "Its latitude."),
+            Column("segment_id", "VARCHAR", "The one-way segment; for a missing road, the nearest."),
+            Column("name", "VARCHAR", "That segment's street."),
+            Column("length_m", "FLOAT", "How far the place reaches."),
+            Column("n_vehicles", "INTEGER", "Vehicles that drove there."),
+            Column("n_records", "INTEGER", "Their records."),
+        ),
+    ),
+    needs=(ROADS, Need("raw_traces"), Need("matched_points")),
+    revision="3",
+)
 def network_gaps(build: TableBuild) -> None:
     """Finds where the fleet drives off the map's roads, or against its one-ways."""
     places = build.chunks("raw_traces", ["vehicle_id", "recorded_at", "lon", "lat"])
@@ -90,6 +119,4 @@ def network_gaps(build: TableBuild) -> None:
     chunks = (raw.hstack(matched.drop("vehicle_id")) for raw, matched in zip(places, matches, strict=True))
     gaps = build.network.with_ids(find_gaps(build.network.roads, chunks))
     with build.writer("network_gaps") as out:
-        out.write(
-            gaps.with_columns(build.store.read("road_segments", columns=["name"])["name"].gather(gaps["segment"]))
-        )
+        out.write(gaps.with_columns(build.network.segments["name"].gather(gaps["segment"])))

@@ -7,20 +7,20 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.engine.pipeline import Need
+from stc_pipeline.engine.pipeline import Need, TableBuild
+from stc_pipeline.engine.stored import covered_speeds, tracked_lags
 from stc_pipeline.measure import correlations, evidence, lags, speeds
-from stc_pipeline.measure.selection import only_traffic, other_factors, without_dwell
-from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.matching import TRACKING_LEAD_S, in_phase
-from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
+from stc_pipeline.stages.match import TRACKING_LEAD_S
+from stc_pipeline.stages.measure import MatchedDay, measure_evidence, measure_lags, measure_speeds
+from stc_pipeline.stages.network import instant_of
+from stc_pipeline.stages.published import lag_matrix
+from stc_pipeline.store.schemas import INTERVAL, LAG, SEGMENT, TABLES, UPSTREAM, WINDOW, Column, Table
 from stc_pipeline.tables.support.checks import share_check
+from stc_pipeline.tables.support.declaring import GRID, PAIRS, ROADS, table
 from stc_pipeline.tables.support.network_file import check_cells
-from stc_pipeline.tables.support.stored import covered_speeds, instant_of, tracked_lags
 
 # A fleet's fast cells are about at the limit. At this multiple of it, in enough cells, the limits are likely in mph.
 MPH_LIKE, FEWEST_CELLS = 1.28, 20
-# The evidence of more passes than this is summed a range of segments at a time.
-PASSES_AT_ONCE = 1_500_000
 VEHICLE_DAYS = Need("vehicle_days")
 WINDOWS = (*GRID, "completion.window")
 COVERAGE = share_check(
@@ -28,24 +28,30 @@ COVERAGE = share_check(
 )
 
 
-def traffic_points(build: TableBuild, columns: list[str], lead_s: float = 0) -> Iterator[pl.DataFrame]:
-    where = build.settings.measure.where
-    chunks = build.chunks("matched_points", [*columns, *build.kept * bool(where)], lead_s)
-    judged = build.store.read("vehicle_days", build.grid.day, ["vehicle_id", "is_set_aside"])
-    set_aside = judged.filter("is_set_aside")["vehicle_id"].to_list()
-    return (only_traffic(chunk, where, set_aside) for chunk in chunks)
+def _matched_day(build: TableBuild) -> MatchedDay:
+    vehicles = build.store.read("vehicle_days", build.day, ["vehicle_id", "is_set_aside"])
+    return MatchedDay(build.network, build.settings, build.grid, vehicles, build.store.read("stop_calls", build.day))
 
 
-def running_points(build: TableBuild, columns: list[str], *, from_steps: bool) -> Iterator[pl.DataFrame]:
-    chunks = traffic_points(build, columns)
-    if not build.settings.traces.gtfs:
-        return chunks
-    calls = build.store.read("stop_calls", build.grid.day)
-    return (without_dwell(chunk, calls, from_steps=from_steps) for chunk in chunks)
+def _points(build: TableBuild, columns: list[str], lead_s: float = 0) -> Iterator[pl.DataFrame]:
+    return build.chunks("matched_points", [*columns, *build.kept] if build.settings.measure.where else columns, lead_s)
 
 
 @table(
-    reads=(ROADS, Need("matched_points"), VEHICLE_DAYS, Need("stop_calls")),
+    Table(
+        "interval_speeds",
+        "measurement",
+        "One row per segment and interval with any evidence.",
+        (
+            SEGMENT,
+            INTERVAL,
+            Column("speed_kmh", "DOUBLE", "Mean of the records' instant and between-record speeds."),
+            Column("n_records", "INTEGER", "Records that gave a speed."),
+            Column("n_vehicles", "INTEGER", "Vehicles those records came from."),
+            Column("is_covered", "BOOLEAN", "Whether `n_records` reaches N_thr."),
+        ),
+    ),
+    needs=(ROADS, Need("matched_points"), VEHICLE_DAYS, Need("stop_calls")),
     settings=(*GRID, "completion.min_records", "measure.where"),
     checks=(COVERAGE,),
 )
@@ -53,14 +59,12 @@ def interval_speeds(build: TableBuild) -> None:
     """The paper's measured speeds: the mean over each cell's records."""
     n_segments = len(build.network.roads)
     check_cells(build.settings, n_segments, build.pipeline.project.network_path)
-    chunks = running_points(build, speeds.COLUMNS, from_steps=True)
-    cells = speeds.interval_speeds(chunks, build.grid, build.settings.completion.min_records, build.threads)
+    cells = measure_speeds(_matched_day(build), _points(build, speeds.COLUMNS))
     with build.writer("interval_speeds") as out:
         out.write(build.network.with_ids(cells).with_columns(interval_start=instant_of(pl.col("interval"), build.grid)))
         out.stats["covered_share"] = cells["is_covered"].sum() / (n_segments * build.grid.n_intervals)
     _check_unit_of_limits(build, cells)
-    matched = build.store.read_record("matched_points", build.grid.day)
-    if build.settings.measure.where and cells.is_empty() and matched and matched.rows:
+    if build.settings.measure.where and cells.is_empty() and build.n_rows("matched_points"):
         build.warnings.append(f"{build.grid.day}: no matched record meets measure.where, so nothing is measured.")
 
 
@@ -78,33 +82,60 @@ def _check_unit_of_limits(build: TableBuild, cells: pl.DataFrame) -> None:
 
 
 @table(
-    reads=(ROADS, Need("matched_points"), Need("traversals"), VEHICLE_DAYS, Need("stop_calls")),
+    Table(
+        "probe_evidence",
+        "measurement",
+        "One row per segment, interval, fleet fold and delay: the sums that `stc_plus` learns from.",
+        (
+            SEGMENT,
+            INTERVAL,
+            Column("fold", "INTEGER", "One of five parts of the fleet, by a hash of the vehicle's id."),
+            Column("delay_intervals", "INTEGER", "Intervals until the record that revealed this evidence."),
+            Column("n_reports", "FLOAT", "Vehicles that reported a speed here."),
+            Column("report_time_s", "FLOAT", "Time that those reports stand for. Only timed reports count."),
+            Column("report_distance_m", "FLOAT", "Reported speeds times that time."),
+            Column("n_passes", "FLOAT", "Passes, each counted by its share of time in the interval."),
+            Column("pass_time_s", "FLOAT", "Time they spent on the segment."),
+            Column("pass_distance_m", "FLOAT", "Distance they drove on it."),
+            Column("pass_weight", "FLOAT", "Like `n_passes`, but a vehicle that seldom reports counts less."),
+            Column("live_time_s", "FLOAT", "Like `pass_time_s`, from `traversals.live_time_s`."),
+            Column("n_vehicles", "FLOAT", "Different vehicles that made those passes, if they meet `measure.where`."),
+        ),
+    ),
+    needs=(ROADS, Need("matched_points"), Need("traversals"), VEHICLE_DAYS, Need("stop_calls")),
     settings=GRID,
     revision="3",
 )
 def probe_evidence(build: TableBuild) -> None:
     """Sums the passes and reported speeds of each cell, for `stc_plus`."""
-    chunks = running_points(in_phase(build, 0, 50), evidence.POINT_COLUMNS, from_steps=False)
-    points = (evidence.between_junctions(chunk, build.network.roads.graph.length_m) for chunk in chunks)
-    passes = partial(in_phase(build, 50, 100).chunks, "traversals", TABLES["traversals"].arrow_schema.names)
-    factors = other_factors(passes(), len(build.network.roads)) if build.settings.measure.where else None
-    n_passes = getattr(build.store.read_record("traversals", build.grid.day), "rows", 0)
-    cuts = np.linspace(0, len(build.network.roads), n_passes // PASSES_AT_ONCE + 2).astype(int)[1:-1].tolist()
-    with build.store.scratch() as one, build.store.scratch() as other, build.writer("probe_evidence") as out:
-        for part in evidence.evidence_by_range(
-            points, passes(), build.grid, build.threads, factors, cuts, (one, other)
-        ):
-            out.write(
-                build.network.with_ids(part).with_columns(interval_start=instant_of(pl.col("interval"), build.grid))
-            )
+    points = _points(build.in_phase(0, 50), evidence.POINT_COLUMNS)
+    passes = partial(build.in_phase(50, 100).chunks, "traversals", TABLES["traversals"].arrow_schema.names)
+    start = instant_of(pl.col("interval"), build.grid)
+    with build.store.scratch() as scratch, build.writer("probe_evidence") as out:
+        for part in measure_evidence(_matched_day(build), points, passes, build.n_rows("traversals"), scratch):
+            out.write(build.network.with_ids(part).with_columns(interval_start=start))
 
 
-@table(reads=(ROADS, PAIRS, Need("matched_points", days_before=1), VEHICLE_DAYS), settings=(*WINDOWS, "measure.where"))
+@table(
+    Table(
+        "lag_tables",
+        "measurement",
+        "One row per upstream pair and window with tracked vehicles.",
+        (
+            UPSTREAM,
+            SEGMENT,
+            WINDOW,
+            LAG,
+            Column("travel_time_s", "DOUBLE", "Mean time from centre to centre."),
+            Column("n_vehicles", "INTEGER", "Vehicles tracked."),
+        ),
+    ),
+    needs=(ROADS, PAIRS, Need("matched_points", days_before=1), VEHICLE_DAYS),
+    settings=(*WINDOWS, "measure.where"),
+)
 def lag_tables(build: TableBuild) -> None:
     """Tracks vehicles from each upstream segment, for the lags of `stc`."""
-    network, window = build.network, build.settings.completion.window
-    chunks = traffic_points(build, lags.COLUMNS, TRACKING_LEAD_S)
-    tracked = lags.track_lags(chunks, network.roads.graph, network.pairs, build.grid, window, build.threads)
+    tracked = measure_lags(_matched_day(build), _points(build, lags.COLUMNS, TRACKING_LEAD_S))
     with build.writer("lag_tables") as out:
         for part in tracked.iter_slices(1_000_000):
             out.write(_as_window_rows(build, part))
@@ -116,13 +147,9 @@ def _as_window_rows(build: TableBuild, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def lags_of_day(build: TableBuild) -> Array:
-    """[window + 1, pair], as `lags_by_window` gives them, starting from how the day before ended."""
-    network, window = build.network, build.settings.completion.window
-    recent = lags.free_flow_lags(network.roads.graph, network.pairs, build.grid.interval_s)
-    if build.has_yesterday("lag_tables"):
-        last = tracked_lags(network, build.grid.shifted(-1), window).unique("pair", keep="last")
-        recent[last["pair"].to_numpy()] = np.minimum(last["lag_intervals"].to_numpy(), lags.MAX_LAG)
-    return lags.lags_by_window(tracked_lags(network, build.grid, window), recent, -(-build.grid.n_intervals // window))
+    network, grid, window = build.network, build.grid, build.settings.completion.window
+    before = tracked_lags(network, grid.shifted(-1), window) if build.has_yesterday("lag_tables") else None
+    return lag_matrix(network, grid, window, tracked_lags(network, grid, window), before)
 
 
 def speeds_with_lead(build: TableBuild, lead: int) -> tuple[Array, int]:
@@ -135,7 +162,21 @@ def speeds_with_lead(build: TableBuild, lead: int) -> tuple[Array, int]:
 
 
 @table(
-    reads=(ROADS, PAIRS, Need("interval_speeds", days_before=1), Need("lag_tables", days_before=1)), settings=WINDOWS
+    Table(
+        "correlation_windows",
+        "measurement",
+        "One row per upstream pair and window with enough observed speeds.",
+        (
+            UPSTREAM,
+            SEGMENT,
+            WINDOW,
+            LAG,
+            Column("correlation", "DOUBLE", "Pearson correlation of the two segments' speeds at that lag."),
+            Column("n_intervals", "INTEGER", "Intervals in which both were covered."),
+        ),
+    ),
+    needs=(ROADS, PAIRS, Need("interval_speeds", days_before=1), Need("lag_tables", days_before=1)),
+    settings=WINDOWS,
 )
 def correlation_windows(build: TableBuild) -> None:
     """Correlates the covered speeds of each upstream pair at its lag."""

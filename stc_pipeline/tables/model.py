@@ -1,32 +1,76 @@
 """pace_sums and model_layers: what `stc_plus` learns from a day."""
 
-import numpy as np
-import polars as pl
+from datetime import date, timedelta
+from functools import partial
 
-from stc_pipeline.engine.pipeline import Need
-from stc_pipeline.stc.fleet.constants import SLOT_S
-from stc_pipeline.stc.fleet.fit import fit, sample_of
-from stc_pipeline.stc.fleet.history import day_sums
-from stc_pipeline.stc.fleet.ladder import LADDER, TODAY
-from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
-from stc_pipeline.tables.support.evidence import StoredEvidence, as_evidence, rows_by_segment, whole_fleet
-from stc_pipeline.tables.support.plus_inputs import calendar_sources, stored_sums
-
-
-@table(reads=(ROADS, PAIRS, Need("probe_evidence")), settings=("timezone",), revision="2")
-def pace_sums(build: TableBuild) -> None:
-    """Sums the day's driving by segment and half hour, for later days to add up."""
-    network, grid = build.network, build.grid
-    sums = day_sums(network.places, whole_fleet(StoredEvidence(network, grid).parts()), grid.clock_s(), grid.interval_s)
-    # Finer digits would only fill the disk.
-    rounded = (pl.col("free_time_s", "free_distance_m", "jammed_distance_m") * 16).round() / 16
-    with build.writer("pace_sums") as out:
-        out.write(network.with_ids(pl.DataFrame(sums._asdict())).with_columns(rounded, clock_s=pl.col("slot") * SLOT_S))
+from stc_pipeline.config.calendar import PLAIN
+from stc_pipeline.engine.pipeline import Need, Pipeline, TableBuild
+from stc_pipeline.engine.stored import evidence_reader, pace_sums_of
+from stc_pipeline.stages.learn import EarlierDays, fit_layers, sum_paces
+from stc_pipeline.store.schemas import (
+    SEGMENT,
+    Column,
+    Table,
+)
+from stc_pipeline.tables.support.declaring import GRID, PAIRS, ROADS, table
 
 
 @table(
+    Table(
+        "pace_sums",
+        "measurement",
+        "One row per segment and half hour with any driving: what later days learn the usual speeds from.",
+        (
+            SEGMENT,
+            Column("clock_s", "INTEGER", "Start of the half hour on the local clock, in seconds after 00:00."),
+            Column("free_time_s", "FLOAT", "Time driven outside jams. A long lone stop counts only in part."),
+            Column("free_distance_m", "FLOAT", "Distance driven outside jams."),
+            Column("jammed_distance_m", "FLOAT", "Distance driven in jams."),
+        ),
+    ),
+    needs=(ROADS, PAIRS, Need("probe_evidence")),
+    settings=("timezone",),
+    revision="2",
+)
+def pace_sums(build: TableBuild) -> None:
+    """Sums the day's driving by segment and half hour, for later days to add up."""
+    evidence = evidence_reader(build.network, build.grid)()
+    with build.writer("pace_sums") as out:
+        out.write(build.network.with_ids(sum_paces(build.network, build.grid, evidence)))
+
+
+def earlier_days(build: TableBuild) -> EarlierDays:
+    return EarlierDays(build.days_read("pace_sums")[1:], partial(pace_sums_of, build.network), build.settings.calendar)
+
+
+def calendar_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
+    """The holidays in this day's history. A holiday that is added later then rebuilds only the days that read it."""
+    settings = pipeline.project.settings
+    if day is None or not (settings.calendar.country or settings.calendar.holidays):
+        return {}
+    days = [day - timedelta(back) for back in range(settings.completion.history_days + 1)]
+    changed = [str(other) for other in days if settings.calendar.day_type(other) != PLAIN.day_type(other)]
+    return {"holidays": " ".join(changed)} if changed else {}
+
+
+@table(
+    Table(
+        "model_layers",
+        "speeds",
+        "One row per layer of `stc_plus` and lead time: its strength, as fitted on the day's held-out vehicles.",
+        (
+            Column("layer", "VARCHAR", "Its window and its group of roads, such as `clock_street`."),
+            Column("position", "INTEGER", "Its place in the ladder, from 1 at the top."),
+            Column("lead_s", "INTEGER", "How far ahead it forecasts; 0 for now; NULL for the whole day in hindsight."),
+            Column("prior_s", "DOUBLE", "Seconds of driving at which the layer applies half of what it measures."),
+            Column("memory_s", "DOUBLE", "Time over which evidence fades to 37%; NULL if it does not fade."),
+            Column("weight", "DOUBLE", "Share of its effect that is applied. It is 1 except for the neighbours."),
+            Column("gain", "DOUBLE", "Share of the held-out vehicles' deviance that it removed."),
+            Column("error", "DOUBLE", "Their mean error after it, as a share of their time; NULL if not fitted."),
+        ),
+    ),
     # The next day's forecasts use this day's fit. With one day less here, they still rest on `history_days` in all.
-    reads=lambda settings: (
+    needs=lambda settings: (
         ROADS,
         PAIRS,
         Need("probe_evidence"),
@@ -37,20 +81,6 @@ def pace_sums(build: TableBuild) -> None:
 )
 def model_layers(build: TableBuild) -> None:
     """Fits the strength of each layer, by how well each fold of the day's fleet is predicted from the others."""
-    network, grid = build.network, build.grid
-    is_in_sample = pl.col("segment").is_in(
-        pl.Series(sample_of(network.places, rows_by_segment(network, grid))).implode()
-    )
-    rows = pl.concat(part.filter(is_in_sample) for part in StoredEvidence(network, grid).parts())
-    are_alike = build.settings.calendar.are_alike
-    days = ((stored_sums(network, day), are_alike(day, grid.day)) for day in build.days_read("pace_sums")[1:])
-    fitted = fit(network.places, days, as_evidence(rows), as_evidence(rows, True), grid.clock_s(), grid.interval_s)
-    layers = [
-        {"lead_s": lead_s, "position": position, "layer": layer.name, **fitted[lead_s][layer.name]._asdict()}
-        for lead_s in sorted(fitted, key=lambda lead_s: -1 if lead_s is None else lead_s)
-        for position, layer in enumerate(LADDER, 1)
-        if lead_s is None or layer.window == TODAY
-    ]
+    evidence = evidence_reader(build.network, build.grid)
     with build.writer("model_layers") as out:
-        unknown = pl.col("memory_s", "error").replace([np.inf, np.nan], None)
-        out.write(pl.DataFrame(layers, infer_schema_length=None).cast({"memory_s": pl.Float64}).with_columns(unknown))
+        out.write(fit_layers(build.network, build.grid, evidence, earlier_days(build)))

@@ -2,18 +2,48 @@
 
 import numpy as np
 
-from stc_pipeline.engine.pipeline import fingerprint
+from stc_pipeline.core.digests import fingerprint
+from stc_pipeline.engine.pipeline import TableBuild
 from stc_pipeline.network import upstream
 from stc_pipeline.network.former_ids import with_former_ids
 from stc_pipeline.store.maps import keep_current
-from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
-from stc_pipeline.tables.support.network_file import _take_over_network, network_sources, read_project_network
+from stc_pipeline.store.schemas import SEGMENT, UPSTREAM, Column, Table
+from stc_pipeline.tables.support.declaring import ROADS, table
+from stc_pipeline.tables.support.network_file import network_sources, read_project_network, take_over_network
 
 
-@table(sources=network_sources, revision="4")
+@table(
+    Table(
+        "road_segments",
+        "network",
+        "One row per directed segment.",
+        (
+            SEGMENT,
+            Column("from_node", "VARCHAR", "The junction where it starts."),
+            Column("to_node", "VARCHAR", "The junction where it ends."),
+            Column("length_m", "DOUBLE", "Length along the geometry."),
+            Column("name", "VARCHAR", "Street name."),
+            Column("road_class", "VARCHAR", "Class of road, in OpenStreetMap's words where they can be told."),
+            Column("speed_limit_kmh", "DOUBLE", "Posted limit, else a default for the class."),
+            Column("osm_way_id", "BIGINT", "The OpenStreetMap way, if known."),
+            Column("osm_node_ids", "BIGINT[]", "Every OpenStreetMap node in the direction of travel, if known."),
+            Column("geometry", "GEOMETRY", "A line in WGS 84, in the direction of travel."),
+            Column("lanes", "INTEGER", "Lanes of the whole roadway, if known."),
+            Column("is_tunnel", "BOOLEAN", "Whether it is known to run underground."),
+            Column("banned_turns", "VARCHAR[]", "Segments that may not be entered from it; NULL if none."),
+            Column(
+                "is_limit_posted", "BOOLEAN", "Whether the map gives the limit. If not, it is assumed from the class."
+            ),
+            Column("daily_volume", "DOUBLE", "Vehicles a day in this direction, if the network has volumes."),
+        ),
+        is_daily=False,
+    ),
+    sources=network_sources,
+    revision="4",
+)
 def road_segments(build: TableBuild) -> None:
     """Reads the network file into directed segments."""
-    network = _take_over_network(build.pipeline.project) or read_project_network(build.pipeline.project)[0]
+    network = take_over_network(build.pipeline.project) or read_project_network(build.pipeline.project)[0]
     build.warnings.extend(network.warnings)
     segments, former = network.segments, build.store.read_record("road_segments")
     if former and former.inputs.get("setting network") == build.inputs.get("setting network"):
@@ -29,7 +59,23 @@ def road_segments(build: TableBuild) -> None:
         out.stats["is_unit_assumed"] = network.is_unit_assumed
 
 
-@table(reads=(ROADS,), settings=("completion.max_upstream_distance",), revision="2")
+@table(
+    Table(
+        "upstream_pairs",
+        "network",
+        "One row per pair of segments whose distance in metres, times the intersections between them, is at most d_A.",
+        (
+            UPSTREAM,
+            SEGMENT,
+            Column("distance_m", "DOUBLE", "Shortest lawful drive from centre to centre."),
+            Column("n_intersections", "INTEGER", "Intersections on that drive."),
+        ),
+        is_daily=False,
+    ),
+    needs=(ROADS,),
+    settings=("completion.max_upstream_distance",),
+    revision="2",
+)
 def upstream_pairs(build: TableBuild) -> None:
     """Finds the segments from which traffic reaches each segment."""
     pairs = upstream.upstream_pairs(build.network.roads.graph, float(build.settings.completion.max_upstream_distance))

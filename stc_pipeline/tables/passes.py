@@ -1,29 +1,21 @@
 """traversals, and what is found along with them: vehicle_days, stop_calls and stop_legs."""
 
-import math
-from collections.abc import Iterable, Iterator
 from datetime import date
-from functools import partial
-from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
-from stc_pipeline.config.settings import MeasureSettings
-from stc_pipeline.core.workers import shared_map
 from stc_pipeline.core.zones import today
-from stc_pipeline.engine.pipeline import Check, Need, Pipeline, Verdict
+from stc_pipeline.engine.pipeline import Check, Need, Pipeline, TableBuild, Verdict
 from stc_pipeline.measure import legs
-from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, no_delays, passes_and_calls
-from stc_pipeline.measure.selection import meets, with_steps
-from stc_pipeline.measure.vehicles import compare_paces, describe_trackers, describe_vehicles, with_trackers
-from stc_pipeline.tables.support.builder import ROADS, TableBuild, table
+from stc_pipeline.measure.delays.learning import STEP_COLUMNS
+from stc_pipeline.measure.vehicles import describe_trackers, with_trackers
+from stc_pipeline.stages.passes import default_delays, time_passes
+from stc_pipeline.stages.timetables import StaticFeed
+from stc_pipeline.store.schemas import JOURNEY, SEGMENT, VEHICLE, Column, Table
 from stc_pipeline.tables.support.checks import record_of
-from stc_pipeline.tables.support.feeds import BUILT_WITH, StaticFeed, feed_of, feed_sources, keep_feed
-from stc_pipeline.traces.formats.gtfs_static import read_timetable
+from stc_pipeline.tables.support.declaring import ROADS, table
+from stc_pipeline.tables.support.feeds import BUILT_WITH, feed_of, feed_sources, keep_feed
 
-# A larger fleet learns its delays in groups, which bounds the memory and gives each thread one.
-GROUP_ROWS, GROUP_M = 600_000, 150e6
 TRACKER_COLUMNS = ["tracker_unit", "tracker_clock_s", "tracker_faults"]
 # These leave a vehicle's records usable, and come of how a feed is polled as often as of the tracker.
 EVERYDAY_FAULTS = ("stale_position", "no_fix", "other_unit")
@@ -39,7 +31,8 @@ def trackers_agree(pipeline: Pipeline, day: date | None) -> Verdict:
         f"{name} ({faults})" for name, faults in rows.select("vehicle_id", "faults")[:NAMED_VEHICLES].rows()
     )
     counts = f"{len(rows):,} with a faulty tracker, {rows['is_set_aside'].sum():,} of them set aside"
-    return Verdict(False, f"{counts}: {named}{' ...' * (len(rows) > NAMED_VEHICLES)}. See vehicle_days")
+    more = " ..." if len(rows) > NAMED_VEHICLES else ""
+    return Verdict(False, f"{counts}: {named}{more}. See vehicle_days")
 
 
 def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
@@ -47,8 +40,77 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
 
 
 @table(
-    also_writes=("vehicle_days", "stop_calls", "stop_legs"),
-    reads=(ROADS, Need("raw_traces"), Need("matched_points")),
+    Table(
+        "traversals",
+        "matching",
+        "One row per pass of a vehicle over a segment or part of it.",
+        (
+            VEHICLE,
+            SEGMENT,
+            Column("entered_at", "TIMESTAMPTZ", "When the pass began. This is estimated between two records."),
+            Column("left_at", "TIMESTAMPTZ", "When it ended."),
+            Column("distance_m", "FLOAT", "Distance driven on the segment."),
+            Column("known_at", "TIMESTAMPTZ", "Time of the record that revealed the end of the pass."),
+            Column("step_s", "FLOAT", "Time from the record before that one: the shorter, the surer the pass."),
+            Column("live_time_s", "FLOAT", "Its duration less dwell, as judged at `known_at` without later steps."),
+            Column("dwell_s", "FLOAT", "Part of its duration spent at bus stops; 0 without `traces.gtfs`."),
+            Column(
+                "is_traffic", "BOOLEAN", "Whether it meets `measure.where`, and so counts in full towards the speeds."
+            ),
+        ),
+    ),
+    Table(
+        "vehicle_days",
+        "matching",
+        "One row per vehicle with accepted records: its tracker, and its pace against the fleet's.",
+        (
+            VEHICLE,
+            Column("n_records", "INTEGER", "Its accepted records."),
+            Column("period_s", "FLOAT", "The median time between them."),
+            Column("speed_unit", "VARCHAR", "The unit in which its speeds were read; NULL if it gave none."),
+            Column("clock_error_s", "INTEGER", "Seconds by which its clock was ahead, by the times of receipt."),
+            Column("matched_share", "FLOAT", "Share of its records that lie on a segment."),
+            Column(
+                "pace_ratio", "FLOAT", "Its time over the other vehicles', on the same roads in the same quarter hour."
+            ),
+            Column("faults", "VARCHAR", "What is wrong with it, joined by commas; NULL if nothing is."),
+            Column("is_set_aside", "BOOLEAN", "Whether it is `too_slow` or `too_fast`, and so gave no speeds."),
+        ),
+    ),
+    Table(
+        "stop_calls",
+        "matching",
+        "One row per bus and stop that it served or passed; empty without `traces.gtfs`.",
+        (
+            VEHICLE,
+            Column("trip_id", "VARCHAR", "The trip in the static feed; NULL if the records name none of its trips."),
+            Column("route_id", "VARCHAR", "That trip's route."),
+            Column("direction_id", "VARCHAR", "Its direction."),
+            Column("stop_id", "VARCHAR", "The stop."),
+            Column("stop_name", "VARCHAR", "Its name."),
+            Column("stop_number", "INTEGER", "Its place among the trip's stops, from 1."),
+            Column("arrived_at", "TIMESTAMPTZ", "When the bus reached it."),
+            Column("departed_at", "TIMESTAMPTZ", "When it left."),
+            Column("dwell_s", "FLOAT", "The time between. A wait at a signal right by the stop is part of it."),
+            JOURNEY,
+            Column("previous_stop_id", "VARCHAR", "The trip's stop before; NULL if a layover or a gap lay between."),
+            Column("running_s", "FLOAT", "Time from leaving that stop to reaching this one."),
+            Column("scheduled_s", "FLOAT", "The time that the timetable allows for that."),
+        ),
+    ),
+    Table(
+        "stop_legs",
+        "matching",
+        "One row per route and pair of consecutive stops: the way that its median trip drove.",
+        (
+            Column("route_id", "VARCHAR", "The route."),
+            Column("from_stop_id", "VARCHAR", "The stop left."),
+            Column("to_stop_id", "VARCHAR", "The next stop."),
+            Column("distance_m", "FLOAT", "Distance along the roads."),
+            Column("geometry", "GEOMETRY", "That way, as a line in WGS 84."),
+        ),
+    ),
+    needs=(ROADS, Need("raw_traces"), Need("matched_points")),
     settings=("matching.gps_noise_m", "measure.where", "measure.max_pace_ratio"),
     sources=feed_sources,
     revision="5",
@@ -57,13 +119,9 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
 def traversals(build: TableBuild) -> None:
     """Times every pass over a segment, by where the day's fleet lost its time, and judges each vehicle."""
     network, feed = build.network, feed_of(build.pipeline.project, build.grid.day)
-    timetable = read_timetable(feed.path) if feed else None
-    known = no_delays(network.roads, network.labels, float(build.settings.matching.gps_noise_m), timetable)
-    columns = [*STEP_COLUMNS, *build.kept, *["trip_ref", "journey_start"] * bool(feed)]
-    built = build.store.read_record("matched_points", build.grid.day)
-    n_rows, driven_m = (built.rows, built.stats.get("driven_m", 0)) if built else (0, 0)
-    n_groups = math.ceil(max(n_rows / GROUP_ROWS, driven_m / GROUP_M, 1))
-    groups = _equal_groups(build.chunks("matched_points", columns), max(n_rows, 1) / n_groups)
+    known, built = default_delays(network, build.settings, feed), record_of(build.pipeline, "matched_points", build.day)
+    columns = [*STEP_COLUMNS, *build.kept, *(("trip_ref", "journey_start") if feed else ())]
+    points, driven_m = build.chunks("matched_points", columns), built.stats.get("driven_m", 0)
     trackers = pl.concat(map(describe_trackers, build.chunks("raw_traces", ["vehicle_id", *TRACKER_COLUMNS])))
     n_calls, n_known, driven, vehicles = 0, 0, [], []
     with (
@@ -73,8 +131,8 @@ def traversals(build: TableBuild) -> None:
         build.writer("stop_calls") as calls_out,
         build.writer("stop_legs") as legs_out,
     ):
-        for found in shared_map(partial(timed, known, build.settings.measure), groups, scratch, build.threads):
-            out.write(build.as_stored(network.with_ids(found.passes)))
+        for found in time_passes(known, build.settings, points, built.rows, driven_m, scratch):
+            out.write(build.as_stored(found.passes))
             calls_out.write(found.calls)
             vehicles.append(with_trackers(found.vehicles, trackers))
             vehicles_out.write(vehicles[-1])
@@ -83,10 +141,10 @@ def traversals(build: TableBuild) -> None:
                 driven.append(legs.typical_legs(found.calls, found.passes))
         vehicles_out.stats["n_faulty"] = sum(len(_faulty(rows)) for rows in vehicles)
         vehicles_out.stats["n_set_aside"] = sum(int(rows["is_set_aside"].sum()) for rows in vehicles)
-        if timetable and driven:
-            lines = build.store.read("road_segments", columns=["geometry"])["geometry"]
-            legs_out.write(legs.drawn(pl.concat(driven), timetable.stops, network.roads, lines))
-        if feed and built and built.rows and _fits(build, feed, n_calls, n_known):
+        if known.timetable and driven:
+            lines = network.segments["geometry"]
+            legs_out.write(legs.drawn(pl.concat(driven), known.timetable.stops, network.roads, lines))
+        if feed and built.rows and _fits(build, feed, n_calls, n_known):
             keep_feed(build.pipeline.project, feed)
             out.stats[BUILT_WITH] = feed.digest
 
@@ -105,41 +163,3 @@ def _fits(build: TableBuild, feed: StaticFeed, n_calls: int, n_known: int) -> bo
             "only those reach stop_to_stop_times. Check traces.gtfs is of these dates, and traces.trip_column."
         )
     return n_known > n_calls / 2 and day < today(build.settings.timezone)
-
-
-class Timed(NamedTuple):
-    passes: pl.DataFrame
-    calls: pl.DataFrame
-    vehicles: pl.DataFrame
-    """As `describe_vehicles` gives them."""
-
-
-def timed(known: Delays, settings: MeasureSettings, points: pl.DataFrame) -> Timed:
-    """Records that fail measure.where stand in other places and for other reasons, so they are timed apart."""
-    is_traffic = meets(points, settings.where)[1] if settings.where else pl.repeat(True, len(points), eager=True)
-    paces = compare_paces(known.graph, known.labels, with_steps(points, is_traffic), settings.max_pace_ratio)
-    is_believed = ~points["vehicle_id"].is_in(paces.drop_nulls("verdict")["vehicle_id"].implode())
-    parts = {True: is_traffic} | ({False: ~is_traffic} if settings.where else {})
-    found = {kind: passes_and_calls(known, with_steps(points, rows & is_believed)) for kind, rows in parts.items()}
-    passes = pl.concat(rows.with_columns(is_traffic=kind) for kind, (rows, _) in found.items())
-    calls = [rows for _, rows in found.values() if len(rows)]
-    return Timed(
-        passes.sort("vehicle_id", "entered_at") if settings.where else passes,
-        pl.concat(calls).sort("vehicle_id", "arrived_at", "stop_id") if calls else pl.DataFrame(),
-        describe_vehicles(points, paces),
-    )
-
-
-def _equal_groups(chunks: Iterable[pl.DataFrame], size: float) -> Iterator[pl.DataFrame]:
-    """Whole vehicles, in groups of about `size` rows. Where they divide is not up to the chunks."""
-    first_row = 0
-    held: dict[int, list[pl.DataFrame]] = {}
-    for chunk in chunks:
-        runs = chunk["vehicle_id"].rle().struct.field("len").to_numpy().astype(np.int64)
-        group = pl.Series("group", np.repeat((first_row + np.cumsum(runs) - runs) // size, runs).astype(int))
-        for (number,), rows in chunk.with_columns(group).partition_by("group", as_dict=True).items():
-            held.setdefault(int(str(number)), []).append(rows)
-        first_row += len(chunk)
-        for done in sorted(held)[:-1]:
-            yield pl.concat(held.pop(done))
-    yield from map(pl.concat, held.values())

@@ -1,37 +1,28 @@
 """completed_speeds, predicted_speeds and pair_correlations."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from itertools import chain
 
-import numpy as np
-import polars as pl
-
 from stc_pipeline.config.settings import Settings
-from stc_pipeline.core.clock import DayGrid
-from stc_pipeline.core.compiled import Array
-from stc_pipeline.core.workers import shared_map
-from stc_pipeline.engine.pipeline import Need
-from stc_pipeline.measure.pass_correlations import pass_correlations
-from stc_pipeline.stc.published.sweep import Problem, complete_published, forecast_published
-from stc_pipeline.stc.result import MEASURED, TRAVERSED
-from stc_pipeline.tables.matching import in_phase
-from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
-from stc_pipeline.tables.support.builder import GRID, PAIRS, ROADS, TableBuild, table
-from stc_pipeline.tables.support.evidence import StoredEvidence, as_evidence
-from stc_pipeline.tables.support.grid_writer import Block, blocks_of, completed_block, predicted_block, write_grids
-from stc_pipeline.tables.support.network_file import check_cells
-from stc_pipeline.tables.support.plus_inputs import (
-    Estimates,
-    PlusDay,
-    calendar_sources,
-    stored_strengths,
-    stored_sums,
+from stc_pipeline.engine.pipeline import Need, TableBuild
+from stc_pipeline.engine.stored import covered_cells, covered_speeds, evidence_from, evidence_reader, pace_sums_of
+from stc_pipeline.stages import published
+from stc_pipeline.stages.blocks import Block
+from stc_pipeline.stages.estimate import FleetDay, completed_blocks, correlate_pairs, first_replayed, predicted_blocks
+from stc_pipeline.stc.published.sweep import Problem
+from stc_pipeline.store.schemas import (
+    INTERVAL,
+    SEGMENT,
+    UPSTREAM,
+    Column,
+    Table,
 )
+from stc_pipeline.tables.measurement import lags_of_day
+from stc_pipeline.tables.model import calendar_sources, earlier_days
+from stc_pipeline.tables.support.declaring import GRID, PAIRS, ROADS, table
+from stc_pipeline.tables.support.grid_files import write_grids
+from stc_pipeline.tables.support.network_file import check_cells
 from stc_pipeline.tables.support.speed_checks import SPEEDS
-from stc_pipeline.tables.support.stored import Network, covered_cells, covered_speeds
-
-WARM_UP_WINDOWS = 3
 
 
 def plus_needs(history_days: int) -> tuple[Need, ...]:
@@ -52,91 +43,86 @@ def _settings(settings: Settings) -> tuple[str, ...]:
     return *GRID, "method", *(f"completion.{name}" for name in own)
 
 
-def covered_totals(
-    network: Network, grids: list[DayGrid], until_us: int = 0, n_left_out: int = 0
-) -> tuple[Array, Array]:
-    """By segment, the sum and count of those days' covered speeds, but for the last intervals before `until_us`."""
-    total, count = np.zeros((2, len(network.roads)))
-    for grid in grids:
-        past = covered_speeds(network, grid)[: grid.n_intervals - n_left_out * (grid.end_us == until_us)]
-        total, count = total + np.nansum(past, axis=0, dtype=np.float64), count + np.sum(~np.isnan(past), axis=0)
-    return total, count
-
-
 def published_problem(build: TableBuild) -> tuple[Problem, int]:
-    """The day after a replay of the end of the day before, and the row where the day starts."""
-    network, settings = build.network, build.settings.completion
-    speeds, first = speeds_with_lead(build, WARM_UP_WINDOWS * settings.window)
-    grids = [build.pipeline.project.grid(day) for day in build.days_read("interval_speeds")[1:]]
-    # The replayed intervals join the history as the sweep passes them.
-    total, count = covered_totals(network, grids, until_us=build.grid.start_us, n_left_out=first)
-    lag_row = np.maximum(np.arange(len(speeds)) - first, 0) // settings.window
-    pairs, free_flow = network.pairs, network.roads.limit_kmh
-    links = (pairs.upstream, pairs.segment, lags_of_day(build), lag_row)
-    return Problem(speeds, *links, free_flow, total, count, settings.window, settings.min_neighbours), first
-
-
-def _published(build: TableBuild) -> Iterator[Block]:
-    problem, first = published_problem(build)
-    done = complete_published(problem, build.threads)
-    build.report(3, 4)
-    forecast = forecast_published(problem, done.speeds, build.threads)
-    for some in blocks_of(np.arange(len(build.network.roads)), build.network.id_ranks, build.grid.n_intervals):
-        yield completed_block(some, done.speeds[first:, some].T, done.source[first:, some].T)
-        yield predicted_block(some, forecast[first:, some].T)
-
-
-def plus_problem(build: TableBuild) -> PlusDay:
     network, grid = build.network, build.grid
-    # A forecast must not depend on anything later, so it takes the strengths that the day before fitted.
-    fitted = dict(stored_strengths(build.store, grid.shifted(-1).day)) if build.has_yesterday("model_layers") else {}
-    fitted[None] = stored_strengths(build.store, grid.day)[None]
-    inputs = StoredEvidence(network, grid), build.days_read("pace_sums")[1:], build.threads, fitted
-    own_sums, has_yesterday = stored_sums(network, grid.day), build.has_yesterday("probe_evidence")
-    return PlusDay(network, grid, *inputs, own_sums, has_yesterday, build.settings.calendar)
+    grids = map(build.pipeline.project.grid, build.days_read("interval_speeds")[1:])
+    history = ((earlier, covered_speeds(network, earlier)) for earlier in grids)
+    speeds = covered_speeds(network, grid)
+    return published.published_problem(network, build.settings, grid, speeds, lags_of_day(build), history)
 
 
-def _plus(build: TableBuild) -> None:
-    """One table after the other, so that only one weighing of the evidence is in memory."""
-    network, problem, look_ahead = build.network, plus_problem(build), build.settings.completion.look_ahead
-    blocks = list(blocks_of(np.arange(len(network.roads)), network.id_ranks, build.grid.n_intervals))
-
-    def solved(solve: Callable[[Array], Block], part: TableBuild) -> Iterator[Block]:
-        with build.store.scratch() as scratch:
-            for done, block in enumerate(shared_map(solve, blocks, scratch, build.threads), 1):
-                yield block
-                part.report(done, len(blocks))
-
-    def completed() -> Iterator[Block]:
-        estimates = problem.completing(look_ahead)
-        with build.writer("pair_correlations") as out:
-            shift = pl.col("interval") + int(estimates.intervals[0])
-            parts = (as_evidence(rows.with_columns(shift)) for rows in problem.today.parts())
-            out.write(network.with_ids(pass_correlations(estimates.summary.day, parts)))
-        marks = np.where(problem.traversed(look_ahead), np.int8(TRAVERSED), np.int8(-1))
-        marks[tuple(covered_cells(network, build.grid).select("segment", "interval").to_numpy().T)] = MEASURED
-        yield from solved(partial(_completed_block, estimates, marks), in_phase(build, 0, 60))
-
-    def predicted() -> Iterator[Block]:
-        yield from solved(partial(_predicted_block, problem.forecasting()), in_phase(build, 60, 100))
-
-    write_grids(build, chain(completed(), predicted()))
+def plus_problem(build: TableBuild) -> FleetDay:
+    network, grid, before = build.network, build.grid, build.grid.shifted(-1)
+    has_evidence = build.has_yesterday("probe_evidence") and build.has_yesterday("pace_sums")
+    return FleetDay(
+        network,
+        grid,
+        evidence_reader(network, grid),
+        pace_sums_of(network, grid.day),
+        build.store.read("model_layers", grid.day),
+        earlier_days(build),
+        evidence_from(network, before, first_replayed(before)) if has_evidence else None,
+        build.store.read("model_layers", before.day) if build.has_yesterday("model_layers") else None,
+    )
 
 
-def _completed_block(estimates: Estimates, marks: Array, segments: Array) -> Block:
-    """`marks` has the source of each cell with evidence of its own, and -1 for the others."""
-    found, own = estimates.speeds(segments), marks[segments]
-    source = np.where(own < 0, found.source, own.view(np.uint8))
-    return completed_block(segments, found.kmh, source, found.low_kmh, found.high_kmh, found.jam_probability)
+def _completed(build: TableBuild, day: FleetDay) -> Iterator[Block]:
+    estimates = day.completing(build.settings.completion.look_ahead)
+    with build.writer("pair_correlations") as out:
+        out.write(build.network.with_ids(correlate_pairs(day, estimates)))
+    with build.store.scratch() as scratch:
+        yield from completed_blocks(day, estimates, covered_cells(build.network, build.grid), scratch, build.threads)
 
 
-def _predicted_block(estimates: Estimates, segments: Array) -> Block:
-    return predicted_block(segments, estimates.forecast(segments))
+def _predicted(build: TableBuild, day: FleetDay) -> Iterator[Block]:
+    with build.store.scratch() as scratch:
+        yield from predicted_blocks(day, scratch, build.threads)
 
 
 @table(
-    also_writes=("predicted_speeds", "pair_correlations"),
-    reads=_reads,
+    Table(
+        "completed_speeds",
+        "speeds",
+        "One row per segment and interval, without gaps.",
+        (
+            SEGMENT,
+            INTERVAL,
+            Column("speed_kmh", "FLOAT", "Estimated mean speed of traffic."),
+            Column("speed_low_kmh", "FLOAT", "Lower end of an 80% band; NULL under the published method."),
+            Column("speed_high_kmh", "FLOAT", "Upper end of that band."),
+            Column(
+                "source",
+                "VARCHAR",
+                "The best evidence behind it: `measured` (a covered cell), `traversed` (a vehicle passed), "
+                "`correlated` (recent speeds here or on linked segments), `history` (this segment at other times) "
+                "or `default` (similar roads, or the limit).",
+            ),
+            Column("jam_probability", "FLOAT", "Chance that the road was jammed; NULL under the published method."),
+        ),
+    ),
+    Table(
+        "predicted_speeds",
+        "speeds",
+        "One row per segment and interval: the forecast made when the interval before it ended.",
+        (
+            SEGMENT,
+            Column("interval_start", "TIMESTAMPTZ", "Start of the interval predicted."),
+            Column("speed_kmh", "FLOAT", "Forecast mean speed."),
+        ),
+    ),
+    Table(
+        "pair_correlations",
+        "speeds",
+        "One row per near upstream pair that the day's passes correlate; empty under the published method.",
+        (
+            UPSTREAM,
+            SEGMENT,
+            Column("lag_intervals", "INTEGER", "Intervals by which upstream leads; negative if a queue grows back."),
+            Column("correlation", "FLOAT", "Correlation of different vehicles' delays on the two, at that lag."),
+            Column("n_intervals", "INTEGER", "Intervals with a pass on both."),
+        ),
+    ),
+    needs=_reads,
     settings=_settings,
     sources=calendar_sources,
     revision="5",
@@ -147,6 +133,9 @@ def completed_speeds(build: TableBuild) -> None:
     check_cells(build.settings, len(build.network.roads), build.pipeline.project.network_path)
     if build.settings.method == "stc":
         with build.writer("pair_correlations"):
-            write_grids(build, _published(build))
+            blocks = published.published_blocks(build.network, build.grid, *published_problem(build), build.threads)
+            write_grids(build, blocks)
     else:
-        _plus(build)
+        # One table after the other, so that only one summary of the evidence is in memory.
+        day = plus_problem(build)
+        write_grids(build, chain(_completed(build, day), _predicted(build, day)))

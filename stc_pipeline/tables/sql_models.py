@@ -10,8 +10,9 @@ from shutil import rmtree
 
 import pyarrow.parquet as pq
 
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.errors import InputError, StcError
-from stc_pipeline.engine.pipeline import BuildRequest, Check, Need, Pipeline, Step, Verdict, fingerprint
+from stc_pipeline.engine.pipeline import Check, Need, Pipeline, Step, TableBuild, Verdict
 from stc_pipeline.sql.assertions import tests_of
 from stc_pipeline.sql.models import FOLDER, Model, is_valid_name, load_models
 from stc_pipeline.sql.runner import (
@@ -25,7 +26,6 @@ from stc_pipeline.sql.runner import (
 from stc_pipeline.store.partitions import BUILD_KEY, Store
 from stc_pipeline.store.schemas import TABLES, Table
 from stc_pipeline.tables.state.days import known_days
-from stc_pipeline.tables.support.builder import TableBuild, as_table_build
 
 # Opens the revision of every model, and so marks its partitions as ours to remove.
 MARK = "sql "
@@ -52,7 +52,7 @@ def _step(model: Model) -> Step:
 def _broken_step(name: str, error: InputError) -> Step:
     """An asset that fails with the reason. It runs last, so that it holds nothing up."""
 
-    def fail(request: BuildRequest) -> None:
+    def fail(build: TableBuild) -> None:
         raise error
 
     if not is_valid_name(name):
@@ -61,8 +61,7 @@ def _broken_step(name: str, error: InputError) -> Step:
     return Step((table,), fail, (Need("completed_speeds"),), revision="broken")
 
 
-def _build(model: Model, request: BuildRequest) -> None:
-    build = as_table_build(request)
+def _build(model: Model, build: TableBuild) -> None:
     store, target = build.store, build.store.path(model.table.name, build.day)
     if target.exists() and _is_users_file(target):
         raise InputError(model.file, f"it would overwrite {target}, which is not an output", "Rename the model")

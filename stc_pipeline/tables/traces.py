@@ -10,17 +10,28 @@ import pyarrow as pa
 
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.compiled import read_ahead
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import today
-from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict, fingerprint
+from stc_pipeline.engine.pipeline import Check, Pipeline, TableBuild, Verdict
 from stc_pipeline.engine.retention import Retention
+from stc_pipeline.engine.stored import in_shape
 from stc_pipeline.store.partitions import NO_DAY, RAW
-from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.store.schemas import (
+    JOURNEY,
+    RECORDED,
+    REPORTED,
+    SOURCE_FILE,
+    TABLES,
+    TRIP,
+    VEHICLE,
+    Column,
+    Table,
+)
 from stc_pipeline.tables.state.days import NOT_OVER
-from stc_pipeline.tables.support.builder import TableBuild, table
 from stc_pipeline.tables.support.carrying import carried_rejects, records_missing_from_files, with_carried
 from stc_pipeline.tables.support.checks import record_of
-from stc_pipeline.tables.support.stored import in_shape
+from stc_pipeline.tables.support.declaring import table
 from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES
 
 USUAL_DAYS = 7
@@ -67,7 +78,52 @@ RECORDS = (
 )
 
 
-@table(also_writes=("rejected_records",), settings=("timezone",), sources=trace_sources, revision="3", checks=RECORDS)
+@table(
+    Table(
+        "raw_traces",
+        "traces",
+        "One row per accepted record.",
+        (
+            VEHICLE,
+            RECORDED,
+            Column("lon", "DOUBLE", "WGS 84 longitude."),
+            Column("lat", "DOUBLE", "WGS 84 latitude."),
+            REPORTED,
+            Column("heading_deg", "FLOAT", "Reported heading, clockwise from north; NULL if it gave none."),
+            Column(
+                "speed_fault",
+                "VARCHAR",
+                "Why its reported speed was set aside: `frozen_speed`, `unset_speed`, `impossible_speed` or "
+                "`unscaled_speed`.",
+            ),
+            TRIP,
+            Column("trace_file", "VARCHAR", "The file that gave it; NULL if that was gone before release 0.3.0."),
+            Column("trace_digest", "VARCHAR", "A digest of that file's content, as it was then."),
+            Column("route_ref", "VARCHAR", "The route that the record names, if any."),
+            JOURNEY,
+            Column("fix_error_m", "FLOAT", "The accuracy that the fix claims, or its HDOP as metres."),
+            Column("tracker_unit", "VARCHAR", "The unit in which its speed was read."),
+            Column("tracker_clock_s", "INTEGER", "Seconds by which its clock was ahead. They have been taken off."),
+            Column(
+                "tracker_faults", "VARCHAR", "What else was found wrong with its tracker that day; see vehicle_days."
+            ),
+        ),
+    ),
+    Table(
+        "rejected_records",
+        "traces",
+        "One row per refused input row. `day` is NULL where the row has no usable time.",
+        (
+            SOURCE_FILE,
+            Column("row_number", "BIGINT", "Position among the file's data rows, from 1."),
+            Column("reason", "VARCHAR", "Why it was refused."),
+        ),
+    ),
+    settings=("timezone",),
+    sources=trace_sources,
+    revision="3",
+    checks=RECORDS,
+)
 def raw_traces(build: TableBuild) -> None:
     """Gathers the day's rows from every trace file, and accepts or rejects each. Retained records are kept."""
     pipeline, store, day = build.pipeline, build.store, build.grid.day
@@ -109,7 +165,7 @@ def raw_traces(build: TableBuild) -> None:
             accepted_out.write(rows)
             set_aside.update(dict(rows["speed_fault"].drop_nulls().value_counts().rows()))
             carried_files.update(rows["trace_file"].filter(chunk["is_carried"]).unique())
-            vehicles_of_files.append(rows.select("trace_file", "vehicle_id").drop_nulls().unique())
+            vehicles_of_files.append(_vehicles_of_files(rows))
             content = int(rows.drop("trace_digest").hash_rows().to_numpy().sum())
             counts.update(rows_read=len(rows), carried=int(chunk["is_carried"].sum()), content=content)
             build.report(min(counts["rows_read"], total), total)
@@ -127,6 +183,11 @@ def raw_traces(build: TableBuild) -> None:
         accepted_out.stats["content"] = fingerprint([counts["content"] % 2**64, columns, *when])
     store.mark_retained(day, bool(counts["carried"]))
     keep_undated_rejects(pipeline)
+
+
+def _vehicles_of_files(rows: pl.DataFrame) -> pl.DataFrame:
+    pairs = rows.select("trace_file", "vehicle_id")
+    return pairs.filter(pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))).drop_nulls().unique()
 
 
 def _shared_files(vehicles_of_files: list[pl.DataFrame]) -> list[str]:

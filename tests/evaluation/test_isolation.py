@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
+from stc_pipeline.engine.stored import covered_speeds, load_network
 from stc_pipeline.evaluation.experiments.cells import OURS, hiding, predictions, recoveries
 from stc_pipeline.evaluation.experiments.contenders import completions, forecasts
 from stc_pipeline.evaluation.experiments.days import open_variant
@@ -13,7 +14,7 @@ from stc_pipeline.evaluation.experiments.variant import with_settings
 from stc_pipeline.evaluation.experiments.vehicles import holding_out
 from stc_pipeline.evaluation.options import Options, Pattern
 from stc_pipeline.project import open_project
-from stc_pipeline.tables.support.stored import covered_speeds, load_network, number_of
+from stc_pipeline.stages.network import number_of
 from tests.projects import TUESDAY, build, configure, identities
 
 MEASURED = ("traversals", "interval_speeds", "probe_evidence", "lag_tables", "correlation_windows")

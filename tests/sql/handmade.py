@@ -6,7 +6,8 @@ from zoneinfo import ZoneInfo
 import pyarrow as pa
 import shapely
 
-from stc_pipeline.engine.pipeline import Pipeline, Step, fingerprint
+from stc_pipeline.core.digests import fingerprint
+from stc_pipeline.engine.pipeline import Pipeline, Step
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
 from stc_pipeline.store.catalog import connect

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import polars as pl
 import pytest
-
-from stc_pipeline.project import open_project
 from stc_pipeline.tables.support.evidence import Measured, stored_day
 from stc_pipeline.tables.support.plus_inputs import PlusDay
-from stc_pipeline.tables.support.stored import load_network
+
+from stc_pipeline.engine.stored import load_network
+from stc_pipeline.project import open_project
 from tests.projects import MONDAY, WEDNESDAY, build, configure, trace_file
 
 CELL = ["segment_id", "interval_start"]

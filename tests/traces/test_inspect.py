@@ -12,11 +12,10 @@ import shapely
 from stc_pipeline.cli.init import init
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError, StcError
-from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.engine.pipeline import Pipeline, TableBuild
 from stc_pipeline.network.read import read_network
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.network import road_segments
-from stc_pipeline.tables.support.builder import TableBuild
 from stc_pipeline.tables.support.network_file import HANDOVER_FILE
 from stc_pipeline.traces.cache.staging import stage
 from stc_pipeline.traces.inference.coordinates import METRES_PER_DEGREE, to_chinese

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.engine.stored import covered_speeds
 from stc_pipeline.evaluation.baselines.cells import CellIndex
 from stc_pipeline.evaluation.baselines.spatial import knn, kriging
 from stc_pipeline.evaluation.baselines.temporal import last_value, linear, usual_so_far
@@ -21,7 +22,7 @@ from stc_pipeline.evaluation.experiments.contenders import (
 from stc_pipeline.evaluation.experiments.masks import choose_hidden, sample_cells, without_cells
 from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.evaluation.options import Options, Pattern
-from stc_pipeline.tables.support.stored import covered_speeds, instant_of
+from stc_pipeline.stages.network import instant_of
 
 OURS = ("stc", "stc_plus", "stc_plus_causal")
 

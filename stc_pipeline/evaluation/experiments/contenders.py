@@ -8,12 +8,13 @@ import polars as pl
 
 from stc_pipeline.answers.driving import SLOWEST_KMH
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.engine.stored import covered_speeds
 from stc_pipeline.evaluation.baselines.profile import city_factor, day_weights, historical_profile
 from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.network.graph import KMH_PER_MS
+from stc_pipeline.stages.network import number_of
 from stc_pipeline.stc.published.sweep import complete_published, forecast_published
 from stc_pipeline.tables.speeds import plus_problem, published_problem
-from stc_pipeline.tables.support.stored import covered_speeds, number_of
 
 # What a broader mean weighs in a profile: about two of whatever is averaged.
 PRIOR_CELLS = PRIOR_RECORDS = 2.0

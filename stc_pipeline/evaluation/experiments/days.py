@@ -7,10 +7,10 @@ from statistics import median
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
+from stc_pipeline.engine.stored import load_network
 from stc_pipeline.evaluation.experiments.variant import Variant, with_settings
 from stc_pipeline.project import Project
 from stc_pipeline.tables.registry import core_steps
-from stc_pipeline.tables.support.stored import load_network
 
 
 def open_variant(project: Project, days: Sequence[date], history_days: int | None = None) -> tuple[Variant, list[date]]:

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
+from stc_pipeline.engine.stored import covered_speeds, tracked_lags
 from stc_pipeline.evaluation.experiments import coverage
 from stc_pipeline.evaluation.experiments.cells import forecast_cells, hidden_cells
 from stc_pipeline.evaluation.experiments.lags import FIXED_LAGS, compare_lags, correlations_by_lag
@@ -19,8 +20,8 @@ from stc_pipeline.evaluation.experiments.vehicles import held_out_trips
 from stc_pipeline.evaluation.options import Experiment, Options
 from stc_pipeline.evaluation.scores import score
 from stc_pipeline.measure import speeds
+from stc_pipeline.stages.network import instant_of
 from stc_pipeline.tables.measurement import lags_of_day, speeds_with_lead
-from stc_pipeline.tables.support.stored import covered_speeds, instant_of, tracked_lags
 
 Tables = dict[str, pl.DataFrame]
 Say = Callable[[str], None]

@@ -1,18 +1,16 @@
 """The project's network file. `stc init` needs this much, and no compiled code."""
 
-import hashlib
 import io
 import json
 from datetime import date
-from functools import lru_cache
-from pathlib import Path
 
 import polars as pl
 
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.digests import files_digest, fingerprint
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.engine.pipeline import Pipeline, fingerprint
+from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.network.formats.files import network_files
 from stc_pipeline.network.roads import RoadNetwork
 from stc_pipeline.project import Project
@@ -21,32 +19,21 @@ from stc_pipeline.store.schemas import TABLES
 HANDOVER_FILE = "network.parquet"
 
 
-@lru_cache(maxsize=64)
-def _digest(file: Path, size: int, changed_ns: int) -> str:
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
-def file_digest(file: Path) -> str:
-    return _digest(file, file.stat().st_size, file.stat().st_ctime_ns)
-
-
 def network_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     return _network_fingerprints(pipeline.project)
 
 
 def _network_fingerprints(project: Project) -> dict[str, str]:
-    """By content, not path or time, so that a copied or moved project stays fresh."""
     files = network_files(project.network_path)
     # Left out while they are unset, so that the settings of a project from before them keep their fingerprint.
     unset = {name for name in ("open_ways", "volume_column") if getattr(project.settings.network, name) in (None, ())}
     return {
-        "network file": fingerprint([file_digest(file) for file in files]),
+        "network file": files_digest(files),
         "setting network": fingerprint(project.settings.network.model_dump(exclude={"path", *unset})),
     }
 
 
-def check_cells(settings: Settings, n_segments: int, file: Path) -> None:
+def check_cells(settings: Settings, n_segments: int, file: object) -> None:
     cells, limit = n_segments * -(-DAY_S // settings.interval_s), settings.execution.max_cells_per_day
     if cells > limit:
         cause = f"{n_segments:,} segments at {settings.interval_s} s make {cells:,} cells a day, more than {limit:,}"
@@ -66,11 +53,15 @@ def read_project_network(project: Project) -> tuple[RoadNetwork, str]:
 def hand_over_network(project: Project, network: RoadNetwork, key: str) -> None:
     """Leave what `stc init` has read for the first run, which so need not read the file again."""
     with project.store.replacing(project.store.cache / HANDOVER_FILE) as draft, draft.open("wb") as file:
-        about = {"key": key, "warnings": json.dumps(network.warnings), "assumed": "yes" * network.is_unit_assumed}
+        about = {
+            "key": key,
+            "warnings": json.dumps(network.warnings),
+            "assumed": "yes" if network.is_unit_assumed else "",
+        }
         network.segments.write_parquet(file, compression="lz4", statistics=False, metadata=about)
 
 
-def _take_over_network(project: Project) -> RoadNetwork | None:
+def take_over_network(project: Project) -> RoadNetwork | None:
     """Used once at most, so that building the table again always means reading the file again."""
     file = project.store.cache / HANDOVER_FILE
     try:

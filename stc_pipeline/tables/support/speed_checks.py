@@ -11,10 +11,10 @@ import numpy as np
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array, non_allocating_kernel
 from stc_pipeline.engine.pipeline import Check, Pipeline, Verdict
+from stc_pipeline.engine.stored import StoredNetwork
+from stc_pipeline.stages.blocks import STEPS_PER_KMH
 from stc_pipeline.store.grids import grid_rows
 from stc_pipeline.tables.support.checks import record_of
-from stc_pipeline.tables.support.grid_writer import STEPS_PER_KMH
-from stc_pipeline.tables.support.stored import Network, load_network
 
 N_STEPS = 1000 * STEPS_PER_KMH
 
@@ -30,12 +30,12 @@ class Survey(NamedTuple):
 def _survey_of(table: str, pipeline: Pipeline, day: date | None) -> Survey:
     assert day is not None
     record_of(pipeline, table, day)
-    file, network = pipeline.store.path(table, day), load_network(pipeline.store)
+    file, network = pipeline.store.path(table, day), pipeline.network
     return _survey(file, file.stat().st_ctime_ns, network, pipeline.project.grid(day))
 
 
 @lru_cache(maxsize=1)
-def _survey(file: Path, version: int, network: Network, grid: DayGrid) -> Survey:
+def _survey(file: Path, version: int, network: StoredNetwork, grid: DayGrid) -> Survey:
     """One reading serves both checks."""
     seen, counts = np.zeros((len(network.roads), grid.n_intervals), bool), np.zeros(N_STEPS, int)
     low, high = np.inf, -np.inf
@@ -64,7 +64,7 @@ def _tally(
 def complete_grid(table: str, pipeline: Pipeline, day: date | None) -> Verdict:
     assert day is not None
     filled, rows = _survey_of(table, pipeline, day).filled, record_of(pipeline, table, day).rows
-    cells = len(load_network(pipeline.store).roads) * pipeline.project.grid(day).n_intervals
+    cells = len(pipeline.network.roads) * pipeline.project.grid(day).n_intervals
     message = f"{filled:,} of {cells:,} cells have a speed; {rows - filled:,} rows are duplicates or strays"
     return Verdict(filled == cells == rows, message)
 

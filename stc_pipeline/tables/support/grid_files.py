@@ -4,74 +4,25 @@ A row group is a few thousand segments, in the order of their ids, over a few ho
 one time, reads few groups. Within it each segment's intervals follow each other, since their speeds are alike.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.engine.pipeline import TableBuild
+from stc_pipeline.stages.blocks import GROUP_SEGMENTS, Block
 from stc_pipeline.stc.result import SOURCES
 from stc_pipeline.store.partitions import PartitionWriter
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.support.builder import TableBuild
 
-GROUP_SEGMENTS, GROUP_ROWS, BLOCK_CELLS = 2048, 100_000, 1_200_000
-# Estimates are kept to a tenth of a km/h, and the ends of their band, rounded outwards, to a half.
-STEPS_PER_KMH, BAND_STEPS_PER_KMH = 10, 2
+GROUP_ROWS = 100_000
 NAMES = pa.dictionary(pa.int32(), pa.string())
 
 
-class Block(NamedTuple):
-    """Arrays of [segment, interval], for some segments in the order of their ids."""
-
-    table: str
-    segments: Array
-    columns: dict[str, Array | None]
-
-
-def blocks_of(segments: Array, id_ranks: Array, n_intervals: int) -> Iterator[Array]:
-    ordered = segments[np.argsort(id_ranks[segments])]
-    size = max(BLOCK_CELLS // n_intervals // GROUP_SEGMENTS, 1) * GROUP_SEGMENTS
-    return (ordered[first : first + size] for first in range(0, len(ordered), size))
-
-
-def round_speeds(speeds: Iterable[Array], low: Array | None, high: Array | None, chance: Array | None) -> None:
-    """In place. Finer digits would only fill the disk."""
-    ends = (low, BAND_STEPS_PER_KMH, np.floor), (high, BAND_STEPS_PER_KMH, np.ceil)
-    for values, steps, rounding in (
-        *((values, STEPS_PER_KMH, np.rint) for values in speeds),
-        *ends,
-        (chance, 100, np.rint),
-    ):
-        if values is not None:
-            values *= steps
-            rounding(values, out=values)
-            values /= steps
-
-
-def completed_block(
-    segments: Array,
-    kmh: Array,
-    source: Array,
-    low: Array | None = None,
-    high: Array | None = None,
-    jam_probability: Array | None = None,
-) -> Block:
-    """It rounds the arrays in place, as does `predicted_block`."""
-    round_speeds([kmh], low, high, jam_probability)
-    columns = {"speed_kmh": kmh, "speed_low_kmh": low, "speed_high_kmh": high, "source": source}
-    return Block("completed_speeds", segments, columns | {"jam_probability": jam_probability})
-
-
-def predicted_block(segments: Array, kmh: Array) -> Block:
-    round_speeds([kmh], None, None, None)
-    return Block("predicted_speeds", segments, {"speed_kmh": kmh})
-
-
 def write_grids(build: TableBuild, blocks: Iterable[Block]) -> None:
-    counts = np.zeros(len(SOURCES), int)
+    counts, n_written = np.zeros(len(SOURCES), int), 0
     with (
         build.writer("predicted_speeds", coded_schema("predicted_speeds")) as predicted,
         build.writer("completed_speeds", coded_schema("completed_speeds")) as completed,
@@ -79,6 +30,8 @@ def write_grids(build: TableBuild, blocks: Iterable[Block]) -> None:
         for table, segments, columns in blocks:
             out = completed if table == "completed_speeds" else predicted
             write_cells(build.network.roads.ids.gather(segments), build.grid.starts_us(), columns, out)
+            n_written += len(segments)
+            build.report(n_written, 2 * len(build.network.roads))
             if out is completed:
                 counts += [np.count_nonzero(columns["source"] == code) for code in range(len(SOURCES))]
         completed.stats.update(

@@ -1,0 +1,75 @@
+"""From matched points to timed passes, calls at stops, and a verdict on each vehicle."""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from stc_pipeline.config.settings import MeasureSettings, Settings
+from stc_pipeline.core.workers import shared_map
+from stc_pipeline.measure.delays.learning import Delays, no_delays, passes_and_calls
+from stc_pipeline.measure.selection import meets, with_steps
+from stc_pipeline.measure.vehicles import compare_paces, describe_vehicles
+from stc_pipeline.stages.network import Network
+from stc_pipeline.stages.timetables import StaticFeed
+from stc_pipeline.traces.formats.gtfs_static import read_timetable
+
+# A larger fleet learns its delays in groups, which bounds the memory and gives each thread one.
+GROUP_ROWS, GROUP_M = 600_000, 150e6
+
+
+class Timed(NamedTuple):
+    passes: pl.DataFrame
+    calls: pl.DataFrame
+    vehicles: pl.DataFrame
+    """As `describe_vehicles` gives them."""
+
+
+def default_delays(network: Network, settings: Settings, feed: StaticFeed | None) -> Delays:
+    """Where time is likely to be lost, before any vehicle has been seen."""
+    timetable = read_timetable(feed.path) if feed else None
+    return no_delays(network.roads, network.labels, float(settings.matching.gps_noise_m), timetable)
+
+
+def time_passes(
+    known: Delays, settings: Settings, points: Iterable[pl.DataFrame], n_points: int, driven_m: int, scratch: Path
+) -> Iterator[Timed]:
+    """For each group of vehicles in turn."""
+    n_groups = math.ceil(max(n_points / GROUP_ROWS, driven_m / GROUP_M, 1))
+    groups = _equal_groups(points, max(n_points, 1) / n_groups)
+    return shared_map(partial(time_group, known, settings.measure), groups, scratch, settings.execution.threads)
+
+
+def time_group(known: Delays, settings: MeasureSettings, points: pl.DataFrame) -> Timed:
+    """Records that fail measure.where stand in other places and for other reasons, so they are timed apart."""
+    is_traffic = meets(points, settings.where)[1] if settings.where else pl.repeat(True, len(points), eager=True)
+    paces = compare_paces(known.graph, known.labels, with_steps(points, is_traffic), settings.max_pace_ratio)
+    is_believed = ~points["vehicle_id"].is_in(paces.drop_nulls("verdict")["vehicle_id"].implode())
+    parts = {True: is_traffic} | ({False: ~is_traffic} if settings.where else {})
+    found = {kind: passes_and_calls(known, with_steps(points, rows & is_believed)) for kind, rows in parts.items()}
+    passes = pl.concat(rows.with_columns(is_traffic=kind) for kind, (rows, _) in found.items())
+    calls = [rows for _, rows in found.values() if len(rows)]
+    return Timed(
+        passes.sort("vehicle_id", "entered_at") if settings.where else passes,
+        pl.concat(calls).sort("vehicle_id", "arrived_at", "stop_id") if calls else pl.DataFrame(),
+        describe_vehicles(points, paces),
+    )
+
+
+def _equal_groups(chunks: Iterable[pl.DataFrame], size: float) -> Iterator[pl.DataFrame]:
+    """Whole vehicles, in groups of about `size` rows. Where they divide is not up to the chunks."""
+    first_row = 0
+    held: dict[int, list[pl.DataFrame]] = {}
+    for chunk in chunks:
+        runs = chunk["vehicle_id"].rle().struct.field("len").to_numpy().astype(np.int64)
+        group = pl.Series("group", np.repeat((first_row + np.cumsum(runs) - runs) // size, runs).astype(int))
+        for (number,), rows in chunk.with_columns(group).partition_by("group", as_dict=True).items():
+            held.setdefault(int(str(number)), []).append(rows)
+        first_row += len(chunk)
+        for done in sorted(held)[:-1]:
+            yield pl.concat(held.pop(done))
+    yield from map(pl.concat, held.values())
