@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import sys
 import tomllib
 from contextlib import redirect_stderr, redirect_stdout
@@ -49,6 +50,14 @@ def run(root, *options):
     result = stc("run", "--project", root, *options)
     assert result.code == 0, result.err
     return result
+
+
+def in_every_process(monkeypatch, folder, code):
+    """Each Python that starts from now on runs the code first. The workers of `stc run` see no other patch."""
+    (hooks := folder / "hooks").mkdir(exist_ok=True)
+    (hooks / "sitecustomize.py").write_text(code)
+    monkeypatch.syspath_prepend(hooks)
+    monkeypatch.setenv("PYTHONPATH", str(hooks), prepend=os.pathsep)
 
 
 def query(root, sql):

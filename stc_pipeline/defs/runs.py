@@ -15,6 +15,7 @@ BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 # Of /proc/PID/stat, counting from the one after the program's name.
 START_FIELD = 19
 RUNNING = [dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING]
+WAITING = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.QUEUED]
 UNFINISHED = [dg.DagsterRunStatus.QUEUED, *RUNNING]
 
 
@@ -75,7 +76,7 @@ def give_way_to_backfills(instance: dg.DagsterInstance, location: Location, tabl
     backfills = (backfill for backfill in instance.get_backfills(limit=50) if backfill.status.name == "REQUESTED")
     if not any(_builds(backfill, location, tables) for backfill in backfills):
         return False
-    asked = dg.RunsFilter(statuses=[dg.DagsterRunStatus.QUEUED], tags={"dagster/sensor_name": location.name(SENSOR)})
+    asked = dg.RunsFilter(statuses=WAITING, tags={"dagster/sensor_name": location.name(SENSOR)})
     for run in instance.get_runs(asked):
         instance.report_run_canceled(run, "A backfill has begun. The sensor asks again if the day is stale after it.")
     return True

@@ -33,7 +33,7 @@ def as_settings(function: str, sections: tuple[str, ...], keywords: dict[str, An
 def _dotted_name(function: str, keyword: str, known: list[str]) -> str:
     found = [keyword] if keyword in known else [name for name in known if name.endswith(f".{keyword}")]
     if len(found) > 1:
-        example = f'{found[0].partition(".")[0]}={{"{keyword}": ...}}'
+        example = f'**{{"{found[0]}": ...}}'
         raise StcError(f"{function}: {keyword} could be {' or '.join(found)}. Say which, as in {example}.")
     if not found:
         close = get_close_matches(keyword, [*known, *(name.rpartition(".")[2] for name in known)], n=1)

@@ -107,7 +107,9 @@ def completed_days(days: Iterator[Day], settings: Settings, scratch: Path) -> It
 
 def _published(day: Day, today: _Measured, yesterday: _Measured | None, earlier: list[_Measured]) -> Iterator[Block]:
     network, settings, grid = day.matched.network, day.matched.settings, today.grid
-    today.lags = measure.measure_lags(day.matched, with_lead([day.points], yesterday.late_points if yesterday else None))
+    today.lags = measure.measure_lags(
+        day.matched, with_lead([day.points], yesterday.late_points if yesterday else None)
+    )
     today.late_points = day.points.filter(is_in_lead(grid, TRACKING_LEAD_S))
     lags_before = yesterday.lags if yesterday and earlier else None
     lags = published.lag_matrix(network, grid, settings.completion.window, today.lags, lags_before)

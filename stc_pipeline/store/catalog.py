@@ -104,7 +104,7 @@ def refresh_catalog(store: Store) -> None:
     with FileLock(store.cache / "catalog.lock"):
         selects = views(store)
         digest = hashlib.sha256(repr(selects).encode()).hexdigest()
-        if catalog.exists() and stamp.exists() and stamp.read_text() == digest:
+        if catalog.exists() and stamp.exists() and stamp.read_bytes() == digest.encode():
             return
         stamp.unlink(missing_ok=True)
         with store.replacing(catalog) as draft, duckdb.connect(draft, config=OFFLINE) as connection:

@@ -123,7 +123,7 @@ def _remove_other_shapes(build: TableBuild, table: str) -> None:
     store = build.store
     schema, done = pq.read_schema(store.path(table, build.day)), store.cache / "shapes" / table
     version = fingerprint([build.inputs["code"], str(schema.remove_metadata())])
-    if done.exists() and done.read_text() == version:
+    if done.exists() and done.read_bytes() == version.encode():
         return
     for day in {None, *store.days(table)} - {build.day}:
         built = store.read_record(table, day)

@@ -195,3 +195,36 @@ def test_the_sensor_waits_for_a_live_run_but_not_for_a_dead_one(town, sensor):
         sensor.instance.add_run_tags(started.run_id, {OWNER_TAG: f"{process_name()}0"})
         assert sensor.tick() == [WEDNESDAY]
         assert sensor.instance.get_run_by_id(started.run_id).is_failure
+
+
+def test_a_day_whose_broken_file_is_restored_is_asked_for_once_more(town, sensor):
+    file = trace_file(town, WEDNESDAY)
+    whole, job = file.read_bytes(), sensor.repository.get_job("build_day")
+    options = {"asset_selection": [dg.AssetKey("raw_traces"), dg.AssetKey("rejected_records")], "raise_on_error": False}
+    file.write_text("colour,size\nred,3\n")
+    assert not job.execute_in_process(partition_key=str(WEDNESDAY), **options).success
+    file.write_bytes(whole)
+    assert sensor.tick() == [WEDNESDAY]
+    assert job.execute_in_process(partition_key=str(WEDNESDAY), **options).success
+    assert (sensor.tick(), sensor.skip_message) == ([], "Every day is fresh.")
+
+
+@pytest.mark.parametrize("during_the_look", [False, True])
+def test_the_sensor_gives_way_to_a_backfill_and_asks_again_after_it(town, sensor, monkeypatch, during_the_look):
+    drop_last_rows(town, WEDNESDAY)
+    backfills, look = [], automation._look
+    backfill = SimpleNamespace(status=SimpleNamespace(name="REQUESTED"), job_name="build_day", asset_selection=None)
+    with dg.DagsterInstance.ephemeral() as sensor.instance:
+        monkeypatch.setattr(sensor.instance, "get_backfills", lambda limit: backfills)
+        assert sensor.tick() == [WEDNESDAY]
+        if during_the_look:
+            drop_last_rows(town, WEDNESDAY)
+            monkeypatch.setattr(automation, "_look", lambda pipeline: backfills.append(backfill) or look(pipeline))
+        else:
+            backfills.append(backfill)
+            queued = dg.DagsterRun("build_day", tags={"dagster/sensor_name": "rebuild_stale_days"})
+            sensor.instance.add_run(queued)
+        assert (sensor.tick(), "backfill" in sensor.skip_message) == ([], True)
+        assert [run.status.name for run in sensor.instance.get_runs()] == ([] if during_the_look else ["CANCELED"])
+        backfill.status.name = "COMPLETED_SUCCESS"
+        assert sensor.tick() == [WEDNESDAY]

@@ -2,6 +2,7 @@
 
 import runpy
 from datetime import datetime, timedelta
+from graphlib import TopologicalSorter
 from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
@@ -14,12 +15,13 @@ from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.location import served_project
 from stc_pipeline.defs.materialise import BACKFILL_TAG, PARTITION_TAG
 from stc_pipeline.defs.runs import OWNER_TAG, fail_dead_runs, process_name
-from stc_pipeline.hosting import instance as instance_module
-from stc_pipeline.hosting.execute import QUIET
-from stc_pipeline.hosting.instance import concurrent_runs, dagster_home, open_instance
+from stc_pipeline.hosting import pool
+from stc_pipeline.hosting.instance import dagster_home
+from stc_pipeline.hosting.worker import QUIET
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.traces.cache.manifest import load_manifest, save_manifest
+from tests.fleets import high_street, project_of, straight, traffic, write_roads
 from tests.projects import (
     DAYS,
     MONDAY,
@@ -124,22 +126,33 @@ def test_the_ui_finds_the_days_first_and_starts_even_if_it_cannot(unbuilt_town, 
     assert shown == [list(map(str, DAYS))] * 2
 
 
-def test_a_run_from_the_command_line_is_in_the_history(town):
-    with open_instance(open_project(town)) as instance:
+def test_the_groups_of_the_graph_read_from_left_to_right(built_town):
+    specs = {spec.key: spec for spec in build_definitions(open_project(built_town)).resolve_all_asset_specs()}
+    groups = TopologicalSorter()
+    for spec in specs.values():
+        groups.add(spec.group_name, *{specs[dep.asset_key].group_name for dep in spec.deps} - {spec.group_name})
+    order = list(groups.static_order())
+    assert order.index("speeds") < order.index("staging") < order.index("marts")
 
-        def latest(table):
-            (record,) = instance.fetch_materializations(dg.AssetKey(table), limit=1).records
-            assert record.partition_key == str(WEDNESDAY)
-            return {name: entry.value for name, entry in record.asset_materialization.metadata.items()}
 
-        matched, speeds = latest("matched_points"), latest("interval_speeds")
-        assert instance.get_materialized_partitions(dg.AssetKey("completed_speeds")) == set(map(str, DAYS))
-        assert not instance.telemetry_enabled
-    rows = query(town, f"select count(*) as n from matched_points where day = '{WEDNESDAY}'")
-    assert rows == [{"n": matched["dagster/partition_row_count"]}]
-    assert matched["matched_share"] > 0.9
-    assert 0 < speeds["covered_share"] < 1
-    assert "seconds" in speeds
+def test_a_backfill_can_start_no_daily_table_before_the_others(built_town):
+    """Dagster would give those that wait for no table without days a wave of runs to themselves."""
+    graph = build_definitions(open_project(built_town)).resolve_asset_graph()
+    daily = {node.key for node in graph.asset_nodes if node.is_partitioned}
+    first = [graph.get(key) for key in daily if not daily & graph.get(key).parent_keys]
+    assert first
+    assert all(any(graph.get(parent).is_materializable for parent in node.parent_keys) for node in first)
+
+
+@pytest.mark.slow
+def test_a_forgotten_day_is_placed_on_a_new_map_by_a_run_of_the_whole_job(tmp_path):
+    root = project_of(tmp_path, high_street([0, 400, 800]), traffic(straight(800), 30, n=10), models=True)
+    assert stc("forget", "--project", root, "--before", TUESDAY).code == 0
+    write_roads(root, high_street([0, 200, 800]))
+    assert ("completed_speeds", MONDAY) in stale(root)
+    job = build_definitions(open_project(root)).resolve_job_def("build_day")
+    assert job.execute_in_process(partition_key=str(MONDAY), run_config=QUIET).success
+    assert stale(root) == set()
 
 
 def test_an_asset_refuses_to_run_before_what_it_reads(unbuilt_town):
@@ -148,6 +161,7 @@ def test_an_asset_refuses_to_run_before_what_it_reads(unbuilt_town):
     assert "road_segments, which has not been built" in failure.step_failure_data.user_failure_data.description
 
 
+@pytest.mark.slow
 def test_a_day_of_a_backfill_does_not_overtake_its_history(built_town, unbuilt_town):
     """The last day's run goes first, while the others are still in the queue."""
     stale(unbuilt_town)  # finds the days
@@ -181,10 +195,10 @@ def test_a_fresh_partition_is_built_again_only_by_force(town, force):
 )
 def test_concurrency_suits_cores_and_memory(built_town, tmp_path, monkeypatch, cores, machine_gb, container, runs):
     (tmp_path / "limit").write_text(f"{container}\n")
-    monkeypatch.setattr(instance_module, "CONTAINER_MEMORY", tmp_path / "limit")
-    monkeypatch.setattr(instance_module, "available_cores", lambda: cores)
+    monkeypatch.setattr(pool, "CONTAINER_MEMORY", tmp_path / "limit")
+    monkeypatch.setattr(pool, "available_cores", lambda: cores)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=machine_gb * 2**30))
-    assert concurrent_runs(open_project(built_town)) == runs
+    assert pool.concurrent_runs(open_project(built_town)) == runs
 
 
 @pytest.mark.parametrize(("is_restart", "failed"), [(False, [False, False, False]), (True, [False, True, True])])

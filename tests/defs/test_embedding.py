@@ -59,6 +59,7 @@ def asked_for(defs, instance):
     return [request.partition_key for request in requests]
 
 
+@pytest.mark.slow
 def test_the_example_builds_a_day_and_queries_it_without_a_warning(host):
     drop_last_rows(host / "projects/turin", WEDNESDAY)
     with warnings.catch_warnings(record=True) as caught:
@@ -122,7 +123,10 @@ def test_dagster_accepts_the_settings_that_the_page_advises(tmp_path):
 
 def test_sources_and_the_window_of_history_are_shown(host):
     specs = {spec.key.to_user_string(): spec for spec in load(host).resolve_all_asset_specs()}
-    assert [dep.asset_key.to_user_string() for dep in specs["milan/raw_traces"].deps] == ["milan/sources/trace_files"]
+    assert [dep.asset_key.to_user_string() for dep in specs["milan/raw_traces"].deps] == [
+        "milan/sources/trace_files",
+        "milan/calendar",
+    ]
     assert specs["milan/completed_speeds"].metadata["history_days"] == 14
 
 

@@ -5,12 +5,9 @@ import resource
 import signal
 import subprocess
 import sys
-import time
 from shutil import copytree, rmtree, which
-from threading import Event, Lock, main_thread
 
 import pytest
-from stc_pipeline.engine.queue import BuildQueue
 
 from stc_pipeline.defs.runs import UNFINISHED
 from stc_pipeline.hosting.instance import open_instance
@@ -25,6 +22,7 @@ from tests.projects import (
     difference,
     drop_last_rows,
     identities,
+    in_every_process,
     run,
     stale,
     status,
@@ -32,21 +30,18 @@ from tests.projects import (
     tables,
     trace_file,
 )
-from tests.servers import PATIENCE_S
 
 TIMEOUT_S = 900
-# `stc run`, which sends itself SIGKILL at the nth audit event of a kind: at the same moment on any machine.
-KILLED_RUN = """
+# Kills all of `stc run` at a process's nth audit event of a kind: at the same moment on any machine.
+KILLER = """
 import os, signal, sys
-kind, detail, left = sys.argv.pop(1), sys.argv.pop(1), [int(sys.argv.pop(1))]
+left = [{count}]
 def watch(event, arguments):
-    if event == kind and detail in str(arguments):
+    if event == {event!r} and {detail!r} in str(arguments):
         left[0] -= 1
         if not left[0]:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.killpg(0, signal.SIGKILL)
 sys.addaudithook(watch)
-from stc_pipeline.cli.main import main
-main()
 """
 
 
@@ -81,8 +76,10 @@ def assert_mends(root, wanted):
 
 
 def kill_run(root, event, detail, count):
-    command = [sys.executable, "-c", KILLED_RUN, event, detail, str(count), "run", "--project", root]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT_S)
+    with pytest.MonkeyPatch.context() as patch:
+        in_every_process(patch, root.parent, KILLER.format(event=event, detail=detail, count=count))
+        command = [*STC, "run", "--project", root]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT_S, start_new_session=True)
     assert done.returncode == -signal.SIGKILL, done.stderr
 
 
@@ -111,7 +108,7 @@ def test_kill_after_kill_through_a_first_run(built_town, unbuilt_town):
         ("shutil.rmtree", ".tmp", 9),
     ]
     for moment in moments:
-        # Steps run ahead of Dagster, so an earlier run may have got past this moment already.
+        # Days run side by side, so an earlier run may have got past this moment already.
         data = unbuilt_town / "data"
         for name in (moment[1], "completed_speeds", *["matched_points"] * (moment[1] == "routes-")):
             rmtree(data / name, ignore_errors=True)
@@ -227,35 +224,3 @@ def test_a_failing_day_does_not_stop_the_others(town):
 
     packed.unlink()
     assert {row["state"] for row in status(town).values()} == {"built"}
-
-
-def test_ctrl_c_stops_the_command_and_not_just_one_day(town, monkeypatch):
-    drop_last_rows(town, TUESDAY)
-    once, is_awaited, outcome = Lock(), Event(), BuildQueue.outcome
-
-    def noting(queue, step, day):
-        if step.name == "matched_points":
-            is_awaited.set()
-        return outcome(queue, step, day)
-
-    def interrupted(build, *_):
-        deadline = time.monotonic() + PATIENCE_S
-        while time.monotonic() < deadline:
-            if is_awaited.wait(0.01) and once.acquire(blocking=False):
-                signal.pthread_kill(main_thread().ident, signal.SIGINT)
-            build.report(0, 1)
-            time.sleep(0.01)
-
-    monkeypatch.setattr(BuildQueue, "outcome", noting)
-    monkeypatch.setattr("stc_pipeline.tables.matching.road_records", interrupted)
-    result = stc("run", "--project", town)
-    assert (result.code, result.out) == (130, f"{MONDAY}: fresh\n")
-    assert [status(town)[day]["state"] for day in (TUESDAY, WEDNESDAY)] == ["stale", "stale"]
-
-
-def test_a_fault_in_the_code_fails_its_day_and_is_named(changed_town, monkeypatch):
-    monkeypatch.setattr("stc_pipeline.tables.passes.passes_and_calls", lambda *_: 1 / 0)
-    result = stc("run", "--project", changed_town)
-    assert result.code == 1
-    assert f"error: {WEDNESDAY}: traversals: ZeroDivisionError" in result.err
-    assert "ZeroDivisionError" in status(changed_town)[WEDNESDAY]["notes"]

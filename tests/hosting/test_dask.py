@@ -10,7 +10,7 @@ import pytest
 
 from stc_pipeline.hosting.instance import dagster_home, open_instance
 from stc_pipeline.project import open_project
-from tests.projects import STC, WEDNESDAY, assert_same_tables, configure, partition_files, stale, stc
+from tests.projects import STC, WEDNESDAY, assert_same_tables, configure, in_every_process, partition_files, stale, stc
 from tests.servers import (
     PATIENCE_S,
     finished_runs,
@@ -27,6 +27,13 @@ distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+CUT_FINELY = """
+from stc_pipeline.matching import match
+from stc_pipeline.stages import blocks, passes
+
+match.PIECE_ROWS, passes.GROUP_ROWS = 500, 1500
+blocks.GROUP_SEGMENTS, blocks.BLOCK_CELLS = 30, 1
+"""
 
 
 @pytest.fixture
@@ -57,36 +64,20 @@ def history_url(tmp_path):
         yield url
 
 
-def test_a_days_regions_and_vehicles_spread_over_the_workers(built_town, town, cluster, tmp_path):
+def test_a_days_regions_and_vehicles_spread_over_the_workers(built_town, town, cluster, tmp_path, monkeypatch):
     """The tiny town is cut as finely as a large one."""
 
-    def cut_finely():
-        from stc_pipeline.matching import match
-        from stc_pipeline.tables import passes
-        from stc_pipeline.tables.support import grid_writer
-
-        match.PIECE_ROWS, passes.GROUP_ROWS = 500, 1500
-        grid_writer.GROUP_SEGMENTS, grid_writer.BLOCK_CELLS = 30, 1
-
     def rebuild(root):
-        cut_finely()
         for table in ("matched_points", "traversals", "probe_evidence", "completed_speeds"):
             rmtree(root / "data" / table / f"day={WEDNESDAY}")
         assert stc("run", "--project", root).code == 0
 
     alone = copytree(town, tmp_path / "alone")
     configure(town, execution={"dask_scheduler": cluster.address})
-    cluster.client.run(cut_finely)
-    with pytest.MonkeyPatch.context() as patch:
-        for name in (
-            "matching.match.PIECE_ROWS",
-            "tables.passes.GROUP_ROWS",
-            "tables.support.grid_writer.GROUP_SEGMENTS",
-            "tables.support.grid_writer.BLOCK_CELLS",
-        ):
-            patch.setattr(f"stc_pipeline.{name}", 1)  # so that they are put back
-        rebuild(alone)
-        rebuild(town)
+    cluster.client.run(exec, CUT_FINELY, {})
+    in_every_process(monkeypatch, tmp_path, CUT_FINELY)
+    rebuild(alone)
+    rebuild(town)
     assert "help" in cluster.client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
     assert_same_tables(town, alone)
 

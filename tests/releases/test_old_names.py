@@ -45,6 +45,7 @@ def test_an_old_name_is_the_new_thing_and_says_where_it_is():
         _ = day.Nothing
 
 
+@pytest.mark.slow
 def test_an_old_program_runs_on_an_old_store_with_warnings(tmp_path):
     root = unpack(tmp_path)
     done = subprocess.run([sys.executable, "-c", OLD_PROGRAM, root], capture_output=True, text=True)
@@ -54,6 +55,7 @@ def test_an_old_program_runs_on_an_old_store_with_warnings(tmp_path):
     assert "DeprecationWarning: stc_pipeline.steps.running is now stc_pipeline.engine.runner" in done.stderr
 
 
+@pytest.mark.slow
 def test_the_old_history_of_runs_belongs_to_todays_assets(tmp_path):
     from stc_pipeline.defs.build import build_definitions
     from stc_pipeline.hosting.instance import open_instance

@@ -7,9 +7,14 @@ from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
 from stc_pipeline.store.grids import read_grid
 from stc_pipeline.tables.registry import open_pipeline
-from stc_pipeline.tables.support import grid_writer
 from tests.projects import WEDNESDAY, assert_same_tables, build
 
+FINE_CUTS = {
+    "stages.blocks.GROUP_SEGMENTS": 16,
+    "stages.blocks.BLOCK_CELLS": 3500,
+    "tables.support.grid_files.GROUP_SEGMENTS": 16,
+    "tables.support.grid_files.GROUP_ROWS": 400,
+}
 TABLES = ("completed_speeds", "predicted_speeds", "pair_correlations")
 
 
@@ -21,8 +26,8 @@ def rebuilt(root):
 
 def test_small_blocks_hold_the_same_rows_and_can_be_read_in_part(town, monkeypatch):
     whole, project = rebuilt(town), open_project(town)
-    for name, value in {"GROUP_SEGMENTS": 16, "GROUP_ROWS": 400, "BLOCK_CELLS": 3500}.items():
-        monkeypatch.setattr(grid_writer, name, value)
+    for name, value in FINE_CUTS.items():
+        monkeypatch.setattr(f"stc_pipeline.{name}", value)
     assert all(one.equals(other) for one, other in zip(whole, rebuilt(town), strict=True))
     assert pq.read_metadata(project.store.path("completed_speeds", WEDNESDAY)).num_row_groups > 15
     ids = whole[0]["segment_id"].unique().sort().gather([40, 3])
@@ -36,8 +41,8 @@ def test_small_blocks_hold_the_same_rows_and_can_be_read_in_part(town, monkeypat
 
 
 def test_reading_and_summing_the_evidence_in_parts_changes_nothing(built_town, unbuilt_town, monkeypatch):
-    monkeypatch.setattr("stc_pipeline.tables.measurement.PASSES_AT_ONCE", 700)
-    monkeypatch.setattr("stc_pipeline.tables.support.evidence.PART_ROWS", 300)
-    monkeypatch.setattr("stc_pipeline.tables.support.evidence.MOST_HELD_ROWS", 0)
+    monkeypatch.setattr("stc_pipeline.stages.measure.PASSES_AT_ONCE", 700)
+    monkeypatch.setattr("stc_pipeline.engine.stored.PART_ROWS", 300)
+    monkeypatch.setattr("stc_pipeline.engine.stored.MOST_HELD_ROWS", 0)
     build(unbuilt_town)
     assert_same_tables(unbuilt_town, built_town)

@@ -5,9 +5,8 @@ import re
 import numpy as np
 import polars as pl
 import pytest
-from stc_pipeline.tables.support.evidence import Measured, stored_day
-from stc_pipeline.tables.support.plus_inputs import PlusDay
 
+from stc_pipeline.compat.steps import Measured, PlusDay, stored_day
 from stc_pipeline.engine.stored import load_network
 from stc_pipeline.project import open_project
 from tests.projects import MONDAY, WEDNESDAY, build, configure, trace_file
