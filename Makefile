@@ -33,6 +33,7 @@ demo: $(RUNNABLE)
 	$(BIN)/stc demo $(DEMO)
 	@$(BIN)/dotenv set DAGSTER_HOME "$$($(BIN)/python -m stc_pipeline.hosting.instance $(DEMO))" > /dev/null
 
+# A file's tests stay in one worker, so that the projects that they share are built once.
 test: install
 	$(BIN)/pytest -m 'not slow' --numprocesses auto --maxprocesses 4 --dist loadfile
 

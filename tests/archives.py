@@ -1,6 +1,8 @@
 """A project whose files come and go, with a note of the records that it must never lose."""
 
+import copy
 from datetime import timedelta
+from shutil import copytree
 
 import polars as pl
 
@@ -38,6 +40,13 @@ class Archive:
             self.add(day)
         assert init(root, interval_s=3600).code == 0
         self.store = open_project(root).store
+
+    def copied_to(self, root):
+        other = copy.copy(self)
+        other.root, other.store = copytree(self.root, root), open_project(root).store
+        for name in ("files", "accepted", "withdrawn", "speeds"):
+            setattr(other, name, getattr(self, name).copy())
+        return other
 
     def _drive(self, day):
         """Each is later than all before it."""

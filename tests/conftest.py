@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from shutil import copytree, ignore_patterns
@@ -7,6 +8,9 @@ from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.projects")
+
+# As in `stc run`: the libraries load millions of lasting objects, and walking them again and again is slow.
+gc.set_threshold(50_000)
 
 # Seeded, and without a deadline: a kernel's first call compiles it.
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))

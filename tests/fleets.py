@@ -65,13 +65,18 @@ def init(folder, *settings, network="roads.geojson", interval_s=300):
     return stc("init", folder, *files, *options)
 
 
-def project_of(folder, roads, records, *settings, models=False):
+def project_of(folder, roads, records, *settings, models=False, up_to=None):
     write_roads(folder, roads)
     write_traces(folder, records)
     result = init(folder, *settings)
     assert result.code == 0, result.err
-    build(folder, models=models)
+    build(folder, models=models, up_to=up_to)
     return folder
+
+
+def estimated(folder, roads, records, *settings):
+    """A project with completed_speeds, and only the tables that lead to it."""
+    return project_of(folder, roads, records, *settings, up_to="completed_speeds")
 
 
 def cells(root, first_s=START_S + 1800, end_s=START_S + 6300):

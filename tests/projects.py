@@ -47,6 +47,7 @@ def stc(*arguments):
 
 
 def run(root, *options):
+    """`stc run`. It takes many seconds if it has anything to build, so use `build` unless it is the subject."""
     result = stc("run", "--project", root, *options)
     assert result.code == 0, result.err
     return result
@@ -72,21 +73,33 @@ def status(root):
     return {row["day"] and date.fromisoformat(row["day"]): row for row in rows}
 
 
-def build(root, days=None, models=True):
-    """The steps that `stc run` runs, without the seconds that Dagster adds to each day."""
-    pipeline = open_pipeline(open_project(root))
-    pipeline = (
-        pipeline if models else replace(pipeline, steps=tuple(step for step in pipeline.steps if step.name in TABLES))
-    )
+def _steps_for(pipeline, tables):
+    """The steps that write these tables and all that they read."""
+    wanted = {pipeline.step_of[table].name for table in tables}
+    for step in reversed(pipeline.steps):
+        if step.name in wanted:
+            wanted |= {pipeline.step_of[need.table].name for need in step.needs}
+    return tuple(step for step in pipeline.steps if step.name in wanted)
+
+
+def build(root, days=None, models=True, up_to=None):
+    """The steps that `stc run` runs, in this process and without Dagster. Returns their warnings, one a line.
+
+    The SQL models take half of the time. With `up_to`, only that table and those that it reads are built.
+    """
+    pipeline, outcomes = open_pipeline(open_project(root)), []
+    if up_to or not models:
+        pipeline = replace(pipeline, steps=_steps_for(pipeline, [up_to] if up_to else TABLES))
     keep_undated_rejects(pipeline)
     for step in pipeline.steps:
         if not pipeline.reads_days(step):
-            run_step(pipeline, step, None)
+            outcomes.append(run_step(pipeline, step, None))
     for day in known_days(pipeline) if days is None else days:
         for step in Freshness(pipeline, [day]).stale_steps(day):
-            run_step(pipeline, step, day)
+            outcomes.append(run_step(pipeline, step, day))
     for step in Freshness(pipeline, []).stale_steps(None):
-        run_step(pipeline, step, None)
+        outcomes.append(run_step(pipeline, step, None))
+    return "\n".join(warning for outcome in outcomes for warning in outcome.warnings)
 
 
 def stale(root):
@@ -143,8 +156,11 @@ def difference(name, one, other):
     return None
 
 
-def assert_same_tables(root, other):
-    ours, theirs = tables(root), tables(other)
+def assert_same_tables(root, other, models=True):
+    ours, theirs = (
+        {name: rows for name, rows in tables(project).items() if models or name.partition("/")[0] in TABLES}
+        for project in (root, other)
+    )
     assert ours
     assert ours.keys() == theirs.keys()
     assert [found for name in ours if (found := difference(name, ours[name], theirs[name]))] == []

@@ -99,6 +99,7 @@ def test_init_explains_a_bad_corridor(tmp_path, points, words):
     assert words in result.err
 
 
+@pytest.mark.slow
 def test_a_bad_corridor_holds_up_nothing_else(street, tmp_path):
     root = copytree(street, tmp_path / "copy")
     configure(root, corridors={"back": WAY[::-1]})

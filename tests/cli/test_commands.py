@@ -15,11 +15,13 @@ import duckdb
 import pytest
 
 from stc_pipeline.cli.common import program
+from stc_pipeline.core.errors import StcError
 from tests.projects import (
     DAYS,
     MONDAY,
     TUESDAY,
     WEDNESDAY,
+    build,
     configure,
     drop_last_rows,
     query,
@@ -138,7 +140,13 @@ def assert_one_message(result, words):
     assert [word for word in words if word not in result.err] == [], result.err
 
 
-@pytest.mark.parametrize("mistake", MISTAKES)
+# Only a step finds these, so the run has to start Dagster.
+FOUND_LATE = ("no network", "bad network")
+
+
+@pytest.mark.parametrize(
+    "mistake", [pytest.param(name, marks=pytest.mark.slow) if name in FOUND_LATE else name for name in MISTAKES]
+)
 def test_a_mistake_in_the_project_gives_one_message(unbuilt_town, mistake):
     make, words = MISTAKES[mistake]
     make(unbuilt_town)
@@ -212,6 +220,7 @@ def test_the_next_command_is_spelt_so_that_it_runs(monkeypatch, tmp_path):
     assert program() == "stc"
 
 
+@pytest.mark.slow
 def test_a_project_can_have_an_awkward_path(built_town, tmp_path, monkeypatch):
     root = tmp_path / "day=1999-01-01" / """it's a "town" [2] a=b é 5%"""
     inputs = ["--network", built_town / "inputs/network.geojson", "--traces", trace_file(built_town, MONDAY)]
@@ -229,13 +238,15 @@ def test_a_project_can_have_an_awkward_path(built_town, tmp_path, monkeypatch):
 def test_a_long_failure_is_a_short_note_with_details(town):
     names = ",".join(f"a_column_with_a_very_long_name_{number}" for number in range(200))
     trace_file(town, f"{WEDNESDAY}-more").write_text(f"time,speed,{names}\n" + ",".join(["1"] * 202) + "\n")
-    stc("run", "--project", town)
+    with pytest.raises(StcError):
+        build(town, [WEDNESDAY], models=False)
     row = status(town)[WEDNESDAY]
     assert len(row["notes"]) <= 160 < 1000 < len(row["details"])
     assert row["notes"].endswith('lon_e7 / 1e7" }.')
     assert max(map(len, stc("status", "--project", town).out.splitlines())) < 240
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", ["LC_ALL=C", "PYTHONIOENCODING=ascii"])
 def test_accents_survive_an_ascii_locale(built_town, tmp_path, variable):
     environment = os.environ | {"PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"} | dict([variable.split("=")])

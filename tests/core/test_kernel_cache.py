@@ -7,6 +7,8 @@ import pytest
 
 from stc_pipeline.core import compiled, folders, kernel_cache
 
+pytestmark = pytest.mark.slow
+
 KERNEL = """from stc_pipeline.core.compiled import kernel
 from stc_pipeline.helper import FACTOR
 

@@ -25,6 +25,8 @@ def test_python_has_duckdbs_offsets(name):
 def test_a_time_on_the_clock_keeps_its_hour_in_every_table(tmp_path):
     wall = pl.col("recorded_at").dt.strftime("2026-12-10 %T")
     fleet = traffic(straight(2000), 30, n=1).with_columns(wall)
-    root = project_of(tmp_path, high_street(range(0, 2001, 500)), fleet, 'timezone="America/Vancouver"', models=True)
+    root = project_of(
+        tmp_path, high_street(range(0, 2001, 500)), fleet, 'timezone="America/Vancouver"', up_to="hourly_speeds"
+    )
     assert query(root, "select distinct hour_of_day from hourly_speeds where fleet_time_s > 0") == [{"hour_of_day": 8}]
     assert query(root, "select min(recorded_at) as t from raw_traces")[0]["t"].startswith("2026-12-10T08:00")

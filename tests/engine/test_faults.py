@@ -83,6 +83,7 @@ def kill_run(root, event, detail, count):
     assert done.returncode == -signal.SIGKILL, done.stderr
 
 
+@pytest.mark.slow
 def test_a_kill_between_writing_a_partition_and_renaming_it(built_town, changed_town, updated_town):
     kill_run(changed_town, "os.rename", "matched_points", 1)
     assert list((changed_town / "data" / ".tmp").glob("*/data.parquet"))
@@ -181,6 +182,7 @@ def test_every_day_at_once(built_town, unbuilt_town):
     assert_mends(unbuilt_town, built_town)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("read_only", [True, False])
 def test_an_open_duckdb_session_blocks_nothing(town, read_only):
     run(town)
@@ -205,6 +207,7 @@ for _ in sys.stdin:
         assert 0 < count() < before
 
 
+@pytest.mark.slow
 def test_a_failing_day_does_not_stop_the_others(town):
     """A packed file that was cut short."""
     packed = trace_file(town, MONDAY).with_name(f"{MONDAY}-more.csv.gz")

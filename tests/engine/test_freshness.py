@@ -10,6 +10,7 @@ import pytest
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
+from stc_pipeline.store.catalog import refresh_catalog
 from stc_pipeline.tables.registry import open_pipeline
 from tests.projects import (
     DAYS,
@@ -65,6 +66,7 @@ def test_settings_that_change_no_result_make_nothing_stale(town):
     assert stale(town) == set()
 
 
+@pytest.mark.slow
 def test_a_changed_network_rebuilds_all_but_the_records(town):
     file, before = town / "inputs" / "network.geojson", identities(town)
     network = json.loads(file.read_text())
@@ -80,18 +82,25 @@ def test_a_changed_network_rebuilds_all_but_the_records(town):
     assert query(town, f"select * from completed_speeds where segment_id like '{removed}%'") == []
 
 
-def test_a_changed_file_rebuilds_its_day_and_those_that_learn_from_it(town, unbuilt_town):
+def test_a_changed_file_rebuilds_its_day_and_those_that_learn_from_it(town):
     before = identities(town)
-    for root in (town, unbuilt_town):
-        drop_last_rows(root, TUESDAY)
-        build(root)
+    drop_last_rows(town, TUESDAY)
+    build(town)
     changed = rewritten(town, before)
     assert {f"raw_traces/day={TUESDAY}", f"completed_speeds/day={WEDNESDAY}"} <= changed
     assert f"raw_traces/day={WEDNESDAY}" not in changed
     assert not [name for name in changed if name.endswith(str(MONDAY))]
+
+
+@pytest.mark.slow
+def test_a_changed_file_ends_in_the_tables_of_a_new_project(town, unbuilt_town):
+    for root in (town, unbuilt_town):
+        drop_last_rows(root, TUESDAY)
+        build(root)
     assert_same_tables(town, unbuilt_town)
 
 
+@pytest.mark.slow
 def test_a_file_that_comes_late_ends_in_the_same_tables(built_town, unbuilt_town, tmp_path):
     late = trace_file(unbuilt_town, MONDAY).rename(tmp_path / "late.csv")
     build(unbuilt_town)
@@ -103,7 +112,7 @@ def test_a_file_that_comes_late_ends_in_the_same_tables(built_town, unbuilt_town
 
 def test_a_removed_file_takes_its_measurements_with_it(town):
     trace_file(town, WEDNESDAY).unlink()
-    build(town)
+    build(town, up_to="completed_speeds")
     counts = "count(speed_kmh) > 0 as has_speeds, count_if(source = 'measured') as measured"
     rows = query(town, f"select {counts} from completed_speeds where day = '{WEDNESDAY}'")
     assert rows == [{"has_speeds": True, "measured": 0}]
@@ -117,7 +126,9 @@ def test_tables_outlive_a_trace_folder_that_has_vanished(town):
     assert identities(town) == before
 
 
+@pytest.mark.slow
 def test_any_order_of_days_ends_in_the_same_tables(built_town, unbuilt_town):
+    build(unbuilt_town, [WEDNESDAY])
     assert "short of history: 3" in run(unbuilt_town, "--from", WEDNESDAY, "--to", WEDNESDAY).err
     build(unbuilt_town, [MONDAY])
     build(unbuilt_town, [TUESDAY])
@@ -131,7 +142,9 @@ def test_a_damaged_partition_is_built_again(built_town, town, table):
     partition_files(town)[table].write_bytes(b"PAR1 and then nothing")
     refused = stc("sql", "--project", town, f"select * from {table.partition('/')[0]}")
     assert (refused.code, "stc run" in refused.err) == (1, True)
-    run(town)
+    # A run does this before it builds, and must not be stopped by the damage.
+    refresh_catalog(open_project(town).store)
+    build(town)
     assert_same_tables(town, built_town)
 
 
@@ -159,6 +172,7 @@ def test_a_store_of_a_newer_format_is_refused(town, command):
     assert identities(town) == before
 
 
+@pytest.mark.slow
 def test_a_model_over_all_days_goes_on_when_a_rival_run_has_got_ahead_of_it(town, built_town):
     """The rival has built a day and then stg_days, which free_flow_speeds reads."""
     drop_last_rows(town, WEDNESDAY)

@@ -3,12 +3,15 @@
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 from tests.archives import Archive
 from tests.projects import build, stale
+
+pytestmark = pytest.mark.slow
 
 
 class Events(RuleBasedStateMachine):

@@ -44,11 +44,13 @@ def test_an_old_day_keeps_its_tables_when_its_file_goes(town, after_days, is_kep
     assert (status(town)[MONDAY]["state"] == "retained") == is_kept
 
 
+@pytest.mark.slow
 def test_every_file_may_go_and_new_settings_still_apply(town):
     configure(town, traces={"retain_after_days": 7}, interval_s=1800)
     before = records(town, TUESDAY)
     rmtree(town / "inputs" / "traces")
-    run(town)
+    build(town)
+    run(town)  # does not insist on a trace file
     assert records(town, TUESDAY) == before
     assert query(town, "select count(distinct interval_start) as n from completed_speeds") == [{"n": 3 * 48}]
 
@@ -58,7 +60,7 @@ def test_a_day_that_loses_one_of_its_files_is_kept_and_a_corrected_one_is_rebuil
     header, *lines = trace_file(town, WEDNESDAY).read_text().splitlines(keepends=True)
     trace_file(town, WEDNESDAY).write_text(header + "".join(lines[:-800]))
     trace_file(town, "evening").write_text(header + "".join(lines[-800:]))
-    build(town)
+    build(town, models=False)
     trace_file(town, "evening").unlink()
     assert stale(town) == set()
     drop_last_rows(town, TUESDAY)
@@ -69,7 +71,7 @@ def test_another_time_zone_loses_no_record_of_a_retained_day(town):
     before = records(town, MONDAY)
     configure(town, traces={"retain_after_days": 7}, timezone="Australia/Perth")
     trace_file(town, MONDAY).unlink()
-    build(town, [MONDAY], models=False)
+    build(town, [MONDAY], up_to="raw_traces")
     assert records(town, MONDAY) >= before
 
 
@@ -110,7 +112,7 @@ def test_forgetting_leaves_no_id_and_no_setting_then_destroys_the_speeds(town):
     (town / "inputs" / "network.geojson").write_text(json.dumps(network))
     (town / "dbt_like_sql" / "busy_roads.sql").write_text(MODELS["busy_roads"].replace("passes", "n_passes"))
     configure(town, interval_s=1800, method="stc", matching={"gps_noise_m": 12})
-    run(town, "--from", MONDAY, "--to", WEDNESDAY)
+    build(town, DAYS)
     assert of_day(town, MONDAY).items() >= kept.items()
     assert [status(town)[day]["state"] for day in DAYS] == ["forgotten", "built", "built"]
 

@@ -22,6 +22,7 @@ def evaluated(built_town, tmp_path_factory):
     return root / "evaluation", result
 
 
+@pytest.mark.slow
 def test_every_experiment_gives_tables_and_plots(evaluated):
     folder, result = evaluated
     assert result.out.startswith(f"{WEDNESDAY}; days of history: 2;")
@@ -37,6 +38,7 @@ def test_every_experiment_gives_tables_and_plots(evaluated):
         assert len(pl.read_csv(folder / f"{name}.csv", infer_schema=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cases", "unit"),
     [("hidden", "hidden_cells", "kmh"), ("forecast", "forecast_cells", "kmh"), ("vehicles", "vehicle_trips", "s")],
@@ -51,6 +53,7 @@ def test_all_methods_are_scored_on_the_same_listed_cases(evaluated, name, cases,
         assert error == pytest.approx(worked, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_references_and_coverage_are_those_of_the_stored_tables(evaluated, built_town):
     columns = "segment_id, epoch(interval_start)::bigint as start, speed_kmh"
     sql = f"select {columns} from interval_speeds where is_covered and day = '{WEDNESDAY}'"
@@ -64,6 +67,7 @@ def test_references_and_coverage_are_those_of_the_stored_tables(evaluated, built
     assert pl.read_csv(evaluated[0] / "coverage_over_day.csv").filter(min_records=2)["n_covered"].sum() == len(stored)
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_the_result(evaluated, built_town, tmp_path):
     def cells(*more):
         result = stc("evaluate", "--project", built_town, "--experiment", "hidden", "--out", tmp_path, *QUICK, *more)
@@ -73,6 +77,7 @@ def test_the_seed_alone_decides_the_result(evaluated, built_town, tmp_path):
     assert cells() == (evaluated[0] / "hidden_cells.csv").read_bytes() != cells("--seed", 1)
 
 
+@pytest.mark.slow
 def test_a_first_day_has_no_profile_and_says_so(built_town, tmp_path):
     chosen = ("--experiment", "forecast", "--experiment", "vehicles", "--day", MONDAY)
     assert f"No history for {MONDAY}" in stc("evaluate", "--project", built_town, "--out", tmp_path, *chosen).err
@@ -82,6 +87,7 @@ def test_a_first_day_has_no_profile_and_says_so(built_town, tmp_path):
     assert pl.read_csv(tmp_path / "vehicles.csv").filter(method="profile")["fallback_share"].item() == 1
 
 
+@pytest.mark.slow
 def test_several_days_are_pooled_and_history_can_be_cut(built_town, tmp_path):
     chosen = ("--experiment", "vehicles", "--experiment", "coverage", "--day", WEDNESDAY, "--day", MONDAY)
     result = stc("evaluate", "--project", built_town, "--out", tmp_path, "--history-days", 1, "--trips", 20, *chosen)
@@ -90,11 +96,12 @@ def test_several_days_are_pooled_and_history_can_be_cut(built_town, tmp_path):
     assert pl.read_csv(tmp_path / "vehicles_by_day.csv")["n"].to_list() == [20] * 14
 
 
+@pytest.mark.slow
 def test_ids_stay_text_and_single_vehicles_can_be_withheld(unbuilt_town):
     for day in DAYS:
         header, *lines = trace_file(unbuilt_town, day).read_text().splitlines(keepends=True)
         trace_file(unbuilt_town, day).write_text(header + "".join(f"=1+{line}" for line in lines))
-    build(unbuilt_town, [MONDAY])
+    build(unbuilt_town, [MONDAY], models=False)
     assert stc("evaluate", "--project", unbuilt_town, "--experiment", "vehicles").code == 0
     assert pl.read_csv(unbuilt_town / "evaluation" / "vehicle_trips.csv")["vehicle_id"].str.starts_with("'=1+").all()
     configure(unbuilt_town, publish={"min_vehicles": 3})
@@ -102,12 +109,13 @@ def test_ids_stay_text_and_single_vehicles_can_be_withheld(unbuilt_town):
     assert not (unbuilt_town / "evaluation" / "vehicle_trips.csv").exists()
 
 
+@pytest.mark.slow
 def test_experiments_with_nothing_to_score_are_named_and_the_rest_still_run(unbuilt_town):
     header, *lines = trace_file(unbuilt_town, MONDAY).read_text().splitlines(keepends=True)
     one = lines[len(lines) // 2].split(",")[0]
     trace_file(unbuilt_town, MONDAY).write_text(header + "".join(line for line in lines if line.startswith(f"{one},")))
     configure(unbuilt_town, completion={"min_records": 1000})
-    build(unbuilt_town, [MONDAY])
+    build(unbuilt_town, [MONDAY], models=False)
     result = stc("evaluate", "--project", unbuilt_town)
     assert (result.code, result.err.count("has nothing to score")) == (0, 5)
     assert (unbuilt_town / "evaluation" / "coverage.png").exists()
@@ -160,6 +168,7 @@ def tuned_errors(result):
     return {(int(interval_s), int(window)): float(error) for interval_s, window, error, *_ in rows}
 
 
+@pytest.mark.slow
 def test_tune_searches_the_forecast_on_its_own(town):
     configure(town, method="stc")
     options = ("tune", "--project", town, "--interval", 900, "--window", 6, "--trips", 300)
@@ -168,6 +177,7 @@ def test_tune_searches_the_forecast_on_its_own(town):
     assert len({*completed.values(), *forecast.values()}) == 4
 
 
+@pytest.mark.slow
 def test_trip_errors_are_given_by_length(evaluated):
     folder, result = evaluated
     rows = pl.read_csv(folder / "vehicles_by_length.csv").filter(method="stc_plus").sort("length_m")
@@ -177,6 +187,7 @@ def test_trip_errors_are_given_by_length(evaluated):
     assert "trips_1_km" in result.out
 
 
+@pytest.mark.slow
 def test_tune_prints_settings_that_it_tried_and_changes_nothing(evaluated):
     folder, _ = evaluated
     before = identities(folder.parent), (folder.parent / "stc.toml").read_text()
@@ -202,6 +213,7 @@ def test_tune_keeps_within_the_limit_on_cells(town):
     assert "max_cells_per_day" in stc("tune", "--project", town, "--interval", 60).err
 
 
+@pytest.mark.slow
 def test_the_live_experiment_scores_each_lead_beside_the_typical_speeds(town):
     configure(town, live={"horizon_s": 1800})
     result = stc("evaluate", "--project", town, "--experiment", "live")

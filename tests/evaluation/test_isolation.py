@@ -41,6 +41,7 @@ def as_stored(speeds):
     return (np.rint(speeds * 10) / 10).astype(np.float32)
 
 
+@pytest.mark.slow
 def test_changing_hidden_evidence_changes_no_estimate(variant):
     grid, rng = variant.pipeline.project.grid(TUESDAY), np.random.default_rng(0)
     reference = covered_speeds(variant.network, grid)
@@ -76,6 +77,7 @@ def test_changing_hidden_evidence_changes_no_estimate(variant):
         assert_array_equal(speeds, other_estimates[method], method)
 
 
+@pytest.mark.slow
 def test_no_forecast_sees_the_interval_it_predicts(variant):
     grid = variant.pipeline.project.grid(TUESDAY)
     is_covered = ~np.isnan(covered_speeds(variant.network, grid))
@@ -98,7 +100,7 @@ def test_holding_vehicles_out_equals_a_run_that_never_had_their_records(variant,
         header, *lines = file.read_text().splitlines(keepends=True)
         is_theirs = [line.split(",")[0] in held and str(TUESDAY) in file.name for line in lines]
         file.write_text(header + "".join(line for line, drop in zip(lines, is_theirs, strict=True) if not drop))
-    build(town, [TUESDAY])
+    build(town, [TUESDAY], up_to="completed_speeds")
     with holding_out(variant, TUESDAY, Options()) as (branch, trips):
         [(_, speeds)] = completions(branch, TUESDAY, ("stc_plus",))
     assert set() < set(trips.rows["vehicle_id"]) <= set(held)
@@ -106,6 +108,7 @@ def test_holding_vehicles_out_equals_a_run_that_never_had_their_records(variant,
     assert (as_stored(speeds) != stored_speeds(variant.stored.project.root, "completed_speeds")).any()
 
 
+@pytest.mark.slow
 def test_other_settings_give_what_a_run_with_them_would(variant, town):
     before = identities(variant.stored.project.root)
     with variant.branch(with_settings(variant.settings, 1800, window=6)) as branch:
@@ -114,9 +117,9 @@ def test_other_settings_give_what_a_run_with_them_would(variant, town):
     assert identities(variant.stored.project.root) == before
     assert not branch.network.store.root.exists()
     configure(town, interval_s=1800, completion={"window": 6})
-    build(town, [TUESDAY.replace(day=TUESDAY.day - 1), TUESDAY])
+    build(town, [TUESDAY.replace(day=TUESDAY.day - 1), TUESDAY], up_to="completed_speeds")
     assert_array_equal(as_stored(predicted["stc_plus_causal"]), stored_speeds(town, "predicted_speeds"))
     configure(town, method="stc")
-    build(town, [TUESDAY])
+    build(town, [TUESDAY], up_to="completed_speeds")
     assert_array_equal(as_stored(speeds), stored_speeds(town, "completed_speeds"))
     assert_array_equal(as_stored(predicted["stc"]), stored_speeds(town, "predicted_speeds"))

@@ -143,6 +143,7 @@ def test_min_vehicles_holds_for_the_page_and_the_exports(street, tmp_path, n_hel
     assert (row["speed_kmh"] < 30, row["source"]) == (is_shown, "pooled" if is_shown else "history")
 
 
+@pytest.mark.slow
 def test_a_day_that_is_not_over_is_partial_and_is_built_again_when_it_is(street, monkeypatch):
     # A zone in which it is now about noon.
     configure(street, timezone=f"Etc/GMT{time.gmtime().tm_hour - 12:+d}")
@@ -175,6 +176,7 @@ def test_from_a_feeds_address_to_live_speeds_and_a_built_day(tmp_path, monkeypat
     assert not [file for file in root.rglob("*") if file.is_file() and b"hunter22" in file.read_bytes()]
 
 
+@pytest.mark.slow
 def test_dagster_ticks_without_runs_and_only_when_asked(street, monkeypatch):
     assert [sensor.name for sensor in load_definitions(street).sensors] == ["rebuild_stale_days"]
     configure(street, live={"every_s": 60})
@@ -207,6 +209,7 @@ def test_forgetting_reaches_the_ticks_copies_of_the_records(street):
     assert not open_project(street).store.live_trace_cache.exists()
 
 
+@pytest.mark.slow
 def test_the_replay_experiment_finds_the_gain_of_an_unusual_day(street, tmp_path):
     write_traces(street, traffic(straight(3600), 30, kmh=22.0, day=1), "tuesday.csv")
     build(street, models=False)

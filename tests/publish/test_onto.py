@@ -13,7 +13,9 @@ from tests.publish.files import csv_rows, export
 @pytest.fixture(scope="module")
 def street(tmp_path_factory):
     records = traffic(straight(1200), 10, n=40, kmh=24)
-    return project_of(tmp_path_factory.mktemp("onto"), high_street([0, 400, 800, 1200], []), records, models=True)
+    return project_of(
+        tmp_path_factory.mktemp("onto"), high_street([0, 400, 800, 1200], []), records, up_to="free_flow_speeds"
+    )
 
 
 @pytest.fixture

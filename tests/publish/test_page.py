@@ -9,20 +9,13 @@ from threading import Thread
 import pytest
 from PIL import Image
 
-from tests.browser import browser_page, screenshot
+from tests.browser import screenshot
 from tests.projects import MONDAY, TUESDAY, WEDNESDAY, query, stc
 from tests.publish.files import report
 from tests.publish.pages import CROSS_SECTION, FASTEST, GREY, SLOW, SLOWEST, click_map, go_to, text
 from tests.sql.handmade import City, road
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def browser(built_town):
-    """After the town, since Dagster cannot close its event loop while Playwright's is running."""
-    with browser_page() as page:
-        yield page.context.browser
 
 
 def test_it_opens_on_the_worst_time_and_the_worst_bottleneck(morning, show):

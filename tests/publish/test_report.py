@@ -12,7 +12,7 @@ from stc_pipeline.project import open_project
 from stc_pipeline.publish import report as module
 from stc_pipeline.publish.day import SOURCES, mean_speed
 from stc_pipeline.stc.result import SOURCES as STORED_SOURCES
-from tests.projects import WEDNESDAY, query, run, stc
+from tests.projects import WEDNESDAY, build, query, stc
 from tests.publish.files import packed_data, report, unpack
 from tests.releases.test_stored_project import unpack as released_project
 from tests.sql.handmade import MONDAY, TUESDAY, City
@@ -62,17 +62,18 @@ def test_the_typical_day_leaves_out_the_day_shown(tmp_path, settings):
     city.configure(settings)
     for day, kmh in ((MONDAY, 21), (TUESDAY, 5)):
         city.speeds("ab", "08:00", [kmh] * 4, day=day)
-    city.build()
+    city.build(*INPUTS, "typical_speeds")
     for day, typical_kmh in ((MONDAY, 5), (TUESDAY, 21)):
         facts, _, planes = unpack(report(tmp_path, tmp_path / "page", "--day", day))
         assert (facts["typical"]["nDays"], planes["usual"][0, 8]) == (1, typical_kmh)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_run", [False, True])
 def test_a_day_forgotten_under_release_0_2_gives_a_report(tmp_path, is_run):
     root = released_project(tmp_path, "0.2.0")
     if is_run:
-        run(root)
+        build(root)
     facts, network, _ = unpack(report(root, tmp_path / "page", "--day", MONDAY))
     assert "excess_delay_s" not in open_project(root).store.read("congestion_events", MONDAY)
     assert facts["events"]["count"] == len(query(root, f"from congestion_events where day = '{MONDAY}'"))

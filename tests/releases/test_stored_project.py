@@ -18,6 +18,8 @@ import pytest
 from tests.fleets import high_street, write_roads, write_traces
 from tests.projects import DAYS, MONDAY, TUESDAY, assert_same_tables, build, configure, query, run, status, tables
 
+pytestmark = pytest.mark.slow
+
 
 def unpack(folder, release="0.1.0"):
     with tarfile.open(Path(__file__).with_name(f"project-{release}.tar.xz")) as archive:
@@ -95,7 +97,7 @@ def test_they_also_take_a_late_file_and_a_new_map_in_their_first_run(tmp_path):
         where name = 'High Street' and interval_start = '{MONDAY} 08:30:00+00'"""
     before = query(root, seconds)[0]["s"]
     write_roads(root, high_street([0, 200, 800, 1600]))
-    run(root)
+    build(root)
     assert query(root, f"select count(*) as n from raw_traces where day = '{TUESDAY}'") == [{"n": 113 + 10}]
     assert query(root, seconds)[0]["s"] == pytest.approx(before, rel=0.01)
 

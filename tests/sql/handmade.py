@@ -1,6 +1,7 @@
 """A project whose pipeline tables are written by hand, and whose SQL models are built for real."""
 
 from datetime import UTC, date, datetime, timedelta
+from functools import cache
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
@@ -109,7 +110,8 @@ class City:
             with job.writer(table.name) as out:
                 out.write(pa.Table.from_pylist(self._table(table.name, job.day), table.arrow_schema))
 
-        return Step((table,), write, sources=lambda pipeline, day: {"rows": fingerprint(self._table(table.name, day))})
+        digest = cache(lambda day: fingerprint(self._table(table.name, day)))
+        return Step((table,), write, sources=lambda pipeline, day: {"rows": digest(day)})
 
     @property
     def pipeline(self):

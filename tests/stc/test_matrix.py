@@ -94,6 +94,7 @@ def test_no_weekend_is_found_where_there_is_none():
     assert guess_first_weekday(with_gaps(motorway(9)).reshape(9, PER_DAY, N), list(range(9))) is None
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 2**32), st.integers(0, 12), st.integers(0, 4), st.sampled_from([1, 5, 288]), st.floats(0, 1))
 def test_any_matrix_is_filled_and_left_unchanged(seed, n, n_segments, per_day, vacant):

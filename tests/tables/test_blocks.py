@@ -2,6 +2,7 @@
 
 import polars as pl
 import pyarrow.parquet as pq
+import pytest
 
 from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
@@ -40,9 +41,10 @@ def test_small_blocks_hold_the_same_rows_and_can_be_read_in_part(town, monkeypat
     assert whole[0].select(is_sound.all()).item()
 
 
+@pytest.mark.slow
 def test_reading_and_summing_the_evidence_in_parts_changes_nothing(built_town, unbuilt_town, monkeypatch):
     monkeypatch.setattr("stc_pipeline.stages.measure.PASSES_AT_ONCE", 700)
     monkeypatch.setattr("stc_pipeline.engine.stored.PART_ROWS", 300)
     monkeypatch.setattr("stc_pipeline.engine.stored.MOST_HELD_ROWS", 0)
-    build(unbuilt_town)
-    assert_same_tables(unbuilt_town, built_town)
+    build(unbuilt_town, models=False)
+    assert_same_tables(unbuilt_town, built_town, models=False)

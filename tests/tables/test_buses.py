@@ -12,7 +12,7 @@ from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.network.read import read_network
 from stc_pipeline.traces.formats.gtfs_static import read_timetable, valid_span
-from tests.fleets import high_street, init, project_of, speeds, straight, traffic, write_traces
+from tests.fleets import estimated, high_street, init, project_of, speeds, straight, traffic, write_traces
 from tests.projects import build, query, stale
 from tests.scenes import drive, lonlat
 
@@ -67,7 +67,7 @@ def test_trains_and_ferries_are_not_road_traffic(tmp_path, kind, column):
     names = {"trip_id": "t" + pl.col("vehicle_id"), "route_id": pl.col("vehicle_id").str.head(1)}
     records = pl.concat([traffic(straight(2000), 10, n=24), trains]).with_columns(**{column: names[column]})
     trips = {f"t{vehicle}": vehicle[0] for vehicle in records["vehicle_id"].unique()}
-    root = project_of(
+    root = estimated(
         tmp_path, STREET, records, write_feed(tmp_path / "gtfs.zip", trips=trips, kinds={"m": kind, "c": 704})
     )
     assert query(root, "select distinct status from matched_points where vehicle_id like 'm%'") == [
@@ -78,7 +78,7 @@ def test_trains_and_ferries_are_not_road_traffic(tmp_path, kind, column):
 
 def test_legs_say_where_time_is_lost_and_hold_no_layover(tmp_path):
     records = buses(lambda number, rng: calling(number, rng, 700))
-    root = project_of(tmp_path, STREET, records, write_feed(tmp_path / "gtfs.zip"), models=True)
+    root = project_of(tmp_path, STREET, records, write_feed(tmp_path / "gtfs.zip"), up_to="stop_to_stop_times")
     legs = query(root, "from stop_to_stop_times where hour_of_day = 8 order by stop_number")
     assert [leg["from_stop_name"] for leg in legs] == ["Stop A", "Stop B", "Stop C"]
     for name, expected in {
@@ -98,7 +98,9 @@ def test_each_run_of_one_trip_id_is_a_journey(tmp_path):
     records = pl.concat(
         rows.with_columns(trip_id=pl.lit("T"), start_time=pl.lit(f"08:{15 * n:02}:00")) for n, rows in enumerate(laps)
     )
-    root = project_of(tmp_path, STREET, records, write_feed(tmp_path / "gtfs.zip", trips={"T": "10"}))
+    root = project_of(
+        tmp_path, STREET, records, write_feed(tmp_path / "gtfs.zip", trips={"T": "10"}), up_to="stop_calls"
+    )
     calls = query(root, "select journey_start, count(*) as n from stop_calls group by 1 order by 1")
     assert calls == [{"journey_start": f"08:{minute:02}:00", "n": 4} for minute in (0, 15, 30)]
 
@@ -112,7 +114,8 @@ def routes_by_day(root):
 def test_each_day_has_the_feed_that_is_valid_on_it(tmp_path):
     write_feed(tmp_path / "feeds/b.zip", span=("20240401", "20241231"))
     write_feed(tmp_path / "feeds/a.zip", span=("20240507", "20241231"), trips=dict.fromkeys(TRIPS, "77"))
-    root = project_of(tmp_path, STREET, pl.concat([buses(), buses(day=1)]), f"traces.gtfs={tmp_path / 'feeds'}")
+    records = pl.concat([buses(), buses(day=1)])
+    root = project_of(tmp_path, STREET, records, f"traces.gtfs={tmp_path / 'feeds'}", up_to="stop_calls")
     assert routes_by_day(root) == ["10", "77"]
 
 
@@ -122,7 +125,7 @@ def test_a_new_feed_never_rewrites_the_past(tmp_path, first_day):
     write_feed(tmp_path / "gtfs.zip", span=(first_day, "20241231"), trips=dict.fromkeys(TRIPS, "77"))
     assert stale(root) == set()
     write_traces(root, pl.concat([buses()[:-5], buses(day=1)]))
-    build(root, models=False)
+    build(root, up_to="stop_calls")
     assert routes_by_day(root) == ["10", "77"]
 
 
@@ -140,7 +143,7 @@ def test_the_feed_alone_is_a_map(tmp_path):
     write_traces(tmp_path, buses())
     result = init(tmp_path, network="gtfs.zip")
     assert (result.code, result.err) == (0, "")
-    build(tmp_path, models=False)
+    build(tmp_path, up_to="stop_calls")
     assert query(tmp_path, "select sum(length_m) as m from road_segments")[0]["m"] == pytest.approx(4500, abs=20)
     driven = query(tmp_path, "select distinct name from traversals join road_segments using (segment_id) order by 1")
     assert [row["name"] for row in driven] == [
@@ -170,6 +173,7 @@ def test_a_feed_is_valid_on_its_added_days_and_within_what_it_vouches_for(tmp_pa
     assert valid_span(tmp_path / "gtfs.zip") == (date(2024, 3, 1), date(2024, 6, 1))
 
 
+@pytest.mark.slow
 def test_no_damage_to_a_feed_crashes_its_readers(tmp_path):
     rng, file = np.random.default_rng(0), tmp_path / "gtfs.zip"
     junk, n_read = ["", "0", "-1e999", "nan", "x", '"', "25:61", "89.9", "\0"], 0

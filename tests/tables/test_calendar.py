@@ -52,7 +52,7 @@ def test_a_day_on_which_the_clocks_change(tmp_path, day, hours, method):
     start = datetime(day.year, day.month, day.day, 0, 20, tzinfo=UTC) - timedelta(hours=4)
     root = road_project(tmp_path, [row for n in range(30) for row in trip(f"v{n}", start + timedelta(hours=n))], method)
     configure(root, interval_s=420)
-    build(root)
+    build(root, [day], models=method == "stc_plus")
 
     n_intervals = math.ceil(hours * 3600 / 420)
     for table in ("completed_speeds", "predicted_speeds"):
@@ -69,7 +69,7 @@ def test_a_day_on_which_the_clocks_change(tmp_path, day, hours, method):
 
 def test_a_trip_across_midnight_is_one_trip(tmp_path):
     root = road_project(tmp_path, trip("night", MIDNIGHT - timedelta(seconds=58)))
-    build(root)
+    build(root, up_to="lag_tables")
 
     first = query(root, "select step_m, step_s from matched_points where day = '2024-05-07' order by recorded_at")[0]
     assert first == {"step_m": pytest.approx(100, abs=1), "step_s": 10}
@@ -84,7 +84,7 @@ def test_the_first_window_of_a_day_reaches_into_the_day_before(tmp_path):
     starts = [MIDNIGHT + timedelta(seconds=40 * n) for n in range(-60, 40)]
     rows = [row for n, start in enumerate(starts) for row in trip(f"v{n}", start, 22 + 4 * math.sin(n / 5))]
     root = road_project(tmp_path, rows, "stc")
-    build(root)
+    build(root, models=False)
 
     pair = f"upstream_id = 's0' and segment_id = 's1' and window_start = '{MIDNIGHT}'"
     (window,) = query(root, f"select lag_intervals, n_intervals from correlation_windows where {pair}")
@@ -95,14 +95,13 @@ def test_the_first_window_of_a_day_reaches_into_the_day_before(tmp_path):
     assert [row["speed_kmh"] for row in forecasts] == pytest.approx([22] * 4, abs=6)
 
 
-@pytest.mark.parametrize("method", ["stc", "stc_plus"])
+@pytest.mark.parametrize("method", [pytest.param("stc", marks=pytest.mark.slow), "stc_plus"])
 def test_a_day_without_traces_gets_estimates_and_a_warning(tmp_path, method):
     root = road_project(tmp_path, trip("day", MIDNIGHT - timedelta(hours=12)), method)
-    build(root)
 
-    result = run(root, "--from", "2024-05-07", "--to", "2024-05-07")
+    assert "2024-05-07 has no traces" in build(root, [date(2024, 5, 6), date(2024, 5, 7)])
 
-    assert "warning: 2024-05-07 has no traces" in result.err
+    assert run(root, "--from", "2024-05-07", "--to", "2024-05-07").out == "2024-05-07: fresh\n"
     counts = "count(speed_kmh) as speeds, count_if(source = 'measured') as measured"
     assert query(root, f"select {counts} from completed_speeds where day = '2024-05-07'") == [
         {"speeds": 4 * 1080, "measured": 0}

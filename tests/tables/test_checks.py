@@ -36,24 +36,25 @@ def test_a_healthy_feed_is_green(built_town):
 
 def test_a_feed_that_goes_silent_is_red(town):
     change_feed(town, lambda rows: rows.clear())
-    build(town)
+    build(town, models=False)
     assert {"enough_records", "coverage"} <= red(town)
 
 
 def test_a_feed_that_thins_out_is_red(town):
     change_feed(town, lambda rows: rows.head(400))
-    build(town)
+    build(town, models=False)
     assert "enough_records" in red(town)
 
 
 def test_a_feed_of_mostly_bad_rows_is_red(town):
     is_spoilt = pl.int_range(pl.len()) % 2 == 1
     change_feed(town, lambda rows: rows.with_columns(lon=pl.when(~is_spoilt).then("lon")))
-    build(town)
+    build(town, models=False)
     assert "rejected_share" in red(town)
     assert "records_balance" not in red(town)
 
 
+@pytest.mark.slow
 def test_a_feed_that_moves_off_the_map_is_red_in_dagster_and_warns(town):
     from stc_pipeline.hosting.instance import open_instance
 

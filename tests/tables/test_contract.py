@@ -92,6 +92,7 @@ def test_road_segments_is_geoparquet(built_town):
     assert geo["columns"][geo["primary_column"]]["encoding"] == "WKB"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("execution", [{"threads": 1, "chunk_rows": 700}, {"threads": 3, "chunk_rows": 1500}])
 def test_threads_and_chunk_size_change_nothing(built_town, unbuilt_town, execution):
     configure(unbuilt_town, execution=execution)

@@ -66,6 +66,7 @@ def usual_columns(tmp_path_factory):
     return columns(project(tmp_path_factory.mktemp("usual"), ["ordinary"], "street", OPTIONS))
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @example(days=[], roads="street", options={"where", "corridor"})
 @example(days=["none chosen", "all chosen"], roads="street", options={"where", "buses", "corridor"})

@@ -29,7 +29,7 @@ def error(cells, column="speed_kmh"):
 
 def test_it_beats_the_published_method_from_the_first_day(built_town, town):
     configure(town, method="stc")
-    build(town)
+    build(town, up_to="completed_speeds")
     for table in ("completed_speeds", "predicted_speeds"):
         for day in (MONDAY, WEDNESDAY):
             assert error(with_truth(built_town, table, day)) < 0.8 * error(with_truth(town, table, day))
@@ -37,7 +37,7 @@ def test_it_beats_the_published_method_from_the_first_day(built_town, town):
 
 def test_history_improves_it(built_town, town):
     configure(town, completion={"history_days": 0})
-    build(town, [WEDNESDAY])
+    build(town, [WEDNESDAY], up_to="completed_speeds")
     assert error(with_truth(built_town, "predicted_speeds")) < error(with_truth(town, "predicted_speeds"))
 
 
@@ -79,11 +79,11 @@ def test_later_evidence_changes_no_forecast(built_town, look_ahead):
 @pytest.mark.parametrize("method", ["stc", "stc_plus"])
 def test_the_forecast_is_unchanged_when_the_afternoons_records_go(town, method):
     configure(town, method=method)
-    build(town)
+    build(town, up_to="completed_speeds")
     whole = read(town, "predicted_speeds")
     file = trace_file(town, WEDNESDAY)
     file.write_text(re.sub(r".*T(1[3-9]|2\d):.*\n", "", file.read_text()))
-    build(town)
+    build(town, up_to="completed_speeds")
     changed = whole.filter(pl.col("speed_kmh") != read(town, "predicted_speeds")["speed_kmh"])
     zone = open_project(town).settings.timezone
     assert changed["interval_start"].dt.convert_time_zone(zone).dt.hour().min() == 13

@@ -6,11 +6,19 @@ import numpy as np
 import polars as pl
 import pytest
 
-from stc_pipeline.engine.runner import run_step
-from stc_pipeline.project import open_project
-from stc_pipeline.tables.registry import open_pipeline
-from tests.fleets import feature, high_street, init, project_of, speeds, straight, traffic, write_roads, write_traces
-from tests.projects import MONDAY, configure, query, stale, status, stc
+from tests.fleets import (
+    estimated,
+    feature,
+    high_street,
+    init,
+    project_of,
+    speeds,
+    straight,
+    traffic,
+    write_roads,
+    write_traces,
+)
+from tests.projects import MONDAY, build, configure, query, stale, status, stc
 from tests.scenes import lonlat
 
 STREET = high_street(range(0, 2001, 200))
@@ -105,7 +113,7 @@ def test_a_shared_layover_is_no_jam(tmp_path, sign):
     end = (0, 0) if sign == "turning back" else (2000, 0)
     records = traffic(lambda number, rng: [(0, 0), (1100, 0), rng.uniform(300, 600), end], 20, n=50)
     roads = [road | {"properties": road["properties"] | {"oneway": "no"}} for road in STREET]
-    root = project_of(tmp_path, roads, records if end == (0, 0) else records.with_columns(past(1130).alias(sign)))
+    root = estimated(tmp_path, roads, records if end == (0, 0) else records.with_columns(past(1130).alias(sign)))
     assert one(root, "select min(speed_kmh) from completed_speeds where segment_id like 'h05%'") > 28
 
 
@@ -132,7 +140,8 @@ def test_dwell_is_told_from_running_time_and_from_a_red_light(tmp_path, sensors)
 
     static_feed(tmp_path / "gtfs.zip", [500, 900, 1500], 80)
     records = traffic(plan, 25, n=80, sensors=sensors).with_columns(trip_id="t" + pl.col("vehicle_id").str.tail(3))
-    root = project_of(tmp_path, STREET, records, "traces.gtfs=gtfs.zip", models=True)
+    root = project_of(tmp_path, STREET, records, "traces.gtfs=gtfs.zip")
+    build(root, up_to="stop_to_stop_times")
     assert speeds(root, 1, 7) == pytest.approx([36, 36, 36, 36, 18, 36, 36], rel=0.15)
     assert one(root, "select avg(speed_kmh) from interval_speeds where segment_id = 'h02'") == pytest.approx(
         36, rel=0.15
@@ -151,7 +160,7 @@ def test_dwell_is_told_from_running_time_and_from_a_red_light(tmp_path, sensors)
 def test_a_stray_record_makes_no_day_of_free_flow(tmp_path):
     records = traffic(straight(2000), 30, kmh=20, day=1)
     stray = records.head(2).with_columns(pl.col("recorded_at").dt.offset_by("-1d"))
-    root = project_of(tmp_path, STREET, pl.concat([stray, records]), models=True)
+    root = project_of(tmp_path, STREET, pl.concat([stray, records]), up_to="typical_speeds")
     typical = query(root, "from typical_speeds where hour_of_day = 9 and segment_id = 'h05'")[0]
     assert (typical["speed_kmh"], typical["free_flow_kmh"]) == pytest.approx((20, 20), rel=0.06)
     assert typical["n_hours"] == 1
@@ -179,18 +188,18 @@ def test_a_drive_off_the_edge_of_the_map_is_no_gap(tmp_path):
     ways = {"block": [(0, 0), (0, -800), (1000, -800), (1000, 0)], "north": [(0, 0), (0, 5000)]}
     roads = [*high_street([0, 1000, 5000], junctions=[]), *(feature(way, id=name) for name, way in ways.items())]
     plans = ([(3000, 0), (7000, 0)], [(1500, 2500), (2500, 1500)], [(200, -400), (800, -400)])
-    root = project_of(tmp_path, roads, traffic(lambda number, rng: plans[number % 3], 15, n=30))
+    root = project_of(tmp_path, roads, traffic(lambda number, rng: plans[number % 3], 15, n=30), up_to="network_gaps")
     [gap] = query(root, "from network_gaps")
     assert np.allclose([gap["lon"], gap["lat"]], lonlat([(500, -400)])[0], atol=0.003)
 
 
 @pytest.mark.parametrize(("kmh", "is_warned"), [(46, True), (28, False)])
 def test_a_fleet_that_points_to_mph_is_heard(tmp_path, kmh, is_warned):
-    root = project_of(tmp_path, high_street(range(0, 2001, 200), limit=30), traffic(straight(2000), 20, n=30, kmh=kmh))
-    pipeline = open_pipeline(open_project(root))
-    warnings = run_step(pipeline, pipeline.step_of["interval_speeds"], MONDAY, force=True).warnings
-    assert any("network.speed_unit" in warning for warning in warnings) == is_warned
-    assert "are taken as km/h" in (root / "stc.toml").read_text()
+    write_roads(tmp_path, high_street(range(0, 2001, 200), limit=30))
+    write_traces(tmp_path, traffic(straight(2000), 20, n=30, kmh=kmh))
+    assert init(tmp_path).code == 0
+    assert ("network.speed_unit" in build(tmp_path, up_to="interval_speeds")) == is_warned
+    assert "are taken as km/h" in (tmp_path / "stc.toml").read_text()
 
 
 def test_one_very_long_segment_of_stop_and_go_keeps_its_speed(tmp_path):
@@ -199,5 +208,5 @@ def test_one_very_long_segment_of_stop_and_go_keeps_its_speed(tmp_path):
     def plan(number, rng):
         return [(0, 0), *(step for x in range(400, 12_001, 400) for step in ((x, 0), rng.uniform(0, 80)))]
 
-    root = project_of(tmp_path, high_street([0, 12_000]), traffic(plan, 30, n=12, sensors=True))
+    root = estimated(tmp_path, high_street([0, 12_000]), traffic(plan, 30, n=12, sensors=True))
     assert speeds(root, 0, 0) == pytest.approx([18], rel=0.15)

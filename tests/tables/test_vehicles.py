@@ -25,7 +25,7 @@ def test_a_vehicle_that_disagrees_grossly_is_set_aside_and_named(tmp_path):
     assert speeds(root, 2, 12) == pytest.approx([36] * 11, rel=0.03)
 
     configure(root, measure={"max_pace_ratio": 0})
-    build(root, models=False)
+    build(root, up_to="interval_speeds")
     assert query(root, "from vehicle_days where is_set_aside") == []
     assert query(root, "from interval_speeds where speed_kmh < 20") != []
 
@@ -36,5 +36,7 @@ def test_neither_the_first_in_a_jam_nor_a_chosen_minority_is_set_aside(tmp_path)
 
     records = traffic(straight(3000), 30, n=240, kmh=kmh)
     records = records.with_columns(hired=(pl.col("vehicle_id").str.tail(3).cast(int) % 4 == 0).cast(int))
-    root = project_of(tmp_path, STREET, records, 'traces.keep_columns=["hired"]', "measure.where=hired = 1")
+    root = project_of(
+        tmp_path, STREET, records, 'traces.keep_columns=["hired"]', "measure.where=hired = 1", up_to="vehicle_days"
+    )
     assert query(root, "select count(*) as n, count(faults) as faulty from vehicle_days") == [{"n": 240, "faulty": 0}]

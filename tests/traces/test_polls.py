@@ -97,6 +97,7 @@ def test_a_condition_reads_a_polls_fields(read):
     assert read(PLAIN, where="route_id = 'r1'").frame["vehicle_id"].to_list() == ["2"] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["0.pb", "0.json"])
 def test_no_mutation_of_a_poll_crashes_or_loses_the_others(read, name):
     rng, whole = np.random.default_rng(0), PLAIN["0.pb"] if name == "0.pb" else as_json(POLLS[0]).encode()

@@ -118,6 +118,7 @@ def test_a_damaged_cache_is_made_again(root, tables):
     assert tables(staged(root)).rows == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("renames", [2, 3])  # before the manifest names a file's rows; with the next file half done
 def test_a_killed_process_leaves_a_usable_cache(root, write_files, tables, renames):
     staged(root)
@@ -128,6 +129,7 @@ def test_a_killed_process_leaves_a_usable_cache(root, write_files, tables, renam
     assert sorted(path.suffix for path in (root / "cache").glob("*.*")) == [".json", ".rows", ".rows"]
 
 
+@pytest.mark.slow
 def test_concurrent_processes_share_the_work(root, write_files, tables):
     write_files(root, {f"{n}.csv": rows(n, MONDAY) for n in range(30)})
     workers = [subprocess.Popen([sys.executable, "-c", SCRIPT, root, "0"], stdout=subprocess.PIPE) for _ in range(2)]
