@@ -75,10 +75,10 @@ def assert_mends(root, wanted):
         assert [run.status for run in instance.get_runs() if run.status in UNFINISHED] == []
 
 
-def kill_run(root, event, detail, count):
+def kill_run(root, event, detail, count, arguments=("run",)):
     with pytest.MonkeyPatch.context() as patch:
         in_every_process(patch, root.parent, KILLER.format(event=event, detail=detail, count=count))
-        command = [*STC, "run", "--project", root]
+        command = [*STC, *arguments, "--project", root]
         done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT_S, start_new_session=True)
     assert done.returncode == -signal.SIGKILL, done.stderr
 

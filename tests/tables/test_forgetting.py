@@ -1,9 +1,6 @@
 """`stc forget` removes what is personal and nothing else, says so, and is finished even if it is killed."""
 
 import json
-import signal
-import subprocess
-import sys
 import tarfile
 from pathlib import Path
 from shutil import copytree, rmtree
@@ -16,7 +13,7 @@ from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.project import open_project
 from stc_pipeline.sql.models import load_models
 from stc_pipeline.tables.forgetting.columns import is_personal_name, personal_columns
-from tests.engine.test_faults import KILLED_RUN, TIMEOUT_S
+from tests.engine.test_faults import kill_run
 from tests.projects import (
     MONDAY,
     TUESDAY,
@@ -226,9 +223,7 @@ def test_no_shipped_model_is_personal_or_beyond_judging(built_town):
 
 
 def kill_forget(root, event, detail):
-    arguments = [event, detail, "1", "forget", "--before", str(TUESDAY), "--project", root]
-    done = subprocess.run([sys.executable, "-c", KILLED_RUN, *arguments], capture_output=True, timeout=TIMEOUT_S)
-    assert done.returncode == -signal.SIGKILL, done.stderr
+    kill_run(root, event, detail, 1, ("forget", "--before", str(TUESDAY)))
 
 
 @pytest.mark.slow
