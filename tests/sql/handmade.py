@@ -1,7 +1,6 @@
 """A project whose pipeline tables are written by hand, and whose SQL models are built for real."""
 
 from datetime import UTC, date, datetime, timedelta
-from functools import cache
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
@@ -13,7 +12,7 @@ from stc_pipeline.engine.runner import run_step
 from stc_pipeline.project import open_project
 from stc_pipeline.store.catalog import connect
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables import labels
+from stc_pipeline.tables.registry import core_steps
 from stc_pipeline.tables.sql_models import model_steps
 
 MONDAY, TUESDAY, SATURDAY = date(2024, 5, 6), date(2024, 5, 7), date(2024, 5, 11)
@@ -104,14 +103,13 @@ class City:
 
     def _step(self, table):
         if table.name in ("calendar", "segment_names", "zone_segments"):
-            return getattr(labels, table.name).step(self.project.settings)
+            return next(step for step in core_steps(self.project.settings) if step.name == table.name)
 
         def write(job):
             with job.writer(table.name) as out:
                 out.write(pa.Table.from_pylist(self._table(table.name, job.day), table.arrow_schema))
 
-        digest = cache(lambda day: fingerprint(self._table(table.name, day)))
-        return Step((table,), write, sources=lambda pipeline, day: {"rows": digest(day)})
+        return Step((table,), write, sources=lambda pipeline, day: {"rows": fingerprint(self._table(table.name, day))})
 
     @property
     def pipeline(self):
