@@ -21,7 +21,7 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.periods import Period, parse_hours
 from stc_pipeline.network.graph import build_roads
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.store.grids import require_on_map
+from stc_pipeline.retention import require_on_map
 
 MODEL = "stg_travel_times"
 COLUMNS = ["segment_id", "quarter_start", "travel_time_s", "distance_m", "n_vehicles"]

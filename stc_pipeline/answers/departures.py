@@ -14,7 +14,8 @@ from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import zone
 from stc_pipeline.project import Project
-from stc_pipeline.store.grids import read_grid, stored_grid
+from stc_pipeline.retention import stored_grid
+from stc_pipeline.store.grids import read_grid
 from stc_pipeline.store.live import TickFacts, read_live, tick_facts
 
 LIVE, TYPICAL = "live", r"(weekday|weekend)\s+([01]?\d|2[0-3]):([0-5]\d)"

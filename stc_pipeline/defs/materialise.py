@@ -162,7 +162,7 @@ def _materialise(
     checks = [
         c for c in step.checks if dg.AssetCheckKey(location.key(c.table), c.name) in context.selected_asset_check_keys
     ]
-    is_forgotten = day is not None and day < pipeline.store.forgotten_before()
+    is_forgotten = pipeline.retention().is_forgotten(day)
     for check in checks:
         verdict = Verdict(True, "The day is kept as it was.") if is_forgotten else check.run(pipeline, day)
         yield dg.AssetCheckResult(

@@ -10,9 +10,8 @@ from stc_pipeline.engine.attempts import unrecorded_steps
 from stc_pipeline.engine.ledger import Ledger
 from stc_pipeline.engine.pipeline import Need, Pipeline, Step, partition_name
 from stc_pipeline.engine.reasons import NOT_BUILT
-from stc_pipeline.engine.retention import Retention
-from stc_pipeline.store import maps
-from stc_pipeline.store.partitions import RAW, BuildRecord
+from stc_pipeline.retention import PLACED_ON
+from stc_pipeline.store.partitions import RAW, ROADS, BuildRecord
 
 
 class Freshness:
@@ -21,7 +20,7 @@ class Freshness:
     def __init__(self, pipeline: Pipeline, days: Iterable[date] | None = None) -> None:
         self.pipeline = pipeline
         self.days = None if days is None else set(days)
-        self.retention = Retention(pipeline)
+        self.retention = pipeline.retention()
         self._digests: dict[tuple[str, date | None], str | None] = {}
         self._stored_days: dict[str, list[date]] = {}
         self._bases: dict[str, dict[str, str]] = {}
@@ -44,7 +43,7 @@ class Freshness:
                     if digest := self._digest(need.table, other, is_history=day not in (None, other)):
                         inputs[partition_name(need.table, other)] = digest
             if day and self.retention.is_forgotten(day):
-                inputs[maps.ROADS] = self._digest(maps.ROADS, None) or ""
+                inputs[ROADS] = self._digest(ROADS, None) or ""
             built = self.stored(RAW, day) if step.name == RAW else None
             if day and built and self.retention.has_only_lost_files(built, day):
                 inputs["trace files"] = built.inputs["trace files"]
@@ -56,9 +55,10 @@ class Freshness:
         if (step.name, day) not in self._changes:
             if step.is_live:
                 self._changes[step.name, day] = []
-            elif day and self.retention.is_frozen(step, day):
-                is_due = any(self._wants_placing(table.name, day) for table in step.outputs)
-                self._changes[step.name, day] = [maps.PLACED_ON] * is_due
+            elif day and self.retention.is_frozen(step.name, day):
+                is_map_changing = self.days is not None and bool(self.changes(self.pipeline.step_of[ROADS], None))
+                is_due = any(self.retention.wants_placing(table.name, day, is_map_changing) for table in step.outputs)
+                self._changes[step.name, day] = [PLACED_ON] if is_due else []
             else:
                 self._changes[step.name, day] = self._compare(step, day)
         return self._changes[step.name, day]
@@ -71,20 +71,6 @@ class Freshness:
         """Whether an input is the trace files, a day's partition, or a table that is made from days."""
         step = self.pipeline.step_of.get(key)
         return "/" in key or key == "trace files" or (step is not None and self.pipeline.reads_days(step))
-
-    def _wants_placing(self, table: str, day: date) -> bool:
-        """Whether a forgotten day's partition has the segments of another map, and can be placed on this one."""
-        store = self.pipeline.store
-        if not (store.read_record(table, day, as_built=True) and maps.names_segments(store.built_path(table, day))):
-            return False
-        if self._is_lost(table, day):
-            return False
-        is_map_changing = self.days is not None and bool(self.changes(self.pipeline.step_of[maps.ROADS], None))
-        return is_map_changing or not self.stored(table, day) or not maps.is_on_current_map(store, table, day)
-
-    def _is_lost(self, table: str, day: date) -> bool:
-        """Whether the map that a forgotten day's partition was built on was not kept."""
-        return maps.file_of(self.pipeline.store, maps.version_of(self.pipeline.store, table, day)) is None
 
     def _compare(self, step: Step, day: date | None) -> list[str]:
         changed: set[str] = set()
@@ -163,10 +149,10 @@ class Freshness:
         step = self.pipeline.step_of[table]
         is_due = self.days is not None and (day is None or day in self.days) and bool(self.changes(step, day))
         built, basis = self.stored(table, day), self._basis(step) if is_history else {}
-        if day and self.retention.is_frozen(step, day):
-            if not built or self._is_lost(table, day):
+        if day and self.retention.is_frozen(step.name, day):
+            if not built or self.retention.has_lost_map(table, day):
                 return None
-            inputs = built.inputs | ({maps.PLACED_ON: "next"} if is_due else {})
+            inputs = built.inputs | ({PLACED_ON: "next"} if is_due else {})
             # It can never be built by newer code, and it is placed on each new map.
             basis = {key: value for key, value in basis.items() if key.startswith("setting ")}
         elif is_due:

@@ -13,7 +13,7 @@ from typing import Any
 
 from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.engine.retention import Retention
+from stc_pipeline.retention import Retention
 from stc_pipeline.store.partitions import FILE_NAME, PLACED_FOLDER
 
 # Checks look this far back, whatever the steps do.
@@ -70,7 +70,8 @@ class Ledger:
     def _state(self, ordinal: int) -> str:
         if ordinal not in self._states:
             day = date.fromordinal(ordinal)
-            name, folders = f"day={day}/{FILE_NAME}", ["", *[f"{PLACED_FOLDER}/"] * self._retention.is_forgotten(day)]
+            name = f"day={day}/{FILE_NAME}"
+            folders = ["", f"{PLACED_FOLDER}/"] if self._retention.is_forgotten(day) else [""]
             files = [_stamp(f"{self._root}/{folder}{table}/{name}") for folder in folders for table in self._tables]
             sources = [find(self._pipeline, day) for find in self._sources]
             self._states[ordinal] = fingerprint(repr((hash(tuple(files)), sources, self._retention.is_old(day))))

@@ -18,6 +18,7 @@ from stc_pipeline.core.compiled import read_ahead
 from stc_pipeline.core.progress import Report, counted, progress
 from stc_pipeline.engine.stored import StoredNetwork, load_network, read_chunks, read_tail
 from stc_pipeline.project import Project
+from stc_pipeline.retention import Retention
 from stc_pipeline.stages.match import with_lead
 from stc_pipeline.store.partitions import RAW, PartitionWriter, Store
 from stc_pipeline.store.schemas import TABLES, Table
@@ -115,6 +116,12 @@ class Pipeline:
         with progress("reading trace files") as report:
             where = (project.root, project.settings.traces, project.settings.timezone, self.store.trace_cache)
             return stage(*where, parse=is_settled, progress=report, first_day=self.store.forgotten_before())
+
+    def retention(self) -> Retention:
+        """As the store is now."""
+        daily = {table: step for table, step in self.step_of.items() if step.is_daily}
+        sources = {table: [need.table for need in step.needs if need.table in daily] for table, step in daily.items()}
+        return Retention(self.project.settings, self.store, lambda: self.staged, sources)
 
     def is_large(self, day: date) -> bool:
         """Whether the day is worth building in ways that save memory and cost some time."""

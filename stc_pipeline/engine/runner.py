@@ -35,7 +35,7 @@ def run_step(
     with FileLock(attempts.lock_file(pipeline, step, day)):
         try:
             freshness = Freshness(pipeline)
-            is_frozen = freshness.retention.is_frozen(step, day)
+            is_frozen = freshness.retention.is_frozen(step.name, day)
             if not is_frozen:
                 _require_upstream(freshness, step, day)
             outcome = Outcome(False, 0, [])
@@ -62,10 +62,8 @@ def _rebuild(freshness: Freshness, step: Step, day: date | None, from_files: boo
     changes, former = freshness.changes(step, day), store.read_record(step.name, day)
     warnings: list[str] = []
     sweep(store.scratch_root)
-    if day and freshness.retention.is_frozen(step, day):
-        from stc_pipeline.engine.placing import place  # loads PROJ
-
-        warnings += place(store, [table.name for table in step.outputs], day)
+    if day and freshness.retention.is_frozen(step.name, day):
+        warnings += freshness.retention.place([table.name for table in step.outputs], day)
     else:
         with progress(f"{day or ''} {step.name}".strip()) as report:
             _build(step, TableBuild(pipeline, day, freshness.inputs(step, day), report, warnings, from_files))

@@ -23,6 +23,7 @@ from stc_pipeline.matching.samples import in_sample
 from stc_pipeline.measure.delays.learning import STEP_COLUMNS, Delays, learn_delays
 from stc_pipeline.measure.selection import meets, with_steps
 from stc_pipeline.project import Project
+from stc_pipeline.retention import is_on_current_map
 from stc_pipeline.stages.learn import EarlierDays, as_fitted, strengths_at
 from stc_pipeline.stages.match import MATCHED_COLUMNS, learn_matcher
 from stc_pipeline.stages.passes import default_delays
@@ -30,7 +31,6 @@ from stc_pipeline.stages.published import add_covered
 from stc_pipeline.stages.timetables import StaticFeed
 from stc_pipeline.stc.fleet.fit import Fitted
 from stc_pipeline.stc.fleet.history import Usual, add_days, learn_usual
-from stc_pipeline.store import maps
 from stc_pipeline.store.caches import cached_arrays
 from stc_pipeline.tables.support.feeds import feed_of
 
@@ -73,7 +73,7 @@ def load_model(project: Project, day: date) -> Model:
         if len(history) == project.settings.completion.history_days:
             break
         built = store.read_record("pace_sums", other) if other < day else None
-        if built and built.rows and maps.is_on_current_map(store, "pace_sums", other):
+        if built and built.rows and is_on_current_map(store, "pace_sums", other):
             history.append(other)
     records = [store.read_record(table, other) for table in ("pace_sums", "model_layers") for other in history[:1]]
     stamps = [store.path("pace_sums", other).stat().st_mtime_ns for other in history]

@@ -20,7 +20,6 @@ from stc_pipeline.publish.live_page import write_live_page
 from stc_pipeline.publish.loading import live_view
 from stc_pipeline.publish.report import Look
 from stc_pipeline.stages.blocks import round_speeds
-from stc_pipeline.store import maps
 from stc_pipeline.store.atomic import sweep
 from stc_pipeline.store.catalog import refresh_catalog
 from stc_pipeline.store.live import EVENTS, SPEEDS, TickFacts
@@ -58,7 +57,7 @@ def run_tick(project: Project, now_us: int | None = None, look: Look | None = No
             n_vehicles=recent.rows["vehicle_id"].n_unique(),
             is_replay=is_replay,
             min_vehicles=project.settings.publish.min_vehicles,
-            network=maps.current_version(store),
+            network=store.map_version(),
         )
         columns = _write_tables(model, tick, facts)
         faults = recent.faults + _rebuild_models(pipeline)

@@ -39,10 +39,10 @@ from stc_pipeline.publish.day import (
 )
 from stc_pipeline.publish.pooling import pooled_day
 from stc_pipeline.publish.studies import BY_HOUR, Question, Study
+from stc_pipeline.retention import require_on_map, stored_grid
 from stc_pipeline.sql.runner import open_session, select_stored
 from stc_pipeline.stc import result
 from stc_pipeline.store.catalog import require_whole_tables
-from stc_pipeline.store.grids import require_on_map, stored_grid
 from stc_pipeline.store.live import TickFacts, read_live
 from stc_pipeline.store.partitions import Store
 

@@ -2,8 +2,6 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -12,35 +10,11 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stc_pipeline.core.clock import US, DayGrid
+from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.store import maps
 from stc_pipeline.store.partitions import Store
 
 Values = npt.NDArray[np.float32]
-
-
-def require_on_map(store: Store, table: str, day: date) -> None:
-    """Raise unless a day's segment ids are those of the current map. A forgotten day's may be those of an older one."""
-    if day >= store.forgotten_before() or maps.is_on_current_map(store, table, day):
-        return
-    if maps.file_of(store, maps.version_of(store, table, day)) is None:
-        raise StcError(f"{day} cannot be used: {maps.NOT_KEPT}. Its rows can still be read with `stc sql`.")
-    raise StcError(f"{day} has not been placed on the new road network yet. Run `stc run` first.")
-
-
-def stored_grid(store: Store, grid: DayGrid) -> DayGrid:
-    """The grid of a day's speeds. A forgotten day keeps the interval that it was built with."""
-    if grid.day >= store.forgotten_before():
-        return grid
-    if store.read_record("completed_speeds", grid.day) is None:
-        raise store.damage_error("completed_speeds", grid.day)
-    require_on_map(store, "completed_speeds", grid.day)
-    starts_us = store.read("completed_speeds", grid.day, ["interval_start"]).to_series().unique().sort().dt.epoch("us")
-    if starts_us[0] != grid.start_us:
-        cause = f"{grid.day} was built in another time zone and then forgotten, so it cannot be cut at the new midnight"
-        raise StcError(f"{cause}. Its rows can still be read with `stc sql`.")
-    return replace(grid, interval_s=(starts_us[1] - starts_us[0]) // US) if len(starts_us) > 1 else grid
 
 
 def read_grid(

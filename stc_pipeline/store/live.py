@@ -10,7 +10,6 @@ import polars as pl
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.store import maps
 from stc_pipeline.store.partitions import Store
 
 SPEEDS, EVENTS = "live_speeds", "live_events"
@@ -65,7 +64,7 @@ def tick_facts(store: Store) -> TickFacts | None:
 def read_live(store: Store, ids: pl.Series, columns: list[str]) -> tuple[TickFacts, dict[str, Array]]:
     """[segment, interval] for each column, with `source` as its place in SOURCES."""
     for _ in range(3):  # a tick may replace the file between the two readings
-        if (facts := tick_facts(store)) is None or facts.network != maps.current_version(store):
+        if (facts := tick_facts(store)) is None or facts.network != store.map_version():
             raise StcError("there are no live speeds for this network yet. Start `stc live`.")
         rows = store.read(SPEEDS, None, ["segment_id", "interval_start", "as_of", *columns])
         if rows["as_of"].dt.epoch("us")[0] == facts.as_of_us:

@@ -13,6 +13,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.store.atomic import replacing, scratch_folder
 from stc_pipeline.store.damage import is_known_damaged, note_if_damaged
@@ -25,7 +26,7 @@ FORGOTTEN_FILE = "forgotten-before.txt"
 # Holds copies of forgotten days that have been placed on a newer map. The originals stay where they are.
 PLACED_FOLDER = ".placed"
 NO_DAY = "NULL"
-RAW = "raw_traces"
+RAW, ROADS = "raw_traces", "road_segments"
 SEGMENT_IDS = ("segment_id", "upstream_id", "previous_segment_id")
 BUILD_KEY = b"stc_build"
 ROW_GROUP_ROWS = 500_000
@@ -137,6 +138,10 @@ class Store:
             return None
 
     build = read_record  # its name in release 0.1.0
+
+    def map_version(self) -> str | None:
+        built = self.read_record(ROADS)
+        return built.stats.get("content", fingerprint(built.inputs)) if built else None
 
     def is_last_copy(self, table: str, day: date | str | None) -> bool:
         """Whether what the partition was built from has gone for good."""

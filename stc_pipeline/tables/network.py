@@ -6,7 +6,7 @@ from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.engine.pipeline import TableBuild
 from stc_pipeline.network import upstream
 from stc_pipeline.network.former_ids import with_former_ids
-from stc_pipeline.store.maps import keep_current
+from stc_pipeline.retention import keep_current_map
 from stc_pipeline.store.schemas import SEGMENT, UPSTREAM, Column, Table
 from stc_pipeline.tables.support.declaring import ROADS, table
 from stc_pipeline.tables.support.network_file import network_sources, read_project_network, take_over_network
@@ -50,7 +50,7 @@ def road_segments(build: TableBuild) -> None:
         is_same_file = former.inputs.get("network file") == build.inputs.get("network file")
         stored = build.store.read("road_segments", columns=["segment_id", "geometry"])
         segments = with_former_ids(segments, stored, is_same_file)
-    keep_current(build.store)
+    keep_current_map(build.store)
     with build.writer("road_segments") as out:
         out.write(segments)
         out.stats["length_km"] = round(float(np.sum(segments["length_m"].to_numpy())) / 1000, 1)

@@ -14,8 +14,8 @@ from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Check, Pipeline, TableBuild, Verdict
-from stc_pipeline.engine.retention import Retention
 from stc_pipeline.engine.stored import in_shape
+from stc_pipeline.retention import with_carried
 from stc_pipeline.store.partitions import NO_DAY, RAW
 from stc_pipeline.store.schemas import (
     JOURNEY,
@@ -29,7 +29,6 @@ from stc_pipeline.store.schemas import (
     Table,
 )
 from stc_pipeline.tables.state.days import NOT_OVER
-from stc_pipeline.tables.support.carrying import carried_rejects, records_missing_from_files, with_carried
 from stc_pipeline.tables.support.checks import record_of
 from stc_pipeline.tables.support.declaring import table
 from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES
@@ -127,11 +126,11 @@ RECORDS = (
 def raw_traces(build: TableBuild) -> None:
     """Gathers the day's rows from every trace file, and accepts or rejects each. Retained records are kept."""
     pipeline, store, day = build.pipeline, build.store, build.grid.day
-    staged, retention, former = pipeline.staged, Retention(pipeline), store.read_record(RAW, day)
+    staged, retention, former = pipeline.staged, pipeline.retention(), store.read_record(RAW, day)
     # Going on without a file would replace a good day by a thinner one.
     if unreadable := [failure.message for failure in staged.failures if day in failure.days]:
         raise StcError("\n".join(unreadable))
-    carried = None if build.from_files else records_missing_from_files(pipeline, day)
+    carried = None if build.from_files else retention.records_to_carry(day)
     n_carried = 0 if carried is None else len(carried)
     store.mark_retained(day, bool(n_carried))
     if not (total := staged.rows_read(day) + n_carried):
@@ -169,11 +168,9 @@ def raw_traces(build: TableBuild) -> None:
             content = int(rows.drop("trace_digest").hash_rows().to_numpy().sum())
             counts.update(rows_read=len(rows), carried=int(chunk["is_carried"].sum()), content=content)
             build.report(min(counts["rows_read"], total), total)
-        rejects = carried_rejects(pipeline, day, carried_files)
+        rejects = retention.carried_rejects(day, carried_files)
         reject(rejects, rejects["reason"].is_in(REASON_NAMES.gather(list(HARMLESS)).implode()))
-        provenance = {"sources": staged.sources(day), "carried": counts["carried"], "read_with": retention.reading}
-        if former and counts["carried"]:
-            provenance["carried_with"] = retention.carried_with(former)
+        provenance = retention.provenance(day, counts["carried"])
         rejected_out.stats.update(provenance)
         accepted_out.stats.update(provenance, rows_read=counts["rows_read"], harmless=counts["harmless"])
         accepted_out.stats["shared_files"] = _shared_files(vehicles_of_files)

@@ -186,7 +186,7 @@ def test_a_vanished_trace_folder_fails_the_tick(town, sensor):
 
 def test_the_sensor_waits_for_a_live_run_but_not_for_a_dead_one(town, sensor):
     drop_last_rows(town, WEDNESDAY)
-    with dg.DagsterInstance.local_temp(str(town / "data" / ".dagster")) as sensor.instance:
+    with dg.DagsterInstance.ephemeral() as sensor.instance:
         started = dg.DagsterRun("build_day", status=dg.DagsterRunStatus.STARTED, tags={OWNER_TAG: process_name()})
         sensor.instance.add_run(started)
         assert sensor.tick() == []

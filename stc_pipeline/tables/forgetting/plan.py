@@ -7,7 +7,7 @@ from pathlib import Path
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.store import maps
+from stc_pipeline.retention import keep_current_map
 from stc_pipeline.store.journal import Journal, commit
 from stc_pipeline.store.partitions import FORGOTTEN_FILE, NO_DAY
 from stc_pipeline.store.schemas import TABLES
@@ -78,7 +78,7 @@ def forget(pipeline: Pipeline, plan: Plan) -> None:
                 paths += [file, file.parent] if ruling.day else [file]
     relative = {str(path.relative_to(root)): text for path, text in texts.items()}
     commit(store, Journal(relative, [str(path.relative_to(root)) for path in paths]))
-    maps.keep_current(store)
+    keep_current_map(store)
 
 
 def _require_finished(pipeline: Pipeline, days: list[date]) -> None:
@@ -94,7 +94,8 @@ def _require_finished(pipeline: Pipeline, days: list[date]) -> None:
     for day in days:
         if (found := day_status(freshness, day)).state not in FINISHED_STATES:
             fix = "Run `stc run` first" if day in known else "Widen [schedule] to include it, and run `stc run` first"
-            fix += f", or give --before {day}" * (day != days[0])
+            if day != days[0]:
+                fix += f", or give --before {day}"
             raise StcError(
                 f"{day} is {found.state} ({found.notes}), and a forgotten day is never built again, so nothing was "
                 f"removed. {fix}."

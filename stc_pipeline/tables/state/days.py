@@ -5,7 +5,6 @@ from datetime import date
 from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.engine.retention import Retention
 from stc_pipeline.project import SETTINGS_FILE
 from stc_pipeline.store.partitions import Store
 
@@ -20,7 +19,7 @@ def require_trace_files(pipeline: Pipeline) -> None:
     if wrong := [failure for failure in pipeline.staged.failures if failure.is_of_settings]:
         raise StcError(wrong[0].message)
     if not (pipeline.staged.days or pipeline.staged.n_files):
-        retention, store = Retention(pipeline), pipeline.store
+        retention, store = pipeline.retention(), pipeline.store
         days = [day for day in store.days("raw_traces") if getattr(store.read_record("raw_traces", day), "rows", 0)]
         if store.days("completed_speeds") and all(map(retention.has_records, days)):
             return

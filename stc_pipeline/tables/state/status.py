@@ -9,7 +9,7 @@ from stc_pipeline.core.zones import today
 from stc_pipeline.engine.attempts import last_failure
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.store import maps
+from stc_pipeline.engine.reasons import NOT_BUILT
 from stc_pipeline.tables.state.days import known_days
 
 NOTE_CHARS = 160
@@ -61,23 +61,15 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
     if failures:
         state, notes = "failed", failures[0]
     elif day and day >= today(pipeline.project.settings.timezone):
-        state, notes = "partial", "the day is not over" + "; newer records are not built yet" * bool(stale)
+        state, notes = "partial", "the day is not over" + ("; newer records are not built yet" if stale else "")
     elif stale and (raw if day else freshness.stored("road_segments", None)) is None:
         state, notes = "missing", "not built yet"
     elif stale:
         changes = freshness.changes(stale[0], day)
-        reason = "not built" if changes == ["not built"] else f"{', '.join(changes[:3])} changed"
+        reason = "not built" if changes == [NOT_BUILT] else f"{', '.join(changes[:3])} changed"
         state, notes = "stale", f"{stale[0].name}: {reason}"
-    elif day and freshness.retention.is_forgotten(day):
-        state, notes = _forgotten_state(freshness, day)
-    elif day and (unapplied := freshness.retention.unapplied_settings(day)):
-        state = "outdated"
-        notes = (
-            f"{', '.join(unapplied)} changed, but cannot be applied to records whose files are gone. "
-            "Put the files back, or give up those records with `stc run --from-files`."
-        )
-    elif day and freshness.retention.is_retained(day):
-        state, notes = "retained", "trace files are gone; their records are kept"
+    elif day and (kept := freshness.retention.state(day)):
+        state, notes = kept
     else:
         checks = [check for step in pipeline.steps if step.is_daily for check in step.checks if check.is_quick]
         verdicts = {check.name: check.run(pipeline, day) for check in checks}
@@ -93,21 +85,6 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         _shortened(notes),
         notes,
         in_words(raw.stats.get("set_aside", {}) if raw else {}),
-    )
-
-
-def _forgotten_state(freshness: Freshness, day: date) -> tuple[str, str]:
-    store = freshness.pipeline.store
-    for table in freshness.pipeline.step_of:
-        if store.built_path(table, day).exists() and not store.read_record(table, day, as_built=True):
-            return "damaged", str(store.damage_error(table, day))
-    if (speeds := freshness.stored("completed_speeds", day)) is None:
-        return "forgotten", "its records are gone"
-    if maps.file_of(store, maps.version_of(store, "completed_speeds", day)) is None:
-        return "outdated", f"{maps.NOT_KEPT}, so it is left out of the history and the marts."
-    share = speeds.stats.get("left_out_share", 0)
-    return "forgotten", "its records are gone; its speeds are kept" + f", but for {share:.1%} of its roads" * (
-        share > 0
     )
 
 

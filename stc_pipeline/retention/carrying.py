@@ -1,7 +1,6 @@
 """Which of a day's stored records are carried over when the day is read again.
 
-A file that is still there speaks for the time that it now spans, and its rows replace the stored ones of that time.
-A stored record that no file speaks for is the only copy, and is carried over.
+A file's rows replace the stored rows in its own range of time. Any other stored record is the only copy, and stays.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,9 +10,7 @@ import polars as pl
 import pyarrow.parquet as pq
 
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.engine.pipeline import Pipeline
-from stc_pipeline.engine.retention import Retention
-from stc_pipeline.store.partitions import RAW
+from stc_pipeline.store.partitions import RAW, BuildRecord, Store
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.traces.cache.spans import records_of, span_us
 from stc_pipeline.traces.cache.staged import Staged
@@ -24,28 +21,21 @@ TIME_US = pl.col("recorded_at").dt.epoch("us")
 LONGEST_SHIFT_US = 20 * 3_600_000_000
 
 
-def records_missing_from_files(pipeline: Pipeline, day: date) -> pl.DataFrame | None:
+def records_missing_from_files(
+    store: Store, staged: Staged, built: BuildRecord, day: date, is_old: bool, is_same_clock: bool
+) -> pl.DataFrame | None:
     """The stored records to carry over, in their order. Some may have a twin among the rows of another file."""
-    retention, store, staged = Retention(pipeline), pipeline.store, pipeline.staged
-    built, is_old = store.read_record(RAW, day), retention.is_old(day)
-    if built is None:
-        if is_old and retention.is_retained(day):
-            raise store.damage_error(RAW, day, is_last_copy=True)
-        return None
-    if not (is_old or retention.after_days is not None) or not retention.may_have_lost(built, day):
-        return None
     with store.reading(RAW, day) as file:
         rows = pl.DataFrame(pq.ParquetFile(file, page_checksum_verification=True).read())
     empty = pl.DataFrame(TABLES[RAW].arrow_schema.empty_table())
     rows = pl.concat([empty, rows], how="diagonal").with_row_index("order")
     rows = rows.filter(~pl.col("trace_digest").is_in(list(staged.digests_for(day))).fill_null(False))
-    is_same_clock = not {"timezone", "traces.timezone", "traces.time_format"} & retention.settings_changed(built)
     kept = [rows.clear()]
     for (name,), stored in rows.group_by("trace_file"):
         # Release 0.2.0 noted only a digest of the day's file names.
         names = staged.files(day) if name is None and built.stats.get("file_names") == staged.names_digest(day) else []
         names = [name] if name in staged.digests else names
-        span, stored = _spoken_span(staged, names, day, stored, is_same_clock)
+        span, stored = _replaced_span(staged, names, day, stored, is_same_clock)
         if span is None:
             kept.append(stored if is_old else stored.clear())
         elif is_old:
@@ -56,10 +46,10 @@ def records_missing_from_files(pipeline: Pipeline, day: date) -> pl.DataFrame | 
     return found if len(found) else None
 
 
-def _spoken_span(
+def _replaced_span(
     staged: Staged, names: list[str], day: date, stored: pl.DataFrame, is_same_clock: bool
 ) -> tuple[tuple[int, int] | None, pl.DataFrame]:
-    """The time that files speak for, by the clock of the records that were stored from them; and those records.
+    """The time that the files cover, by the clock of the records that were stored from them; and those records.
 
     Records whose place and time are still in the files are left out, since they may lie outside that time as strays.
     """
@@ -95,13 +85,13 @@ def with_carried(chunks: Iterable[pl.DataFrame], carried: pl.DataFrame | None) -
         yield carried.with_columns(is_carried=True)
 
 
-def carried_rejects(pipeline: Pipeline, day: date, files: set[str | None]) -> pl.DataFrame:
+def carried_rejects(store: Store, staged: Staged, day: date, files: set[str | None]) -> pl.DataFrame:
     """The stored rejections of those of `files` that give the day no rows now. None stands for any file."""
     rows = pl.DataFrame(TABLES["rejected_records"].arrow_schema.empty_table())
-    if files and pipeline.store.read_record("rejected_records", day):
+    if files and store.read_record("rejected_records", day):
         try:
-            rows = pipeline.store.read("rejected_records", day)
+            rows = store.read("rejected_records", day)
         except InputError:  # they are only a log, and must not keep the records from being mended
             return rows
     is_theirs = pl.lit(None in files) | pl.col("source_file").is_in(list(files - {None}))
-    return rows.filter(is_theirs, ~pl.col("source_file").is_in(pipeline.staged.files(day)))
+    return rows.filter(is_theirs, ~pl.col("source_file").is_in(staged.files(day)))

@@ -11,10 +11,10 @@ import shapely
 
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.network.overlay import lay
+from stc_pipeline.retention import maps
 from stc_pipeline.sql.runner import open_session, write_table
-from stc_pipeline.store import maps
 from stc_pipeline.store.catalog import quote_name, quote_text
-from stc_pipeline.store.partitions import Store
+from stc_pipeline.store.partitions import ROADS, Store
 
 # A new segment takes over a past if at least this share of it lies on the old map.
 LEAST_FOUND_SHARE = 0.5
@@ -35,7 +35,7 @@ WITHOUT_GAPS = ("completed_speeds", "predicted_speeds", "hourly_speeds")
 
 def place(store: Store, tables: list[str], day: date) -> list[str]:
     """Returns warnings."""
-    current, warnings = maps.current_version(store), set()
+    current, warnings = store.map_version(), set()
     if current is None:
         raise StcError(f"{day} needs road_segments, which has not been built. Materialise it, or use `stc run`.")
     for table in tables:
@@ -46,11 +46,11 @@ def place(store: Store, tables: list[str], day: date) -> list[str]:
         if maps.lines_of(store, version) == maps.lines_of(store, current):
             store.placed.remove(table, day)
             continue
-        pieces, left_out = _pieces(old, store.path(maps.ROADS), current)
+        pieces, left_out = _pieces(old, store.path(ROADS), current)
         inputs = built.inputs | {maps.PLACED_ON: maps.lines_of(store, current) or ""}
         with store.scratch() as spill, open_session("UTC", 0, spill) as session:
             session.register("pieces", pieces.to_arrow())
-            for name, file in (("old", store.built_path(table, day)), ("roads", store.path(maps.ROADS))):
+            for name, file in (("old", store.built_path(table, day)), ("roads", store.path(ROADS))):
                 source = quote_text(glob.escape(str(file)))
                 session.execute(f"create view {name} as from read_parquet({source}, hive_partitioning = false)")
             session.execute(f"create table placed as {_select(session, table)}")
