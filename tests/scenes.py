@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.matching.match import match_day, prepare
+from stc_pipeline.matching.passes import find_routes, steps_of
 from stc_pipeline.measure.delays.learning import no_delays, passes_and_calls
 from stc_pipeline.network.graph import Graph, build_roads, group_rows
 
@@ -130,7 +131,8 @@ def match(roads, *vehicles, **settings):
     matcher = prepare(roads, MatchingSettings(**settings))
     with tempfile.TemporaryDirectory() as scratch:
         (points,) = match_day(matcher, [pl.concat(vehicles).sort("vehicle_id", "recorded_at")], Path(scratch), 1)
-    passes, _ = passes_and_calls(no_delays(roads, matcher.labels, matcher.settings.gps_noise_m), points)
+    routes = find_routes(roads.graph, matcher.labels, steps_of(points)[0])
+    passes, _ = passes_and_calls(no_delays(roads, matcher.labels, matcher.settings.gps_noise_m), points, routes)
     passes = passes.with_columns(seconds=(pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / US)
     return Matched(*(rows.with_columns(segment_id=roads.ids.gather(rows["segment"])) for rows in (points, passes)))
 

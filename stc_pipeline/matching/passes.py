@@ -60,6 +60,17 @@ class Routes(NamedTuple):
     def step(self) -> Array:
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
+    def only(self, is_kept: Array) -> "Routes":
+        """Of some of the steps. Their passes have still to be numbered."""
+        n_legs = np.diff(self.start)
+        is_leg_kept = np.repeat(is_kept, n_legs)
+        return Routes(np.append(0, np.cumsum(n_legs[is_kept])), *(values[is_leg_kept] for values in self[1:]))
+
+    def with_passes(self, steps: Steps) -> "Routes":
+        is_new = np.ones(len(self.segment), bool)
+        is_new[self.start[:-1][steps.continues]] = False
+        return self._replace(passes=np.cumsum(is_new, dtype=np.int32) - 1)
+
 
 def steps_of(points: pl.DataFrame) -> tuple[Steps, pl.Series]:
     """The steps in rows of matched_points (with segments as row numbers), and the vehicle's id for each."""
@@ -88,10 +99,7 @@ def at_step_start(points: pl.DataFrame, names: list[str]) -> pl.DataFrame:
 
 
 def find_routes(graph: Graph, labels: Labels, steps: Steps) -> Routes:
-    start, segment, from_m, metres = _legs(graph, new_router(labels), steps)
-    is_new = np.ones(len(segment), bool)
-    is_new[start[:-1][steps.continues]] = False
-    return Routes(start, segment, from_m, metres, np.cumsum(is_new, dtype=np.int32) - 1)
+    return Routes(*_legs(graph, new_router(labels), steps), np.empty(0, np.int32)).with_passes(steps)
 
 
 def timed_passes(steps: Steps, routes: Routes, seconds: Array, last_step: Array) -> pl.DataFrame:
@@ -127,8 +135,11 @@ def timed_passes(steps: Steps, routes: Routes, seconds: Array, last_step: Array)
 
 
 def find_passes(graph: Graph, labels: Labels, steps: Steps) -> pl.DataFrame:
+    return passes_at_even_pace(graph, steps, find_routes(graph, labels, steps))
+
+
+def passes_at_even_pace(graph: Graph, steps: Steps, routes: Routes) -> pl.DataFrame:
     """As `timed_passes`, with each step driven at one share of the limits. Speeds come from `measure.delays`."""
-    routes = find_routes(graph, labels, steps)
     step, free_s = routes.step, routes.metres / graph.limit_ms[routes.segment] + 1e-9
     seconds = free_s * (steps.seconds / np.bincount(step, free_s, len(steps.vehicle)))[step]
     last_step = step[np.diff(routes.passes, append=-1) != 0]

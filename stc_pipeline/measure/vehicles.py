@@ -5,9 +5,8 @@ import polars as pl
 
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.matching.passes import find_passes, steps_of
+from stc_pipeline.matching.passes import Routes, passes_at_even_pace, steps_of
 from stc_pipeline.network.graph import Graph
-from stc_pipeline.network.routing.labels import Labels
 
 # Passes are compared within slots of this length. A shorter drive than this says little about its pace.
 SLOT_S, SHORTEST_PASS_M = 900, 20.0
@@ -18,14 +17,15 @@ FEWEST_PASSES = 3
 SET_ASIDE = ("too_slow", "too_fast")
 
 
-def compare_paces(graph: Graph, labels: Labels, points: pl.DataFrame, most: float) -> pl.DataFrame:
+def compare_paces(graph: Graph, points: pl.DataFrame, routes: Routes, most: float) -> pl.DataFrame:
     """Columns vehicle_id, pace_ratio and `verdict`, which is one of SET_ASIDE if its pace is off by more than `most`.
 
     A pass disagrees only if it does so with the slots before and after it too. So the first vehicles to meet a jam are
     borne out by those that follow.
     """
     steps, vehicle_ids = steps_of(points)
-    passes = find_passes(graph, labels, steps).filter(pl.col("distance_m") >= SHORTEST_PASS_M)
+    passes = passes_at_even_pace(graph, steps, routes.with_passes(steps))
+    passes = passes.filter(pl.col("distance_m") >= SHORTEST_PASS_M)
     row, metres = passes["row"].to_numpy(), passes["distance_m"].to_numpy()
     seconds = (passes["left_us"] - passes["entered_us"]).to_numpy() / US
     slot = (passes["entered_us"].to_numpy() - steps.start_us.min(initial=2**62)) // (SLOT_S * US) + 1

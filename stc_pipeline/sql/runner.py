@@ -50,6 +50,7 @@ def open_session(timezone: str, threads: int, spill: Path) -> duckdb.DuckDBPyCon
     config = {**OFFLINE, "temp_directory": str(spill)}
     session = duckdb.connect(config=config | ({"threads": threads} if threads else {}))
     session.execute(f"set timezone = {quote_text(timezone)}")
+    session.execute("set enable_progress_bar = false")  # it would be drawn on stdout
     session.execute(f"create schema {REFS_SCHEMA}")
     return session
 

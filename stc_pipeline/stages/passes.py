@@ -11,6 +11,7 @@ import polars as pl
 
 from stc_pipeline.config.settings import MeasureSettings, Settings
 from stc_pipeline.core.workers import shared_map
+from stc_pipeline.matching.passes import Routes, find_routes, steps_of
 from stc_pipeline.measure.delays.learning import Delays, no_delays, passes_and_calls
 from stc_pipeline.measure.selection import meets, with_steps
 from stc_pipeline.measure.vehicles import compare_paces, describe_vehicles
@@ -46,11 +47,19 @@ def time_passes(
 
 def time_group(known: Delays, settings: MeasureSettings, points: pl.DataFrame) -> Timed:
     """Records that fail measure.where stand in other places and for other reasons, so they are timed apart."""
+    routes = find_routes(known.graph, known.labels, steps_of(points)[0])
+    has_step = points["step_m"].is_not_null() & points["segment"].is_not_null()
+
+    def steps_where(is_kept: pl.Series) -> tuple[pl.DataFrame, Routes]:
+        if is_kept.all():
+            return points, routes
+        return with_steps(points, is_kept), routes.only(is_kept.filter(has_step).to_numpy())
+
     is_traffic = meets(points, settings.where)[1] if settings.where else pl.repeat(True, len(points), eager=True)
-    paces = compare_paces(known.graph, known.labels, with_steps(points, is_traffic), settings.max_pace_ratio)
+    paces = compare_paces(known.graph, *steps_where(is_traffic), settings.max_pace_ratio)
     is_believed = ~points["vehicle_id"].is_in(paces.drop_nulls("verdict")["vehicle_id"].implode())
     parts = {True: is_traffic} | ({False: ~is_traffic} if settings.where else {})
-    found = {kind: passes_and_calls(known, with_steps(points, rows & is_believed)) for kind, rows in parts.items()}
+    found = {kind: passes_and_calls(known, *steps_where(rows & is_believed)) for kind, rows in parts.items()}
     passes = pl.concat(rows.with_columns(is_traffic=kind) for kind, (rows, _) in found.items())
     calls = [rows for _, rows in found.values() if len(rows)]
     return Timed(

@@ -8,7 +8,7 @@ import polars as pl
 
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.matching.passes import as_traversals, at_step_start, find_routes, steps_of, timed_passes
+from stc_pipeline.matching.passes import Routes, as_traversals, at_step_start, find_routes, steps_of, timed_passes
 from stc_pipeline.measure.delays.bins import Bins, build_bins
 from stc_pipeline.measure.delays.dwell import find_dwell
 from stc_pipeline.measure.delays.paths import Paths, build_paths
@@ -80,7 +80,7 @@ def learn_delays(known: Delays, points: pl.DataFrame) -> Delays:
     return _learn(known, paths, NO_PASSES, NO_PASSES)
 
 
-def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+def passes_and_calls(known: Delays, points: pl.DataFrame, routes: Routes) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Rows of traversals and of stop_calls, timed by what is `known` and by these points themselves.
 
     A step has the kept values of its start, and a pass has one set.
@@ -93,7 +93,7 @@ def passes_and_calls(known: Delays, points: pl.DataFrame) -> tuple[pl.DataFrame,
     labels = labels.with_columns(drive=np.cumsum(~steps.continues))
     if kept and len(labels):
         steps = steps._replace(kind=labels.select(kept).to_struct().rle_id().to_numpy().astype(np.int64))
-    routes = find_routes(known.graph, known.labels, steps)
+    routes = routes.with_passes(steps)
     paths = build_paths(known.bins, steps, routes, known.noise_m)
     live_s, seconds, dwell_s = np.zeros((3, routes.passes.max(initial=-1) + 1))
     live_wait_s, calls = np.zeros_like(paths.wait_s) if known.timetable else None, pl.DataFrame()
