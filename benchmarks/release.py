@@ -2,11 +2,13 @@
 
 import argparse
 import compileall
+import os
 import subprocess
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from shutil import copytree, ignore_patterns
 
 from benchmarks.usage import Usage, print_table, run
 
@@ -32,14 +34,20 @@ def measure(source: Path, root: Path, args: argparse.Namespace) -> dict[str, flo
     stc = partial(stc_of, source, NUMBA_CACHE_DIR=str(root / "kernels"))
     # The demo compiles the kernels, so that the city's run compiles none.
     cold, warm = (stc("demo", root / name, "--first-day", "2024-05-06") for name in ("cold", "warm"))
-    inputs = ("--network", args.network, "--traces", args.traces, "--timezone", args.timezone)
-    stc("init", city := root / "city", *inputs, "--interval", args.interval)
-    usage, days = stc("run", "--project", city), list(city.glob("data/completed_speeds/day=*"))
-    found = {f"all days, {name}": value for name, value in usage.columns().items()}
+    found = {"stc demo, wall s": warm.wall_s, "the same on first use": cold.wall_s}
+    for name, traces in {"the first day": min(args.traces.iterdir()), "all days": args.traces}.items():
+        inputs = ("--network", args.network, "--traces", traces, "--timezone", args.timezone)
+        stc("init", city := root / name.replace(" ", "-"), *inputs, "--interval", args.interval)
+        found |= {f"{name}, {unit}": value for unit, value in stc("run", "--project", city).columns().items()}
+    days = list(city.glob("data/completed_speeds/day=*"))
     found["a day's tables, MB"] = sum(file.stat().st_size for file in city.glob("data/*/day=*/*")) / len(days) / 1e6
     for name, command in {"stc status, wall s": "status", "stc run with nothing to do, wall s": "run"}.items():
         found[name] = min(stc(command, "--project", city).wall_s for _ in range(REPEATS))
-    return found | {"stc demo, wall s": warm.wall_s, "the same on first use": cold.wall_s}
+    if args.paper:
+        paper = copytree(args.paper, root / "paper", ignore=ignore_patterns("data"), copy_function=os.link)
+        print((usage := stc("run", "--project", paper)).output, flush=True)
+        found |= {f"the paper's size, {unit}": value for unit, value in usage.columns().items()}
+    return found
 
 
 def main() -> None:
@@ -48,9 +56,11 @@ def main() -> None:
     parser.add_argument("traces", type=Path, help="a folder")
     parser.add_argument("--timezone", default="America/Los_Angeles")
     parser.add_argument("--interval", type=int, default=300)
+    parser.add_argument("--paper", type=Path, help="also build this project, from `benchmarks.inputs DIR --demo paper`")
     parser.add_argument("--commit", default=RELEASE, help="default: the latest release")
     parser.add_argument("--keep", type=Path, help="a folder to leave the projects in")
     args = parser.parse_args()
+    compileall.compile_dir(HERE / "stc_pipeline", quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         earlier, folder = checked_out(args.commit, Path(scratch, "earlier")), args.keep or Path(scratch)
         then, now = measure(earlier, folder / "then", args), measure(HERE, folder / "now", args)

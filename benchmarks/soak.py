@@ -1,6 +1,7 @@
 """Kill `stc run` at random moments, while files arrive late and a second run goes on beside it.
 
-After every kill each stored table must be readable, and in the end all must equal those of one clean run.
+After every kill each stored table must be readable, and in the end the tables, and the materialisations and checks in
+Dagster's history, must equal those of one clean run.
 A second project then meets every event that could lose a record, with a killed run after each.
 """
 
@@ -16,12 +17,15 @@ from collections.abc import Callable
 from pathlib import Path
 from shutil import copytree
 
+import dagster as dg
 import duckdb
 
 from benchmarks.usage import print_table, stc
 from stc_pipeline.cli.demo import create_demo
+from stc_pipeline.hosting.instance import open_instance
+from stc_pipeline.project import open_project
 from tests.archives import Archive
-from tests.projects import DAYS, STC, assert_same_tables, identities, tables
+from tests.projects import DAYS, STC, assert_same_tables, configure, identities, tables
 
 # A kill comes this long, at most, after the run's first write; a fifth come while it is starting instead.
 LONGEST_WAIT_S, EARLY_SHARE = 1.5, 0.2
@@ -73,6 +77,22 @@ def read_everything(root: Path) -> None:
                 db.sql(f"select count(*) from {name}").fetchall()
 
 
+def recorded(root: Path) -> dict[tuple[object, ...], object]:
+    """The latest row count of each partition in Dagster's history, and the latest verdict of each of its checks."""
+    found = {}
+    kinds = {dg.DagsterEventType.ASSET_MATERIALIZATION, dg.DagsterEventType.ASSET_CHECK_EVALUATION}
+    with open_instance(open_project(root)) as instance:
+        entries = [entry for run in instance.get_runs() for entry in instance.all_logs(run.run_id, kinds)]
+    for entry in sorted(entries, key=lambda entry: entry.timestamp):
+        if made := entry.asset_materialization:
+            rows = made.metadata["dagster/partition_row_count" if made.partition else "dagster/row_count"]
+            found[made.asset_key, made.partition] = rows.value
+        else:
+            check = entry.dagster_event.asset_check_evaluation_data
+            found[check.asset_key, check.partition, check.check_name] = (check.passed, check.description)
+    return found
+
+
 def soak_archive(root: Path, kills: int, rng: random.Random) -> Counter[str]:
     archive, counts = Archive(root), Counter[str]()
     while counts["kills"] < kills:
@@ -94,6 +114,7 @@ def main() -> None:
     rng, counts = random.Random(args.seed), Counter()
     with tempfile.TemporaryDirectory() as scratch:
         create_demo(root := Path(scratch, "soaked"), "tiny", DAYS[0], len(DAYS))
+        configure(root, checks={"max_speed_kmh": 20})  # so that some checks fail
         withheld, clean = withhold_rows(root), Path(scratch, "clean")
         stc("run", "--project", copytree(root, Path(scratch, "compiling")))
         while counts["kills"] < args.kills:
@@ -105,8 +126,9 @@ def main() -> None:
         for project in (root, clean):
             stc("run", "--project", project)
         assert_same_tables(root, clean)
+        assert recorded(root) == recorded(clean)
         events = soak_archive(Path(scratch, "archive"), args.kills, rng)
-    print_table([{**counts, "tables": "the same as after a clean run"}])
+    print_table([{**counts, "tables and checks": "the same as after a clean run"}])
     print_table([{**events, "records": "none lost, and none stored twice"}])
 
 

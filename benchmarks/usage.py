@@ -5,12 +5,16 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
+
 # ru_maxrss is in bytes on macOS and in KiB on Linux.
 MAXRSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
+SAMPLE_EVERY_S = 0.25
 
 
 @dataclass(frozen=True)
@@ -45,17 +49,33 @@ class Clock:
 
 
 def run(*command: object, **environment: str) -> Usage:
-    """A child's peak memory starts from its parent's, so callers keep heavy imports and data out of this process."""
+    """The memory is that of the command's largest process or of all its processes together, whichever is more.
+
+    A child's peak memory starts from its parent's, so callers keep heavy imports and data out of this process.
+    """
     words = [str(word) for word in command]
-    started = time.perf_counter()
-    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=os.environ | environment) as child:
-        assert child.stdout is not None
-        output = child.stdout.read()
+    started, together_gb = time.perf_counter(), 0.0
+    with (
+        subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=os.environ | environment) as child,
+        ThreadPoolExecutor(1) as reader,
+    ):
+        output = reader.submit(child.stdout.read)
+        while not wait([output], SAMPLE_EVERY_S).done:
+            together_gb = max(together_gb, memory_of_tree_gb(child.pid))
         _, status, used = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         sys.exit(f"failed: {' '.join(words)}")
-    return Usage(time.perf_counter() - started, used.ru_utime + used.ru_stime, used.ru_maxrss / MAXRSS_PER_GB, output)
+    peak_gb = max(used.ru_maxrss / MAXRSS_PER_GB, together_gb)
+    return Usage(time.perf_counter() - started, used.ru_utime + used.ru_stime, peak_gb, output.result())
+
+
+def memory_of_tree_gb(pid: int) -> float:
+    """Libraries that the processes share are counted in each."""
+    with suppress(psutil.Error):
+        top = psutil.Process(pid)
+        return sum(process.memory_info().rss for process in (top, *top.children(recursive=True))) / 1e9
+    return 0.0
 
 
 def stc(*arguments: object, **environment: str) -> Usage:

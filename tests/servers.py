@@ -30,10 +30,10 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def ask_dagster(port, field):
+def ask_dagster(port, field, operation="query"):
     """One field of the web server's GraphQL API."""
     with closing(HTTPConnection("127.0.0.1", port, timeout=PATIENCE_S)) as connection:
-        query = json.dumps({"query": f"{{ answer: {field} }}"})
+        query = json.dumps({"query": f"{operation} {{ answer: {field} }}"})
         connection.request("POST", "/graphql", query, {"Content-Type": "application/json"})
         reply = json.load(connection.getresponse())
     assert "errors" not in reply, reply
