@@ -17,11 +17,11 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError, NotTraces, StcError
 from stc_pipeline.core.zones import zone
 from stc_pipeline.network.roads import counted
-from stc_pipeline.traces.cache.pieces import check_one_vehicle
 from stc_pipeline.traces.cache.staged import FALSE_HEADINGS, summarise
+from stc_pipeline.traces.cache.writing import check_one_vehicle
+from stc_pipeline.traces.cleaning.motion import measure_motion
 from stc_pipeline.traces.inference.columns import listed
 from stc_pipeline.traces.inference.layouts import UnknownLayout, borrowed_names
-from stc_pipeline.traces.inference.motion import measure_motion
 from stc_pipeline.traces.inference.placement import NEAR_M, place
 from stc_pipeline.traces.inference.proposals import propose_settings
 from stc_pipeline.traces.inference.times import AmbiguousDates

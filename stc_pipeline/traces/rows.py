@@ -14,6 +14,10 @@ Column = npt.NDArray[Any]
 
 NO_TIME = -(2**63)
 NO_DAY = -(2**31)
+# The columns that all rows have and the numbers that only some files give, with their types in Parquet.
+COLUMNS = {"vehicle": "string", "time_us": "int64", "lon": "float64", "lat": "float64", "speed": "float32"}
+COLUMNS |= {"heading": "float32", "row": "int64", "reason": "uint8"}
+OPTIONAL_COLUMNS = {"doubt": "uint8", "error_m": "float32", "clock_s": "int32"}
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -79,14 +83,6 @@ class Rows:
 
     def replace(self, **columns: Column) -> "Rows":
         return Rows(self.ids, self.columns | columns, self.texts)
-
-    def without_unused_ids(self) -> "Rows":
-        """For rows that are in the order of their vehicles."""
-        is_first = np.diff(self["vehicle"], prepend=-1) != 0
-        used = self["vehicle"][is_first]
-        is_range = used[-1] - used[0] + 1 == len(used)  # a slice costs far less than a gather
-        ids = self.ids.slice(int(used[0]), len(used)) if is_range else self.ids.gather(used)
-        return Rows(ids, self.columns | {"vehicle": np.cumsum(is_first, dtype=np.int32) - 1}, self.texts)
 
     def by_vehicle(self) -> Column:
         """The order that sorts rows by vehicle and otherwise leaves them as they are."""

@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from datetime import date
 from fnmatch import fnmatchcase
@@ -17,6 +17,7 @@ from stc_pipeline.traces.known_formats import FORMATS
 NAMES_SHOWN = 10
 # The replies that `stc live` has kept are always among the traces. The marker tells this folder from one of the user's.
 POLLS_FOLDER, POLLS_MARKER = "polls", ".kept-by-stc"
+_POLLED = re.compile(rf"{POLLS_FOLDER}/[^/]+/(\d{{4}}-\d\d-\d\d)(/\d\d\.zip|/\d{{9}}\.\w+)?")
 _PACKED = r"(tar\.)?(gz|gzip|bz2|xz)|zip|tar|tgz"
 _PLAIN = "|".join(known.suffixes for known in FORMATS)
 _SUFFIXES = re.compile(rf"(\.({_PLAIN}))?(\.({_PACKED}))?$", re.IGNORECASE)
@@ -53,14 +54,21 @@ class Listing(NamedTuple):
     empty_paths: list[str]
 
 
-def find_sources(root: Path, settings: TraceSettings) -> Listing:
-    """Every trace file, once. A file named outright is taken whatever it is called."""
+def find_sources(root: Path, settings: TraceSettings, polled_from: date = date.min) -> Listing:
+    """Every trace file, once. A file named outright is taken whatever it is called.
+
+    The folders of replies from before `polled_from`, which is a day of UTC, are not entered.
+    """
+
+    def enters(folder: Path) -> bool:
+        return not (has_polls and (day := polled_day(source_name(root, folder))) and day < str(polled_from))
+
     found: dict[str, Source] = {}
     others: list[str] = []
     empty = []
     has_polls = (root / POLLS_FOLDER / POLLS_MARKER).exists()
     for entry in dict.fromkeys([*settings.paths, POLLS_FOLDER] if has_polls else settings.paths):
-        sources = list(_objects(entry, others) if remote.is_url(entry) else _files(root, entry, others))
+        sources = list(_objects(entry, others) if remote.is_url(entry) else _files(root, entry, others, enters))
         if not sources:
             empty.append(entry)
         for source in sources:
@@ -70,6 +78,11 @@ def find_sources(root: Path, settings: TraceSettings) -> Listing:
     unknown = set(others) - {source.name for source in found.values()}
     passed_over = sorted(name for name in unknown if not _is_excluded(name, patterns))
     return Listing(sorted(sources, key=lambda source: source.name), passed_over, empty)
+
+
+def polled_day(name: str) -> str | None:
+    """The day in the name of a reply that `stc live` has kept, of its packed hour or of its folder."""
+    return match[1] if (match := _POLLED.fullmatch(name)) else None
 
 
 def spread(files: list[Source]) -> Iterator[Source]:
@@ -91,9 +104,9 @@ def _is_excluded(name: str, patterns: list[str]) -> bool:
     return any(fnmatchcase(f"/{name}", form) or fnmatchcase(f"/{name}", f"*/{form.lstrip('/')}") for form in forms)
 
 
-def _files(root: Path, entry: str, others: list[str]) -> Iterator[Source]:
+def _files(root: Path, entry: str, others: list[str], enters: Callable[[Path], bool]) -> Iterator[Source]:
     unknown: list[Path] = []
-    for path in expand(root, entry, unknown):
+    for path in expand(root, entry, unknown, enters):
         with suppress(FileNotFoundError):  # removed since it was listed
             stat = path.stat()
             # The change time catches an edit that keeps the size and puts the modification time back.
@@ -116,7 +129,9 @@ def _objects(entry: str, others: list[str]) -> Iterator[Source]:
             others.append(url)
 
 
-def expand(root: Path, entry: str, unknown: list[Path] | None = None) -> Iterator[Path]:
+def expand(
+    root: Path, entry: str, unknown: list[Path] | None = None, enters: Callable[[Path], bool] = lambda folder: True
+) -> Iterator[Path]:
     """The files behind one item of `paths`; the others go to `unknown`. A path that exists is never read as a glob."""
     unknown = [] if unknown is None else unknown
     entry = os.path.expanduser(entry)  # noqa: PTH111 - Path.expanduser raises on a file called "~x"
@@ -130,20 +145,22 @@ def expand(root: Path, entry: str, unknown: list[Path] | None = None) -> Iterato
         if _is_output(path.resolve(), data):
             continue
         if path.is_dir():
-            yield from _walk(path, data, set(), unknown)
+            yield from _walk(path, data, set(), unknown, enters)
         elif path.is_file() and (is_named or _is_wanted(path.name, any_suffix=not entry.endswith("*"))):
             yield path
 
 
-def _walk(folder: Path, data: Path, seen: set[Path], unknown: list[Path]) -> Iterator[Path]:
+def _walk(
+    folder: Path, data: Path, seen: set[Path], unknown: list[Path], enters: Callable[[Path], bool]
+) -> Iterator[Path]:
     real = folder.resolve()
     if real in seen or _is_output(real, data):
         return
     seen.add(real)  # links can form a loop
     for item in sorted(os.scandir(folder), key=lambda item: item.name):
         if item.is_dir():
-            if not _is_hidden(item.name):
-                yield from _walk(folder / item.name, data, seen, unknown)
+            if not _is_hidden(item.name) and enters(folder / item.name):
+                yield from _walk(folder / item.name, data, seen, unknown, enters)
         elif item.is_file() and is_trace_name(item.name):
             yield folder / item.name
         elif item.is_file() and _is_wanted(item.name, any_suffix=True) and not item.name.endswith(".osm"):

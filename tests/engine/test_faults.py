@@ -95,7 +95,7 @@ def test_a_kill_between_writing_a_partition_and_renaming_it(built_town, changed_
 @pytest.mark.slow
 def test_kill_after_kill_through_a_first_run(built_town, unbuilt_town):
     moments = [
-        ("os.rename", ".rows", 2),
+        ("os.rename", "rows.tmp", 2),
         ("os.rename", "manifest.json", 1),
         ("os.rename", "stc.duckdb", 1),
         ("os.rename", "dagster.yaml", 1),

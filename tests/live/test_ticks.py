@@ -204,7 +204,7 @@ def test_dagster_ticks_without_runs_and_only_when_asked(street, monkeypatch):
 
 def test_forgetting_reaches_the_ticks_copies_of_the_records(street):
     tick(street, 9 * 3600)
-    assert list(open_project(street).store.live_trace_cache.glob("*.rows"))
+    assert list(open_project(street).store.live_trace_cache.glob("*.parquet"))
     assert stc("forget", "--project", street, "--before", date(2024, 5, 7)).code == 0
     assert not open_project(street).store.live_trace_cache.exists()
 

@@ -16,7 +16,20 @@ import polars as pl
 import pytest
 
 from tests.fleets import high_street, write_roads, write_traces
-from tests.projects import DAYS, MONDAY, TUESDAY, assert_same_tables, build, configure, query, run, status, tables
+from tests.projects import (
+    DAYS,
+    MONDAY,
+    TUESDAY,
+    WEDNESDAY,
+    assert_same_tables,
+    build,
+    configure,
+    query,
+    run,
+    stale,
+    status,
+    tables,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -107,6 +120,12 @@ def test_a_store_of_release_0_3_is_fresh_and_keeps_its_replies_and_its_live_tabl
     before, replies = tables(root), {file: file.read_bytes() for file in root.glob("polls/*/**/*.*")}
     assert {"live_speeds", "live_events", f"completed_speeds/day={MONDAY}"} <= before.keys()
     assert {file.suffix for file in replies} >= {".zip", ".pb", ".dat"}
+    # A packed hour of replies now has one digest. So its day is read again, and nothing else is built.
+    assert {name for name, day in stale(root) if day and day != WEDNESDAY} == set()
+    matched = root / f"data/matched_points/day={WEDNESDAY}/data.parquet"
+    written = matched.stat().st_mtime_ns
+    build(root)
+    assert matched.stat().st_mtime_ns == written
     assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
 
     configure(root, matching={"gps_noise_m": 12})
@@ -118,3 +137,14 @@ def test_a_store_of_release_0_3_is_fresh_and_keeps_its_replies_and_its_live_tabl
         if name.endswith(str(MONDAY)) or name.startswith(("raw_traces", "live_")):
             assert after[name].equals(rows), name
     assert {file: file.read_bytes() for file in replies} == replies
+
+
+@pytest.mark.parametrize("gone", ["*.zip", "*.pb"])
+def test_a_day_of_polls_of_release_0_3_keeps_the_records_of_replies_that_have_gone(tmp_path, gone):
+    root, partition = unpack(tmp_path, "0.3.0"), f"raw_traces/day={WEDNESDAY}"
+    before = tables(root)[partition]
+    for file in root.glob(f"polls/cabs/{WEDNESDAY}/{gone}"):
+        file.unlink()
+    build(root)
+    assert tables(root)[partition].equals(before)
+    assert status(root)[WEDNESDAY]["state"] == "retained"

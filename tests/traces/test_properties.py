@@ -1,14 +1,12 @@
 from collections import Counter
 from unittest.mock import patch
 
-import numpy as np
 import polars as pl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stc_pipeline.traces.cache import packing, pieces
+from stc_pipeline.traces.cache import loading, writing
 from stc_pipeline.traces.formats import streams
-from stc_pipeline.traces.rows import NO_TIME, Rows
 
 HEADER = "id,time,lon,lat,speed_kmh,heading\n"
 MIDNIGHT = 1_715_040_000
@@ -47,7 +45,8 @@ def test_order_files_and_chunks_change_nothing(read, groups, random, n_files, ch
     expected = read(as_file(groups))
     random.shuffle(groups)
     with (
-        patch.multiple(pieces, RUN_ROWS=run_rows, PIECE_ROWS=3),
+        patch.multiple(writing, RUN_ROWS=run_rows, GROUP_ROWS=3),
+        patch.multiple(loading, BATCH_ROWS=3),
         patch.multiple(streams, FIRST_BLOCK_BYTES=150, BLOCK_BYTES=100),
     ):
         found = read({f"{n}.csv": as_file(groups[n::n_files]) for n in range(n_files)}, chunk_rows=chunk_rows)
@@ -62,16 +61,10 @@ def test_any_damage_leaves_the_rows_before_it(read, junk):
     assert len(found.rows) == 40
 
 
-DEGREES = st.floats(-180, 180) | st.integers(-(10**8), 10**8).map(lambda whole: whole / 1e6)
-TIMES = st.integers(-(10**15), 10**16) | st.integers(0, 10**9).map(lambda second: second * 10**6)
-
-
-@given(st.lists(st.tuples(DEGREES, TIMES, st.floats(width=32), st.integers(0, 13)), min_size=1, max_size=5))
-def test_the_cache_loses_nothing(values):
-    kinds = {"lon": np.float64, "time_us": np.int64, "speed": np.float32, "reason": np.uint8}
-    columns = {name: np.array([row[n] for row in values], kind) for n, (name, kind) in enumerate(kinds.items())}
-    columns |= {"vehicle": np.zeros(len(values), np.int32), "undated": np.full(len(values), NO_TIME)}
-    restored = packing.unpack(packing.pack(Rows(pl.Series(['a\n"é']), columns)))
-    assert restored.ids.to_list() == ['a\n"é']
-    for name, column in columns.items():
-        np.testing.assert_array_equal(restored[name], column, strict=True)
+@settings(max_examples=25)
+@given(st.lists(st.tuples(st.floats(1, 180), st.integers(0, 999_999)), min_size=1, max_size=5))
+def test_the_cache_loses_nothing(read, values):
+    lines = [f'"é ""{n}",2024-05-06T10:00:00.{us:06}Z,{lon!r},52.5,,\n' for n, (lon, us) in enumerate(values)]
+    found = read(HEADER + "".join(lines)).frame
+    assert found["vehicle_id"].to_list() == [f'é "{n}' for n in range(len(values))]
+    assert found.select("lon", pl.col("recorded_at").dt.microsecond()).rows() == values

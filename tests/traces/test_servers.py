@@ -15,7 +15,6 @@ from pyftpdlib.servers import FTPServer
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
-from stc_pipeline.traces.cache.manifest import load_manifest, save_manifest
 from stc_pipeline.traces.cache.staging import stage
 from stc_pipeline.traces.remote import Unreachable
 
@@ -146,15 +145,6 @@ def test_a_folder_that_cannot_be_listed_is_not_empty(server, answer):
     with pytest.raises(Unreachable):
         server.read()
     assert days(server.read("fleet/*.csv")) == [6]
-
-
-def test_a_file_parsed_by_an_earlier_release_keeps_its_rows_if_it_is_not_given_again(server):
-    server.read()
-    manifest = load_manifest(server.cache)
-    manifest.entries.update({name: entry._replace(digest="") for name, entry in manifest.entries.items()})
-    save_manifest(server.cache, manifest)
-    server.answers["after", "a.csv"] = {"a.csv": False}
-    assert (days(staged := server.read()), staged.failures) == ([6, 7], [])
 
 
 @pytest.mark.parametrize("server", [web_server], indirect=True)

@@ -79,7 +79,7 @@ def test_a_change_touches_only_its_days(root, write_files):
     assert after.fingerprint(TUESDAY) != before.fingerprint(TUESDAY)
     (root / "traces/a.csv").unlink()
     assert staged(root).days == [TUESDAY]
-    assert len(list((root / "cache").glob("*.rows"))) == 1
+    assert len(list((root / "cache").glob("*.parquet"))) == 1
 
 
 def test_an_edit_that_keeps_size_and_time_is_seen(root, write_files, tables):
@@ -107,15 +107,46 @@ def test_a_file_that_turns_unreadable_holds_up_its_days(root, write_files):
     assert failures == {"traces/b.csv": [TUESDAY], "traces/2024-05-06.csv": [MONDAY]}
 
 
-def test_a_damaged_cache_is_made_again(root, tables):
-    expected = tables(staged(root)).rows
-    (root / "cache/manifest.json").write_text("[")
-    assert tables(staged(root)).rows == expected
-    file = next((root / "cache").glob("*.rows"))
-    file.write_bytes(file.read_bytes()[:-1] + b"!")
-    with pytest.raises(StcError, match="Run again"):
-        tables(staged(root))
-    assert tables(staged(root)).rows == expected
+@pytest.mark.parametrize("name", ["manifest.json", "*.parquet"])
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-9], lambda data: data.replace(b"a", b"c")])
+def test_a_damaged_cache_is_made_again(root, tables, name, damage):
+    expected = tables(staged(root))
+    for file in (root / "cache").glob(name):
+        file.write_bytes(damage(file.read_bytes()))
+    assert tables(staged(root)).rows == expected.rows
+
+
+def test_a_cache_that_is_deleted_while_in_use_is_made_again(root, tables):
+    before = staged(root)
+    shutil.rmtree(root / "cache")
+    assert len(tables(before).rows) == 3
+
+
+def test_a_file_that_changes_while_in_use_is_named(root, write_files, tables):
+    before = staged(root)
+    write_files(root, {"b.csv": rows("c", TUESDAY)})
+    staged(root)
+    with pytest.raises(StcError, match=r"b\.csv: it changed"):
+        tables(before)
+
+
+def test_a_damaged_snapshot_is_made_again_before_it_tells_the_unit(root, write_files, tables):
+    def snapshot(n):
+        return {f"s{n}.csv": f"id,time,lon,lat,speed\ns,{MONDAY}T10:0{n}:00Z,13.4,52.5,0\n"}
+
+    write_files(root, snapshot(1) | snapshot(2))
+    staged(root)
+    for file in (root / "cache").glob("*.parquet"):
+        file.write_bytes(b"")
+    write_files(root, snapshot(3))
+    assert len(tables(staged(root)).rows) == 6
+
+
+def test_the_binary_files_of_earlier_releases_are_removed(root):
+    staged(root)
+    (old := root / "cache/0123.rows").write_text("an id")
+    staged(root)
+    assert not old.exists()
 
 
 @pytest.mark.slow
@@ -126,7 +157,7 @@ def test_a_killed_process_leaves_a_usable_cache(root, write_files, tables, renam
     killed = subprocess.run([sys.executable, "-c", SCRIPT, root, str(renames)], capture_output=True)
     assert killed.returncode == -signal.SIGKILL
     assert [row[0] for row in tables(staged(root)).rows] == ["c", "d"]
-    assert sorted(path.suffix for path in (root / "cache").glob("*.*")) == [".json", ".rows", ".rows"]
+    assert sorted(path.suffix for path in (root / "cache").glob("*.*")) == [".json", ".parquet", ".parquet"]
 
 
 @pytest.mark.slow

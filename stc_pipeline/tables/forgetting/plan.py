@@ -14,7 +14,7 @@ from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.forgetting.models import Fate, ModelJudge, Ruling
 from stc_pipeline.tables.state.days import known_days
 from stc_pipeline.tables.state.status import day_status
-from stc_pipeline.traces.cache.manifest import MANIFEST_FILE, Manifest, load_manifest, manifest_text
+from stc_pipeline.traces.cache.manifest import MANIFEST_FILE, Manifest, load_manifest, manifest_text, unused_files
 
 # No run can make an outdated day any fresher.
 FINISHED_STATES = ("built", "retained", "outdated")
@@ -106,6 +106,6 @@ def _cache_without(cache: Path, before: date) -> tuple[list[Path], str]:
     """Drop every parsed file that has rows before a day, or none of any day. Those still there are parsed again."""
     entries = load_manifest(cache).entries
     kept = {name: entry for name, entry in entries.items() if min(entry.days, default="") >= str(before)}
-    used = {entry.key for entry in kept.values()}
-    pieces = [path for path in sorted(cache.glob("*")) if path.suffix in (".rows", ".tmp") and path.stem not in used]
-    return pieces, manifest_text(Manifest(kept, {}, is_complete=False))
+    # A folder is left by a sort that was killed.
+    files = sorted({*unused_files(cache, kept), *cache.glob("*/")})
+    return files, manifest_text(Manifest(kept, {}, is_complete=False))

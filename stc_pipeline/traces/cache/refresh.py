@@ -8,29 +8,36 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from shutil import rmtree
+
+import polars as pl
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.store.atomic import sweep
+from stc_pipeline.traces.cache.loading import query
 from stc_pipeline.traces.cache.manifest import (
     Entry,
+    Feed,
     Layout,
     Manifest,
+    checksum_of,
+    is_intact,
     rows_path,
     save_manifest,
     unchecked_parts,
+    unused_files,
 )
-from stc_pipeline.traces.cache.pieces import read_cached, write_source
+from stc_pipeline.traces.cache.writing import write_source
+from stc_pipeline.traces.cleaning.motion import SAMPLE_ROWS, measure_motion
 from stc_pipeline.traces.inference.layouts import UnknownLayout, borrowed_names
-from stc_pipeline.traces.inference.motion import SAMPLE_ROWS, measure_motion
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.reader import Unavailable, unavailable
 from stc_pipeline.traces.remote import NotFetched, Unreachable
-from stc_pipeline.traces.rows import concat
+from stc_pipeline.traces.rows import from_frame
 from stc_pipeline.traces.sources import Source
 
 SAVE_EVERY_S = 5  # an interrupted run loses no more work than this
-POOLED_FILES = 200
+POOLED_FILES, POOLED_ROWS_A_FILE = 200, 25_000
 DIGEST_CHARS = 16
 
 
@@ -51,8 +58,8 @@ def refresh(
     changed: list[Source],
     parser: Parser,
     progress: Callable[[int, int], None] | None,
-) -> None:
-    """Parse the changed ones among the sources, and drop what no entry uses."""
+) -> bool:
+    """Parse the changed ones among the sources, and drop what no entry uses. False if a damaged copy is in the way."""
     saved_at, cache, entries = time.monotonic(), parser.cache, manifest.entries
     for done, source in enumerate(changed):
         if progress:
@@ -64,11 +71,14 @@ def refresh(
             save_manifest(cache, manifest._replace(is_complete=False))
             saved_at = time.monotonic()
     _lend_layouts(entries, sources, parser)
-    _pool(manifest, cache)
-    save_manifest(cache, manifest._replace(is_complete=True))
-    _remove_unused(cache, entries)
+    is_complete = _pool(manifest, cache)
+    save_manifest(cache, manifest._replace(is_complete=is_complete))
+    sweep(cache)  # the folders of downloads and sorts that were killed
+    for path in unused_files(cache, entries):
+        path.unlink(missing_ok=True)
     if progress and changed:
         progress(len(changed), len(changed))
+    return is_complete
 
 
 def _entry(source: Source, old: Entry | None, parser: Parser, borrowed: list[str] | None = None) -> Entry:
@@ -79,18 +89,17 @@ def _entry(source: Source, old: Entry | None, parser: Parser, borrowed: list[str
         with source.opened(parser.cache) as path:
             content = _content(path, name)
             key = hashlib.sha256(f"{parser.recipe} {content} {name} {borrowed}".encode()).hexdigest()[:32]
-            if old and old.key == key and (not old.parts or rows_path(parser.cache, key).exists()):
-                return old._replace(stamp=stamp, digest=content[:DIGEST_CHARS])
+            if old and old.key == key:
+                return old._replace(stamp=stamp)
             with draft.open("wb") as out:
                 parts = write_source(path, name, settings, parser.timezone, out, parser.first_day)
+        entry = Entry(key, stamp, parts, digest=content[:DIGEST_CHARS], checksum=checksum_of(draft))
         if parts:
             draft.replace(rows_path(parser.cache, key))
-        return Entry(key, stamp, parts, layout=parts[0].layout if parts else None, digest=content[:DIGEST_CHARS])
+        return entry._replace(layout=parts[0].layout if parts else None)
     except Unreachable:
         raise
     except (Unavailable, NotFetched) as error:
-        if old and old.parts and not old.digest and old.stamp == stamp:  # only its digest was wanted
-            return old
         # An entry without a stamp is tried again on each run. It stays in the manifest, so that the file does not count
         # as deleted.
         return Entry("", "", [], str(error), former_days)
@@ -130,29 +139,28 @@ def _lend_layouts(entries: dict[str, Entry], sources: list[Source], parser: Pars
             entries[source.name] = entry._replace(layout=own, borrowed=offered)
 
 
-def _pool(manifest: Manifest, cache: Path) -> None:
+def _pool(manifest: Manifest, cache: Path) -> bool:
     """Measure motion across neighbouring files, where each is a snapshot with one row a vehicle."""
     known = dict(manifest.pooled)
     manifest.pooled.clear()
     for day, parts in unchecked_parts(manifest).items():
+        tables = [number for number, (_, part) in enumerate(parts) for _ in range(part.n_tables)]
+        first = max(len(tables) - POOLED_FILES, 0) // 2  # around noon, when vehicles move
         chosen, size = [], 0
-        first = max(len(parts) - POOLED_FILES, 0) // 2  # around noon, when vehicles move
-        for key, part in parts[first : first + POOLED_FILES]:
+        for name, part in (parts[number] for number in dict.fromkeys(tables[first : first + POOLED_FILES])):
             if size < SAMPLE_ROWS:
-                chosen.append((rows_path(cache, key), part.days[day].pieces[0], part.name))
-                size += part.days[day].pieces[0].n_rows
-        signature = hashlib.sha256(" ".join(path.name for path, _, _ in chosen).encode()).hexdigest()
+                entry, rows = manifest.entries[name], part.days[day]
+                chosen.append(Feed(name, rows_path(cache, entry.key), rows, None, True, checksum=entry.checksum))
+                size += min(rows.n_rows, POOLED_ROWS_A_FILE)
+        signature = hashlib.sha256(" ".join(feed.path.name for feed in chosen).encode()).hexdigest()
         if day in known and known[day][0] == signature:
             manifest.pooled[day] = known[day]
+        elif not all(is_intact(feed.path, feed.checksum) for feed in chosen):
+            return False
+        elif len(tables) == 1:
+            manifest.pooled[day] = (signature, Motion())
         else:
-            motion = measure_motion(concat([read_cached(*item) for item in chosen])) if len(chosen) > 1 else Motion()
-            manifest.pooled[day] = (signature, motion)
-
-
-def _remove_unused(cache: Path, entries: dict[str, Entry]) -> None:
-    used = {entry.key for entry in entries.values() if entry.parts}
-    for path in cache.iterdir():
-        if path.suffix == ".tmp" and path.is_dir():
-            rmtree(path, ignore_errors=True)
-        elif path.suffix == ".tmp" or (path.suffix == ".rows" and path.stem not in used):
-            path.unlink(missing_ok=True)
+            leading = f"row_number() over (partition by source order by vehicle, row) <= {POOLED_ROWS_A_FILE}"
+            sample = pl.concat(query(chosen, f"from records qualify {leading} order by source, vehicle, row"))
+            manifest.pooled[day] = (signature, measure_motion(from_frame(sample)))
+    return True

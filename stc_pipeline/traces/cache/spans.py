@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from stc_pipeline.traces.cache.loading import query
 from stc_pipeline.traces.cache.manifest import Feed
-from stc_pipeline.traces.cache.pieces import read_cached
 from stc_pipeline.traces.rows import NO_TIME, Column
 
 # A tracker's backlog or wrong clock puts a few records far outside an export's window, and they must not widen it.
@@ -15,16 +15,18 @@ STRAY_GAP_US, STRAY_SHARE = 900_000_000, 0.05
 
 
 def records_of(feeds: Sequence[Feed]) -> pl.DataFrame:
-    """The time_us, lon and lat of every row that has a time."""
-    pieces = (read_cached(feed.path, piece, feed.name) for feed in feeds for piece in feed.rows.pieces)
-    schema = {"time_us": pl.Int64(), "lon": pl.Float64(), "lat": pl.Float64()}
-    frames = [pl.DataFrame({name: rows[name] for name in schema}, schema) for rows in pieces]
-    return pl.concat([pl.DataFrame(schema=schema), *frames]).filter(pl.col("time_us") != NO_TIME)
+    """The time_us, lon, lat and vehicle_id of every row that has a time.
+
+    The id is as the file spells it. In raw_traces, one that several operators share has the operator added.
+    """
+    empty = pl.DataFrame(schema={"time_us": pl.Int64, "lon": pl.Float64, "lat": pl.Float64, "vehicle_id": pl.String})
+    sql = f"select time_us, lon, lat, vehicle as vehicle_id from records where time_us <> {NO_TIME}"
+    return pl.concat([empty, *query(feeds, f"{sql} order by source, row")])
 
 
 def span_us(days: Sequence[Sequence[Feed]]) -> tuple[int, int]:
     """The first and last time of a file, given its feeds day by day. Only the days at either end are read."""
-    counts = np.array([sum(piece.n_rows for feed in feeds for piece in feed.rows.pieces) for feeds in days])
+    counts = np.array([sum(feed.rows.n_rows for feed in feeds) for feeds in days])
     strays, ends = int(STRAY_SHARE * counts.max()), []
     for sign in (1, -1):
         n_days = int(np.searchsorted(counts[::sign].cumsum(), strays, "right")) + 1

@@ -4,7 +4,7 @@ import hashlib
 import re
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cached_property
@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.traces.cache.manifest import FORMAT, UNDATED, Feed, Manifest, Part, rows_path
+from stc_pipeline.traces.cache.manifest import FORMAT, UNDATED, Entry, Feed, Manifest, Part, rows_path
 from stc_pipeline.traces.inference.units import KMH_PER_UNIT, Choice, choose_unit, given_unit, usual_unit
 from stc_pipeline.traces.sources import date_in_name
 
@@ -35,8 +35,15 @@ class Failure:
 
 
 class Staged:
-    def __init__(self, manifest: Manifest, settings: TraceSettings, cache: Path, today: date = date.max) -> None:
-        self._cache, self._settings = cache, settings
+    def __init__(
+        self,
+        manifest: Manifest,
+        settings: TraceSettings,
+        cache: Path,
+        today: date = date.max,
+        mend: Callable[[], object] | None = None,
+    ) -> None:
+        self._cache, self._settings, self._mend = cache, settings, mend
         self._feeds: dict[str, list[Feed]] = defaultdict(list)
         concerns: dict[str, dict[str, None]] = defaultdict(dict)
         self.failures: list[Failure] = []
@@ -55,7 +62,7 @@ class Staged:
                 days = [date.fromisoformat(day) for day in entry.days] or list(filter(None, [date_in_name(name)]))
                 self.failures.append(Failure(name, entry.error, days, entry.error_kind == "UnknownColumn"))
             for part in entry.parts:
-                for concern in self._add(name, rows_path(cache, entry.key), part, manifest):
+                for concern in self._add(name, entry, part, manifest):
                     concerns[concern][part.name] = None
         self.warnings = [summarise(list(names), concern) for concern, names in concerns.items()]
         self.warnings += _shared_ids(manifest)
@@ -84,9 +91,10 @@ class Staged:
                     day for day in failure.days if abs((day - self.days[-1]).days) < settings.max_span_days
                 ]
 
-    def _add(self, name: str, path: Path, part: Part, manifest: Manifest) -> list[str]:
+    def _add(self, name: str, entry: Entry, part: Part, manifest: Manifest) -> list[str]:
         """Enter a part under its days, and return what there is to say about it."""
         concerns = [*part.warnings, *([FALSE_HEADINGS] if part.motion.has_false_headings else [])]
+        path = rows_path(self._cache, entry.key)
         for day, rows in part.days.items():
             choice = Choice(None)
             if part.has_speeds and day != UNDATED:
@@ -95,9 +103,9 @@ class Staged:
                 choice = choose_unit(part.name, part.named_unit, motion, self._settings, usual)
             concerns += [choice.warning] if choice.warning else []
             factor = KMH_PER_UNIT[choice.unit] if choice.unit else None
-            feed = Feed(name, path, rows, factor, not part.motion.has_false_headings, choice.is_forced)
             is_given = part.has_speeds and given_unit(part.name, self._settings) != "auto"
-            self._feeds[day].append(feed._replace(digest=self.digests[name], is_unit_given=is_given))
+            reading = (factor, not part.motion.has_false_headings, choice.is_forced, entry.digest, is_given)
+            self._feeds[day].append(Feed(name, path, rows, *reading, entry.checksum, self._mend))
         return concerns
 
     def feeds(self, day: date | None) -> list[Feed]:
@@ -170,7 +178,7 @@ class Staged:
 
     def undated_rejects(self) -> "pl.DataFrame":
         """Rows with no usable time, outside the span of days, or in the future."""
-        from stc_pipeline.traces.cache.pieces import read_undated
+        from stc_pipeline.traces.cache.loading import read_undated
 
         return read_undated(self._feeds_on([UNDATED, *self._outside]), self._feeds_on(self._future))
 
@@ -185,7 +193,7 @@ class Staged:
     def read_in_full(self, day: date, chunk_rows: int) -> Iterator[tuple["pl.DataFrame", "pl.DataFrame"]]:
         """As `read_day`, with the columns after the heading too, and whether each rejection is harmless."""
         if feeds := self.feeds(day):
-            from stc_pipeline.traces.cache.merge import read_feeds
+            from stc_pipeline.traces.cache.loading import read_feeds
 
             yield from read_feeds(feeds, self._cache, self._settings.max_speed_kmh, max(chunk_rows, 1))
 
@@ -203,7 +211,7 @@ def _family(name: str, part: Part) -> tuple[object, ...]:
 
 
 def _count(feeds: list[Feed]) -> int:
-    return sum(piece.n_rows for feed in feeds for piece in feed.rows.pieces)
+    return sum(feed.rows.n_rows for feed in feeds)
 
 
 def summarise(names: list[str], concern: str) -> str:
@@ -229,7 +237,7 @@ def _shared_ids(manifest: Manifest) -> list[str]:
         for part in entry.parts:
             if part.vehicle is None or part.motion.n_steps < 1:
                 continue
-            busiest = max(part.days, key=lambda day: sum(piece.n_rows for piece in part.days[day].pieces))
+            busiest = max(part.days, key=lambda day: part.days[day].n_rows)
             other = seen.setdefault((part.vehicle, busiest), part.name)
             if other != part.name and other.rpartition("/")[2] == part.name.rpartition("/")[2]:
                 return [

@@ -1,6 +1,7 @@
 """Parsing each source file once, into a cache that every day is read from."""
 
 import hashlib
+import os
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +13,15 @@ from pathlib import Path
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import rules_digest, today
-from stc_pipeline.traces.cache.manifest import FORMAT, MANIFEST_FILE, Manifest, load_manifest
+from stc_pipeline.traces.cache.manifest import (
+    FORMAT,
+    MANIFEST_FILE,
+    Entry,
+    Manifest,
+    is_intact,
+    load_manifest,
+    rows_path,
+)
 from stc_pipeline.traces.cache.staged import Failure, Staged
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.sources import Listing, Source, describe_passed_over, find_sources, spread
@@ -50,25 +59,29 @@ def stage(
     first_day: date = date.min,
     only_sample: bool = False,
     passes_over: Callable[[Source], bool] = lambda source: False,
+    polled_from: date = date.min,
 ) -> Staged:
     """Bring the folder `cache` up to date with the trace files.
 
     A new or changed file for which `parse` is False keeps its former rows, if it has any.
     `progress` hears how many files are done, out of how many. Rows before `first_day` are not kept.
     `only_sample` parses a few seconds' worth of files, the first and the last before the others.
-    A file that `passes_over` accepts is taken not to be there.
+    A file that `passes_over` accepts is taken not to be there, and so are the replies of days before `polled_from`.
     """
 
     def listed() -> Listing:
-        found = find_sources(root, settings)
+        found = find_sources(root, settings, polled_from)
         return found._replace(sources=[source for source in found.sources if not passes_over(source)])
 
     parsing = {key: value for key, value in settings if key not in _AFTER_PARSING}
     parsing["max_unpacked_gb"] = float(settings.max_unpacked_gb)
     recipe = hashlib.sha256(repr((FORMAT, rules_digest(timezone), parsing)).encode()).hexdigest()[:16]
-    listing = listed()
-    manifest, changed, is_current = _compare(listing, recipe, cache, parse)
-    if not is_current:
+
+    def up_to_date(checks_copies: bool, progress: Callable[[int, int], None] | None = None) -> tuple[Listing, Manifest]:
+        version, listing = _version(cache), listed()
+        manifest, changed, is_current = _compare(listing, recipe, cache, parse, checks_copies)
+        if is_current:
+            return listing, manifest
         from filelock import FileLock
 
         from stc_pipeline.traces.cache.refresh import Parser, refresh
@@ -76,18 +89,22 @@ def stage(
         try:
             cache.mkdir(parents=True, exist_ok=True)
             with FileLock(cache / "lock"):
-                # Another process may have done the work while this one waited.
-                listing = listed()
-                manifest, changed, is_current = _compare(listing, recipe, cache, parse)
-                if not is_current:
-                    parser = Parser(recipe, settings, timezone, cache, first_day)
-                    refresh(manifest, listing.sources, _sample(changed) if only_sample else changed, parser, progress)
+                if _version(cache) != version:  # another process may have done the work while this one waited
+                    listing = listed()
+                    manifest, changed, is_current = _compare(listing, recipe, cache, parse, checks_copies)
+                parser = Parser(recipe, settings, timezone, cache, first_day)
+                changed = _sample(changed) if only_sample else changed
+                is_current = is_current or refresh(manifest, listing.sources, changed, parser, progress)
         except OSError as error:
             raise StcError(
                 f"{cache}: parsed traces cannot be written here ({error.strerror or error}). "
                 "Free some space or check the folder's permissions, then run again."
             ) from error
-    staged = Staged(manifest, settings, cache, today(timezone))
+        return (listing, manifest) if is_current else up_to_date(checks_copies=True)
+
+    # A copy is checked when it is read, since checking them all here would read the whole cache at every look.
+    listing, manifest = up_to_date(checks_copies=False, progress=progress)
+    staged = Staged(manifest, settings, cache, today(timezone), mend=lambda: up_to_date(checks_copies=True))
     staged.n_files = len(listing.sources)
     staged.warnings += [f"{entry}: no trace files there. Check traces.paths." for entry in listing.empty_paths]
     staged.warnings += [describe_passed_over(listing.passed_over)] if listing.passed_over else []
@@ -102,17 +119,27 @@ def last_staged(settings: TraceSettings, timezone: str, cache: Path) -> Staged:
     return Staged(manifest._replace(pooled=pooled), settings, cache, today(timezone))
 
 
-def known_to_end_before(cache: Path, day: date) -> Callable[[Source], bool]:
-    """Whether this cache has parsed a file as it is now, and found no row from that day on."""
-    file = cache / MANIFEST_FILE
-    stamps = _old_stamps(cache, file.stat().st_mtime_ns, str(day)) if file.exists() else {}
-    return lambda source: stamps.get(source.name) == source.stamp
+def known_to_lack(cache: Path, first: date, last: date) -> Callable[[Source], bool]:
+    """Whether this cache has parsed a file as it is now, and found rows only outside a span of days."""
+    version = _version(cache)
+    return lambda source: _stamps_outside(cache, version, str(first), str(last)).get(source.name) == source.stamp
 
 
 @lru_cache(maxsize=1)
-def _old_stamps(cache: Path, version: int, day: str) -> dict[str, str]:
-    entries = load_manifest(cache).entries.items()
-    return {name: entry.stamp.partition(" ")[2] for name, entry in entries if entry.days and entry.days[-1] < day}
+def _stamps_outside(cache: Path, version: object, first: str, last: str) -> dict[str, str]:
+    return {
+        name: entry.stamp.partition(" ")[2]
+        for name, entry in load_manifest(cache).entries.items()
+        if entry.days and not any(first <= day <= last for day in entry.days)
+    }
+
+
+def _version(cache: Path) -> tuple[int, int] | None:
+    """Changes whenever the manifest is saved."""
+    with suppress(OSError):
+        stat = (cache / MANIFEST_FILE).stat()
+        return stat.st_ino, stat.st_ctime_ns
+    return None
 
 
 def _sample(sources: list[Source]) -> list[Source]:
@@ -124,21 +151,26 @@ def _sample(sources: list[Source]) -> list[Source]:
 
 
 def _compare(
-    listing: Listing, recipe: str, cache: Path, parse: Callable[[Path], bool]
+    listing: Listing, recipe: str, cache: Path, parse: Callable[[Path], bool], checks_copies: bool
 ) -> tuple[Manifest, list[Source], bool]:
     """The manifest less its removed files; the files to parse; and whether nothing is to do."""
     manifest = load_manifest(cache)
-    stored = {path.stem for path in cache.glob("*.rows")}
+    stored = set(os.listdir(cache) if cache.is_dir() else ())  # noqa: PTH208 - a Path for each would cost much more
+
+    def has_copy(entry: Entry) -> bool:
+        copy = rows_path(cache, entry.key)
+        return is_intact(copy, entry.checksum) if checks_copies else copy.name in stored
+
     kept, changed = {}, []
     for source in listing.sources:
         entry = manifest.entries.get(source.name)
-        if entry and (entry.key in stored or not entry.parts):
+        if entry and (not entry.parts or has_copy(entry)):
             kept[source.name] = entry
-        lacks_digest = entry and entry.parts and not entry.digest  # as release 0.2.0 left it
-        if source.name not in kept or kept[source.name].stamp != f"{recipe} {source.stamp}" or lacks_digest:
+        if source.name not in kept or kept[source.name].stamp != f"{recipe} {source.stamp}":
             with suppress(FileNotFoundError):  # removed since it was listed
                 # An object appears whole, so there is nothing to wait for.
                 if source.path is None or parse(source.path):
                     changed.append(source)
     is_current = manifest.is_complete and not changed and len(kept) == len(manifest.entries)
-    return manifest._replace(entries=kept), changed, is_current
+    has_old_layout = any(name.endswith(".rows") for name in stored)
+    return manifest._replace(entries=kept), changed, is_current and not has_old_layout
