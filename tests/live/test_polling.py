@@ -2,6 +2,7 @@ import gzip
 import time
 import zipfile
 from email.utils import formatdate
+from functools import partial
 
 import pytest
 
@@ -23,11 +24,10 @@ def bus(second):
 def project_for(tmp_path, monkeypatch):
     monkeypatch.setenv("FEED_KEY", KEY)
 
-    def make(url, **feed):
+    def make(url, timeout_s=120, **feed):
         (tmp_path / "stc.toml").write_text('[network]\npath = "map.geojson"\n[traces]\n')
-        configure(
-            tmp_path, live={"feeds": [{"url": url, **feed}], "every_s": 1e-6, "timeout_s": 1, "max_reply_mb": 0.1}
-        )
+        limits = {"every_s": 1e-6, "timeout_s": timeout_s, "max_reply_mb": 0.1}
+        configure(tmp_path, live={"feeds": [{"url": url, **feed}], **limits})
         return open_project(tmp_path)
 
     return make
@@ -65,7 +65,7 @@ def test_each_new_reply_is_kept_once_and_the_next_request_is_conditional(project
         ((200, {}, f"<html>no such key: {KEY}</html>".encode()), "holds no records"),
         ((200, {}, bus(0)[:-9]), "holds no records"),
         ((200, {"Content-Length": "999"}, bus(0)), "cut short"),
-        ((200, {}, [b"\n", 0.4] * 9), "did not answer"),
+        ((200, {}, [b"\n", 0.4] * 300), "did not answer"),
         ((200, {}, b"x" * 200_000), "larger than"),
         ((200, {"Content-Encoding": "gzip"}, gzip.compress(b"x" * 10**7)), "larger than"),
     ],
@@ -73,9 +73,10 @@ def test_each_new_reply_is_kept_once_and_the_next_request_is_conditional(project
 def test_a_bad_reply_is_named_costs_one_poll_and_shows_no_key(project_for, answer, words):
     answers = [answer, (200, {}, bus(30))]
     with feed_server(lambda request: answers.pop(0)) as (url, requests):
-        project = project_for(url + "/vehicles?key=${FEED_KEY}", headers_from_env={"x-api-key": "FEED_KEY"})
-        fault = poll(project)
-        assert poll(project) is None
+        keyed = partial(project_for, url + "/vehicles?key=${FEED_KEY}", headers_from_env={"x-api-key": "FEED_KEY"})
+        # Only the reply that trickles gets a short limit, so that a busy machine fails no other.
+        fault = poll(keyed(timeout_s=1) if words == "did not answer" else keyed())
+        assert poll(project := keyed()) is None
     assert words in fault
     assert (requests[0].path, requests[0].headers["x-api-key"]) == ("/vehicles?key=s3cr3t%2Fk3y", KEY)
     assert n_records(project) == 1

@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 from stc_pipeline.project import open_project
 from stc_pipeline.publish import report as module
-from stc_pipeline.publish.day import SOURCES, mean_speed
+from stc_pipeline.publish.day import mean_speed
 from stc_pipeline.stc.result import SOURCES as STORED_SOURCES
 from tests.projects import WEDNESDAY, build, query, stc
 from tests.publish.files import packed_data, report, unpack
@@ -105,8 +105,13 @@ def test_the_slider_has_the_hour_that_repeats(tmp_path):
     assert [s // 3600 for s in unpack(report(tmp_path, tmp_path / "page"))[0]["clockS"]] == [0, 1, 2, *range(2, 24)]
 
 
-def test_every_stored_source_can_be_published():
-    assert [name for name in SOURCES if name != "pooled"] == list(STORED_SOURCES)
+def test_the_page_names_every_source_that_an_estimate_can_have(tmp_path):
+    city = City(tmp_path, interval_s=3600)
+    for hour, source in enumerate(STORED_SOURCES):
+        city.speeds("ab", f"{hour:02}:00", [20], source)
+    city.build(*INPUTS)
+    facts, _, planes = unpack(report(tmp_path, tmp_path / "page"))
+    assert tuple(facts["sources"][code] for code in planes["source"][0, : len(STORED_SOURCES)]) == STORED_SOURCES
 
 
 @given(arrays(np.float32, st.tuples(st.integers(1, 20), st.just(3)), elements=st.floats(1, 200, width=32)))
