@@ -13,7 +13,7 @@ import pytest
 import shapely
 
 from stc_pipeline.project import open_project
-from stc_pipeline.store import maps
+from stc_pipeline.retention import maps
 from stc_pipeline.store.live import TickFacts
 from tests.projects import stc
 from tests.publish.files import export
