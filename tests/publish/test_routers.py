@@ -13,7 +13,6 @@ import pytest
 import shapely
 
 from stc_pipeline.project import open_project
-from stc_pipeline.retention import maps
 from stc_pipeline.store.live import TickFacts
 from tests.projects import stc
 from tests.publish.files import export
@@ -146,7 +145,7 @@ def store_live_speeds(root, kmh, age_s=0):
     """Those segments have just been driven at those speeds. The others have only their history."""
     store, now_us = open_project(root).store, time.time_ns() // 1000
     edges_us = [now_us + minutes * 60 * 10**6 for minutes in (-60, 0, 60)]
-    facts = TickFacts(now_us, edges_us, now_us - age_s * 10**6, 9, 9, False, 1, maps.current_version(store))
+    facts = TickFacts(now_us, edges_us, now_us - age_s * 10**6, 9, 9, False, 1, store.map_version())
     speed, instant = (
         pl.col("segment_id").replace_strict(kmh, default=50.0, return_dtype=pl.Float32),
         pl.Datetime("us", "UTC"),
