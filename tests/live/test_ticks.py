@@ -79,6 +79,7 @@ def test_the_hour_ahead_is_an_elapsed_one_when_the_clocks_change(street):
     assert starts.diff().drop_nulls().to_list() == [timedelta(minutes=5)] * 12
 
 
+@pytest.mark.slow
 def test_the_nights_new_model_is_picked_up(street):
     write_traces(street, traffic(straight(3600), 30, kmh=18.0, n=300, day=1), "tuesday.csv")
     tick(street, NINE_S + DAY_S)

@@ -199,6 +199,7 @@ def test_overture_rules_hold_for_their_part(tmp_path):
     assert (found["name"][0], found["to_node"][0]) == ("Long Road", "c0.25")
 
 
+@pytest.mark.slow
 def test_no_wrong_type_in_an_overture_row_crashes(tmp_path):
     rng, junk = np.random.default_rng(0), [None, 3, "x", [], {}, [None], [{"when": 1}], {"primary": 1}, [[2]], 1e400]
     keys = [*OVERTURE, "road_flags", "prohibited_transitions", "subclass"]

@@ -228,6 +228,7 @@ attributes = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.lists(st.tuples(st.lists(points, min_size=2, max_size=4), attributes), max_size=8), st.randoms())
 def test_any_network_gives_sound_segments_with_stable_ids(tmp_path_factory, write_geojson, load, rows, random):

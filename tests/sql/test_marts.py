@@ -54,6 +54,7 @@ def test_reliability_comes_from_observed_passes_only(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_luck_at_a_signal_is_no_unreliability_and_a_bad_hour_is(tmp_path):
     """Both ways have the same times. Eastbound they alternate, and westbound they last for an hour."""
     city = City(tmp_path, [MONDAY + timedelta(later) for later in range(5)])
@@ -65,6 +66,7 @@ def test_luck_at_a_signal_is_no_unreliability_and_a_bad_hour_is(tmp_path):
     assert east < 1.2 < 1.5 < west
 
 
+@pytest.mark.slow
 def test_a_corridor_varies_as_much_as_its_passes_though_its_estimates_do_not(tmp_path):
     city = City(tmp_path, [MONDAY + timedelta(later) for later in range(5)])
     city.add("corridor_segments", None, corridor="high", segment_id="ab", length_m=1000.0)
@@ -231,6 +233,7 @@ def test_a_window_keeps_the_latest_days(tmp_path):
     assert [row["day"] for row in city.sql("from days")] == list(city.days[1:])
 
 
+@pytest.mark.slow
 def test_building_by_parts_changes_nothing(tmp_path, monkeypatch):
     def typical(folder):
         city = City(tmp_path / folder, (MONDAY, TUESDAY))

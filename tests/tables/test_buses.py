@@ -119,6 +119,7 @@ def test_each_day_has_the_feed_that_is_valid_on_it(tmp_path):
     assert routes_by_day(root) == ["10", "77"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_day", ["20240101", "20240507"])
 def test_a_new_feed_never_rewrites_the_past(tmp_path, first_day):
     root = project_of(tmp_path, STREET, buses(), write_feed(tmp_path / "gtfs.zip"))

@@ -95,7 +95,8 @@ def test_the_first_window_of_a_day_reaches_into_the_day_before(tmp_path):
     assert [row["speed_kmh"] for row in forecasts] == pytest.approx([22] * 4, abs=6)
 
 
-@pytest.mark.parametrize("method", [pytest.param("stc", marks=pytest.mark.slow), "stc_plus"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["stc", "stc_plus"])
 def test_a_day_without_traces_gets_estimates_and_a_warning(tmp_path, method):
     root = road_project(tmp_path, trip("day", MIDNIGHT - timedelta(hours=12)), method)
 

@@ -157,6 +157,7 @@ def test_dwell_is_told_from_running_time_and_from_a_red_light(tmp_path, sensors)
     assert ("traversals", MONDAY) in stale(root)
 
 
+@pytest.mark.slow
 def test_a_stray_record_makes_no_day_of_free_flow(tmp_path):
     records = traffic(straight(2000), 30, kmh=20, day=1)
     stray = records.head(2).with_columns(pl.col("recorded_at").dt.offset_by("-1d"))

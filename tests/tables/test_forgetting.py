@@ -30,6 +30,8 @@ from tests.projects import (
     trace_file,
 )
 
+pytestmark = pytest.mark.slow
+
 PASSES = "from {{ ref('traversals') }}"
 DAILY = "daily: true\n"
 PERSONAL = {
@@ -226,7 +228,6 @@ def kill_forget(root, event, detail):
     kill_run(root, event, detail, 1, ("forget", "--before", str(TUESDAY)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "moment",
     [("os.rename", "forgotten-before.txt"), ("os.remove", "traversals"), ("os.remove", "forgetting.json")],
@@ -243,7 +244,6 @@ def test_the_next_command_finishes_a_killed_one_even_in_a_moved_project(fleet, t
     assert not (moved / "data" / "forgetting.json").exists()
 
 
-@pytest.mark.slow
 def test_a_kill_before_the_journal_has_removed_nothing(fleet):
     stored, held = identities(fleet), secrets(fleet)
     kill_forget(fleet, "os.rename", "forgetting.json")
@@ -251,7 +251,6 @@ def test_a_kill_before_the_journal_has_removed_nothing(fleet):
     assert (identities(fleet), secrets(fleet)) == (stored, held)
 
 
-@pytest.mark.slow
 def test_a_dagster_run_finishes_it_though_its_definitions_were_loaded_before(fleet):
     job = build_definitions(open_project(fleet)).resolve_implicit_global_asset_job_def()
     kill_forget(fleet, "os.remove", "raw_traces")
@@ -278,7 +277,6 @@ def test_a_damaged_journal_is_named_and_not_followed(fleet, text):
     assert_refused(fleet, "forgetting.json", "damaged")
 
 
-@pytest.mark.slow
 def test_a_released_project_keeps_its_model_by_line(tmp_path):
     with tarfile.open(Path(__file__).parents[1] / "releases" / "project-0.2.0.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

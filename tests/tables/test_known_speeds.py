@@ -65,6 +65,7 @@ def test_a_standstill_shows_at_its_depth_in_its_place_and_stays_out_of_the_next_
     assert speeds(after, 7, 7, *during) == pytest.approx([36], rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every_s", [290, 305, 600])
 def test_slow_and_fast_steps_are_both_kept_at_long_periods(tmp_path, every_s):
     fleet = traffic(straight(14_000), every_s, n=240, kmh=lambda number: 12 if number % 2 else 36)

@@ -57,6 +57,7 @@ VALUES = st.sampled_from([None, True, 1715000000, 13.4, "Point", "x"])
 JSON = st.recursive(VALUES, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=4))
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     documents=st.lists(st.dictionaries(KEYS, JSON, max_size=4), min_size=1, max_size=3),

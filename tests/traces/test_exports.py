@@ -60,6 +60,7 @@ def test_an_export_loads_unedited(read, name):
     assert [(row[0].rpartition("/")[2], *row[1:5]) for row in found.rows] == [(*ROW, pytest.approx(kmh, abs=0.01))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPORTS)
 def test_a_mutated_export_gives_rows_or_an_error_that_names_it(read, name):
     rng, whole = np.random.default_rng(2), EXPORTS[name][0]

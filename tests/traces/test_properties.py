@@ -2,6 +2,7 @@ from collections import Counter
 from unittest.mock import patch
 
 import polars as pl
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -39,6 +40,7 @@ def test_every_row_is_accepted_or_rejected_once(read, groups):
     assert not found.frame.select("vehicle_id", "recorded_at").is_duplicated().any()
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(GROUPS, st.randoms(), st.integers(1, 4), st.integers(1, 20), st.integers(1, 12))
 def test_order_files_and_chunks_change_nothing(read, groups, random, n_files, chunk_rows, run_rows):
@@ -54,6 +56,7 @@ def test_order_files_and_chunks_change_nothing(read, groups, random, n_files, ch
     assert Counter(row[2] for row in found.rejected) == Counter(row[2] for row in expected.rejected)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.text('a1,;"\n\r\t .:-\0', max_size=60))
 def test_any_damage_leaves_the_rows_before_it(read, junk):
