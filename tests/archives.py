@@ -1,8 +1,8 @@
 """A project whose files come and go, with a note of the records that it must never lose."""
 
 import copy
-from datetime import timedelta
-from shutil import copytree
+from datetime import date, timedelta
+from shutil import copytree, rmtree
 
 import polars as pl
 
@@ -30,11 +30,15 @@ def damage_within(file):
 class Archive:
     """Each event takes a number, which chooses the day or the file."""
 
-    EVENTS = ("add", "copy", "delete", "rename", "roll", "correct", "change_setting", "change_map", "damage", "forget")
+    EVENTS = (
+        *("add", "copy", "delete", "rename", "roll", "correct", "send_backlog", "empty"),
+        *("change_setting", "change_map", "damage", "forget", "restore_only_tables"),
+    )
 
     def __init__(self, root):
         self.root, self.files, self.serial = root, {}, 0
         self.accepted, self.withdrawn, self.speeds = set(), set(), {}
+        self.forgotten_before = date.min
         self.change_map(0)
         for day in range(len(DAYS)):
             self.add(day)
@@ -67,7 +71,7 @@ class Archive:
         self._write(pl.concat(self._drive(number % len(DAYS)) for _ in range(2)))
 
     def copy(self, number):
-        if self.files:
+        if self.files and len(self.files[self._pick(number)]):
             self._write(self.files[self._pick(number)])
 
     def delete(self, number):
@@ -76,15 +80,13 @@ class Archive:
             (self.root / "traces" / name).unlink()
 
     def rename(self, number):
-        if self.files:
-            rows = self.files[self._pick(number)]
+        if self.files and len(rows := self.files[self._pick(number)]):
             self.delete(number)
             self._write(rows)
 
     def roll(self, number):
         """The export's window moves on: its first drive goes, and a new one comes."""
-        if self.files:
-            rows = self.files[name := self._pick(number)]
+        if self.files and len(rows := self.files[name := self._pick(number)]):
             later = self._drive(DAYS.index(rows["recorded_at"][0].date()))
             self._write(pl.concat([rows[len(rows) // 2 :], later]), name)
 
@@ -93,6 +95,27 @@ class Archive:
         if self.files and len(rows := self.files[name := self._pick(number)]) > 6:
             self.withdrawn.update(keys(rows[3]))
             self._write(pl.concat([rows[:3], rows[4:]]), name)
+
+    def send_backlog(self, number):
+        """A rolling export now has one tracker's old buffer, every vehicle's latest drive, and nothing between."""
+        if self.files and len(rows := self.files[name := self._pick(number)]):
+            day = DAYS.index(rows["recorded_at"][0].date())
+            start_s = START_S + day * DAY_S - 150 * (self.serial + 1)
+            backlog = drive([(0, 0), (1200, 0)], 15, speed_ms=10, start_s=start_s, vehicle=rows["vehicle_id"][0])
+            self._write(pl.concat([backlog, *(self._drive(day) for _ in range(3))]), name)
+
+    def empty(self, number):
+        """An export is caught while it is being written: it has its header, or not even that."""
+        if self.files:
+            name = self._pick(number)
+            self.files[name] = self.files[name].clear()
+            (self.root / "traces" / name).write_text("vehicle_id,recorded_at,lon,lat\n" if number % 2 else "")
+
+    def restore_only_tables(self, number):
+        """A backup has the tables' folders and the old maps, but no mark and no cache."""
+        for name in (".retained", ".cache", ".unrecorded"):
+            rmtree(self.store.root / name, ignore_errors=True)
+        (self.store.root / "forgotten-before.txt").unlink(missing_ok=True)
 
     def change_setting(self, number):
         choices = ({"interval_s": 1800}, {"interval_s": 3600}, {"traces": {"max_speed_kmh": 150 + number}})
@@ -104,17 +127,18 @@ class Archive:
     def damage(self, number):
         day = DAYS[number % len(DAYS)]
         file = self.store.path(DERIVED[number % len(DERIVED)], day)
-        if file.exists() and day >= self.store.forgotten_before():
+        if file.exists() and not self.store.is_forgotten(day):
             damage_within(file)
 
     def forget(self, number):
         before = DAYS[number % 2] + timedelta(1)
         if stc("forget", "--project", self.root, "--before", before).code == 0:
+            self.forgotten_before = max(self.forgotten_before, before)
             for day in (day for day in self.store.days("completed_speeds") if day < before):
                 self.speeds.setdefault(day, self.store.built_path("completed_speeds", day).read_bytes())
 
     def _remembered(self, records):
-        first_day = (self.store.forgotten_before() - DAYS[0].replace(1970, 1, 1)).days
+        first_day = (self.forgotten_before - date(1970, 1, 1)).days
         return {record for record in records if record[1] // DAY_S >= first_day}
 
     def check(self, is_up_to_date=False):

@@ -90,6 +90,7 @@ def build(root, days=None, models=True, up_to=None):
     pipeline, outcomes = open_pipeline(open_project(root)), []
     if up_to or not models:
         pipeline = replace(pipeline, steps=_steps_for(pipeline, [up_to] if up_to else TABLES))
+    pipeline.retention().recut_days()
     keep_undated_rejects(pipeline)
     for step in pipeline.steps:
         if not pipeline.reads_days(step):
@@ -124,8 +125,11 @@ def trace_file(root, day):
 
 
 def drop_last_rows(root, day, n=500):
+    """A correction of the file's last n rows. Each vehicle keeps its very last, so the file still covers them."""
     file = trace_file(root, day)
-    file.write_text("".join(file.read_text().splitlines(keepends=True)[:-n]))
+    lines = file.read_text().splitlines(keepends=True)
+    last = {line.partition(",")[0]: at for at, line in enumerate(lines)}
+    file.write_text("".join(line for at, line in enumerate(lines) if at < len(lines) - n or at in last.values()))
 
 
 def partition_files(root):

@@ -46,12 +46,12 @@ def run_project(
     from stc_pipeline.store.catalog import refresh_catalog
     from stc_pipeline.tables.registry import open_pipeline
     from stc_pipeline.tables.sql_models import remove_dropped_models
-    from stc_pipeline.tables.state.days import known_days, require_trace_files
+    from stc_pipeline.tables.state.days import known_days, prepare_days
     from stc_pipeline.tables.traces import keep_undated_rejects
 
     sweep(project.store.scratch_root)
     pipeline = open_pipeline(project)
-    require_trace_files(pipeline)
+    prepare_days(pipeline)
     for warning in pipeline.staged.warnings:
         warn(warning)
     keep_undated_rejects(pipeline)

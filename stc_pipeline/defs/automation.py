@@ -22,7 +22,7 @@ from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.tables.registry import open_pipeline
-from stc_pipeline.tables.state.days import archive_end, known_days, require_trace_files
+from stc_pipeline.tables.state.days import archive_end, known_days, prepare_days
 from stc_pipeline.tables.traces import keep_undated_rejects
 
 RETRY_AFTER_S = 3600
@@ -114,7 +114,7 @@ def _wait_for_others(
 
 def _look(pipeline: Pipeline) -> tuple[Pipeline, dict[str, str]]:
     """The stale days, with the pipeline that found them: a later tick may be the one that gets them."""
-    require_trace_files(pipeline)
+    prepare_days(pipeline)
     keep_undated_rejects(pipeline)
     return pipeline, _stale_days(pipeline)
 

@@ -84,7 +84,7 @@ class Freshness:
 
     def _is_forgotten(self, key: str) -> bool:
         """What was learnt from a forgotten day stays good."""
-        return "/" in key and key.partition("/")[2] < str(self.retention.forgotten_before)
+        return "/" in key and self.retention.is_forgotten(date.fromisoformat(key.partition("/")[2]))
 
     def stale_steps(self, day: date | None) -> list[Step]:
         """Of a day, or (None) of the tables without days."""

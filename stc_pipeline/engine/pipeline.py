@@ -121,7 +121,7 @@ class Pipeline:
         """As the store is now."""
         daily = {table: step for table, step in self.step_of.items() if step.is_daily}
         sources = {table: [need.table for need in step.needs if need.table in daily] for table, step in daily.items()}
-        return Retention(self.project.settings, self.store, lambda: self.staged, sources)
+        return Retention(self.project, self.store, lambda: self.staged, sources)
 
     def is_large(self, day: date) -> bool:
         """Whether the day is worth building in ways that save memory and cost some time."""
@@ -189,8 +189,7 @@ class TableBuild:
 
     def keeping_writer(self, table: str) -> AbstractContextManager[PartitionWriter]:
         """For a table that carries the user's columns. Its rows go through `as_stored`."""
-        theirs = [pa.field(name, pa.string()) for name in self.settings.traces.kept]
-        return self.writer(table, pa.schema([*TABLES[table].arrow_schema, *theirs]))
+        return self.writer(table, TABLES[table].with_kept(self.settings.traces.kept))
 
     def as_stored(self, rows: pl.DataFrame) -> pl.DataFrame:
         names = (*self.kept, *ORIGIN)

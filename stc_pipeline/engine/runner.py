@@ -35,14 +35,16 @@ def run_step(
     with FileLock(attempts.lock_file(pipeline, step, day)):
         try:
             freshness = Freshness(pipeline)
-            is_frozen = freshness.retention.is_frozen(step.name, day)
+            # Asking for the files' records reopens a day that has none, unless it was forgotten on purpose.
+            is_reopened = from_files and day is not None and day >= freshness.retention.forgotten_before
+            is_frozen = freshness.retention.is_frozen(step.name, day) and not is_reopened
             if not is_frozen:
                 _require_upstream(freshness, step, day)
             outcome = Outcome(False, 0, [])
             if freshness.changes(step, day) or ((force or from_files) and not is_frozen):
                 if for_dagster:
                     attempts.note_attempt(pipeline, step, day)
-                outcome = _rebuild(freshness, step, day, from_files)
+                outcome = _rebuild(freshness, step, day, is_frozen, from_files)
         except Exception as error:
             with suppress(OSError):
                 attempts.note_failure(pipeline, step, day, error)
@@ -57,12 +59,12 @@ def run_step(
         return attempts.noted_outcome(pipeline, step, day) or outcome
 
 
-def _rebuild(freshness: Freshness, step: Step, day: date | None, from_files: bool) -> Outcome:
+def _rebuild(freshness: Freshness, step: Step, day: date | None, is_frozen: bool, from_files: bool) -> Outcome:
     started, pipeline, store = time.perf_counter(), freshness.pipeline, freshness.pipeline.store
     changes, former = freshness.changes(step, day), store.read_record(step.name, day)
     warnings: list[str] = []
     sweep(store.scratch_root)
-    if day and freshness.retention.is_frozen(step.name, day):
+    if day and is_frozen:
         warnings += freshness.retention.place([table.name for table in step.outputs], day)
     else:
         with progress(f"{day or ''} {step.name}".strip()) as report:

@@ -90,7 +90,7 @@ def bottlenecks(project: Project, day: PublishedDay) -> dict[str, Any] | None:
     try:
         selection = select(project, day_type)
         if day.min_vehicles > 1:  # a forgotten day's vehicles cannot be counted
-            selection = select(project, [other for other in selection.days if other >= store.forgotten_before()])
+            selection = select(project, [other for other in selection.days if not store.is_forgotten(other)])
         with open_study(project, selection) as study:
             rows = study.answer(bottleneck_question(project, selection, N_BOTTLENECKS, MIN_PASSES, by_volume))
     except StcError:

@@ -67,7 +67,7 @@ def load_day(project: Project, day: date | None = None) -> PublishedDay:
     require_on_map(store, "interval_speeds", day)
     measurements = _numbered(axes, store.read("interval_speeds", day), pl.col("interval_start"))
     if min_vehicles > 1:
-        if day < store.forgotten_before():
+        if store.is_forgotten(day):
             cause = f"{day} is forgotten, and publish.min_vehicles needs its passes to count the vehicles"
             raise StcError(f"{cause}. Choose a later day, or set publish.min_vehicles = 1.")
         _require(store, "traversals", day)
@@ -208,7 +208,7 @@ def open_study(project: Project, selection: Selection) -> Iterator[Study]:
 def _require_day(project: Project, day: date) -> None:
     for table in DAILY[1:]:
         require_on_map(project.store, table, day)
-    if day >= project.store.forgotten_before() and stored_grid(project.store, project.grid(day)) != project.grid(day):
+    if not project.store.is_forgotten(day) and stored_grid(project.store, project.grid(day)) != project.grid(day):
         raise StcError(f"{day} was built with another interval or time zone. Run `stc run` first.")
 
 

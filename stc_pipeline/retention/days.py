@@ -6,13 +6,15 @@ from datetime import date
 from functools import cached_property
 
 import polars as pl
+from filelock import FileLock
 
-from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.digests import fingerprint
-from stc_pipeline.core.zones import today
-from stc_pipeline.retention import carrying, maps
+from stc_pipeline.core.zones import rules_digest, today
+from stc_pipeline.project import Project
+from stc_pipeline.retention import carrying, maps, recutting
 from stc_pipeline.store.partitions import RAW, BuildRecord, Store
 from stc_pipeline.traces.cache.staging import Staged
+from stc_pipeline.traces.remote import is_url
 
 CLOCK_SETTINGS = {"timezone", "traces.timezone", "traces.time_format"}
 # The settings under [traces] that do not change what a file's rows are read as.
@@ -31,11 +33,13 @@ class Retention:
     """A *retained* day has records whose trace files have gone, and a *forgotten* one has lost its records too."""
 
     def __init__(
-        self, settings: Settings, store: Store, staged: Callable[[], Staged], sources: Mapping[str, list[str]]
+        self, project: Project, store: Store, staged: Callable[[], Staged], sources: Mapping[str, list[str]]
     ) -> None:
         """`sources` has, for each daily table, the daily tables that it is built from."""
-        self._settings, self._store, self._read_files, self._sources = settings, store, staged, sources
+        self._settings, self._store, self._read_files, self._sources = project.settings, store, staged, sources
+        self._root, self._grid = project.root, project.grid
         self.forgotten_before = store.forgotten_before()
+        self._forgotten: dict[date | None, bool] = {}
         self._retained: dict[date, bool] = {}
 
     @property
@@ -51,7 +55,9 @@ class Retention:
         return {name: fingerprint(value)[:8] for name, value in named.items()}
 
     def is_forgotten(self, day: date | None) -> bool:
-        return day is not None and day < self.forgotten_before
+        if day not in self._forgotten:
+            self._forgotten[day] = day is not None and self._store.is_forgotten(day)
+        return self._forgotten[day]
 
     def is_old(self, day: date) -> bool:
         """Whether the day keeps its records when a file goes. Once it has done so, no setting makes it young again."""
@@ -137,15 +143,45 @@ class Retention:
 
     def records_to_carry(self, day: date) -> pl.DataFrame | None:
         """The stored records that must outlast reading the day's files again."""
-        built, is_old = self._store.read_record(RAW, day), self.is_old(day)
-        if built is None:
+        if (built := self._store.read_record(RAW, day)) is None:
             if self.is_retained(day):
                 raise self._store.damage_error(RAW, day, is_last_copy=True)
             return None
-        if not (is_old or self._settings.traces.retain_after_days is not None) or not self._may_have_lost(built, day):
+        if not self._may_have_lost(built, day):
             return None
+        is_young = not (self.is_old(day) or built.stats.get("carried"))
         is_same_clock = not CLOCK_SETTINGS & self._settings_changed(built)
-        return carrying.records_missing_from_files(self._store, self._staged, built, day, is_old, is_same_clock)
+
+        def is_withdrawn(name: str | None) -> bool:
+            return is_young and self._is_folder_there(name)
+
+        return carrying.records_missing_from_files(
+            self._store, self._staged, built, self._grid(day), is_withdrawn, is_same_clock
+        )
+
+    def _is_folder_there(self, name: str | None) -> bool:
+        """A share that is not mounted looks like a folder that is missing or empty. A bucket would not be listed."""
+        return name is None or is_url(name) or any((self._root / name).parent.glob("*"))
+
+    def recut_days(self) -> None:
+        """Call this before days are read again: a new time zone may have put stored records into other days."""
+        store, timezone = self._store, self._settings.timezone
+        # The note only spares looking at every day again.
+        note, rules = store.cache / "days-cut-for.txt", f"{timezone} {rules_digest(timezone)}"
+        with FileLock(store.cache / "locks" / "recut"):
+            if note.exists() and note.read_bytes() == rules.encode():
+                return
+            for day in store.days(RAW):
+                if self._may_hold_other_days(day) and (carried := self.records_to_carry(day)) is not None:
+                    recutting.recut(store, timezone, day, carried, lambda other: not self.is_forgotten(other))
+            store.write_text(note, rules)
+
+    def _may_hold_other_days(self, day: date) -> bool:
+        """Release 0.3.0 left such records in their old days."""
+        grid, built = self._grid(day), self._store.read_record(RAW, day)
+        if built is None:
+            return False
+        return built.inputs.get("midnights") != f"{grid.start_us} {grid.end_us}" or "carried_with" in built.stats
 
     def carried_rejects(self, day: date, files: set[str | None]) -> pl.DataFrame:
         return carrying.carried_rejects(self._store, self._staged, day, files)

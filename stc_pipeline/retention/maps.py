@@ -63,8 +63,8 @@ def keep_current_map(store: Store) -> None:
     """Call this when days are forgotten, and before the network is replaced."""
     version = store.map_version()
     kept = store.root / ".maps" / f"{version}.parquet"
-    tables, before = (folder.name for folder in store.root.glob("[!.]*/")), store.forgotten_before()
-    forgotten = ((table, day) for table in tables for day in store.days(table) if day < before)
+    tables = (folder.name for folder in store.root.glob("[!.]*/"))
+    forgotten = ((table, day) for table in tables for day in store.days(table) if store.is_forgotten(day))
     if version and not kept.exists() and any(version_of(store, *partition) == version for partition in forgotten):
         with store.replacing(kept) as draft:
             copyfile(store.path(ROADS), draft)
@@ -81,7 +81,7 @@ def is_on_current_map(store: Store, table: str, day: date) -> bool:
 
 def require_on_map(store: Store, table: str, day: date) -> None:
     """Raise unless a day's segment ids are those of the current map. A forgotten day's may be those of an older one."""
-    if day >= store.forgotten_before() or is_on_current_map(store, table, day):
+    if not store.is_forgotten(day) or is_on_current_map(store, table, day):
         return
     if has_lost_map(store, table, day):
         raise StcError(f"{day} cannot be used: {NOT_KEPT}. Its rows can still be read with `stc sql`.")
@@ -90,7 +90,7 @@ def require_on_map(store: Store, table: str, day: date) -> None:
 
 def stored_grid(store: Store, grid: DayGrid) -> DayGrid:
     """The grid of a day's speeds. A forgotten day keeps the interval that it was built with."""
-    if grid.day >= store.forgotten_before():
+    if not store.is_forgotten(grid.day):
         return grid
     if store.read_record("completed_speeds", grid.day) is None:
         raise store.damage_error("completed_speeds", grid.day)

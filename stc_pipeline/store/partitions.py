@@ -27,6 +27,8 @@ FORGOTTEN_FILE = "forgotten-before.txt"
 PLACED_FOLDER = ".placed"
 NO_DAY = "NULL"
 RAW, ROADS = "raw_traces", "road_segments"
+TABLES_OF_RECORDS = (RAW, "rejected_records", "matched_points", "traversals")
+TABLES_OF_SPEEDS = ("completed_speeds", "interval_speeds")
 SEGMENT_IDS = ("segment_id", "upstream_id", "previous_segment_id")
 BUILD_KEY = b"stc_build"
 ROW_GROUP_ROWS = 500_000
@@ -105,6 +107,13 @@ class Store:
             fix = "Write in it the day that was last given to `stc forget --before`"
             raise InputError(self.root / FORGOTTEN_FILE, "it does not hold a day", fix) from None
 
+    def is_forgotten(self, day: date) -> bool:
+        """Also if the mark has been lost, as by a partial restore: the day has speeds, but no table of records."""
+        if day < self.forgotten_before():
+            return True
+        has_records = any(self.built_path(table, day).exists() for table in TABLES_OF_RECORDS)
+        return not has_records and any(self.built_path(table, day).exists() for table in TABLES_OF_SPEEDS)
+
     def path(self, table: str, day: date | str | None = None) -> Path:
         """The file to read for a day, for NO_DAY, or (None) for a table without days."""
         if day is not None and os.access(placed := f"{self.root}/{PLACED_FOLDER}/{table}/day={day}/{FILE_NAME}", 0):
@@ -147,7 +156,7 @@ class Store:
         """Whether what the partition was built from has gone for good."""
         if not isinstance(day, date):
             return False
-        return day < self.forgotten_before() or (table == RAW and self.retained_marker(day).exists())
+        return self.is_forgotten(day) or (table == RAW and self.retained_marker(day).exists())
 
     def retained_marker(self, day: date) -> Path:
         return self.root / ".retained" / str(day)

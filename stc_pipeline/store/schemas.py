@@ -1,6 +1,6 @@
 """What describes a table, and the columns that several tables share. The tables are declared in `tables/`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
@@ -48,6 +48,11 @@ class Table:
     @property
     def arrow_schema(self) -> pa.Schema:
         return pa.schema([(column.name, TYPES[column.type]) for column in self.columns])
+
+    def with_kept(self, names: Iterable[str]) -> pa.Schema:
+        """The schema with the user's own columns after it, as text. `names` may have the table's too."""
+        own = self.arrow_schema
+        return pa.schema([*own, *(pa.field(name, pa.string()) for name in names if name not in own.names)])
 
 
 class _Declared(Mapping[str, Table]):

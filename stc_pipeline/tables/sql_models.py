@@ -80,7 +80,7 @@ def _source(build: TableBuild, model: Model, ref: str) -> str:
     if days := build.days_read(ref)[: model.spec.window_days]:
         return select_stored(build.store, ref, days[::-1])
     # Days that failed, or still wait, must not pass for days without traffic.
-    if any(day >= build.store.forgotten_before() for day in known_days(build.pipeline)):
+    if not all(map(build.store.is_forgotten, known_days(build.pipeline))):
         raise InputError(model.file, f"it reads {ref}, of which no day has been built", f"Build or mend {ref} first")
     return select_no_days(build.store, ref, load_models(build.pipeline.project.root / FOLDER).usable)
 

@@ -6,7 +6,6 @@ from datetime import date, timedelta
 from statistics import median
 
 import polars as pl
-import pyarrow as pa
 
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.compiled import read_ahead
@@ -126,6 +125,7 @@ RECORDS = (
 def raw_traces(build: TableBuild) -> None:
     """Gathers the day's rows from every trace file, and accepts or rejects each. Retained records are kept."""
     pipeline, store, day = build.pipeline, build.store, build.grid.day
+    pipeline.retention().recut_days()
     staged, retention, former = pipeline.staged, pipeline.retention(), store.read_record(RAW, day)
     # Going on without a file would replace a good day by a thinner one.
     if unreadable := [failure.message for failure in staged.failures if day in failure.days]:
@@ -138,8 +138,7 @@ def raw_traces(build: TableBuild) -> None:
     # A retained record keeps a column that the user has since taken out of traces.keep_columns.
     columns = [*TABLES[RAW].arrow_schema.names, *build.settings.traces.kept]
     columns += [] if carried is None else [name for name in carried.columns if name not in columns]
-    theirs = [pa.field(name, pa.string()) for name in columns[len(TABLES[RAW].columns) :]]
-    schema, superseded = pa.schema([*TABLES[RAW].arrow_schema, *theirs]), (former.rows if former else 0) - n_carried
+    schema, superseded = TABLES[RAW].with_kept(columns), (former.rows if former else 0) - n_carried
     set_aside: Counter[str] = Counter()
     counts: Counter[str] = Counter()
     carried_files: set[str | None] = set()

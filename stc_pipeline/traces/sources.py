@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from datetime import date
 from fnmatch import fnmatchcase
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -83,6 +84,20 @@ def find_sources(root: Path, settings: TraceSettings, polled_from: date = date.m
 def polled_day(name: str) -> str | None:
     """The day in the name of a reply that `stc live` has kept, of its packed hour or of its folder."""
     return match[1] if (match := _POLLED.fullmatch(name)) else None
+
+
+def missing_folders(root: Path, settings: TraceSettings) -> list[str]:
+    """The entries of traces.paths that name a folder, or files in a folder, which is not there."""
+    missing = []
+    for entry in settings.paths:
+        path = root / os.path.expanduser(entry)  # noqa: PTH111 - Path.expanduser raises on a file called "~x"
+        if not (remote.is_url(entry) or entry == POLLS_FOLDER or path.exists()):
+            fixed = root.joinpath(
+                *takewhile(lambda part: not glob.has_magic(part), Path(os.path.relpath(path, root)).parts)
+            )
+            if not (fixed.parent if is_trace_name(fixed.name) else fixed).exists():
+                missing.append(entry)
+    return missing
 
 
 def spread(files: list[Source]) -> Iterator[Source]:

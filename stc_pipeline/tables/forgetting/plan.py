@@ -47,7 +47,7 @@ def plan_forgetting(pipeline: Pipeline, before: date) -> Plan:
     store = pipeline.store
     # A day outside the schedule is not a known day, but its records would go too.
     days = sorted({*known_days(pipeline), *store.days("raw_traces")})
-    days = [day for day in days if store.forgotten_before() <= day < before]
+    days = [day for day in days if day < before and not store.is_forgotten(day)]
     _require_finished(pipeline, days)
     files = sorted({file for day in days for file in pipeline.staged.files(day)})
     others = [store.path("rejected_records", NO_DAY), pipeline.project.root / EVALUATED_TRIPS]

@@ -7,10 +7,17 @@ from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import SETTINGS_FILE
 from stc_pipeline.store.partitions import Store
+from stc_pipeline.traces.sources import missing_folders
 
 ARCHIVE_AFTER_DAYS = 7
 # Among the inputs of a day that is still going on. It goes at midnight, which makes the day stale.
 NOT_OVER = "day is not over"
+
+
+def prepare_days(pipeline: Pipeline) -> None:
+    """What a command or the sensor does before it asks which days there are."""
+    require_trace_files(pipeline)
+    pipeline.retention().recut_days()
 
 
 def require_trace_files(pipeline: Pipeline) -> None:
@@ -18,6 +25,11 @@ def require_trace_files(pipeline: Pipeline) -> None:
     root, traces = pipeline.project.root, pipeline.project.settings.traces
     if wrong := [failure for failure in pipeline.staged.failures if failure.is_of_settings]:
         raise StcError(wrong[0].message)
+    if pipeline.staged.n_files and (missing := missing_folders(root, traces)):
+        cause = f"the folder of {missing[0]} is missing"
+        raise InputError(
+            root / SETTINGS_FILE, cause, "Put it back, or take it out of traces.paths; no table was changed"
+        )
     if not (pipeline.staged.days or pipeline.staged.n_files):
         retention, store = pipeline.retention(), pipeline.store
         days = [day for day in store.days("raw_traces") if getattr(store.read_record("raw_traces", day), "rows", 0)]

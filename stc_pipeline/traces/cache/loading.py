@@ -105,3 +105,13 @@ def read_undated(feeds: Iterable[Feed], future: Iterable[Feed] = ()) -> pl.DataF
             files, reasons = names.gather(rows["source"]), REASON_NAMES.gather(rows["why"])
             frames.append(pl.DataFrame({"source_file": files, "row_number": rows["row"], "reason": reasons}))
     return pl.concat(frames).sort("source_file", "row_number")
+
+
+def records_of(feeds: Sequence[Feed]) -> pl.DataFrame:
+    """The time_us, lon, lat and vehicle_id of every row that has a time.
+
+    The id is as the file spells it. In raw_traces, one that several operators share has the operator added.
+    """
+    empty = pl.DataFrame(schema={"time_us": pl.Int64, "lon": pl.Float64, "lat": pl.Float64, "vehicle_id": pl.String})
+    sql = f"select time_us, lon, lat, vehicle as vehicle_id from records where time_us <> {NO_TIME}"
+    return pl.concat([empty, *query(feeds, f"{sql} order by source, row")])
