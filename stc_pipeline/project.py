@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 SETTINGS_FILE = "stc.toml"
 # The sections whose keys are the user's own.
-OPEN_SECTIONS = ("periods", "corridors")
+OPEN_SECTIONS = ("periods", "corridors", "fleets")
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Project:
 
     @property
     def gtfs_path(self) -> Path | None:
-        return self.root / Path(feed).expanduser() if (feed := self.settings.traces.gtfs) else None
+        return self.root / Path(feed).expanduser() if (feed := self.settings.gtfs) else None
 
     @property
     def zones_path(self) -> Path | None:
@@ -165,6 +165,6 @@ def render_settings(settings: Settings) -> str:
         lines += [f"## {description}", f"{'' if is_set else '# '}{name} = {shown}"]
     for section in OPEN_SECTIONS:
         lines += ["", f"[{section}]", f"## {Settings.model_fields[section].description}"]
-        entries = settings.model_dump(exclude_none=True)[section]
+        entries = settings.model_dump(exclude_none=True, exclude_unset=section == "fleets").get(section, {})
         lines += [f"{toml_value(name)} = {toml_value(value)}" for name, value in entries.items()]
     return "\n".join(lines) + "\n"

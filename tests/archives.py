@@ -56,7 +56,11 @@ class Archive:
         """Each is later than all before it."""
         self.serial += 1
         start_s = START_S + day * DAY_S + self.serial * 150
-        return drive([(0, 0), (1200, 0)], 15, speed_ms=10, start_s=start_s, vehicle=f"cab{self.serial % 3}")
+        return self._noisy_drive(start_s, f"cab{self.serial % 3}")
+
+    def _noisy_drive(self, start_s, vehicle):
+        """The very same places at another time would be the same drive, with its clock corrected."""
+        return drive([(0, 0), (1200, 0)], 15, 1, start_s, speed_ms=10, start_s=start_s, vehicle=vehicle)
 
     def _write(self, rows, name=None):
         self.serial += 1
@@ -101,7 +105,7 @@ class Archive:
         if self.files and len(rows := self.files[name := self._pick(number)]):
             day = DAYS.index(rows["recorded_at"][0].date())
             start_s = START_S + day * DAY_S - 150 * (self.serial + 1)
-            backlog = drive([(0, 0), (1200, 0)], 15, speed_ms=10, start_s=start_s, vehicle=rows["vehicle_id"][0])
+            backlog = self._noisy_drive(start_s, rows["vehicle_id"][0])
             self._write(pl.concat([backlog, *(self._drive(day) for _ in range(3))]), name)
 
     def empty(self, number):

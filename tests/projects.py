@@ -125,11 +125,12 @@ def trace_file(root, day):
 
 
 def drop_last_rows(root, day, n=500):
-    """A correction of the file's last n rows. Each vehicle keeps its very last, so the file still covers them."""
+    """A correction of the file's last n rows. Each vehicle keeps its first and last, so that it covers them."""
     file = trace_file(root, day)
     lines = file.read_text().splitlines(keepends=True)
-    last = {line.partition(",")[0]: at for at, line in enumerate(lines)}
-    file.write_text("".join(line for at, line in enumerate(lines) if at < len(lines) - n or at in last.values()))
+    numbered = [(line.partition(",")[0], at) for at, line in enumerate(lines)]
+    ends = {*dict(numbered).values(), *dict(reversed(numbered)).values()}
+    file.write_text("".join(line for at, line in enumerate(lines) if at < len(lines) - n or at in ends))
 
 
 def partition_files(root):

@@ -68,7 +68,7 @@ def stored_segments(project: Project) -> pl.DataFrame:
 def _routes(folder: str | Path | None, trips: list[tuple[Point, Point, datetime | str]]) -> list[Route | StcError]:
     project = open_project(Path(folder) if folder else None)
     departures, segments = [parse_departure(trip[2], project) for trip in trips], stored_segments(project)
-    has_many, is_selected = len(trips) * len(segments) > FEW_SEGMENTS, bool(project.settings.measure.where)
+    has_many, is_selected = len(trips) * len(segments) > FEW_SEGMENTS, bool(project.settings.all_fleets[0].where)
     planner = _Planner(RoadFinder(build_roads(segments)), segments["name"], has_many, is_selected)
     batches, found = defaultdict(list), {}
     for number, departure in enumerate(departures):

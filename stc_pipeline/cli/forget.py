@@ -72,7 +72,7 @@ def _remaining(project: "Project", plan: "Plan") -> list[str]:
     from stc_pipeline.tables.forgetting.columns import is_personal_name
     from stc_pipeline.tables.forgetting.models import Fate
 
-    traces = project.settings.traces
+    traces = [fleet.traces for fleet in project.settings.all_fleets]
     lines = [
         "your trace files, and their names in the cache's index for as long as they exist",
         "Dagster's history and logs, in data/.dagster or in the instance of a host",
@@ -80,7 +80,7 @@ def _remaining(project: "Project", plan: "Plan") -> list[str]:
     ]
     if kept := plan.tables(Fate.KEPT):
         lines.append(f"your models that were made from vehicles' records and stay: {', '.join(kept)}")
-        if others := [name for name in traces.kept if not is_personal_name(name, traces)]:
+        if others := [name for name in project.settings.kept if not is_personal_name(name, *traces)]:
             lines[-1] += f". They may hold kept columns that are not in traces.personal_columns: {', '.join(others)}"
     if unjudged := plan.tables(Fate.UNJUDGED):
         lines.append(f"days forgotten earlier of models that cannot be judged now: {', '.join(unjudged)}")

@@ -20,7 +20,11 @@ from stc_pipeline.core.zones import zone
 from stc_pipeline.traces.remote import is_url
 
 if TYPE_CHECKING:
+    from stc_pipeline.config.fleets import Fleet
+    from stc_pipeline.config.settings import Settings
     from stc_pipeline.live.setup import FoundFeed
+    from stc_pipeline.project import Project
+    from stc_pipeline.traces.inspect import Inspection
 
 # Western China, which keeps Beijing's time, is just within this.
 MAX_HOURS_FROM_SUN = 3
@@ -31,8 +35,8 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project folder to create.")],
     network: Annotated[Path, typer.Option(metavar="FILE", help="The road network.")],
     traces: Annotated[
-        list[str], typer.Option(metavar="PATH...", help="Trace files, folders or globs, or a feed's URL.")
-    ],
+        list[str] | None, typer.Option(metavar="PATH...", help="Trace files, folders or globs, or a feed's URL.")
+    ] = None,
     more_traces: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="PATH")] = None,
     timezone: Annotated[str | None, typer.Option(metavar="TZ", help="IANA time zone. Default: UTC.")] = None,
     interval: Annotated[int | None, typer.Option(metavar="SECONDS", help="Interval length. Default: 80.")] = None,
@@ -45,6 +49,12 @@ def init(
         typer.Option("--header", metavar="NAME=VARIABLE", help="For a feed: a header, and the variable with its key."),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing stc.toml.")] = False,
+    fleets: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--fleet", metavar="NAME=PATH", help="The same for a named fleet. The first one's speed is wanted."
+        ),
+    ] = None,
 ) -> None:
     """Create a project from a road network and GPS traces.
 
@@ -57,13 +67,20 @@ def init(
     given = {"timezone": timezone, "interval_s": interval, "method": method}
     values: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     values["network"] = {"path": _from_project(root, str(network))}
-    values["traces"] = {"paths": [_from_project(root, path) for path in [*traces, *(more_traces or [])]]}
+    values["traces"] = {"paths": [_from_project(root, path) for path in [*(traces or []), *(more_traces or [])]]}
     values["traces"]["retain_after_days"] = RETAIN_AFTER_DAYS
+    if not (traces or fleets):
+        raise typer.BadParameter("give --traces, or a --fleet for each fleet")
+    for name, equals, path in (fleet.partition("=") for fleet in fleets or []):
+        if not (equals and path):
+            raise StcError(f"--fleet {name}: not a name and a path. Write it like --fleet vans=exports/vans.")
+        values.setdefault("fleets", {}).setdefault(name, {"paths": []})["paths"].append(_from_project(root, path))
     for override in overrides or []:
         _apply(values, override)
     # A file on the command line is looked for from here, like the others.
-    if isinstance(feed := values["traces"].get("gtfs"), str) and feed and Path(feed).expanduser().exists():
-        values["traces"]["gtfs"] = _from_project(root, feed)
+    for section in _trace_sections(values):
+        if isinstance(feed := section.get("gtfs"), str) and feed and Path(feed).expanduser().exists():
+            section["gtfs"] = _from_project(root, feed)
     if isinstance(zones := values.get("zones"), dict) and Path(str(zones.get("path"))).expanduser().exists():
         zones["path"] = _from_project(root, zones["path"])
     if "gtfs" not in values["traces"] and _is_static_feed(network.expanduser()):
@@ -84,6 +101,11 @@ def init(
     print(f"Next: {program()} {'live' if feeds else 'run'} --project {quote(str(folder))}")
 
 
+def _trace_sections(values: dict[str, Any]) -> list[dict[str, Any]]:
+    sections = [values["traces"], *values.get("fleets", {}).values()]
+    return [section for section in sections if isinstance(section, dict)]
+
+
 def _is_static_feed(path: Path) -> bool:
     from stc_pipeline.network.formats.gtfs import is_feed
 
@@ -91,8 +113,8 @@ def _is_static_feed(path: Path) -> bool:
 
 
 def _find_feeds(values: dict[str, Any], headers: list[str]) -> list["FoundFeed"]:
-    """Moves the addresses of feeds from traces.paths to live.feeds."""
-    paths = values["traces"]["paths"]
+    """Moves the addresses of feeds from traces.paths to live.feeds, and from a fleet's paths to its feeds."""
+    paths = [path for section in _trace_sections(values) for path in section.get("paths", [])]
     urls = [path for path in paths if isinstance(path, str) and re.match("https?://", path)]
     if any("=" not in header for header in headers) or (headers and not urls):
         raise StcError("--header goes with a feed's URL. Write it like --header x-api-key=FEED_KEY.")
@@ -102,31 +124,33 @@ def _find_feeds(values: dict[str, Any], headers: list[str]) -> list["FoundFeed"]
     from stc_pipeline.project import parse_settings
     from stc_pipeline.traces.sources import POLLS_FOLDER
 
-    settings = parse_settings(values | {"traces": values["traces"] | {"paths": []}}, "stc init")
+    settings = parse_settings(values | {"traces": values["traces"] | {"paths": []}, "fleets": {}}, "stc init")
     from_env = dict(header.split("=", 1) for header in headers)
     found = {url: feed for url in urls if (feed := as_feed(url, from_env, settings.traces, settings.timezone))}
-    if found:
-        values["traces"]["paths"] = [*(path for path in paths if path not in found), POLLS_FOLDER]
-        live = values.setdefault("live", {})
-        live["feeds"] = [
-            *live.get("feeds", []),
-            *(each.feed.model_dump(exclude_defaults=True) for each in found.values()),
-        ]
-        # A fix that falls between two polls is lost, and most feeds renew theirs twice a minute.
-        live.setdefault("every_s", 30)
+    for section in _trace_sections(values):
+        if feeds := [
+            found[path].feed.model_dump(exclude_defaults=True) for path in section.get("paths", []) if path in found
+        ]:
+            live, is_unnamed = values.setdefault("live", {}), section is values["traces"]
+            section["paths"] = [path for path in section["paths"] if path not in found]
+            if is_unnamed:
+                section["paths"].append(POLLS_FOLDER)
+            (live if is_unnamed else section).setdefault("feeds", []).extend(feeds)
+            # A fix that falls between two polls is lost, and most feeds renew theirs twice a minute.
+            live.setdefault("every_s", 30)
     return list(found.values())
 
 
 def _find_days(root: Path) -> None:
     """Dagster's partitions come from the trace cache, so a sample of the files goes into it now."""
     from stc_pipeline.project import open_project
-    from stc_pipeline.traces.cache.staging import stage
+    from stc_pipeline.traces.fleets import stage_fleets
 
     project = open_project(root)
     settings, store = project.settings, project.store
     with suppress(StcError):  # the project is made; the first run reports whatever is still wrong
-        where = (root, settings.traces, settings.timezone, store.trace_cache)
-        stage(*where, first_day=store.forgotten_before(), only_sample=True)
+        where = (root, settings.all_fleets, settings.timezone, store.trace_cache)
+        stage_fleets(*where, first_day=store.forgotten_before(), only_sample=True)
 
 
 def _from_project(root: Path, path: str) -> str:
@@ -140,8 +164,12 @@ def _from_project(root: Path, path: str) -> str:
 def _apply(values: dict[str, Any], override: str) -> None:
     key, equals, text = override.partition("=")
     section, _, name = key.strip().partition(".") if "." in key else ("", "", key.strip())
-    name = name.strip('"')
     target = values.setdefault(section, {}) if section else values
+    if section == "fleets" and "." in name:
+        *inner, name = name.split(".", 2 if ".measure." in name else 1)
+        for part in inner:
+            target = target.setdefault(part, {})
+    name = name.strip('"')
     if not equals or not isinstance(target, dict):
         raise StcError(f"--set {override}: not a setting and a value. Write it like --set matching.gps_noise_m=15.")
     try:
@@ -160,7 +188,6 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
     from stc_pipeline.tables.support.network_file import check_cells, hand_over_network, read_project_network
     from stc_pipeline.traces.formats.gtfs_static import feeds_in, read_timetable, valid_span
-    from stc_pipeline.traces.inspect import inspect_traces
 
     file = root / SETTINGS_FILE
     if file.exists() and not force:
@@ -183,8 +210,8 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
 
         print(f"Feed {feed.label}: `stc live` will poll it every {settings.live.every_s:g} s")
         keep_reply(project, feed, reply, time.time())
-    found = inspect_traces(root, settings.traces, settings.timezone, lines)
-    _describe("Traces", found.notes, found.warnings)
+    inspected = {fleet.name: _inspect(project, fleet, lines) for fleet in settings.all_fleets}
+    found = next(iter(inspected.values()))
     if found.fixes and (
         driven := driven_ways(roads.unbuilt, lines, *(found.fixes[n] for n in ("vehicle", "lon", "lat")))
     ):
@@ -199,10 +226,34 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
         print(f"Static feed {path.name}: {len(timetable.stops):,} stops, {len(timetable.trips):,} bus trips{valid}")
     if "timezone" in values:
         _check_zone(settings.timezone, float(shapely.get_coordinates(lines[0])[0, 0]))
-    text = render_settings(settings.model_copy(update={"traces": found.settings}))
-    project.store.write_text(file, _with_notes(_with_notes(text, "network", roads.notes), "traces", found.notes))
+    notes = [note for each in inspected.values() for note in each.notes]
+    text = render_settings(_with_findings(settings, inspected))
+    project.store.write_text(file, _with_notes(_with_notes(text, "network", roads.notes), "traces", notes))
     hand_over_network(project, roads, key)
     print(f"Wrote {file}: method {settings.method}, {settings.interval_s} s intervals, days in {settings.timezone}.")
+
+
+def _inspect(project: "Project", fleet: "Fleet", lines: Any) -> "Inspection":
+    from stc_pipeline.traces.fleets import own_files
+    from stc_pipeline.traces.inspect import inspect_traces
+
+    settings = project.settings
+    traces = own_files(project.root, fleet, settings.all_fleets)
+    if fleet.name:  # it may lack a column that [traces] keeps for the other fleets
+        traces = traces.model_copy(update={"keep_columns": settings.fleets[fleet.name].keep_columns})
+    found = inspect_traces(project.root, traces, settings.timezone, lines)
+    _describe(f"Fleet {fleet.name}" if fleet.name else "Traces", found.notes, found.warnings)
+    return found
+
+
+def _with_findings(settings: "Settings", inspected: dict[str | None, "Inspection"]) -> "Settings":
+    """The place is the same for every fleet, and the order of dates is each one's own."""
+    traces = settings.traces.model_copy(update={"near": next(iter(inspected.values())).settings.near})
+    sections: dict[str | None, Any] = {None: traces} | dict(settings.fleets)
+    for name, found in inspected.items():
+        if found.settings.date_order != "auto":
+            sections[name] = sections[name].model_copy(update={"date_order": found.settings.date_order})
+    return settings.model_copy(update={"traces": sections.pop(None), "fleets": sections})
 
 
 def _check_zone(timezone: str, longitude: float) -> None:

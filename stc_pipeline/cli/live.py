@@ -44,7 +44,7 @@ def live(
 
     opened = open_project(project)
     look, start_us = Look(title or opened.root.name, keeps_left, in_miles), parse_instant(at, opened) if at else None
-    feeds = [] if at else opened.settings.live.feeds
+    feeds = [] if at else opened.settings.all_feeds
     for feed in feeds:
         keys_of(feed)
     if not once:

@@ -11,22 +11,28 @@ def status(project: ProjectOption = None, style: FormatOption = Format.table) ->
     """Show the state of each day.
 
     Built, stale, missing or failed, and why; records kept and set aside; shares matched and covered.
-    Long notes are cut short; as JSON or CSV, `details` has them whole, and `set_aside` has each day's counts.
+    Long notes are cut short; as JSON or CSV, `details` has them whole, and `set_aside` and `fleets` have
+    each day's counts.
     """
     collect_garbage_rarely()
     from stc_pipeline.project import open_project
     from stc_pipeline.store.live import tick_facts
     from stc_pipeline.tables.registry import open_pipeline
-    from stc_pipeline.tables.state.status import DayStatus, in_words, set_aside, statuses
+    from stc_pipeline.tables.state.status import DayStatus, added_up, in_words, statuses
 
     pipeline = open_pipeline(open_project(project))
     found = statuses(pipeline)
     names, rows = [field.name for field in fields(DayStatus)], [astuple(row) for row in found]
     if style == Format.table:
-        names, rows = names[:-2], [(day or "all days", *map(_readable, rest)) for day, *rest, _, _ in rows]
+        names, rows = names[:-3], [(day or "all days", *map(_readable, rest)) for day, *rest, _, _, _ in rows]
     print_rows(names, rows, style)
-    if style == Format.table and (totals := set_aside(found)):
+    if style == Format.table and (totals := added_up(row.set_aside for row in found)):
         print(f"\nSet aside: {in_words(totals)}")
+    if style == Format.table and (totals := added_up(row.fleets for row in found)):
+        print()
+        for name, count in totals.items():
+            days = [row.day for row in found if added_up([row.fleets])[name]]
+            print(f"Fleet {name}: {count:,} records" + (f", from {days[0]} to {days[-1]}" if days else ""))
     if style == Format.table and (facts := tick_facts(pipeline.store)):
         print(f"\nLive speeds: {facts.summary(time.time_ns() // 1000, pipeline.project.settings.live.stale_after_s)}")
     for failure in pipeline.staged.failures:

@@ -1,5 +1,6 @@
 """Everything that stc.toml can say."""
 
+import re
 from datetime import date
 from difflib import get_close_matches
 from typing import Literal, Self
@@ -8,18 +9,15 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import Field, field_validator, model_validator
 
 from stc_pipeline.config.calendar import CalendarSettings, PeriodSettings, ZoneSettings
-from stc_pipeline.config.live import LiveSettings
+from stc_pipeline.config.fleets import Fleet, FleetSettings, Selection, resolve_fleets
+from stc_pipeline.config.live import Feed, LiveSettings
 from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.config.section import Section
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.core.conditions import parse_condition
 
 
-class MeasureSettings(Section):
-    where: str | None = Field(
-        default=None, description="SQL condition on kept columns: the records that drive like other traffic."
-    )
+class MeasureSettings(Selection):
     max_pace_ratio: float = Field(
         default=1.8,
         ge=0,
@@ -32,11 +30,6 @@ class MeasureSettings(Section):
         if 0 < ratio <= 1:
             raise ValueError("give a factor above 1, or 0")
         return ratio
-
-    @field_validator("where")
-    @classmethod
-    def _check_condition(cls, text: str | None) -> str | None:
-        return text if text and text.strip() and parse_condition(text) else None
 
 
 class CompletionSettings(Section):
@@ -110,7 +103,7 @@ class Settings(Section):
     interval_s: int = Field(default=80, ge=10, le=3600, description="T: length of an interval.")
     method: Literal["stc_plus", "stc"] = Field(default="stc_plus", description="`stc_plus`, or `stc` as published.")
     network: NetworkSettings
-    traces: TraceSettings
+    traces: TraceSettings = TraceSettings()
     matching: MatchingSettings = MatchingSettings()
     measure: MeasureSettings = MeasureSettings()
     completion: CompletionSettings = CompletionSettings()
@@ -130,10 +123,43 @@ class Settings(Section):
         description="Each a name and two or more points in the direction of travel: market = [[lon, lat], [lon, lat]]",
     )
 
+    fleets: dict[str, FleetSettings] = Field(
+        default_factory=dict,
+        description='Each a name, and any keys of [traces], `feeds` or `measure.where`: vans = { paths = ["vans"] }',
+    )
+
+    @property
+    def all_fleets(self) -> list[Fleet]:
+        """At least one. The first says whose speed is wanted."""
+        return resolve_fleets(Fleet(None, self.traces, self.live.feeds, self.measure.where), self.fleets)
+
+    @property
+    def all_feeds(self) -> list[Feed]:
+        return [feed for fleet in self.all_fleets for feed in fleet.feeds]
+
+    @property
+    def kept(self) -> list[str]:
+        """The columns that any fleet keeps."""
+        return list(dict.fromkeys(name for fleet in self.all_fleets for name in fleet.traces.kept))
+
+    @property
+    def has_conditions(self) -> bool:
+        return any(fleet.where for fleet in self.all_fleets)
+
+    @property
+    def gtfs(self) -> str | None:
+        return next((fleet.traces.gtfs for fleet in self.all_fleets if fleet.traces.gtfs), None)
+
+    @property
+    def retain_after_days(self) -> int | None:
+        """A day's records are kept together, so the fleet that asks for that soonest decides."""
+        asked = (fleet.traces.retain_after_days for fleet in self.all_fleets)
+        return min((days for days in asked if days is not None), default=None)
+
     @property
     def is_live(self) -> bool:
-        """Whether stc.toml has a [live] section."""
-        return "live" in self.model_fields_set
+        """Whether stc.toml has a [live] section, or a feed."""
+        return "live" in self.model_fields_set or bool(self.all_feeds)
 
     @field_validator("corridors", mode="before")
     @classmethod
@@ -160,10 +186,30 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _measure_reads_kept_columns(self) -> Self:
-        kept = {name.lower() for name in self.traces.kept}
-        for name in parse_condition(self.measure.where).columns if self.measure.where else ():
-            if name.lower() not in kept:
-                raise ValueError(f"measure.where reads {name!r}, which is not among traces.keep_columns; add it there")
+        fleets = self.all_fleets
+        if self.measure.where and not any(fleet.where for fleet in fleets):
+            fleets = [fleets[0]._replace(where=self.measure.where)]
+        for fleet in fleets:
+            for name in fleet.unkept_columns():
+                section = f"fleets.{fleet.name}" if fleet.name else "traces"
+                raise ValueError(
+                    f"measure.where reads {name!r}, which is not among {section}.keep_columns; add it there"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _fleets_differ(self) -> Self:
+        fleets = self.all_fleets
+        for name in self.fleets:
+            if not re.fullmatch(r"[A-Za-z][\w-]*", name, re.ASCII):
+                raise ValueError(f"{name!r} cannot name a fleet; start with a letter, and use letters, digits, _ and -")
+        for fleet in fleets:
+            if fleet.name and not (fleet.traces.paths or fleet.feeds):
+                raise ValueError(f"fleets.{fleet.name} has no records; give it paths or feeds")
+        if len({feed.label for feed in self.all_feeds}) < len(self.all_feeds):
+            raise ValueError('two fleets have feeds that would share a folder; give each a name, as in name = "north"')
+        if len({fleet.traces.gtfs for fleet in fleets} - {None, ""}) > 1:
+            raise ValueError("fleets name different static feeds in gtfs, but a project has one; merge them")
         return self
 
     @model_validator(mode="after")

@@ -19,9 +19,10 @@ def source_assets(location: Location, project: Project) -> list[dg.AssetSpec]:
     """The user's files, which the pipeline reads and never writes."""
     source = partial(dg.AssetSpec, group_name=location.name("sources"), kinds={"file"})
     settings = project.settings
+    paths = [path for fleet in settings.all_fleets for path in fleet.traces.paths]
     return [
         source(location.key(*NETWORK_FILE), description="The road network.", metadata={"path": settings.network.path}),
-        source(location.key(*TRACE_FILES), description="The GPS traces.", metadata={"paths": settings.traces.paths}),
+        source(location.key(*TRACE_FILES), description="The GPS traces.", metadata={"paths": paths}),
     ]
 
 

@@ -26,7 +26,7 @@ def _tick(project: Project) -> list[str]:
     from stc_pipeline.live.polling import poll
     from stc_pipeline.live.tick import run_tick
 
-    faults = [fault for feed in project.settings.live.feeds if (fault := poll(project, feed))]
+    faults = [fault for feed in project.settings.all_feeds if (fault := poll(project, feed))]
     return faults + run_tick(project).faults
 
 

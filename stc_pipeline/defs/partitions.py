@@ -10,7 +10,8 @@ from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.state.days import archive_end, known_days
-from stc_pipeline.traces.cache.staging import Staged, last_staged
+from stc_pipeline.traces.cache.staging import Staged
+from stc_pipeline.traces.fleets import last_staged_fleets
 
 
 def day_partitions(project_dir: str | Path) -> dg.DailyPartitionsDefinition:
@@ -21,7 +22,9 @@ def day_partitions(project_dir: str | Path) -> dg.DailyPartitionsDefinition:
 class _LastSeen(Pipeline):
     @cached_property
     def staged(self) -> Staged:
-        return last_staged(self.project.settings.traces, self.project.settings.timezone, self.store.trace_cache)
+        return last_staged_fleets(
+            self.project.settings.all_fleets, self.project.settings.timezone, self.store.trace_cache
+        )
 
 
 def quick_pipeline(project: Project) -> Pipeline:

@@ -22,7 +22,8 @@ from stc_pipeline.retention import Retention
 from stc_pipeline.stages.match import with_lead
 from stc_pipeline.store.partitions import RAW, PartitionWriter, Store
 from stc_pipeline.store.schemas import TABLES, Table
-from stc_pipeline.traces.cache.staging import Staged, stage
+from stc_pipeline.traces.cache.staging import Staged
+from stc_pipeline.traces.fleets import stage_fleets
 
 MODEST_RECORDS, MODEST_CELLS = 1_000_000, 50_000_000
 ORIGIN = ("trace_file", "trace_digest")
@@ -114,8 +115,8 @@ class Pipeline:
 
         project = self.project
         with progress("reading trace files") as report:
-            where = (project.root, project.settings.traces, project.settings.timezone, self.store.trace_cache)
-            return stage(*where, parse=is_settled, progress=report, first_day=self.store.forgotten_before())
+            where = (project.root, project.settings.all_fleets, project.settings.timezone, self.store.trace_cache)
+            return stage_fleets(*where, parse=is_settled, progress=report, first_day=self.store.forgotten_before())
 
     def retention(self) -> Retention:
         """As the store is now."""
@@ -177,7 +178,7 @@ class TableBuild:
     @property
     def kept(self) -> list[str]:
         """The user's columns, as the stages know them."""
-        return [KEPT + name for name in self.settings.traces.kept]
+        return [KEPT + name for name in self.settings.kept]
 
     def in_phase(self, first_percent: int, last_percent: int) -> "TableBuild":
         """The same build, whose progress fills only this part of the bar."""
@@ -189,7 +190,7 @@ class TableBuild:
 
     def keeping_writer(self, table: str) -> AbstractContextManager[PartitionWriter]:
         """For a table that carries the user's columns. Its rows go through `as_stored`."""
-        return self.writer(table, TABLES[table].with_kept(self.settings.traces.kept))
+        return self.writer(table, TABLES[table].with_kept(self.settings.kept))
 
     def as_stored(self, rows: pl.DataFrame) -> pl.DataFrame:
         names = (*self.kept, *ORIGIN)

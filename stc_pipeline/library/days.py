@@ -67,8 +67,11 @@ def matched_days(staged: Staged, network: Network, settings: Settings, scratch: 
         passes = pl.concat([group.passes for group in timed] or [_empty("traversals", network, columns)])
         calls = pl.concat([group.calls for group in timed if len(group.calls)] or [no_rows("stop_calls")])
         vehicles = pl.concat([group.vehicles for group in timed] or [no_rows("vehicle_days")])
-        matched = measure.MatchedDay(network, settings, grid, vehicles, as_stored("stop_calls", calls))
-        yield Day(matched, points, as_stored("traversals", passes), pl.concat(rejected))
+        passes, calls = as_stored("traversals", passes), as_stored("stop_calls", calls)
+        ratios = measure.fit_group_ratios(network, settings, [passes])
+        yield Day(
+            measure.MatchedDay(network, settings, grid, vehicles, calls, ratios), points, passes, pl.concat(rejected)
+        )
 
 
 def _empty(table: str, network: Network, columns: list[str]) -> pl.DataFrame:
@@ -123,7 +126,7 @@ def _fleet(
     day: Day, today: _Measured, yesterday: _Measured | None, earlier: list[_Measured], scratch: Path
 ) -> Iterator[Block]:
     network, settings, grid = day.matched.network, day.matched.settings, today.grid
-    evidence = list(measure.measure_evidence(day.matched, [day.points], lambda: [day.passes], len(day.passes), scratch))
+    evidence = list(measure.measure_evidence(day.matched, [day.points], [day.passes], len(day.passes), scratch))
     today.late_evidence = pl.concat(evidence).filter(pl.col("interval") >= estimate.first_replayed(grid))
     today.sums = as_stored("pace_sums", learn.sum_paces(network, grid, evidence))
     sums = {other.grid.day: other.sums for other in earlier if other.sums is not None}

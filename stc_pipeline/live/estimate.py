@@ -19,7 +19,7 @@ from stc_pipeline.publish.pooling import pool, timed_for_pooling
 from stc_pipeline.stages.estimate import in_parts
 from stc_pipeline.stages.learn import strengths_at, whole_fleet
 from stc_pipeline.stages.match import match_records
-from stc_pipeline.stages.measure import MatchedDay, measure_evidence, measure_lags, measure_speeds
+from stc_pipeline.stages.measure import MatchedDay, fit_group_ratios, measure_evidence, measure_lags, measure_speeds
 from stc_pipeline.stages.passes import time_group
 from stc_pipeline.stc.fleet.history import add_days, day_sums, learn_usual
 from stc_pipeline.stc.fleet.ladder import DEFAULTS
@@ -85,9 +85,11 @@ def measure(model: Model, records: pl.DataFrame, span: Span) -> Measurements:
     settings = model.project.settings
     with model.project.store.scratch() as scratch:
         (points,) = match_records(model.matcher, settings, model.feed, span, [records], scratch)
-        passes, calls, vehicles = time_group(model.delays, settings.measure, points)
-        day = MatchedDay(model.network, settings, span, vehicles, calls)
-        sums = pl.concat(measure_evidence(day, [points], lambda: [passes], len(passes), scratch))
+        passes, calls, vehicles = time_group(model.delays, settings, points)
+        day = MatchedDay(
+            model.network, settings, span, vehicles, calls, fit_group_ratios(model.network, settings, [passes])
+        )
+        sums = pl.concat(measure_evidence(day, [points], [passes], len(passes), scratch))
     tracked = measure_lags(day, [points]) if settings.method == "stc" else None
     return Measurements(passes, sums, measure_speeds(day, [points]).filter("is_covered"), tracked)
 

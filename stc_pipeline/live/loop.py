@@ -59,9 +59,9 @@ def keep_ticking(
             warn(message)
         said.add(message)
 
-    for feed in project.settings.live.feeds if start_us is None else ():
+    for feed in project.settings.all_feeds if start_us is None else ():
         Thread(target=_keep_polling, args=(project, feed, stop, warn), daemon=True).start()
-    if project.settings.live.feeds and start_us is None:
+    if project.settings.all_feeds and start_us is None:
         stop.wait(min(AFTER_POLL_S, project.settings.live.every_s / 2))
     while not stop.is_set():
         began = time.monotonic()

@@ -100,7 +100,7 @@ def _load(project: Project, network: StoredNetwork, day: date, history: list[dat
 
 def _learn(model: Model) -> dict[str, Array]:
     project, network, matcher, delays = model.project, model.network, model.matcher, model.delays
-    settings, kept = project.settings, [KEPT + name for name in project.settings.traces.kept]
+    settings, kept = project.settings, [KEPT + name for name in project.settings.kept]
     earlier = EarlierDays(model.history, partial(pace_sums_of, network), settings.calendar)
     usual = learn_usual(
         network.places, add_days(network.places, earlier.sums(model.day)), strengths_at(model.fitted, 0)
@@ -114,8 +114,7 @@ def _learn(model: Model) -> dict[str, Array]:
         matcher = learn_matcher(network, settings, feed_of(project, day), records, n_records)
         chunks = read_chunks(network, "matched_points", grid, [*STEP_COLUMNS, *kept], chunk_rows)
         points = pl.concat(chunk.filter(in_sample(chunk["vehicle_id"], DELAY_RECORDS / n_records)) for chunk in chunks)
-        where = project.settings.measure.where
-        delays = learn_delays(delays, with_steps(points, meets(points, where)[1]) if where and len(points) else points)
+        delays = learn_delays(delays, with_steps(points, meets(points, settings.all_fleets)[1]))
     habits = {name: getattr(matcher.habits, name)[-1:] for name in HOURLY}
     return usual._asdict() | habits | {"state": delays.state, "spread": delays.spread, "n": np.array(delays.n_steps)}
 

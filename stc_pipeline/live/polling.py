@@ -59,7 +59,7 @@ def _take_reply(project: Project, feed: Feed, state: _State) -> None:
         return
     digest, cause = hashlib.sha256(reply.body).hexdigest(), None
     if digest != state.digest and reply.body:
-        cause = why_unreadable(project, reply.body)
+        cause = why_unreadable(project, feed, reply.body)
         # An unreadable reply is kept too, since other settings may read it. It is put aside so that it fails no day.
         keep_reply(project, feed, reply.body, time.time(), is_readable=cause is None)
     state.digest = digest
@@ -68,11 +68,13 @@ def _take_reply(project: Project, feed: Feed, state: _State) -> None:
     state.conditions = reply.conditions
 
 
-def why_unreadable(project: Project, body: bytes) -> str | None:
+def why_unreadable(project: Project, feed: Feed, body: bytes) -> str | None:
+    fleets = project.settings.all_fleets
+    traces = next((fleet for fleet in fleets if feed in fleet.feeds), fleets[0]).traces
     with project.store.scratch() as scratch:
         (file := Path(scratch, f"reply{suffix_of(body)}")).write_bytes(body)
         try:
-            with closing(read_source(file, file.name, project.settings.traces, project.settings.timezone)) as batches:
+            with closing(read_source(file, file.name, traces, project.settings.timezone)) as batches:
                 reasons = {reason for _, rows in batches for reason in set(rows["reason"].tolist())}
         except InputError as error:
             return error.cause

@@ -42,8 +42,6 @@ TRUSTED_PERIOD_S = 90.0
 PARTS = 64
 # Times are kept to this part of a second, which a sum holds exactly. More digits would only fill the disk.
 TIME_PARTS = 64
-# A pass that does not meet measure.where counts this much, once its time is corrected.
-OTHER_WEIGHT = 0.15
 
 
 def fleet_fold(vehicle_ids: pl.Series) -> pl.Series:
@@ -62,10 +60,9 @@ def probe_evidence(
     passes: Iterable[pl.DataFrame],
     grid: DayGrid,
     threads: int = 0,
-    other_factors: Array | None = None,
 ) -> pl.DataFrame:
-    """From chunks of matched_points and of traversals. `other_factors` are as `selection.other_factors` gives them."""
-    return next(evidence_by_range(points, passes, grid, threads, other_factors))
+    """From chunks of matched_points and of traversals. A pass may have a `factor` on its time, and a `weight`."""
+    return next(evidence_by_range(points, passes, grid, threads))
 
 
 def evidence_by_range(
@@ -73,14 +70,13 @@ def evidence_by_range(
     passes: Iterable[pl.DataFrame],
     grid: DayGrid,
     threads: int = 0,
-    other_factors: Array | None = None,
     cuts: Sequence[int] = (),
     folders: Sequence[Path | None] = (None, None),
 ) -> Iterator[pl.DataFrame]:
     """`probe_evidence` for the segments between each two cuts in turn. Two folders hold what has to wait."""
     keys = [segment << sum(KEYS.values()) - SEGMENT_BITS for segment in cuts]
     reports = ordered_map(lambda chunk: _reports(chunk, grid), points, threads)
-    drives = ordered_map(lambda chunk: _passes(chunk, grid, other_factors), passes, threads)
+    drives = ordered_map(lambda chunk: _passes(chunk, grid), passes, threads)
     totals = _totals(reports, REPORT_SUMS, keys, folders[0]), _totals(drives, PASS_SUMS, keys, folders[1])
     return map(_side_by_side, *totals)
 
@@ -155,17 +151,7 @@ def _reports(points: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     return _sum_by_cell(rows, dict(zip(REPORT_SUMS, map(to_fixed_point, values), strict=True)))
 
 
-def _with_factors(passes: pl.DataFrame, other_factors: Array | None) -> pl.DataFrame:
-    """Adds `factor` on each pass's time, and its `weight`. Other passes that cannot be corrected are left out."""
-    is_traffic = pl.col("is_traffic").fill_null(True) if "is_traffic" in passes.columns else pl.lit(True)
-    factor = pl.lit(np.nan) if other_factors is None else pl.Series(other_factors).gather(passes["segment"])
-    return passes.with_columns(
-        factor=pl.when(is_traffic).then(1.0).otherwise(factor),
-        weight=pl.when(is_traffic).then(1.0).otherwise(OTHER_WEIGHT),
-    ).filter(pl.col("factor").is_not_nan())
-
-
-def _passes(passes: pl.DataFrame, grid: DayGrid, other_factors: Array | None) -> pl.DataFrame:
+def _passes(passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame:
     entered, left, known = (pl.col(name).dt.epoch("us") for name in ("entered_at", "left_at", "known_at"))
     closes = (pl.col("interval").cast(pl.Int64) + 1) * grid.interval_us + grid.start_us
     # A step across midnight is stored in the later day, whose first interval takes what it drove before.
@@ -175,7 +161,8 @@ def _passes(passes: pl.DataFrame, grid: DayGrid, other_factors: Array | None) ->
     period_s = pl.col("step_s").quantile(0.5, "lower").over(pl.col("vehicle_id").rle_id()).cast(pl.Float64)
     if "live_time_s" not in passes.columns:
         passes = passes.with_columns(live_time_s=(left - entered) / US)
-    passes = _with_factors(passes, other_factors)
+    if "factor" not in passes.columns:
+        passes = passes.with_columns(factor=pl.lit(1.0), weight=pl.lit(1.0))
     running = (
         1 - pl.col("dwell_s").cast(pl.Float64) * US / (left - entered) if "dwell_s" in passes.columns else pl.lit(1)
     )

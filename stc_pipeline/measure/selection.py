@@ -1,10 +1,11 @@
 """Which matched records speak for the traffic: those that meet measure.where, less their dwell at bus stops."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
+from stc_pipeline.config.fleets import Fleet
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.compiled import Array
@@ -15,14 +16,31 @@ from stc_pipeline.matching.passes import at_step_start
 BRAKING_S = 8
 # With less running than this in it, a step gives no speed.
 LEAST_RUNNING_S = 5.0
-# Seconds of driving at which a segment's own factor on the other records is believed by half.
-FACTOR_PRIOR_S = 100.0
 
 
-def meets(points: pl.DataFrame, where: str) -> tuple[pl.Series, pl.Series]:
-    """Whether each record meets the condition, and whether both ends of its step do."""
-    condition, names = parse_condition(where), {name.lower(): name for name in points.columns}
-    holds = condition.holds(points.select(points[names[KEPT + name.lower()]].alias(name) for name in condition.columns))
+def fleet_numbers(vehicle_ids: pl.Series, fleets: Sequence[Fleet]) -> Array:
+    """Each vehicle's place in `fleets`. One that was stored before its fleet had a name is of the first."""
+    numbers = np.zeros(len(vehicle_ids), np.int64)
+    for number, fleet in enumerate(fleets[1:], 1):
+        numbers[vehicle_ids.str.starts_with(fleet.prefix).to_numpy()] = number
+    return numbers
+
+
+def meets(points: pl.DataFrame, fleets: Sequence[Fleet]) -> tuple[pl.Series, pl.Series]:
+    """Whether each record meets its fleet's condition, and whether both ends of its step do."""
+    holds, numbers = pl.repeat(True, len(points), eager=True), fleet_numbers(points["vehicle_id"], fleets)
+    if points.is_empty() or not any(fleet.where for fleet in fleets):
+        return holds, holds
+    names = {name.lower(): name for name in points.columns}
+    for number, fleet in enumerate(fleets):
+        if fleet.where:
+            condition = parse_condition(fleet.where)
+            values = points.select(points[names[KEPT + name.lower()]].alias(name) for name in condition.columns)
+            is_judged = pl.Series(numbers == number)
+            if fleet.is_where_inherited and condition.columns:  # its files may lack the columns altogether
+                has_value = pl.any_horizontal(pl.all().is_not_null()).any().over(points["vehicle_id"])
+                is_judged &= values.select(has_value).to_series()
+            holds &= condition.holds(values) | ~is_judged
     return holds, holds & at_step_start(points.with_columns(holds=holds), ["holds"]).to_series()
 
 
@@ -32,12 +50,12 @@ def with_steps(points: pl.DataFrame, is_kept: pl.Series) -> pl.DataFrame:
     )
 
 
-def only_traffic(points: pl.DataFrame, where: str | None, set_aside: Sequence[str] = ()) -> pl.DataFrame:
+def only_traffic(points: pl.DataFrame, fleets: Sequence[Fleet], set_aside: Sequence[str] = ()) -> pl.DataFrame:
     """Rows of matched_points, in which the other records have neither a step nor the status `matched`."""
-    if (where is None and not set_aside) or points.is_empty():
+    if not (set_aside or any(fleet.where for fleet in fleets)):
         return points
     is_believed = ~points["vehicle_id"].is_in(list(set_aside))
-    holds, whole_step = (each & is_believed for each in meets(points, where)) if where else (is_believed, is_believed)
+    holds, whole_step = (each & is_believed for each in meets(points, fleets))
     return with_steps(points, whole_step).with_columns(status=pl.when(holds).then("status").otherwise(pl.lit("other")))
 
 
@@ -69,23 +87,3 @@ def without_dwell(points: pl.DataFrame, calls: pl.DataFrame, *, from_steps: bool
     return with_steps(
         points.with_columns(step_s=running_s), running_s >= points["step_s"].clip(upper_bound=LEAST_RUNNING_S)
     )
-
-
-def other_factors(chunks: Iterable[pl.DataFrame], n_segments: int) -> Array:
-    """By segment, from rows of traversals: the pace of the chosen records over that of the others.
-
-    NaN if the two hardly ever drive the same roads.
-    """
-    sums = np.zeros((2, 2, n_segments))
-    for passes in chunks:
-        seconds = (passes["left_at"] - passes["entered_at"]).dt.total_microseconds() / US - passes["dwell_s"]
-        for side, is_in in enumerate((~passes["is_traffic"], passes["is_traffic"])):
-            for at, values in enumerate((seconds, passes["distance_m"])):
-                sums[side, at] += np.bincount(passes["segment"].filter(is_in), values.filter(is_in), n_segments)
-    (other_s, other_m), (own_s, own_m) = sums
-    # Both over the distance that both drove, so that their different haunts do not count as a difference in pace.
-    shared_m = np.minimum(own_m, other_m)
-    own, other = own_s * shared_m / (own_m + 1e-9), other_s * shared_m / (other_m + 1e-9)
-    if other.sum() < FACTOR_PRIOR_S:
-        return np.full(n_segments, np.nan)
-    return np.asarray((own + FACTOR_PRIOR_S * own.sum() / other.sum()) / (other + FACTOR_PRIOR_S))

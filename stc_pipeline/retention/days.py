@@ -16,7 +16,7 @@ from stc_pipeline.store.partitions import RAW, BuildRecord, Store
 from stc_pipeline.traces.cache.staging import Staged
 from stc_pipeline.traces.remote import is_url
 
-CLOCK_SETTINGS = {"timezone", "traces.timezone", "traces.time_format"}
+CLOCK_SETTINGS = ("timezone", "time_format")
 # The settings under [traces] that do not change what a file's rows are read as.
 NOT_FOR_READING = {
     "paths",
@@ -37,6 +37,7 @@ class Retention:
     ) -> None:
         """`sources` has, for each daily table, the daily tables that it is built from."""
         self._settings, self._store, self._read_files, self._sources = project.settings, store, staged, sources
+        self._after_days = project.settings.retain_after_days
         self._root, self._grid = project.root, project.grid
         self.forgotten_before = store.forgotten_before()
         self._forgotten: dict[date | None, bool] = {}
@@ -49,9 +50,12 @@ class Retention:
     @cached_property
     def reading(self) -> dict[str, str]:
         """A fingerprint of each setting with which files are read."""
-        settings = self._settings
-        values = settings.traces.model_dump(exclude=NOT_FOR_READING)
-        named = {f"traces.{name}": value for name, value in values.items()} | {"timezone": settings.timezone}
+        named: dict[str, object] = {"timezone": self._settings.timezone}
+        for fleet in self._settings.all_fleets:
+            section = f"fleets.{fleet.name}" if fleet.name else "traces"
+            named |= {
+                f"{section}.{key}": value for key, value in fleet.traces.model_dump(exclude=NOT_FOR_READING).items()
+            }
         return {name: fingerprint(value)[:8] for name, value in named.items()}
 
     def is_forgotten(self, day: date | None) -> bool:
@@ -61,8 +65,7 @@ class Retention:
 
     def is_old(self, day: date) -> bool:
         """Whether the day keeps its records when a file goes. Once it has done so, no setting makes it young again."""
-        after_days = self._settings.traces.retain_after_days
-        is_of_age = after_days is not None and (self._today - day).days >= after_days
+        is_of_age = self._after_days is not None and (self._today - day).days >= self._after_days
         return is_of_age or self.is_forgotten(day) or self._store.retained_marker(day).exists()
 
     @cached_property
@@ -150,7 +153,7 @@ class Retention:
         if not self._may_have_lost(built, day):
             return None
         is_young = not (self.is_old(day) or built.stats.get("carried"))
-        is_same_clock = not CLOCK_SETTINGS & self._settings_changed(built)
+        is_same_clock = not any(name.endswith(CLOCK_SETTINGS) for name in self._settings_changed(built))
 
         def is_withdrawn(name: str | None) -> bool:
             return is_young and self._is_folder_there(name)

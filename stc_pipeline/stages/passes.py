@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -9,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from stc_pipeline.config.settings import MeasureSettings, Settings
+from stc_pipeline.config.fleets import Fleet
+from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.workers import shared_map
 from stc_pipeline.matching.passes import Routes, find_routes, steps_of
 from stc_pipeline.measure.delays.learning import Delays, no_delays, passes_and_calls
-from stc_pipeline.measure.selection import meets, with_steps
+from stc_pipeline.measure.selection import fleet_numbers, meets, with_steps
 from stc_pipeline.measure.vehicles import compare_paces, describe_vehicles
 from stc_pipeline.stages.network import Network
 from stc_pipeline.stages.timetables import StaticFeed
@@ -42,11 +44,30 @@ def time_passes(
     """For each group of vehicles in turn."""
     n_groups = math.ceil(max(n_points / GROUP_ROWS, driven_m / GROUP_M, 1))
     groups = _equal_groups(points, max(n_points, 1) / n_groups)
-    return shared_map(partial(time_group, known, settings.measure), groups, scratch, settings.execution.threads)
+    return shared_map(partial(time_group, known, settings), groups, scratch, settings.execution.threads)
 
 
-def time_group(known: Delays, settings: MeasureSettings, points: pl.DataFrame) -> Timed:
-    """Records that fail measure.where stand in other places and for other reasons, so they are timed apart."""
+def time_group(known: Delays, settings: Settings, points: pl.DataFrame) -> Timed:
+    """Each fleet waits in places of its own, and its vehicles are judged against each other."""
+    fleets, found = settings.all_fleets, []
+    numbers = fleet_numbers(points["vehicle_id"], fleets)
+    for number in np.unique(numbers):
+        its_known = known if fleets[number].traces.gtfs else replace(known, timetable=None)
+        its_points = points.filter(numbers == number)
+        found.append(_time_fleet(its_known, fleets[number], settings.measure.max_pace_ratio, its_points))
+    if len(found) == 1:
+        return found[0]
+    passes, calls, vehicles = ([rows for rows in frames if rows.width] for frames in zip(*found, strict=True))
+    return Timed(
+        *(
+            pl.concat(frames).sort("vehicle_id", maintain_order=True) if frames else pl.DataFrame()
+            for frames in (passes, calls, vehicles)
+        )
+    )
+
+
+def _time_fleet(known: Delays, fleet: Fleet, max_pace_ratio: float, points: pl.DataFrame) -> Timed:
+    """Records that fail the condition stand in other places and for other reasons, so they are timed apart."""
     routes = find_routes(known.graph, known.labels, steps_of(points)[0])
     has_step = points["step_m"].is_not_null() & points["segment"].is_not_null()
 
@@ -55,17 +76,17 @@ def time_group(known: Delays, settings: MeasureSettings, points: pl.DataFrame) -
             return points, routes
         return with_steps(points, is_kept), routes.only(is_kept.filter(has_step).to_numpy())
 
-    is_traffic = meets(points, settings.where)[1] if settings.where else pl.repeat(True, len(points), eager=True)
-    paces = compare_paces(known.graph, *steps_where(is_traffic), settings.max_pace_ratio)
+    is_traffic = meets(points, [fleet])[1]
+    paces = compare_paces(known.graph, *steps_where(is_traffic), max_pace_ratio)
     is_believed = ~points["vehicle_id"].is_in(paces.drop_nulls("verdict")["vehicle_id"].implode())
-    parts = {True: is_traffic} | ({False: ~is_traffic} if settings.where else {})
+    parts = {True: is_traffic} | ({False: ~is_traffic} if fleet.where else {})
     found = {kind: passes_and_calls(known, *steps_where(rows & is_believed)) for kind, rows in parts.items()}
     passes = pl.concat(rows.with_columns(is_traffic=kind) for kind, (rows, _) in found.items())
     calls = [rows for _, rows in found.values() if len(rows)]
     return Timed(
-        passes.sort("vehicle_id", "entered_at") if settings.where else passes,
+        passes.sort("vehicle_id", "entered_at") if fleet.where else passes,
         pl.concat(calls).sort("vehicle_id", "arrived_at", "stop_id") if calls else pl.DataFrame(),
-        describe_vehicles(points, paces),
+        describe_vehicles(points, paces).with_columns(fleet=pl.lit(fleet.name, pl.String)),
     )
 
 

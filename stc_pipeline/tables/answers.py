@@ -21,13 +21,13 @@ from stc_pipeline.stages.network import instant_of, number_of
 from stc_pipeline.store.grids import read_grid
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.store.schemas import CORRIDOR, SEGMENT, Column, Table
+from stc_pipeline.tables.measurement import PASS_COLUMNS
 from stc_pipeline.tables.model import calendar_sources
 from stc_pipeline.tables.speeds import plus_needs, plus_problem
 from stc_pipeline.tables.state.days import is_partial
 from stc_pipeline.tables.support.declaring import GRID, PAIRS, ROADS, table
 
 TIMES = ("travel_time_s", "travel_time_low_s", "travel_time_high_s", "observed_share")
-PASS_COLUMNS = ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m", "dwell_s", "is_traffic"]
 # Whether a jam is usual is judged on this many earlier days of its type, at most.
 LIKE_DAYS = 5
 EVENT_COLUMNS = (

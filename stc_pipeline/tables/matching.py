@@ -10,7 +10,7 @@ from stc_pipeline.stages.match import MATCHED_COLUMNS, learn_matcher, match_reco
 from stc_pipeline.store.schemas import JOURNEY, RECORDED, REPORTED, TRIP, VEHICLE, Column, Table
 from stc_pipeline.tables.support.checks import share_check
 from stc_pipeline.tables.support.declaring import ROADS, table
-from stc_pipeline.tables.support.feeds import feed_of, feed_sources
+from stc_pipeline.tables.support.feeds import feed_of, fleet_sources
 
 # Below this share of records with a step, trips are being cut too often.
 FEWEST_STEPS_SHARE = 0.4
@@ -57,7 +57,7 @@ MATCHING = (share_check("matched_points", "matched_share", "Most records lie on 
             ),
         ),
     ),
-    sources=feed_sources,
+    sources=fleet_sources,
     needs=(ROADS, Need("raw_traces", days_before=1)),
     settings=("timezone", "matching", "traces.keep_columns"),
     revision="5",

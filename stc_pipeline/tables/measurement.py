@@ -1,7 +1,6 @@
 """interval_speeds, probe_evidence, lag_tables and correlation_windows: what the matched records measure."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import polars as pl
@@ -10,8 +9,9 @@ from stc_pipeline.core.compiled import Array
 from stc_pipeline.engine.pipeline import Need, TableBuild
 from stc_pipeline.engine.stored import covered_speeds, tracked_lags
 from stc_pipeline.measure import correlations, evidence, lags, speeds
+from stc_pipeline.measure.selection import fleet_numbers
 from stc_pipeline.stages.match import TRACKING_LEAD_S
-from stc_pipeline.stages.measure import MatchedDay, measure_evidence, measure_lags, measure_speeds
+from stc_pipeline.stages.measure import MatchedDay, fit_group_ratios, measure_evidence, measure_lags, measure_speeds
 from stc_pipeline.stages.network import instant_of
 from stc_pipeline.stages.published import lag_matrix
 from stc_pipeline.store.schemas import INTERVAL, LAG, SEGMENT, TABLES, UPSTREAM, WINDOW, Column, Table
@@ -21,6 +21,7 @@ from stc_pipeline.tables.support.network_file import check_cells
 
 # A fleet's fast cells are about at the limit. At this multiple of it, in enough cells, the limits are likely in mph.
 MPH_LIKE, FEWEST_CELLS = 1.28, 20
+PASS_COLUMNS = ["vehicle_id", "segment_id", "entered_at", "left_at", "distance_m", "dwell_s", "is_traffic"]
 VEHICLE_DAYS = Need("vehicle_days")
 WINDOWS = (*GRID, "completion.window")
 COVERAGE = share_check(
@@ -28,13 +29,16 @@ COVERAGE = share_check(
 )
 
 
-def _matched_day(build: TableBuild) -> MatchedDay:
+def _matched_day(build: TableBuild, with_ratios: bool) -> MatchedDay:
+    passes = build.chunks("traversals", PASS_COLUMNS)
+    ratios = fit_group_ratios(build.network, build.settings, passes) if with_ratios else None
     vehicles = build.store.read("vehicle_days", build.day, ["vehicle_id", "is_set_aside"])
-    return MatchedDay(build.network, build.settings, build.grid, vehicles, build.store.read("stop_calls", build.day))
+    calls = build.store.read("stop_calls", build.day)
+    return MatchedDay(build.network, build.settings, build.grid, vehicles, calls, ratios)
 
 
 def _points(build: TableBuild, columns: list[str], lead_s: float = 0) -> Iterator[pl.DataFrame]:
-    return build.chunks("matched_points", [*columns, *build.kept] if build.settings.measure.where else columns, lead_s)
+    return build.chunks("matched_points", [*columns, *build.kept] if build.settings.has_conditions else columns, lead_s)
 
 
 @table(
@@ -59,12 +63,12 @@ def interval_speeds(build: TableBuild) -> None:
     """The paper's measured speeds: the mean over each cell's records."""
     n_segments = len(build.network.roads)
     check_cells(build.settings, n_segments, build.pipeline.project.network_path)
-    cells = measure_speeds(_matched_day(build), _points(build, speeds.COLUMNS))
+    cells = measure_speeds(_matched_day(build, with_ratios=bool(build.settings.fleets)), _points(build, speeds.COLUMNS))
     with build.writer("interval_speeds") as out:
         out.write(build.network.with_ids(cells).with_columns(interval_start=instant_of(pl.col("interval"), build.grid)))
         out.stats["covered_share"] = cells["is_covered"].sum() / (n_segments * build.grid.n_intervals)
     _check_unit_of_limits(build, cells)
-    if build.settings.measure.where and cells.is_empty() and build.n_rows("matched_points"):
+    if build.settings.has_conditions and cells.is_empty() and build.n_rows("matched_points"):
         build.warnings.append(f"{build.grid.day}: no matched record meets measure.where, so nothing is measured.")
 
 
@@ -109,10 +113,17 @@ def _check_unit_of_limits(build: TableBuild, cells: pl.DataFrame) -> None:
 def probe_evidence(build: TableBuild) -> None:
     """Sums the passes and reported speeds of each cell, for `stc_plus`."""
     points = _points(build.in_phase(0, 50), evidence.POINT_COLUMNS)
-    passes = partial(build.in_phase(50, 100).chunks, "traversals", TABLES["traversals"].arrow_schema.names)
+    passes = build.in_phase(50, 100).chunks("traversals", TABLES["traversals"].arrow_schema.names)
+    day = _matched_day(build, with_ratios=True)
+    for number, fleet in enumerate(build.settings.all_fleets):
+        has_driven = (fleet_numbers(day.vehicles["vehicle_id"], build.settings.all_fleets) == number).any()
+        if has_driven and day.ratios is not None and np.isnan(day.ratios[2 * number]).all():
+            build.warnings.append(
+                f"{build.day}: {fleet.name} shared no road with the first fleet, so its own speeds are used."
+            )
     start = instant_of(pl.col("interval"), build.grid)
     with build.store.scratch() as scratch, build.writer("probe_evidence") as out:
-        for part in measure_evidence(_matched_day(build), points, passes, build.n_rows("traversals"), scratch):
+        for part in measure_evidence(day, points, passes, build.n_rows("traversals"), scratch):
             out.write(build.network.with_ids(part).with_columns(interval_start=start))
 
 
@@ -135,7 +146,7 @@ def probe_evidence(build: TableBuild) -> None:
 )
 def lag_tables(build: TableBuild) -> None:
     """Tracks vehicles from each upstream segment, for the lags of `stc`."""
-    tracked = measure_lags(_matched_day(build), _points(build, lags.COLUMNS, TRACKING_LEAD_S))
+    tracked = measure_lags(_matched_day(build, with_ratios=False), _points(build, lags.COLUMNS, TRACKING_LEAD_S))
     with build.writer("lag_tables") as out:
         for part in tracked.iter_slices(1_000_000):
             out.write(_as_window_rows(build, part))

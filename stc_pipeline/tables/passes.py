@@ -14,7 +14,7 @@ from stc_pipeline.stages.timetables import StaticFeed
 from stc_pipeline.store.schemas import JOURNEY, SEGMENT, VEHICLE, Column, Table
 from stc_pipeline.tables.support.checks import record_of
 from stc_pipeline.tables.support.declaring import ROADS, table
-from stc_pipeline.tables.support.feeds import BUILT_WITH, feed_of, feed_sources, keep_feed
+from stc_pipeline.tables.support.feeds import BUILT_WITH, feed_of, fleet_sources, keep_feed
 
 TRACKER_COLUMNS = ["tracker_unit", "tracker_clock_s", "tracker_faults"]
 # These leave a vehicle's records usable, and come of how a feed is polled as often as of the tracker.
@@ -75,6 +75,7 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
             ),
             Column("faults", "VARCHAR", "What is wrong with it, joined by commas; NULL if nothing is."),
             Column("is_set_aside", "BOOLEAN", "Whether it is `too_slow` or `too_fast`, and so gave no speeds."),
+            Column("fleet", "VARCHAR", "Its name under `[fleets]`; NULL for the fleet of `[traces]`."),
         ),
     ),
     Table(
@@ -112,8 +113,8 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
     ),
     needs=(ROADS, Need("raw_traces"), Need("matched_points")),
     settings=("matching.gps_noise_m", "measure.where", "measure.max_pace_ratio"),
-    sources=feed_sources,
-    revision="5",
+    sources=fleet_sources,
+    revision="6",
     checks=(Check("vehicle_days", "trackers_agree", "No tracker is faulty or set aside.", trackers_agree, True),),
 )
 def traversals(build: TableBuild) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 from statistics import median
 
+import numpy as np
 import polars as pl
 
 from stc_pipeline.config.traces import KEPT
@@ -14,6 +15,7 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Check, Pipeline, TableBuild, Verdict
 from stc_pipeline.engine.stored import in_shape
+from stc_pipeline.measure.selection import fleet_numbers
 from stc_pipeline.retention import with_carried
 from stc_pipeline.store.partitions import NO_DAY, RAW
 from stc_pipeline.store.schemas import (
@@ -30,6 +32,7 @@ from stc_pipeline.store.schemas import (
 from stc_pipeline.tables.state.days import NOT_OVER
 from stc_pipeline.tables.support.checks import record_of
 from stc_pipeline.tables.support.declaring import table
+from stc_pipeline.traces.fleets import clash_warnings, count_clashes
 from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES
 
 USUAL_DAYS = 7
@@ -136,11 +139,13 @@ def raw_traces(build: TableBuild) -> None:
     if not (total := staged.rows_read(day) + n_carried):
         build.warnings.append(f"{day} has no traces; its speeds are estimates, and none is marked as measured.")
     # A retained record keeps a column that the user has since taken out of traces.keep_columns.
-    columns = [*TABLES[RAW].arrow_schema.names, *build.settings.traces.kept]
+    columns = [*TABLES[RAW].arrow_schema.names, *build.settings.kept]
     columns += [] if carried is None else [name for name in carried.columns if name not in columns]
     schema, superseded = TABLES[RAW].with_kept(columns), (former.rows if former else 0) - n_carried
     set_aside: Counter[str] = Counter()
     counts: Counter[str] = Counter()
+    clashes: Counter[str] = Counter()
+    fleets, by_fleet = build.settings.all_fleets, np.zeros(len(build.settings.all_fleets), int)
     carried_files: set[str | None] = set()
     vehicles_of_files: list[pl.DataFrame] = []
     with (
@@ -156,6 +161,7 @@ def raw_traces(build: TableBuild) -> None:
         def accepted() -> Iterator[pl.DataFrame]:
             for good, bad in read_ahead(staged.read_in_full(day, build.settings.execution.chunk_rows), build.threads):
                 reject(bad, bad["is_harmless"])
+                clashes.update(count_clashes(bad))
                 yield good.rename(lambda name: name.removeprefix(KEPT))
 
         for chunk in with_carried(accepted(), carried):
@@ -164,6 +170,7 @@ def raw_traces(build: TableBuild) -> None:
             set_aside.update(dict(rows["speed_fault"].drop_nulls().value_counts().rows()))
             carried_files.update(rows["trace_file"].filter(chunk["is_carried"]).unique())
             vehicles_of_files.append(_vehicles_of_files(rows))
+            by_fleet += np.bincount(fleet_numbers(rows["vehicle_id"], fleets), minlength=len(fleets))
             content = int(rows.drop("trace_digest").hash_rows().to_numpy().sum())
             counts.update(rows_read=len(rows), carried=int(chunk["is_carried"].sum()), content=content)
             build.report(min(counts["rows_read"], total), total)
@@ -174,10 +181,15 @@ def raw_traces(build: TableBuild) -> None:
         accepted_out.stats.update(provenance, rows_read=counts["rows_read"], harmless=counts["harmless"])
         accepted_out.stats["shared_files"] = _shared_files(vehicles_of_files)
         accepted_out.stats["set_aside"] = dict(sorted(set_aside.items()))
+        if build.settings.fleets:
+            accepted_out.stats["fleets"] = {
+                fleet.name or "traces": int(n) for fleet, n in zip(fleets, by_fleet, strict=True)
+            }
         when = [build.inputs[name] for name in ("midnights", NOT_OVER) if name in build.inputs]
         # Later tables depend on this, so that they stay fresh when other files give the very same records.
         accepted_out.stats["content"] = fingerprint([counts["content"] % 2**64, columns, *when])
     store.mark_retained(day, bool(counts["carried"]))
+    build.warnings.extend(clash_warnings(fleets, clashes, staged.rows_by_origin(day)))
     keep_undated_rejects(pipeline)
 
 

@@ -11,13 +11,14 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
+from stc_pipeline.config.fleets import POLLS_FOLDER as POLLS_FOLDER
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.traces import remote
 from stc_pipeline.traces.known_formats import FORMATS
 
 NAMES_SHOWN = 10
 # The replies that `stc live` has kept are always among the traces. The marker tells this folder from one of the user's.
-POLLS_FOLDER, POLLS_MARKER = "polls", ".kept-by-stc"
+POLLS_MARKER = ".kept-by-stc"
 _POLLED = re.compile(rf"{POLLS_FOLDER}/[^/]+/(\d{{4}}-\d\d-\d\d)(/\d\d\.zip|/\d{{9}}\.\w+)?")
 _PACKED = r"(tar\.)?(gz|gzip|bz2|xz)|zip|tar|tgz"
 _PLAIN = "|".join(known.suffixes for known in FORMATS)
@@ -84,6 +85,11 @@ def find_sources(root: Path, settings: TraceSettings, polled_from: date = date.m
 def polled_day(name: str) -> str | None:
     """The day in the name of a reply that `stc live` has kept, of its packed hour or of its folder."""
     return match[1] if (match := _POLLED.fullmatch(name)) else None
+
+
+def origin_of(name: str) -> str:
+    """What the files of one source share: a feed's folder, or else their name with * for its numbers."""
+    return "/".join(name.split("/")[:2]) if polled_day(name) else re.sub(r"\d+", "*", name)
 
 
 def missing_folders(root: Path, settings: TraceSettings) -> list[str]:

@@ -26,7 +26,7 @@ def test_a_file_is_named_unless_it_holds_one_vehicle(town, vehicles, label):
     rows.write_csv(late)
     assert why(town, "raw_traces") == [f"{label} was added"]
     assert why(town, "matched_points") == [f"raw_traces of {WEDNESDAY} changed"]
-    rows[:6].write_csv(late)
+    rows.with_columns(heading=None).write_csv(late)
     assert why(town, "raw_traces") == [f"{label} changed"]
     late.unlink()
     assert why(town, "raw_traces") == [f"{label} was removed"]

@@ -28,7 +28,7 @@ from stc_pipeline.evaluation.experiments.trips import (
 )
 from stc_pipeline.evaluation.experiments.variant import Variant
 from stc_pipeline.evaluation.options import Options
-from stc_pipeline.measure.selection import only_traffic
+from stc_pipeline.measure.selection import fleet_numbers, only_traffic
 
 
 @contextmanager
@@ -54,7 +54,9 @@ def held_out_drives(variant: Variant, day: date, options: Options, lengths_m: Se
     """The held-out vehicles' drives, cut to each of the lengths that they reach."""
     is_held, network, found = held_out(variant, day, options), variant.network, {}
     theirs = pl.concat(chunk.filter(is_held) for chunk in variant.chunks("matched_points", day))
-    theirs = only_traffic(theirs, variant.settings.measure.where)
+    # Only the first fleet's trips are at the speed that is wanted.
+    fleets = variant.settings.all_fleets
+    theirs = only_traffic(theirs.filter(fleet_numbers(theirs["vehicle_id"], fleets) == 0), fleets)
     for length_m in lengths_m:
         if len(steps := cut_trips(theirs, variant.pipeline.project.grid(day), length_m)):
             rng = np.random.default_rng([options.seed, day.toordinal()])

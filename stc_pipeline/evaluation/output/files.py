@@ -23,7 +23,9 @@ def prepare_folder(project: Project, folder: Path) -> Path:
         new = [place for place in (folder, *folder.parents) if not place.exists()]
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=folder, prefix="scores", suffix=".csv"):
-            sources = list_sources(project.root, project.settings.traces)
+            sources = [
+                file for fleet in project.settings.all_fleets for file in list_sources(project.root, fleet.traces)
+            ]
     except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
         raise InputError(
             folder, f"it is no folder to write in ({error.strerror})", "Give --out another place"

@@ -23,25 +23,27 @@ EVERY_COLUMN = "*"
 VEHICLE_RANKS = range(9)
 
 
-def is_personal_name(name: str, traces: TraceSettings) -> bool:
+def is_personal_name(name: str, *fleets: TraceSettings) -> bool:
     """Whether a kept column is personal, judged by both its name in the tables and its name in the files."""
-    names = {name.lower(), traces.kept.get(name, name).lower()}
-    patterns = (*traces.personal_columns, str(traces.vehicle_column))
+    names = {name.lower(), *(traces.kept.get(name, name).lower() for traces in fleets)}
+    patterns = [pattern for traces in fleets for pattern in (*traces.personal_columns, str(traces.vehicle_column))]
     is_listed = any(fnmatchcase(found, pattern.lower()) for found in names for pattern in patterns)
     return is_listed or any(rank(found, "vehicle") in VEHICLE_RANKS for found in names)
 
 
 def personal_columns(project: Project, models: dict[str, Model]) -> PersonalColumns:
     """The personal columns of the pipeline's tables and of `models`. Each model must come after those that it reads."""
-    store, traces = project.store, project.settings.traces
+    store, traces = project.store, [fleet.traces for fleet in project.settings.all_fleets]
     found: PersonalColumns = {}
     with open_session(project.settings.timezone, 1, store.cache / "duckdb") as session:
         for table in TABLES.values():
-            kept = "".join(f", null::varchar as {quote_name(name)}" for name in traces.kept if table.is_personal)
+            kept = "".join(
+                f", null::varchar as {quote_name(name)}" for name in project.settings.kept if table.is_personal
+            )
             # Use the stored columns, since a retained day may have some that the settings no longer keep.
             names = _add_shape(session, store, table, f"select *{kept} from ({empty_select(table.name)})")
             own = {column.name: column.is_personal for column in (*table.columns, DAY)}
-            personal = (n for n in (*own, *names) if own.get(n, table.is_personal and is_personal_name(n, traces)))
+            personal = (n for n in (*own, *names) if own.get(n, table.is_personal and is_personal_name(n, *traces)))
             found[table.name] = {name: f"{table.name}.{name}" for name in personal}
         for name, model in models.items():
             found[name] = _judge(session, model, found)

@@ -31,8 +31,8 @@ class Plan:
     rulings: list[Ruling]
     other_files: list[Path]
     cache_pieces: list[Path]
-    cache_index: str
-    """What is left of the cache's manifest."""
+    cache_indexes: dict[Path, str]
+    """What is left of the manifest of each fleet's cache."""
 
     def tables(self, fate: Fate) -> dict[str, list[Ruling]]:
         found: dict[str, list[Ruling]] = {}
@@ -59,7 +59,18 @@ def plan_forgetting(pipeline: Pipeline, before: date) -> Plan:
             stored = (day for day in store.days(table.name) if day < before)
             rulings += [Ruling(table.name, day, Fate.REMOVED, f"it has {names}") for day in stored]
     rulings += ModelJudge(pipeline, before).rulings()
-    return Plan(before, days, files, rulings, others, *_cache_without(store.trace_cache, before))
+    # Also the caches of fleets that the project no longer has.
+    caches = {cache: _cache_without(cache, before) for cache in store.cache.glob(f"{store.trace_cache.name}*/")}
+    pieces = [piece for its_pieces, _ in caches.values() for piece in its_pieces]
+    return Plan(
+        before,
+        days,
+        files,
+        rulings,
+        others,
+        pieces,
+        {cache / MANIFEST_FILE: index for cache, (_, index) in caches.items()},
+    )
 
 
 def forget(pipeline: Pipeline, plan: Plan) -> None:
@@ -67,9 +78,14 @@ def forget(pipeline: Pipeline, plan: Plan) -> None:
     # Mark the days as forgotten first, so that no run tries to rebuild a table that has just been removed.
     texts = {
         store.root / FORGOTTEN_FILE: f"{max(plan.before, store.forgotten_before())}\n",
-        store.trace_cache / MANIFEST_FILE: plan.cache_index,
+        **plan.cache_indexes,
     }
-    paths = [*plan.cache_pieces, store.live_trace_cache, *plan.other_files, *map(store.retained_marker, plan.days)]
+    paths = [
+        *plan.cache_pieces,
+        *store.cache.glob(f"{store.live_trace_cache.name}*/"),
+        *plan.other_files,
+        *map(store.retained_marker, plan.days),
+    ]
     paths += [note for note in store.unrecorded.glob("[0-9]*") if note.name < str(plan.before)]
     for ruling in plan.rulings:
         if ruling.fate is Fate.REMOVED:

@@ -22,10 +22,11 @@ def prepare_days(pipeline: Pipeline) -> None:
 
 def require_trace_files(pipeline: Pipeline) -> None:
     """A share that is not mounted looks as if every file had been removed, which would empty every day."""
-    root, traces = pipeline.project.root, pipeline.project.settings.traces
+    root, fleets = pipeline.project.root, pipeline.project.settings.all_fleets
     if wrong := [failure for failure in pipeline.staged.failures if failure.is_of_settings]:
         raise StcError(wrong[0].message)
-    if pipeline.staged.n_files and (missing := missing_folders(root, traces)):
+    missing = [entry for fleet in fleets for entry in missing_folders(root, fleet.traces)]
+    if missing and pipeline.staged.n_files:
         cause = f"the folder of {missing[0]} is missing"
         raise InputError(
             root / SETTINGS_FILE, cause, "Put it back, or take it out of traces.paths; no table was changed"
@@ -35,7 +36,8 @@ def require_trace_files(pipeline: Pipeline) -> None:
         days = [day for day in store.days("raw_traces") if getattr(store.read_record("raw_traces", day), "rows", 0)]
         if store.days("completed_speeds") and all(map(retention.has_records, days)):
             return
-        cause = f"there are no trace files in {', '.join(traces.paths) or 'traces.paths'}"
+        paths = ", ".join(path for fleet in fleets for path in fleet.traces.paths)
+        cause = f"there are no trace files in {paths or 'traces.paths'}"
         raise InputError(root / SETTINGS_FILE, cause, "Put them back or correct traces.paths; no table was changed")
 
 

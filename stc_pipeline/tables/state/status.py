@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 from datetime import date
 
@@ -31,6 +32,8 @@ class DayStatus:
     """The notes in full."""
     set_aside: str = ""
     """How many records were rejected, and how many speeds disbelieved, by reason."""
+    fleets: str = ""
+    """How many records each fleet has, if they are named."""
 
 
 def statuses(pipeline: Pipeline) -> list[DayStatus]:
@@ -85,6 +88,7 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         _shortened(notes),
         notes,
         in_words(raw.stats.get("set_aside", {}) if raw else {}),
+        in_words(raw.stats.get("fleets", {}) if raw else {}),
     )
 
 
@@ -94,10 +98,11 @@ def _shortened(notes: str) -> str:
     return line if len(line) <= NOTE_CHARS else f"{line[:half]} … {line[3 - half :]}"
 
 
-def set_aside(rows: list[DayStatus]) -> Counter[str]:
+def added_up(texts: Iterable[str]) -> Counter[str]:
+    """Of what `in_words` gave."""
     totals: Counter[str] = Counter()
-    for count, reason in re.findall(r"(\d[\d,]*) (\w+)", " ".join(row.set_aside for row in rows)):
-        totals[reason] += int(count.replace(",", ""))
+    for count, name in re.findall(r"(\d[\d,]*) ([\w-]+)", " ".join(texts)):
+        totals[name] += int(count.replace(",", ""))
     return totals
 
 

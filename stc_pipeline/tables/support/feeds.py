@@ -4,6 +4,7 @@ import zipfile
 from datetime import date
 from shutil import copyfile
 
+from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.project import Project
 from stc_pipeline.stages.timetables import StaticFeed, choose_feed, described, static_feeds
@@ -22,9 +23,16 @@ def feed_of(project: Project, day: date) -> StaticFeed | None:
     return choose_feed(day, static_feeds(project.gtfs_path), kept, built.stats.get(BUILT_WITH) if built else None)
 
 
-def feed_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
-    feed = feed_of(pipeline.project, day) if day else None
-    return {"static feed": feed.digest} if feed else {}
+def fleet_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
+    """The static feed, and what [fleets] says of how records are matched and measured."""
+    settings, feed = pipeline.project.settings, feed_of(pipeline.project, day) if day else None
+    sources = {"static feed": feed.digest} if feed else {}
+    if settings.fleets:
+        fleets = [
+            (fleet.name, fleet.where, fleet.is_where_inherited, fleet.traces.gtfs) for fleet in settings.all_fleets
+        ]
+        sources["setting fleets"] = fingerprint([fleets, settings.kept])
+    return sources
 
 
 def keep_feed(project: Project, feed: StaticFeed) -> None:

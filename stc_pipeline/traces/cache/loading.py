@@ -25,11 +25,12 @@ def query(feeds: Sequence[Feed], sql: str) -> Iterator[pl.DataFrame]:
         return
     paths = {path: number for number, path in enumerate(dict.fromkeys(map(_intact_path, feeds)))}
     wanted = pl.DataFrame({"file": [paths[f.path] for f in feeds], "block": [f.rows.block for f in feeds]})
+    wanted = wanted.with_row_index("source").cast(pl.Int32).with_columns(prefix=pl.Series(f.prefix for f in feeds))
     columns = dict.fromkeys([*COLUMNS, *(name for feed in feeds for name in feed.rows.extras)])
     files = ", ".join(quote_text(glob.escape(str(path))) for path in paths)
     # The times only let DuckDB skip the other days of a long file.
     records = f"""
-        select source, {", ".join(map(quote_name, columns))}
+        select source, prefix || vehicle as vehicle, {", ".join(quote_name(c) for c in columns if c != "vehicle")}
         from read_parquet([{files}], hive_partitioning = false, union_by_name = true) as copies
         join wanted on wanted.file = copies.file_index and wanted.block = copies.block
         where time_us between {min(f.rows.first_us for f in feeds)} and {max(f.rows.last_us for f in feeds)}"""
@@ -37,7 +38,7 @@ def query(feeds: Sequence[Feed], sql: str) -> Iterator[pl.DataFrame]:
         scratch_folder(feeds[0].path.parent) as spill,
         duckdb.connect(config={**OFFLINE, **LIMITS, "temp_directory": str(spill)}) as session,
     ):
-        session.register("wanted", wanted.with_row_index("source").cast(pl.Int32).to_arrow())
+        session.register("wanted", wanted.to_arrow())
         yield from map(pl.DataFrame, session.sql(f"with records as ({records}) {sql}").to_arrow_reader(BATCH_ROWS))
 
 
@@ -67,10 +68,15 @@ def read_feeds(
     )
     kmh_per_unit, has_headings = files["kmh_per_unit"].to_numpy(), np.array([feed.has_headings for feed in feeds])
     batches = query(feeds, f"from records where {within} order by vehicle, source, row")
-    for rows in map(from_frame, _whole_vehicles(batches, chunk_rows)):
-        speed = (rows["speed"] * kmh_per_unit[rows["source"]]).astype(np.float32)
-        heading = np.where(has_headings[rows["source"]], rows["heading"], np.float32("nan"))
-        yield clean(rows.replace(speed=speed, heading=heading), files, max_speed_kmh)
+    limits = pl.Series([feed.max_speed_kmh or max_speed_kmh for feed in feeds])
+    for chunk in _whole_vehicles(batches, chunk_rows):
+        # Fleets may differ in their limits. Each fleet's vehicles follow each other.
+        runs = limits.gather(chunk["source"]).rle().struct.unnest()
+        for (n_rows, limit), end in zip(runs.rows(), runs["len"].cum_sum(), strict=True):
+            rows = from_frame(chunk[end - n_rows : end])
+            speed = (rows["speed"] * kmh_per_unit[rows["source"]]).astype(np.float32)
+            heading = np.where(has_headings[rows["source"]], rows["heading"], np.float32("nan"))
+            yield clean(rows.replace(speed=speed, heading=heading), files, limit)
 
 
 def _whole_vehicles(batches: Iterable[pl.DataFrame], chunk_rows: int) -> Iterator[pl.DataFrame]:

@@ -2,12 +2,14 @@
 
 import json
 import zlib
+from collections import Counter
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from stc_pipeline.traces.inference.units import Motion
+from stc_pipeline.traces.sources import origin_of
 
 FORMAT = 6  # raise it whenever parsing or cleaning changes, so that caches and days are rebuilt
 LAYOUT = 1  # raise it when only the manifest or the parsed copies change form; no day is rebuilt for that
@@ -102,10 +104,13 @@ class Feed(NamedTuple):
     checksum: str = ""
     mend: Callable[[], object] | None = None
     """Parses again every source whose copy is damaged or missing."""
+    prefix: str = ""
+    """That of its fleet's ids."""
+    max_speed_kmh: float | None = None
 
 
 class Manifest(NamedTuple):
-    """`pooled` has, by day, the motion across files that each have too few steps to tell their speed unit."""
+    """`pooled` has, by day and source, the motion across files with too few steps each to tell their speed unit."""
 
     entries: dict[str, Entry]
     pooled: dict[str, tuple[str, Motion]]
@@ -187,12 +192,22 @@ def unused_files(cache: Path, entries: dict[str, Entry]) -> list[Path]:
     return sorted(path for path in cache.glob("*") if path.suffix in (".parquet", ".tmp", ".rows") and path not in used)
 
 
+def pools_of(day: str, name: str) -> tuple[str, str]:
+    """The keys under which a file's motion may be pooled: with its source's files, or else with its folder's."""
+    return f"{day} {origin_of(name)}", f"{day} {name.rpartition('/')[0]}/"
+
+
 def unchecked_parts(manifest: Manifest) -> dict[str, list[tuple[str, Part]]]:
-    """By day, the parts (with their entries' names) that have speeds but too few steps to check them."""
+    """By pool, the parts (with their entries' names) that have speeds but too few steps to check them."""
+    unchecked = [
+        (pools_of(day, name), name, part)
+        for name, entry in sorted(manifest.entries.items())
+        for part in entry.parts
+        if part.has_speeds and not part.motion.tells_unit
+        for day in part.days.keys() - {UNDATED}
+    ]
+    sizes = Counter(own for (own, _), _, _ in unchecked)
     found: dict[str, list[tuple[str, Part]]] = {}
-    for name, entry in sorted(manifest.entries.items()):
-        for part in entry.parts:
-            if part.has_speeds and not part.motion.tells_unit:
-                for day in part.days.keys() - {UNDATED}:
-                    found.setdefault(day, []).append((name, part))
+    for (own, shared), name, part in unchecked:
+        found.setdefault(own if sizes[own] > 1 else shared, []).append((name, part))
     return found

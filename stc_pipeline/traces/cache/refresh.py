@@ -143,24 +143,24 @@ def _pool(manifest: Manifest, cache: Path) -> bool:
     """Measure motion across neighbouring files, where each is a snapshot with one row a vehicle."""
     known = dict(manifest.pooled)
     manifest.pooled.clear()
-    for day, parts in unchecked_parts(manifest).items():
+    for pool, parts in unchecked_parts(manifest).items():
         tables = [number for number, (_, part) in enumerate(parts) for _ in range(part.n_tables)]
         first = max(len(tables) - POOLED_FILES, 0) // 2  # around noon, when vehicles move
         chosen, size = [], 0
         for name, part in (parts[number] for number in dict.fromkeys(tables[first : first + POOLED_FILES])):
             if size < SAMPLE_ROWS:
-                entry, rows = manifest.entries[name], part.days[day]
+                entry, rows = manifest.entries[name], part.days[pool.partition(" ")[0]]
                 chosen.append(Feed(name, rows_path(cache, entry.key), rows, None, True, checksum=entry.checksum))
                 size += min(rows.n_rows, POOLED_ROWS_A_FILE)
         signature = hashlib.sha256(" ".join(feed.path.name for feed in chosen).encode()).hexdigest()
-        if day in known and known[day][0] == signature:
-            manifest.pooled[day] = known[day]
+        if pool in known and known[pool][0] == signature:
+            manifest.pooled[pool] = known[pool]
         elif not all(is_intact(feed.path, feed.checksum) for feed in chosen):
             return False
         elif len(tables) == 1:
-            manifest.pooled[day] = (signature, Motion())
+            manifest.pooled[pool] = (signature, Motion())
         else:
             leading = f"row_number() over (partition by source order by vehicle, row) <= {POOLED_ROWS_A_FILE}"
             sample = pl.concat(query(chosen, f"from records qualify {leading} order by source, vehicle, row"))
-            manifest.pooled[day] = (signature, measure_motion(from_frame(sample)))
+            manifest.pooled[pool] = (signature, measure_motion(from_frame(sample)))
     return True

@@ -1,9 +1,8 @@
 """The parsed traces, day by day. Everything here but the rows themselves comes from the manifest."""
 
 import hashlib
-import re
 from bisect import bisect_left
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -13,9 +12,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.traces.cache.manifest import FORMAT, UNDATED, Entry, Feed, Manifest, Part, rows_path
+from stc_pipeline.traces.cache.manifest import FORMAT, UNDATED, Entry, Feed, Manifest, Part, pools_of, rows_path
 from stc_pipeline.traces.inference.units import KMH_PER_UNIT, Choice, choose_unit, given_unit, usual_unit
-from stc_pipeline.traces.sources import date_in_name
+from stc_pipeline.traces.sources import date_in_name, origin_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -42,8 +41,9 @@ class Staged:
         cache: Path,
         today: date = date.max,
         mend: Callable[[], object] | None = None,
+        prefix: str = "",
     ) -> None:
-        self._cache, self._settings, self._mend = cache, settings, mend
+        self._cache, self._settings, self._mend, self._prefix = cache, settings, mend, prefix
         self._feeds: dict[str, list[Feed]] = defaultdict(list)
         concerns: dict[str, dict[str, None]] = defaultdict(dict)
         self.failures: list[Failure] = []
@@ -98,15 +98,38 @@ class Staged:
         for day, rows in part.days.items():
             choice = Choice(None)
             if part.has_speeds and day != UNDATED:
-                motion = part.motion if part.motion.tells_unit else manifest.pooled[day][1]
+                # A refresh that is under way has not yet pooled the motion of its new days.
+                pooled = (manifest.pooled[pool][1] for pool in pools_of(day, name) if pool in manifest.pooled)
+                motion = part.motion if part.motion.tells_unit else next(pooled, part.motion)
                 usual = self._usual_units[_family(name, part)]
                 choice = choose_unit(part.name, part.named_unit, motion, self._settings, usual)
             concerns += [choice.warning] if choice.warning else []
             factor = KMH_PER_UNIT[choice.unit] if choice.unit else None
             is_given = part.has_speeds and given_unit(part.name, self._settings) != "auto"
             reading = (factor, not part.motion.has_false_headings, choice.is_forced, entry.digest, is_given)
-            self._feeds[day].append(Feed(name, path, rows, *reading, entry.checksum, self._mend))
+            of_fleet = self._prefix, float(self._settings.max_speed_kmh)
+            self._feeds[day].append(Feed(name, path, rows, *reading, entry.checksum, self._mend, *of_fleet))
         return concerns
+
+    def joined(self, others: Iterable["Staged"]) -> "Staged":
+        """This one, with the files of other fleets added."""
+        for other in others:
+            for day, feeds in other._feeds.items():
+                self._feeds[day] += feeds
+            self.failures += other.failures
+            self.warnings += other.warnings
+            self.digests |= other.digests
+            self.n_files += other.n_files
+            self._inside |= other._inside
+            self._outside = sorted({*self._outside, *other._outside} - self._inside)
+            self._future, self.days = sorted({*self._future, *other._future}), sorted(self._inside)
+        return self
+
+    def rows_by_origin(self, day: date) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for feed in self.feeds(day):
+            counts[origin_of(feed.name)] += feed.rows.n_rows
+        return counts
 
     def feeds(self, day: date | None) -> list[Feed]:
         """None stands for the rows that belong to no day."""
@@ -199,7 +222,8 @@ class Staged:
 
 
 def _reading(feed: Feed) -> tuple[object, ...]:
-    return feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings, feed.is_unit_forced, feed.is_unit_given
+    how = feed.name, feed.rows.digest, feed.kmh_per_unit, feed.has_headings, feed.is_unit_forced, feed.is_unit_given
+    return (*how, feed.prefix, feed.max_speed_kmh) if feed.prefix else how
 
 
 def _family(name: str, part: Part) -> tuple[object, ...]:
@@ -207,7 +231,7 @@ def _family(name: str, part: Part) -> tuple[object, ...]:
 
     Their names differ only in numbers, or they lie in one folder and hold one vehicle each.
     """
-    return part.named_unit, re.sub(r"\d+", "", name.rpartition("/")[0] if part.vehicle else name)
+    return part.named_unit, origin_of(name.rpartition("/")[0] if part.vehicle else name)
 
 
 def _count(feeds: list[Feed]) -> int:

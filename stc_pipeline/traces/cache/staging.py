@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
@@ -23,7 +22,6 @@ from stc_pipeline.traces.cache.manifest import (
     rows_path,
 )
 from stc_pipeline.traces.cache.staged import Failure, Staged
-from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.sources import Listing, Source, describe_passed_over, find_sources, spread
 
 __all__ = ["Failure", "Staged", "last_staged", "stage"]
@@ -60,6 +58,7 @@ def stage(
     only_sample: bool = False,
     passes_over: Callable[[Source], bool] = lambda source: False,
     polled_from: date = date.min,
+    prefix: str = "",
 ) -> Staged:
     """Bring the folder `cache` up to date with the trace files.
 
@@ -67,6 +66,7 @@ def stage(
     `progress` hears how many files are done, out of how many. Rows before `first_day` are not kept.
     `only_sample` parses a few seconds' worth of files, the first and the last before the others.
     A file that `passes_over` accepts is taken not to be there, and so are the replies of days before `polled_from`.
+    `prefix` goes before each vehicle's id.
     """
 
     def listed() -> Listing:
@@ -104,7 +104,7 @@ def stage(
 
     # A copy is checked when it is read, since checking them all here would read the whole cache at every look.
     listing, manifest = up_to_date(checks_copies=False, progress=progress)
-    staged = Staged(manifest, settings, cache, today(timezone), mend=lambda: up_to_date(checks_copies=True))
+    staged = Staged(manifest, settings, cache, today(timezone), lambda: up_to_date(checks_copies=True), prefix)
     staged.n_files = len(listing.sources)
     staged.warnings += [f"{entry}: no trace files there. Check traces.paths." for entry in listing.empty_paths]
     staged.warnings += [describe_passed_over(listing.passed_over)] if listing.passed_over else []
@@ -113,10 +113,7 @@ def stage(
 
 def last_staged(settings: TraceSettings, timezone: str, cache: Path) -> Staged:
     """What the last `stage` found, from the manifest alone. Good for its days; the files may have changed since."""
-    manifest = load_manifest(cache)
-    # A refresh that is under way has not yet pooled the motion of its new days.
-    pooled = defaultdict(lambda: ("", Motion()), manifest.pooled)
-    return Staged(manifest._replace(pooled=pooled), settings, cache, today(timezone))
+    return Staged(load_manifest(cache), settings, cache, today(timezone))
 
 
 def known_to_lack(cache: Path, first: date, last: date) -> Callable[[Source], bool]:
