@@ -90,7 +90,8 @@ def test_forgotten_and_retained_days_of_release_0_2_come_through_a_run_whole(tmp
     before = tables(root)
     for name, (_, rows) in by_table(root).items():
         assert query(root, f"select count(*) as n from {name}") == [{"n": rows}]
-    run(root)
+    build(root)
+    run(root)  # also removes the tables of dropped models
     after = tables(root)
     assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
     assert {f"by_line/day={MONDAY}", f"corridor_times/day={MONDAY}", f"raw_traces/day={TUESDAY}"} <= before.keys()
