@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import numpy.typing as npt
 
-from stc_pipeline.core.kernel_cache import cache_folder
+from stc_pipeline.core.kernel_cache import cache_folder, guard_against_damage
 
 Array = npt.NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -60,9 +60,12 @@ def _dispatcher_of(function: Callable[..., Any], options: dict[str, bool]) -> An
     config: Any = numba.config
     theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        return numba.njit(cache=folder is not None, nogil=True, **options, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=folder is not None, nogil=True, **options, **_OPTIONS)(function)
     finally:
         config.CACHE_DIR = theirs
+    if folder and not config.DISABLE_JIT:
+        guard_against_damage(dispatcher)
+    return dispatcher
 
 
 def kernel(function: F) -> F:

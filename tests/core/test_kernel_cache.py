@@ -34,7 +34,7 @@ def package(tmp_path):
 def result_and_cache_hits(package, **environment):
     variables = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | environment
     done = subprocess.run([sys.executable, "-Bc", CALL], cwd=package.parent, env=variables, capture_output=True)
-    assert done.returncode == 0, done.stderr
+    assert (done.returncode, done.stderr) == (0, b"")
     return tuple(map(int, done.stdout.split()))
 
 
@@ -50,3 +50,15 @@ def test_an_install_and_a_home_that_cannot_be_written_still_run_and_cache(packag
     blocked.write_text("")
     environment = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "TMPDIR": str(tmp_path)}
     assert [result_and_cache_hits(package, **environment) for _ in range(2)] == [(20, 0), (20, 1)]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_kernel_is_compiled_again_in_silence(package, suffix):
+    result_and_cache_hits(package)
+    (file,) = package.rglob(f"*.{suffix}")
+    data = file.read_bytes()
+    third = len(data) // 3
+    for damaged in (b"", data[:third], data[:third] + b"\xff" * 64 + data[third + 64 :]):
+        file.write_bytes(damaged)
+        assert result_and_cache_hits(package) == (20, 0)
+    assert result_and_cache_hits(package) == (20, 1)
