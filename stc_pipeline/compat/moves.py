@@ -48,7 +48,7 @@ HOMES = {
     "network.osm": ["network.formats.osm", "network.formats.osm_tags"],
     "network.routing": ["network.routing.router"],
     "network.settings": ["config.network"],
-    "network.text": ["network.formats.text"],
+    "network.text": ["network.formats.text", "core.text"],
     "network.vector": ["network.formats.vector"],
     "progress": ["core.progress"],
     "publish.periods": ["core.periods", "publish.day"],

@@ -1,6 +1,5 @@
 """Text as people save it: encodings, separators, titles above the header."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,10 +8,10 @@ from pathlib import Path
 import polars as pl
 
 from stc_pipeline.config.network import NetworkSettings
+from stc_pipeline.core.text import decode_text, detect_encoding
 from stc_pipeline.network.formats.columns import ALIASES, plain_name
 from stc_pipeline.network.roads import Findings, listed
 
-MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 HEADER_WORDS = {name for names in ALIASES.values() for name in names}
 HEADER_WORDS |= {"x1", "y1", "nodeid", "xcoord", "ycoord", "geometryid", "crs", "datasetname"}
 MAX_TITLE_LINES = 20
@@ -21,19 +20,18 @@ NULLS = ["", "NULL", "\\N", "nan", "NaN", "n/a", "N/A", "#N/A", "#DIV/0!", "#REF
 
 
 def decode(data: bytes, settings: NetworkSettings, findings: Findings) -> str:
-    encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), settings.encoding)
-    if encoding is None and len(data) >= 4 and b"\0\0" in (data[0:4:2], data[1:4:2]) and data[:2] != b"\0\0":
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = detect_encoding(data[:4096], settings.encoding)
     try:
-        return data.decode(encoding or "utf-8").lstrip("\ufeff")
+        text, is_guessed = decode_text(data, encoding)
     except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise findings.error(f"its text is not {encoding} ({error})", "Correct network.encoding") from error
-    # A wrong guess can only garble names, so it is worth a warning rather than a refusal.
-    findings.warnings.append("The text is not UTF-8 and was read as cp1252; if names look wrong, set network.encoding")
-    # Byte by byte, so that one name typed in another editor does not garble the others.
-    text = data.decode(errors="surrogateescape").lstrip("\ufeff")
-    return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
+        raise findings.error(f"its text is not {encoding} ({error})", "Correct network.encoding") from error
+    if is_guessed:  # a wrong guess can only garble names, so it is worth a warning rather than a refusal
+        findings.warnings.append(
+            "The text is not UTF-8 and was read as cp1252; if names look wrong, set network.encoding"
+        )
+        # Stored names and ids have the replacement character for the five bytes that cp1252 lacks.
+        text = re.sub("[\x81\x8d\x8f\x90\x9d]", "\ufffd", text)
+    return text.lstrip("\ufeff")
 
 
 def read_csv(file: Path, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:

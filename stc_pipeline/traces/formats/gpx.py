@@ -9,6 +9,7 @@ import polars as pl
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.core.text import OR_WESTERN
 from stc_pipeline.traces.formats.streams import FIRST_BLOCK_BYTES, Member, encoding_of
 from stc_pipeline.traces.formats.table import TraceTable
 from stc_pipeline.traces.inference.columns import Roles
@@ -80,7 +81,7 @@ def open_gpx(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
         parser.StartElementHandler, parser.EndElementHandler = points.start, points.end
         parser.CharacterDataHandler, parser.EntityDeclHandler = points.add_text, points.refuse_entity
         member.stream.seek(0)
-        decoder, is_first = codecs.getincrementaldecoder(encoding)("stc_western"), True
+        decoder, is_first = codecs.getincrementaldecoder(encoding)(OR_WESTERN), True
         while True:
             data = member.stream.read(FIRST_BLOCK_BYTES)
             text = decoder.decode(data, not data)

@@ -9,8 +9,9 @@ import polars as pl
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError, NotTraces
+from stc_pipeline.core.text import decode_text
 from stc_pipeline.traces.formats.nesting import Path, Record, find_path, flat, records_at
-from stc_pipeline.traces.formats.streams import Member, encoding_of, first_text, text_blocks, valid_utf8
+from stc_pipeline.traces.formats.streams import Member, encoding_of, first_text, text_blocks
 from stc_pipeline.traces.formats.table import MALFORMED, TraceTable
 from stc_pipeline.traces.inference.columns import Roles
 
@@ -76,8 +77,9 @@ def read_whole(member: Member) -> bytes:
 
 
 def whole_text(member: Member, settings: TraceSettings) -> str:
-    data, encoding = read_whole(member), encoding_of(member.head, settings)
-    return (valid_utf8(data, member).decode() if encoding == "utf-8" else data.decode(encoding)).lstrip("\ufeff")
+    text, is_guessed = decode_text(read_whole(member), encoding_of(member.head, settings))
+    member.is_encoding_guessed |= is_guessed
+    return text.lstrip("\ufeff")
 
 
 def _whole(member: Member, settings: TraceSettings) -> list[object]:

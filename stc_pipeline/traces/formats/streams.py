@@ -16,6 +16,7 @@ from typing import IO, Any, cast
 
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError, NotTraces
+from stc_pipeline.core.text import decode_text, detect_encoding
 from stc_pipeline.traces.sources import is_trace_name
 
 BLOCK_BYTES = 4 << 20
@@ -23,13 +24,6 @@ FIRST_BLOCK_BYTES = 1 << 20  # small, so that a look at a file is quick
 MAX_NESTING = 3
 MAX_WORKBOOK_GB = 2  # a sheet is read whole
 MAX_LINES_IN_A_FIELD = 20
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 
 
 @dataclass
@@ -155,25 +149,7 @@ def first_text(member: Member, settings: TraceSettings) -> str:
 
 
 def encoding_of(head: bytes, settings: TraceSettings) -> str:
-    for mark, encoding in _BOMS:
-        if head.startswith(mark):
-            return encoding
-    if settings.encoding != "auto":
-        return settings.encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
-
-
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    """Windows-1252, with Latin-1 for its five gaps, so that different ids stay different."""
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error("stc_western", _as_western)
+    return detect_encoding(head, None if settings.encoding == "auto" else settings.encoding)
 
 
 def text_blocks(member: Member, settings: TraceSettings) -> Iterator[bytes]:
@@ -243,10 +219,8 @@ def _end_of_last_record(block: bytes) -> int:
 
 
 def valid_utf8(block: bytes, member: Member) -> bytes:
-    try:
-        if not block.isascii():
-            block.decode()
-    except UnicodeDecodeError:
-        member.is_encoding_guessed = True
-        return block.decode(errors="stc_western").encode()
-    return block
+    if block.isascii():
+        return block
+    text, is_guessed = decode_text(block)
+    member.is_encoding_guessed |= is_guessed
+    return text.encode() if is_guessed else block
