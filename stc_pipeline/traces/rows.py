@@ -14,10 +14,10 @@ Column = npt.NDArray[Any]
 
 NO_TIME = -(2**63)
 NO_DAY = -(2**31)
-# The columns that all rows have and the numbers that only some files give, with their types in Parquet.
-COLUMNS = {"vehicle": "string", "time_us": "int64", "lon": "float64", "lat": "float64", "speed": "float32"}
-COLUMNS |= {"heading": "float32", "row": "int64", "reason": "uint8"}
-OPTIONAL_COLUMNS = {"doubt": "uint8", "error_m": "float32", "clock_s": "int32"}
+# The columns that all rows have and the numbers that only some files give, with types as Arrow and DuckDB name them.
+COLUMNS = {"vehicle": "string", "time_us": "int64", "lon": "double", "lat": "double", "speed": "float"}
+COLUMNS |= {"heading": "float", "row": "int64", "reason": "uint8"}
+OPTIONAL_COLUMNS = {"doubt": "uint8", "error_m": "float", "clock_s": "int32"}
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -113,8 +113,9 @@ def no_text(size: int) -> pl.Series:
     return pl.repeat(None, size, dtype=pl.String, eager=True)
 
 
-def from_frame(frame: pl.DataFrame) -> Rows:
-    ids, vehicle = ranked(frame["vehicle"])
+def from_frame(frame: pl.DataFrame, ids: pl.Series | None = None) -> Rows:
+    """The column `vehicle` holds the ids, or positions in `ids` if those are given."""
+    ids, vehicle = ranked(frame["vehicle"]) if ids is None else (ids, frame["vehicle"].cast(pl.Int32).to_numpy())
     texts = {column.name: column for column in frame.drop("vehicle") if column.dtype == pl.String}
     numbers = [name for name in frame.columns if name not in texts]
     return Rows(ids, {name: vehicle if name == "vehicle" else frame[name].to_numpy() for name in numbers}, texts)

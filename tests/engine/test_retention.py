@@ -99,6 +99,7 @@ def test_forgetting_leaves_no_id_and_no_setting_then_destroys_the_speeds(town):
 
     assert tables_with_the_id() >= {"raw_traces", "traversals", "drivers"}
     assert is_cached()
+    (town / "data/.cache/traces/of-release-0.3.rows").write_text("secret")
     result = stc("forget", "--project", town, "--before", TUESDAY)
     assert (result.code, f"{MONDAY}.csv" in result.err) == (0, True)
     assert [day for _, day in stale(town) if day] == []

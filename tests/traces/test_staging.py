@@ -12,6 +12,7 @@ import pytest
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.traces.cache import refresh
+from stc_pipeline.traces.cache.loading import records_of
 from stc_pipeline.traces.cache.staging import stage
 
 MONDAY, TUESDAY = date(2024, 5, 6), date(2024, 5, 7)
@@ -168,3 +169,18 @@ def test_concurrent_processes_share_the_work(root, write_files, tables):
     assert [worker.returncode for worker in workers] == [0, 0]
     assert len(names) == len(set(names)) == 32
     assert len(tables(staged(root)).rows) == 33
+
+
+def test_a_file_being_written_lacks_a_column_that_has_been_added_to_the_kept_ones(root, write_files):
+    staged(root)
+    write_files(root, {"c.csv": f"id,time,lon,lat,Line\nc,{TUESDAY}T10:00:00Z,13.4,52.5,7\n"})
+    during = staged(root, parse=lambda path: path.name == "c.csv", keep_columns=["Line"])
+    assert next(during.read_in_full(TUESDAY, 10))[0]["kept:Line"].to_list() == [None, None, "7"]
+
+
+def test_the_records_of_a_day_name_their_vehicles(root):
+    assert records_of(staged(root).feeds(TUESDAY))["vehicle_id"].to_list() == ["a", "b"]
+
+
+def test_a_cache_among_the_traces_is_not_read_as_traces(root):
+    assert [stage(root, TraceSettings(paths=["."]), "UTC", root / "cache").n_files for _ in range(2)] == [2, 2]

@@ -2,6 +2,7 @@
 
 import glob
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import duckdb
@@ -10,36 +11,49 @@ import polars as pl
 
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.store.atomic import scratch_folder
-from stc_pipeline.store.catalog import OFFLINE, quote_name, quote_text
+from stc_pipeline.store.catalog import OFFLINE, quote_text
 from stc_pipeline.traces.cache.manifest import Feed, is_intact
 from stc_pipeline.traces.cleaning.results import clean
-from stc_pipeline.traces.rows import COLUMNS, NO_TIME, REASON_NAMES, Reason, from_frame
+from stc_pipeline.traces.rows import COLUMNS, NO_TIME, OPTIONAL_COLUMNS, REASON_NAMES, Reason, from_frame
 
 LIMITS = {"memory_limit": "400MB", "threads": "2"}
 BATCH_ROWS = 100_000
 
 
-def query(feeds: Sequence[Feed], sql: str) -> Iterator[pl.DataFrame]:
-    """The result of a query of `records`, in batches. These are the feeds' rows; `source` is a position in `feeds`."""
-    if not feeds:
-        return
+@contextmanager
+def _session(feeds: Sequence[Feed]) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Its view `records` has the feeds' rows, and as their `source` a position in `feeds`."""
     paths = {path: number for number, path in enumerate(dict.fromkeys(map(_intact_path, feeds)))}
+    files = ", ".join(quote_text(glob.escape(str(path))) for path in paths)
     wanted = pl.DataFrame({"file": [paths[f.path] for f in feeds], "block": [f.rows.block for f in feeds]})
     wanted = wanted.with_row_index("source").cast(pl.Int32).with_columns(prefix=pl.Series(f.prefix for f in feeds))
-    columns = dict.fromkeys([*COLUMNS, *(name for feed in feeds for name in feed.rows.extras)])
-    files = ", ".join(quote_text(glob.escape(str(path))) for path in paths)
-    # The times only let DuckDB skip the other days of a long file.
-    records = f"""
-        select source, prefix || vehicle as vehicle, {", ".join(quote_name(c) for c in columns if c != "vehicle")}
-        from read_parquet([{files}], hive_partitioning = false, union_by_name = true) as copies
-        join wanted on wanted.file = copies.file_index and wanted.block = copies.block
-        where time_us between {min(f.rows.first_us for f in feeds)} and {max(f.rows.last_us for f in feeds)}"""
+    columns = COLUMNS | {name: OPTIONAL_COLUMNS.get(name, "string") for feed in feeds for name in feed.rows.extras}
+    # A copy that waits to be parsed again may lack a kept column. `union_by_name` would hold every file open for that.
+    schema = ", ".join(
+        f"{quote_text(name)}: {{name: {quote_text(name)}, type: '{kind}', default_value: null}}"
+        for name, kind in (columns | {"block": "int32"}).items()
+    )
     with (
         scratch_folder(feeds[0].path.parent) as spill,
         duckdb.connect(config={**OFFLINE, **LIMITS, "temp_directory": str(spill)}) as session,
     ):
         session.register("wanted", wanted.to_arrow())
-        yield from map(pl.DataFrame, session.sql(f"with records as ({records}) {sql}").to_arrow_reader(BATCH_ROWS))
+        # The times only let DuckDB skip the other days of a long file.
+        session.execute(f"""
+            set enable_progress_bar = false;
+            create view records as
+            select source, prefix || vehicle as vehicle, copies.* exclude (vehicle, block)
+            from read_parquet([{files}], hive_partitioning = false, schema = map {{{schema}}}) as copies
+            join wanted on wanted.file = copies.file_index and wanted.block = copies.block
+            where time_us between {min(f.rows.first_us for f in feeds)} and {max(f.rows.last_us for f in feeds)}""")
+        yield session
+
+
+def query(feeds: Sequence[Feed], sql: str) -> Iterator[pl.DataFrame]:
+    """The result of a query of the feeds' `records`, in batches."""
+    if feeds:
+        with _session(feeds) as session:
+            yield from map(pl.DataFrame, session.sql(sql).to_arrow_reader(BATCH_ROWS))
 
 
 def _intact_path(feed: Feed) -> Path:
@@ -61,22 +75,29 @@ def read_feeds(
     if span_us:
         feeds = [feed for feed in feeds if feed.rows.first_us < span_us[1] and feed.rows.last_us >= span_us[0]]
         within = f"time_us >= {span_us[0]} and time_us < {span_us[1]}"
+    if not feeds:
+        return
     files = pl.DataFrame(
         [(f.name, f.digest, f.kmh_per_unit, f.is_unit_forced, f.is_unit_given) for f in feeds],
         {"trace_file": str, "trace_digest": str, "kmh_per_unit": float, "is_forced": bool, "is_given": bool},
         orient="row",
     )
     kmh_per_unit, has_headings = files["kmh_per_unit"].to_numpy(), np.array([feed.has_headings for feed in feeds])
-    batches = query(feeds, f"from records where {within} order by vehicle, source, row")
     limits = pl.Series([feed.max_speed_kmh or max_speed_kmh for feed in feeds])
-    for chunk in _whole_vehicles(batches, chunk_rows):
-        # Fleets may differ in their limits. Each fleet's vehicles follow each other.
-        runs = limits.gather(chunk["source"]).rle().struct.unnest()
-        for (n_rows, limit), end in zip(runs.rows(), runs["len"].cum_sum(), strict=True):
-            rows = from_frame(chunk[end - n_rows : end])
-            speed = (rows["speed"] * kmh_per_unit[rows["source"]]).astype(np.float32)
-            heading = np.where(has_headings[rows["source"]], rows["heading"], np.float32("nan"))
-            yield clean(rows.replace(speed=speed, heading=heading), files, limit)
+    with _session(feeds) as session:
+        # Sorting by the ids' ranks takes two thirds of the time of sorting by their text.
+        session.execute("create type ids as enum (select distinct vehicle from records order by vehicle)")
+        ids = session.sql("select unnest(enum_range(null::ids))").pl().to_series()
+        ranked = session.sql(f"select * replace (enum_code(vehicle::ids) as vehicle) from records where {within}")
+        batches = map(pl.DataFrame, ranked.order("vehicle, source, row").to_arrow_reader(BATCH_ROWS))
+        for chunk in _whole_vehicles(batches, chunk_rows):
+            # Fleets may differ in their limits. Each fleet's vehicles follow each other.
+            runs = limits.gather(chunk["source"]).rle().struct.unnest()
+            for (n_rows, limit), end in zip(runs.rows(), runs["len"].cum_sum(), strict=True):
+                rows = from_frame(chunk[end - n_rows : end], ids)
+                speed = (rows["speed"] * kmh_per_unit[rows["source"]]).astype(np.float32)
+                heading = np.where(has_headings[rows["source"]], rows["heading"], np.float32("nan"))
+                yield clean(rows.replace(speed=speed, heading=heading), files, limit)
 
 
 def _whole_vehicles(batches: Iterable[pl.DataFrame], chunk_rows: int) -> Iterator[pl.DataFrame]:

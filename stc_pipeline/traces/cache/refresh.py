@@ -3,10 +3,12 @@
 import functools
 import hashlib
 import time
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
+from itertools import accumulate
 from pathlib import Path
 
 import polars as pl
@@ -144,10 +146,10 @@ def _pool(manifest: Manifest, cache: Path) -> bool:
     known = dict(manifest.pooled)
     manifest.pooled.clear()
     for pool, parts in unchecked_parts(manifest).items():
-        tables = [number for number, (_, part) in enumerate(parts) for _ in range(part.n_tables)]
-        first = max(len(tables) - POOLED_FILES, 0) // 2  # around noon, when vehicles move
+        ends = list(accumulate(part.n_tables for _, part in parts))
+        first = max(ends[-1] - POOLED_FILES, 0) // 2  # around noon, when vehicles move
         chosen, size = [], 0
-        for name, part in (parts[number] for number in dict.fromkeys(tables[first : first + POOLED_FILES])):
+        for name, part in parts[bisect_right(ends, first) : bisect_left(ends, first + POOLED_FILES) + 1]:
             if size < SAMPLE_ROWS:
                 entry, rows = manifest.entries[name], part.days[pool.partition(" ")[0]]
                 chosen.append(Feed(name, rows_path(cache, entry.key), rows, None, True, checksum=entry.checksum))
@@ -157,7 +159,7 @@ def _pool(manifest: Manifest, cache: Path) -> bool:
             manifest.pooled[pool] = known[pool]
         elif not all(is_intact(feed.path, feed.checksum) for feed in chosen):
             return False
-        elif len(tables) == 1:
+        elif ends[-1] == 1:
             manifest.pooled[pool] = (signature, Motion())
         else:
             leading = f"row_number() over (partition by source order by vehicle, row) <= {POOLED_ROWS_A_FILE}"

@@ -22,7 +22,7 @@ from stc_pipeline.traces.cache.manifest import (
     rows_path,
 )
 from stc_pipeline.traces.cache.staged import Failure, Staged
-from stc_pipeline.traces.sources import Listing, Source, describe_passed_over, find_sources, spread
+from stc_pipeline.traces.sources import Listing, Source, describe_passed_over, find_sources, source_name, spread
 
 __all__ = ["Failure", "Staged", "last_staged", "stage"]
 
@@ -71,7 +71,9 @@ def stage(
 
     def listed() -> Listing:
         found = find_sources(root, settings, polled_from)
-        return found._replace(sources=[source for source in found.sources if not passes_over(source)])
+        own = f"{source_name(root, cache)}/"  # the copies are Parquet files too, and must never be taken for traces
+        sources = [source for source in found.sources if not (source.name.startswith(own) or passes_over(source))]
+        return found._replace(sources=sources)
 
     parsing = {key: value for key, value in settings if key not in _AFTER_PARSING}
     parsing["max_unpacked_gb"] = float(settings.max_unpacked_gb)
@@ -122,7 +124,7 @@ def known_to_lack(cache: Path, first: date, last: date) -> Callable[[Source], bo
     return lambda source: _stamps_outside(cache, version, str(first), str(last)).get(source.name) == source.stamp
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=8)  # each fleet has a cache
 def _stamps_outside(cache: Path, version: object, first: str, last: str) -> dict[str, str]:
     return {
         name: entry.stamp.partition(" ")[2]
