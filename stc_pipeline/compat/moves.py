@@ -119,7 +119,7 @@ HOMES = {
     "traces.pieces": ["traces.cache.writing", "traces.cache.loading", "compat.pieces"],
     "traces.placement": ["traces.inference.placement"],
     "traces.points": ["traces.formats.points"],
-    "traces.reader": ["traces.reading"],
+    "traces.reader": ["traces.reading", "traces.inference.choosing"],
     "traces.refresh": ["traces.cache.refresh"],
     "traces.settings": ["config.traces"],
     "traces.staged": ["traces.cache.staged"],

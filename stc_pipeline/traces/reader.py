@@ -14,7 +14,6 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.config.traces import KEPT, TraceSettings
-from stc_pipeline.core.clock import US
 from stc_pipeline.core.conditions import parse_condition
 from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.traces.formats import gtfs_realtime
@@ -23,27 +22,18 @@ from stc_pipeline.traces.formats.expressions import ASKED, UnknownColumn, asked_
 from stc_pipeline.traces.formats.points import with_point_columns
 from stc_pipeline.traces.formats.streams import Member, members
 from stc_pipeline.traces.formats.table import FEED, MALFORMED, OUTDATED, TraceTable
-from stc_pipeline.traces.inference.columns import (
-    assign_roles,
-    candidates,
-    named_column,
-    plain,
-    rank,
-)
+from stc_pipeline.traces.inference.choosing import choose_roles
+from stc_pipeline.traces.inference.columns import named_column, plain, rank
 from stc_pipeline.traces.inference.coordinates import is_known_system, is_projected
-from stc_pipeline.traces.inference.times import find_date_order, parse_times, time_column
+from stc_pipeline.traces.inference.times import find_date_order, time_column
 from stc_pipeline.traces.inference.zones import count_steps, settle_repeated_hour
 from stc_pipeline.traces.known_formats import POLL_NAME
 from stc_pipeline.traces.normalising import normalise
 from stc_pipeline.traces.reading import Reading, check_faults, check_for_rounding
-from stc_pipeline.traces.rows import NO_TIME, Reason, Rows, from_frame
+from stc_pipeline.traces.rows import Reason, Rows, from_frame
 from stc_pipeline.traces.sources import date_in_name, stem
 
 __all__ = ["Unavailable", "UnknownColumn", "read_source", "unavailable"]
-
-SNAPSHOT_ROWS, SNAPSHOT_US = 50_000, 180 * US
-# The rank of a column's name from which it may as well number the rows: trace_id, or just id.
-DOUBTFUL_ID_RANK = 9
 
 
 class Unavailable(InputError):
@@ -96,12 +86,11 @@ def unavailable(name: str, error: OSError) -> Unavailable:
 
 
 def _describe(name: str, table: TraceTable, settings: TraceSettings, timezone: str) -> Reading:
-    roles = assign_roles(table.names, settings, name)
+    in_path = table.vehicle if settings.given_column("vehicle") is None and not settings.vehicle_pattern else None
+    among = settings.model_copy(update={"vehicle_column": ""}) if in_path else settings
+    roles = choose_roles(table.names, None if table.may_be_faulty else table.first_rows, among, name)
     is_utc = table.is_utc or bool(re.search("utc|gmt", plain(table.names[roles["time"]])))
     zone = "UTC" if is_utc else settings.timezone or timezone
-    is_found = settings.given_column("vehicle") is None
-    in_path = table.vehicle if is_found and not settings.vehicle_pattern else None
-    roles = {role: index for role, index in roles.items() if role != "vehicle" or not in_path}
     vehicle = None if "vehicle" in roles else in_path or _vehicle_in_name(name, settings)
     is_own = table.names[roles["lon"]].startswith(f"{table.geometry}.") and not is_projected(settings)
     crs = table.crs if is_own and settings.crs == "EPSG:4326" else None
@@ -115,31 +104,7 @@ def _describe(name: str, table: TraceTable, settings: TraceSettings, timezone: s
             reading.warn(f"it has no column {column!r} for traces.keep_columns, so that is NULL in its rows")
         else:
             roles[KEPT + kept] = index
-    if is_found and vehicle is None:
-        _avoid_row_numbers(table, reading, settings)
     return reading
-
-
-def _avoid_row_numbers(table: TraceTable, reading: Reading, settings: TraceSettings) -> None:
-    """An id differs in every row of a snapshot too, but a snapshot's times lie close together."""
-    roles, name = reading.roles, reading.column("vehicle")
-    if (rank(name, "vehicle") or 0) < DOUBTFUL_ID_RANK:
-        return
-    for index in (roles["vehicle"], *candidates(table.names, "vehicle", roles)):
-        batch = next(_filled(table.read(roles | {"vehicle": index})), None)
-        if batch is None or batch["vehicle"].n_unique() < batch.height or _is_snapshot(batch, settings, table):
-            roles["vehicle"] = index
-            return
-    cause = f"the column {name!r} differs in every row, so it may number the rows"
-    fix = 'Set traces.vehicle_column to the column of vehicle ids, or to "" to take the id from the file name'
-    raise InputError(reading.name, cause, fix)
-
-
-def _is_snapshot(batch: pl.DataFrame, settings: TraceSettings, table: TraceTable) -> bool:
-    order = "dmy" if settings.date_order == "auto" else settings.date_order
-    times, _ = parse_times(time_column(batch), settings.time_format, order, is_workbook=table.is_workbook)
-    times = times[times != NO_TIME]
-    return len(times) < 20 or (len(times) <= SNAPSHOT_ROWS and np.ptp(np.percentile(times, [25, 75])) <= SNAPSHOT_US)
 
 
 def _vehicle_in_name(name: str, settings: TraceSettings) -> str:

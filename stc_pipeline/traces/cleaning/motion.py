@@ -7,6 +7,7 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.core.units import METRES_PER_DEGREE
 from stc_pipeline.traces.cleaning.operators import by_operator
 from stc_pipeline.traces.cleaning.track import same_as_before
+from stc_pipeline.traces.inference.choosing import FASTEST_MPS, NOISE_M
 from stc_pipeline.traces.inference.units import Motion
 from stc_pipeline.traces.rows import Column, Rows
 
@@ -16,8 +17,6 @@ STEADY_STEP_S = 30  # over less, noise still adds a tenth to it, nearly as much 
 LONGEST_STEP_S = 330  # over more, the straight line says little about the drive
 HEADING_STEP_S = 70
 ENOUGH_STEPS = 100
-FASTEST_MPS = 70
-NOISE_M = 100
 LARGEST_DETOUR = 3.0
 # One value for so many steps, which is this far from the fleet's usual share of the distance, is stuck.
 STUCK_STEPS, STUCK_FACTOR = 3, 1.8

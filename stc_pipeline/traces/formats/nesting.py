@@ -5,7 +5,15 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.traces.inference.columns import PARENT, is_point_column, named_column, rank
+from stc_pipeline.traces.inference.columns import (
+    PARENT,
+    VAGUE_TIME,
+    candidates,
+    is_point_column,
+    level,
+    named_column,
+    rank,
+)
 
 Item = dict[str, Any]
 Record = dict[str, str | None]
@@ -28,8 +36,11 @@ def find_path(documents: Iterable[object], settings: TraceSettings) -> Path:
         sample = items[path][:: len(items[path]) // SAMPLED_ITEMS + 1]
         names = list({name: None for item in sample for name, _ in flat(item)})
         n_roles = sum(_has_role(names, role, settings) for role in ("time", "lon", "lat"))
-        scores[path] = (n_roles, -len(path) * (n_roles == 3), len(items[path]), -len(path))
-        if n_roles == 3:
+        # A vehicle may have a last position and a time of update, beside the list of its fixes.
+        levels = [level(names[index], "time") for index in candidates(names, "time", {})]
+        is_sure = n_roles == 3 and (min(levels, default=0) < VAGUE_TIME or bool(settings.columns_read_for("time")))
+        scores[path] = (n_roles, is_sure, -len(path) * (n_roles == 3), len(items[path]), -len(path))
+        if is_sure:
             continue
         for item in sample:
             for keys in _lists(item):

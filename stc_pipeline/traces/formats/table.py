@@ -31,3 +31,6 @@ class TraceTable:
     """The id, where the format has it in the path."""
     may_be_faulty: bool = False
     """Its layout is certain, so faults in most rows are no sign of a wrong reading."""
+
+    def first_rows(self, roles: Roles) -> pl.DataFrame | None:
+        return next((batch for batch in self.read(roles) if batch.height), None)

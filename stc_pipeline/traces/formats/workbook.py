@@ -9,7 +9,8 @@ from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.formats.streams import Member
 from stc_pipeline.traces.formats.table import TraceTable
-from stc_pipeline.traces.inference.columns import Roles, assign_roles, find_header, is_data
+from stc_pipeline.traces.inference.choosing import choose_roles
+from stc_pipeline.traces.inference.columns import Roles, find_header, is_data
 from stc_pipeline.traces.inference.layouts import name_columns
 
 SAMPLE_ROWS = 200
@@ -47,10 +48,10 @@ def _table(cells: pl.DataFrame, settings: TraceSettings, file: str) -> TraceTabl
         raise InputError(file, "found no columns of times and positions", "Leave it out of traces.paths")
     header, start = found
     names = name_columns([row for row in rows if is_data(row)], settings, file) if header is None else rows[header]
-    assign_roles(names, settings, file)
-    return TraceTable(
-        "xlsx", names, partial(_read, cells.slice(start)), has_header=header is not None, is_workbook=True
-    )
+    read = partial(_read, cells.slice(start))
+    table = TraceTable("xlsx", names, read, has_header=header is not None, is_workbook=True)
+    choose_roles(names, table.first_rows, settings, file)
+    return table
 
 
 def _read(cells: pl.DataFrame, roles: Roles) -> Iterator[pl.DataFrame]:

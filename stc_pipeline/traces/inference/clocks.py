@@ -10,7 +10,7 @@ from stc_pipeline.traces.inference.columns import plain
 from stc_pipeline.traces.inference.values import Floats, Ints, amounts
 
 # A time with such a name is the fix's own, whatever its age was when it was sent.
-_OF_THE_FIX = re.compile("fix|gps|gnss|recordedat|position|location|measured")
+_OF_THE_FIX = re.compile("fix|gps|gnss|recordedat|position|location|measured|^last")
 LONGEST_AGE_S = 86_400
 # Time zones lie in steps of half an hour, and a live tracker's records arrive within this time.
 ZONE_STEP_S, ON_TIME_S = 1800, 120

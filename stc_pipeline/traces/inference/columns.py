@@ -12,14 +12,22 @@ from stc_pipeline.core.errors import InputError
 
 Roles = dict[str, int]
 """Column numbers by role. Besides those of _NAMES and _SIDE_NAMES, there is one for each kept column."""
+Sift = Callable[[str, list[int], Roles], list[int]]
+"""Takes a role, the columns whose names fit it and the roles so far. Gives those of the columns that may be right."""
 NEAR_DEGREES = 3
 # The prefix of a field that a record takes from the object that holds its list.
 PARENT = "parent."
 WORST_RANK = 30
+# From this level on, the name of a time may as well be that of an edit or of a reply.
+VAGUE_TIME = 3
 
 _THING = "(vehicle|veh|taxi|cab|car|bus|truck|probe|fahrzeug|vehicule|vehiculo)"
 _ID = "(id|no|nr|num|number|code|ref|key)"
 _FIX = "(gps|gnss|pos|position|location|loc|fix|coord|coords|coordinates|vehicle|current)?"
+_LAST = "(last|latest)?(known)?"
+_EVENT = "updated?|report|reported|recorded|seen"
+_SCALE = "(utc|gmt|iso|s|ms|us|ns|epoch|unix)?"
+_WHEN = f"(timestamp|datetime|time|at|attime){_SCALE}"
 _UNITS = {
     "km/h": "kmh|kph|kmph|kmhr|(km|kilomet(er|re)s)perhour",
     "mph": "mph|mih|milesperhour",
@@ -38,16 +46,19 @@ _NAMES = {
         f"{_THING}(name|label)?|(device|unit|tracker|asset|terminal){_ID}?|imei|vin|vid"
         "|(licen[cs]e|number)?plate(no|number)?|registration|kennzeichen|车牌号?",
         f"(driver|user|object|agent){_ID}?|uid|tid|devicename|(rider|courier|person|mover){_ID}",
-        f"(trip|track|trace|traj|trajectory|journey|order){_ID}?",
+        f"(trip|track|trace|traj|trajectory|journey|(dated)?vehiclejourney|order){_ID}?",
         "id",
     ),
     "time": (
-        f"({_FIX}|record|event|sample|device)(timestamp|datetime|time)(utc|gmt|iso|s|ms|us|ns|epoch|unix)?"
-        "|recordedat(time)?|(utc|unix|epoch)(time|timestamp|datetime|s|ms|us|seconds|millis)?|zeitstempel|(gps|定位)?时间|tst",
+        f"{_LAST}(gps|gnss|pos|position|location|loc|fix)({_EVENT})?{_WHEN}|(gps|定位)时间",
+        f"(coord|coords|coordinates|vehicle|record|event|sample|device)?(timestamp|datetime|time){_SCALE}|zeitstempel|时间"
+        "|(recorded|happened)at(time)?|(utc|unix|epoch)(time|timestamp|datetime|s|ms|us|seconds|millis)?|tst",
         "local(time|timestamp|datetime)|(time|timestamp|datetime)local|ts|t|dt|timeofday|zeit|uhrzeit|heure|hora"
         "|(measured|observed|captured|reported|tracked|logged|located|sampled|taken)(at|time|on)|when|fechahora"
         "|horodatage|tmstmp",
+        f"(last|latest)(gps|position|location)?({_EVENT})({_WHEN})?|lastfix|(update|report)time",
         "createdat|updatedat",
+        f"(current|response|reply|poll|polled|fetch|fetched){_WHEN}",
     ),
     "date": ("(gps|local|utc)?date(utc|local)?|datum|fecha|日期", "day|(service|operating|operation)(date|day)"),
     "lon": (
@@ -117,12 +128,19 @@ def rank(name: str, role: str) -> int | None:
         return None
     # A parent's field ranks after all of the record's own, but its id may well be better than the record's.
     behind = name.count(PARENT) * (1 if role == "vehicle" else WORST_RANK)
+    if role == "vehicle" and "externalid" in plain(name):  # what other systems call it, if they know it
+        behind += WORST_RANK
     name = re.sub(r"\.value$", "", name.replace(PARENT, ""))  # SIRI wraps its references so
-    for level, pattern in enumerate((_NAMES | _SIDE_NAMES)[role]):
+    for place, pattern in enumerate((_NAMES | _SIDE_NAMES)[role]):
         for depth, form in enumerate((name, ".".join(name.split(".")[-2:]), name.rpartition(".")[2])):
             if re.fullmatch(pattern, plain(form)):
-                return 3 * level + depth + behind
+                return 3 * place + depth + behind
     return None
+
+
+def level(name: str, role: str) -> int:
+    """Which of the role's patterns a name fits, counted from 0, in the record itself or in a parent."""
+    return (rank(name.replace(PARENT, ""), role) or 0) // 3
 
 
 def is_point_column(name: str) -> bool:
@@ -166,37 +184,33 @@ def find_header(rows: Sequence[Sequence[str]], settings: TraceSettings) -> tuple
     return None, first_data
 
 
-def assign_roles(names: Sequence[str], settings: TraceSettings, file: str) -> Roles:
+def assign_roles(names: Sequence[str], settings: TraceSettings, file: str, sift: Sift | None = None) -> Roles:
+    """By the settings, or else by the most telling name among the columns that `sift` leaves."""
     roles: Roles = {}
     for role in _NAMES:
         if (given := settings.given_column(role)) not in (None, ""):
             roles[role] = _given_column(names, given, role, file)
-    for role in _NAMES:
+    # A time is judged by the positions, and an id by both.
+    for role in ("lon", "lat", "date", "time", "vehicle", "speed", "heading"):
+        if role == "vehicle" and "time" not in roles and "date" in roles:
+            roles["time"] = roles.pop("date")
         if settings.given_column(role) is not None or (role == "vehicle" and settings.vehicle_pattern):
             continue
-        ranks = {index: rank(name, role) for index, name in enumerate(names) if index not in roles.values()}
-        if (top := min((value for value in ranks.values() if value is not None), default=None)) is None:
+        offered = candidates(names, role, roles)
+        if not (left := sift(role, offered, roles) if sift and offered else offered):
             continue
-        best = [index for index, value in ranks.items() if value == top]
-        if role == "time":  # of a fix's time and the device's, the first is the position's
-            best = (
-                [index for index in best if not plain(names[index]).startswith("device")]
-                if any(re.match("fix|gps|gnss", plain(names[index])) for index in best)
-                else best
-            )
+        best = [index for index in left if rank(names[index], role) == rank(names[left[0]], role)]
         # Speeds that name their unit say the same thing twice; any other tie is a real choice.
         if len(best) > 1 and not (role == "speed" and all(unit_in_name(names[index]) for index in best)):
             cause = f"{' and '.join(repr(names[index]) for index in best)} could each be the {_WORDS.get(role, role)}"
             raise InputError(file, cause, f"Set traces.{role}_column to the name or position of the right one")
         roles[role] = best[0]
-    if "time" not in roles and "date" in roles:
-        roles["time"] = roles.pop("date")
     for role in ("time", "lon", "lat"):
         if role not in roles:
             cause = f"no column for the {_WORDS.get(role, role)} among {listed(names)}"
             fix = f"Set traces.{role}_column to its name or position, or {expression_hint(role)}"
             raise InputError(file, cause, fix)
-    return roles | _side_roles(names, roles, settings, file)
+    return {role: roles[role] for role in _NAMES if role in roles} | _side_roles(names, roles, settings, file)
 
 
 def expression_hint(role: str) -> str:
