@@ -1,10 +1,14 @@
 """The tables of a static GTFS feed, which is a zip or a folder."""
 
+import codecs
+import re
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute
 
 from stc_pipeline.core.errors import InputError
 
@@ -13,6 +17,9 @@ FIX = "Set traces.gtfs to the agency's static feed, as a zip or a folder"
 # The values of route_type that drive among other traffic: buses and trolleybuses, and of the extended ones coaches,
 # buses, trolleybuses, taxis and hired cars. A water taxi and a horse-drawn carriage do not.
 ROAD_TYPES = frozenset({3, 11, *range(200, 300), *range(700, 900), *range(1500, 1700), 1700} - {1502})
+_FIELD = r'(?:"(?:[^"]|"")*"|[^",\n]*)'
+# A field with quotes: as CSV has it; or in quotes, with single ones inside; or with a quote anywhere else.
+_WITH_QUOTES = re.compile(rb'(?<![^,\n])(?:("(?:[^"]|"")*+")|"((?:[^,\n]|,(?!"))*?)"|[^",\n]*"[^,\n]*)(?![^,\n])')
 
 
 def is_feed(path: Path) -> bool:
@@ -37,7 +44,7 @@ def read_table(
         data = b"" if may_lack and not has_table(path, name) else _content(path, name)
         if may_lack and not data.strip(b"\xef\xbb\xbf \r\n"):
             return pl.DataFrame(schema=dict.fromkeys((*required, *optional), pl.String))
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = _well_quoted(data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
         header = pl.read_csv(data.partition(b"\n")[0], infer_schema=False, encoding="utf8-lossy").columns
         spelt = {column.strip(' "\ufeff').lower(): column for column in header}
         if missing := [column for column in required if column not in spelt]:
@@ -53,6 +60,18 @@ def read_table(
     rows = rows.rename(wanted).select(pl.all().str.strip_chars().replace("", None))
     rows = rows.with_columns(pl.lit(None, pl.String).alias(column) for column in optional if column not in spelt)
     return rows.select(*required, *optional)
+
+
+def _well_quoted(data: bytes) -> bytes:
+    """A stray quote, as in `12" Gun Park`, is taken as part of its field. It would swallow the lines after it."""
+
+    def mended(field: re.Match[bytes]) -> bytes:
+        return field[1] or b'"' + (field[2] or field[0]).replace(b'"', b'""') + b'"'
+
+    whole = f"^(?:{_FIELD}[,\\n])*{_FIELD}$"
+    if b'"' not in data or pyarrow.compute.match_substring_regex(pa.scalar(data, pa.large_binary()), whole).as_py():
+        return data
+    return _WITH_QUOTES.sub(mended, data)
 
 
 def _content(path: Path, name: str) -> bytes:
