@@ -103,6 +103,9 @@ class TraceSettings(Section):
     time_format: str = Field(
         default="auto", description="epoch_s, epoch_ms, epoch_us, epoch_ns, excel, or a strftime pattern."
     )
+    period_s: float | None = Field(
+        default=None, gt=0, le=86_400, description="Seconds between the positions of a row that holds a whole trip."
+    )
     date_order: Literal["auto", "dmy", "mdy", "ymd"] = Field(
         default="auto", description="How to read a date such as 01/02/2024: dmy, mdy or ymd."
     )

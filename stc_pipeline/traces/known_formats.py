@@ -27,6 +27,8 @@ class Format(NamedTuple):
 POLL_NAME = r"(?i)\.(pb|protobuf|gtfsrt)(\.(gz|bz2|xz))?$"
 # A message opens with its header, and that with a short version such as "2.0".
 POLL_BYTES = rb"(?s)\x0a[\x80-\xff]?[\x00-\x7f]\x0a[\x00-\x08]|.{0,40}\x0a\x03[12]\.0\x10"
+# After any comments and declarations comes a root element that is not GPX's.
+OTHER_XML = r"(?s)(?:<!--.*?-->\s*|<[?!](?!--)[^>]*>\s*)*+<(?!(?:[\w.-]+:)?gpx\b)\w"
 # The first that fits is taken.
 FORMATS = (
     Format("parquet:open_parquet", "(?:geo)?parquet|pq", rb"PAR1"),
@@ -37,6 +39,7 @@ FORMATS = (
         first_text=r'(?i)\[?\s*\{\s*"(header"\s*:\s*\{\s*"(gtfs|timestamp|incr)|entit(y|ies)"\s*:\s*\[)',
     ),
     Format("gtfs_realtime:open_protobuf_poll", "pbf?|protobuf|gtfsrt|bin", POLL_BYTES, name=POLL_NAME),
+    Format("xml_documents:open_xml", "xml", first_text=OTHER_XML),
     Format("gpx:open_gpx", "gpx", first_text="<"),
     Format("json_lines:open_documents", "(?:nd|geo)?jsonl?", first_text=r"\{|\[\s*[{\]]"),
     Format("trackers:open_plt", "plt", first_text=r"(?i)(Geolife trajectory|OziExplorer Track).*\s+WGS ?84"),

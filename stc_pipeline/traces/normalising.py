@@ -14,7 +14,7 @@ from stc_pipeline.traces.inference.coordinates import to_wgs84
 from stc_pipeline.traces.inference.times import parse_times, time_column
 from stc_pipeline.traces.inference.zones import to_instants
 from stc_pipeline.traces.reading import Reading
-from stc_pipeline.traces.rows import CERTAIN, NO_TIME, Column, Reason, Rows
+from stc_pipeline.traces.rows import CERTAIN, NO_TIME, OFFSET, Column, Reason, Rows
 
 # Devices without a fix send a code such as 999 or 181, or the largest number that they can.
 LARGEST_CODE, OVERFLOW = 10_000, 2e7
@@ -76,6 +76,9 @@ def normalise(
         refuse(vehicle == 0, Reason.MISSING_VEHICLE)
 
     told: dict[str, Column] = {}
+    if OFFSET in batch.columns:
+        offset_us = np.where(times == NO_TIME, 0, batch[OFFSET].to_numpy())
+        times, later = times + offset_us, later + offset_us
     if "age" in batch.columns:
         age_us = _ages(batch, reading, settings, times)
         times, later = times - age_us, later - age_us

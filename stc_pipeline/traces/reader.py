@@ -22,6 +22,7 @@ from stc_pipeline.traces.formats.expressions import ASKED, UnknownColumn, asked_
 from stc_pipeline.traces.formats.points import with_point_columns
 from stc_pipeline.traces.formats.streams import Member, members
 from stc_pipeline.traces.formats.table import FEED, MALFORMED, OUTDATED, TraceTable
+from stc_pipeline.traces.formats.trips import with_trips_unrolled
 from stc_pipeline.traces.inference.choosing import choose_roles
 from stc_pipeline.traces.inference.columns import named_column, plain, rank
 from stc_pipeline.traces.inference.coordinates import is_known_system, is_projected
@@ -30,7 +31,7 @@ from stc_pipeline.traces.inference.zones import count_steps, settle_repeated_hou
 from stc_pipeline.traces.known_formats import POLL_NAME
 from stc_pipeline.traces.normalising import normalise
 from stc_pipeline.traces.reading import Reading, check_faults, check_for_rounding
-from stc_pipeline.traces.rows import Reason, Rows, from_frame
+from stc_pipeline.traces.rows import OFFSET, Reason, Rows, from_frame
 from stc_pipeline.traces.sources import date_in_name, stem
 
 __all__ = ["Unavailable", "UnknownColumn", "read_source", "unavailable"]
@@ -68,7 +69,8 @@ def _tables(path: Path, name: str, settings: TraceSettings) -> Iterator[tuple[Me
         return
     for member in members(path, name, settings):
         for table in open_tables(member, settings):
-            yield member, with_expressions(with_point_columns(table, settings), settings, member.name)
+            placed = with_point_columns(with_trips_unrolled(table, settings, member.name), settings)
+            yield member, with_expressions(placed, settings, member.name)
 
 
 def _unpacks(path: Path, name: str, settings: TraceSettings) -> bool:
@@ -170,7 +172,7 @@ def _filled(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         time = batch["time"]
         if time.has_nulls() or (time.dtype == pl.String and len(time) and time.str.len_bytes().to_numpy().min() < 5):
             is_blank = pl.all_horizontal(
-                pl.exclude(MALFORMED, OUTDATED, FEED).cast(pl.String).str.strip_chars().fill_null("") == ""
+                pl.exclude(MALFORMED, OUTDATED, FEED, OFFSET).cast(pl.String).str.strip_chars().fill_null("") == ""
             )
             batch = batch.filter(~is_blank | (pl.col(MALFORMED) if MALFORMED in batch.columns else False))
         if batch.height:

@@ -14,6 +14,7 @@ Column = npt.NDArray[Any]
 
 NO_TIME = -(2**63)
 NO_DAY = -(2**31)
+OFFSET = "offset_us"
 # The columns that all rows have and the numbers that only some files give, with types as Arrow and DuckDB name them.
 COLUMNS = {"vehicle": "string", "time_us": "int64", "lon": "double", "lat": "double", "speed": "float"}
 COLUMNS |= {"heading": "float", "row": "int64", "reason": "uint8"}

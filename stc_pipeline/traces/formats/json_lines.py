@@ -30,20 +30,28 @@ def open_json(member: Member, settings: TraceSettings, *, is_array: bool = False
     """`is_array` is for a file that is read whole."""
     if not is_array and _LONG_DOCUMENT.search(member.head):
         settings = _roomy(settings)
-    documents = _whole(member, settings) if is_array else _lines(next(text_blocks(member, settings)))
+    if is_array:
+        return document_tables("JSON", _whole(member, settings), member, settings)
+    return document_tables(None, _lines(next(text_blocks(member, settings))), member, settings)
+
+
+def document_tables(
+    kind: str | None, documents: list[object], member: Member, settings: TraceSettings
+) -> Iterator[TraceTable]:
+    """The table of the records in a file's documents, if any. Without a `kind` they are only its first lines."""
     path = find_path(documents, settings)
     sample = _records(documents, path)
     names = list(dict.fromkeys(name for record in sample for name in record or ()))
-    if sample and not names:
+    if sample and not names and kind != "XML":
         if len(documents) == 1:
             _whole(member, settings)  # says where one document breaks off
         raise InputError(member.name, "its lines are not JSON objects", "Write one record a line (JSON Lines)")
-    if "geometry.coordinates" in names and "geometry.lon" not in names:
+    if "geometry.coordinates" in names and "geometry.lon" not in names and settings.period_s is None:
         raise NotTraces(member.name, "it holds lines or areas, not points", "Give a point with its time for each fix")
 
     def read(roles: Roles) -> Iterator[pl.DataFrame]:
         keys = {role: names[index] for role, index in roles.items()}
-        if is_array:
+        if kind:
             yield _frame(sample, keys)
         else:
             yield from (_parse_block(block, path, keys) for block in text_blocks(member, settings))
@@ -51,8 +59,8 @@ def open_json(member: Member, settings: TraceSettings, *, is_array: bool = False
     if sample:
         about = {"crs": documents[0].get("crs")} if path and isinstance(documents[0], dict) else {}
         crs, geometry = dict(flat(about)).get("crs.properties.name"), "geometry" if "geometry.lon" in names else None
-        is_lines = not is_array and (not path or len(documents) > 1)
-        yield TraceTable("JSON Lines" if is_lines else "JSON", names, read, geometry=geometry, crs=crs)
+        label = kind or ("JSON" if path and len(documents) == 1 else "JSON Lines")
+        yield TraceTable(label, names, read, geometry=geometry, crs=crs)
 
 
 def is_one_document(start: str) -> bool:

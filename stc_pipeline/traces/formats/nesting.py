@@ -1,5 +1,6 @@
 """Finding the records in a JSON document, wherever their list lies."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.traces.inference.columns import (
     PARENT,
+    POSITION_LIST,
     VAGUE_TIME,
     candidates,
+    is_list_column,
     is_point_column,
     level,
     named_column,
@@ -35,7 +38,9 @@ def find_path(documents: Iterable[object], settings: TraceSettings) -> Path:
     for path in queue:
         sample = items[path][:: len(items[path]) // SAMPLED_ITEMS + 1]
         names = list({name: None for item in sample for name, _ in flat(item)})
-        n_roles = sum(_has_role(names, role, settings) for role in ("time", "lon", "lat"))
+        n_roles = sum(has_role(names, role, settings) for role in ("time", "lon", "lat"))
+        if n_roles < 2 and any(map(_is_trip, sample)):
+            n_roles += 2
         # A vehicle may have a last position and a time of update, beside the list of its fixes.
         levels = [level(names[index], "time") for index in candidates(names, "time", {})]
         is_sure = n_roles == 3 and (min(levels, default=0) < VAGUE_TIME or bool(settings.columns_read_for("time")))
@@ -86,7 +91,7 @@ def flat(item: Item, prefix: str = "", *, with_lists: bool = True) -> Iterator[t
             yield prefix + key, str(value)
 
 
-def _has_role(names: list[str], role: str, settings: TraceSettings) -> bool:
+def has_role(names: list[str], role: str, settings: TraceSettings) -> bool:
     if wanted := settings.columns_read_for(role):
         return any(named_column(names, name) is not None for name in wanted)
     ranks = [found for name in names if (found := rank(name, role)) is not None]
@@ -94,6 +99,10 @@ def _has_role(names: list[str], role: str, settings: TraceSettings) -> bool:
         # If the field occurs many times, this object is a list of records keyed by id, and not itself a record.
         return ranks.count(min(ranks)) == 1
     return role != "time" and sum(map(is_point_column, names)) == 1
+
+
+def _is_trip(item: Item) -> bool:
+    return any(is_list_column(name) and re.match(POSITION_LIST, value or "") for name, value in flat(item))
 
 
 def _is_list_of_items(value: object) -> bool:

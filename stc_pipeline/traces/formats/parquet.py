@@ -23,7 +23,7 @@ def open_parquet(member: Member, settings: TraceSettings | None = None) -> Itera
             table = _flat(pa.Table.from_batches([batch]))
             frame = pl.DataFrame({role: pl.Series(table[names[index]]) for role, index in roles.items()})
             # Old writers store text as bytes, but a position in bytes is WKB.
-            text = pl.selectors.by_dtype(pl.Categorical, pl.Binary) - pl.selectors.by_name("lon", "lat")
+            text = pl.selectors.by_dtype(pl.Categorical, pl.Binary) - pl.selectors.matches("^(lon|lat)$")
             yield frame.with_columns(text.cast(pl.String))
 
     geo = json.loads((file.metadata.metadata or {}).get(b"geo", b"{}"))

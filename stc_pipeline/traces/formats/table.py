@@ -16,6 +16,7 @@ class TraceTable:
     """`read` starts from the top on each call, and gives a column for each role, plus MALFORMED if any row is.
 
     A poll also gives OUTDATED, for fixes long older than itself, and FEED, its best guess at each row's operator.
+    A table of trips gives OFFSET, the microseconds to add to each row's time.
     """
 
     format: str

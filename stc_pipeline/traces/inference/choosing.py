@@ -18,7 +18,7 @@ from stc_pipeline.traces.inference import values
 from stc_pipeline.traces.inference.columns import PARENT, VAGUE_TIME, Roles, assign_roles, candidates, level, rank
 from stc_pipeline.traces.inference.coordinates import to_wgs84
 from stc_pipeline.traces.inference.times import parse_times, time_column
-from stc_pipeline.traces.rows import NO_TIME
+from stc_pipeline.traces.rows import NO_TIME, OFFSET
 
 # A snapshot has no more rows than this, and half of its times lie this close together. Fewer rows tell nothing.
 SNAPSHOT_ROWS, SNAPSHOT_US, FEWEST_ROWS = 50_000, 180 * US, 20
@@ -73,7 +73,8 @@ class _Sample:
         order = "dmy" if self.settings.date_order == "auto" else self.settings.date_order
         # A spreadsheet's day number is read too: no other spelling of a time is a number of that size.
         times, _ = parse_times(spelled, self.settings.time_format, order, is_workbook=True)
-        return pl.Series(times).replace(NO_TIME, None)
+        found = pl.Series(times).replace(NO_TIME, None)
+        return found + self.rows[OFFSET] if OFFSET in self.rows else found
 
     def steps(self, ids: pl.Series, times: pl.Series) -> pl.DataFrame:
         """The metres and seconds of each move of a vehicle, if these were the ids and times."""

@@ -102,6 +102,8 @@ _POINT_NAMES = re.compile(
     "geometry|geom|thegeom|wkt|wkbgeometry|(geo)?point|shape|(gps|geo|vehicle)?(location|position)|coord(inate)?s"
     "|latlo?ng?|lo?ng?lat"
 )
+_LIST_NAMES = re.compile("polyline|positions|locations|points|path|route|trac[ek]|trajectory|geometry|coord(inate)?s")
+POSITION_LIST = r"^\s*\[\s*\[\s*['\"]?[-+\d]"
 MAIN_ROLES = tuple(_NAMES)
 _WORDS = {"lon": "longitude", "lat": "latitude", "vehicle": "vehicle id"}
 NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
@@ -146,6 +148,11 @@ def level(name: str, role: str) -> int:
 def is_point_column(name: str) -> bool:
     """Whether a column of this name may hold both coordinates."""
     return bool(_POINT_NAMES.fullmatch(plain(name.rpartition(".")[2]))) and not name.startswith(PARENT)
+
+
+def is_list_column(name: str) -> bool:
+    """Whether a column of this name may hold all the positions of a trip."""
+    return bool(_LIST_NAMES.fullmatch(plain(name.rpartition(".")[2]))) and not name.startswith(PARENT)
 
 
 def unit_in_name(name: str) -> str | None:
