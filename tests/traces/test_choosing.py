@@ -99,3 +99,14 @@ def test_a_vehicles_last_position_does_not_hide_its_fixes(read):
     fixes = [{"time": T + 30 * n, "lat": 52.5, "lon": 13.4} for n in range(3)]
     van = {"id": "v", "lastUpdate": T, "lat": 52.5, "lon": 13.4, "fixes": fixes}
     assert len(read({"a.json": json.dumps([van])}).rows) == 3
+
+
+def test_times_are_compared_with_the_month_first_too(read):
+    rows = [f"{n},5/13/2024 07:00:30,5/13/2024 07:00:1{n},13.{n},52.5\n" for n in range(2)]
+    found = read("id,timestamp,last_seen,lon,lat\n" + "".join(rows))
+    assert [row[1] for row in found.rows] == ["2024-05-13T07:00:10", "2024-05-13T07:00:11"]
+
+
+def test_row_numbers_do_not_fill_the_gaps_of_a_short_file(read):
+    rows = [f"{n},{van},{T + 30 * n},13.4,52.5\n" for n, van in enumerate(["v", "v", ""])]
+    assert read("id,device,time,lon,lat\n" + "".join(rows)).reasons == {3: "missing_vehicle"}

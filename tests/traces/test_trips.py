@@ -52,3 +52,9 @@ def test_a_file_may_give_the_period_and_a_local_start(read):
 def test_latitude_may_come_first(read):
     text = as_csv([TRIPS[0] | {"POLYLINE": [point[::-1] for point in LINE]}])
     assert [row[:4] for row in read(text, period_s=15, near=LINE[0]).rows] == ROWS
+
+
+@pytest.mark.parametrize("rows", ["", f"20,{T},[]\n"])
+def test_an_export_without_positions_is_no_error(read, rows):
+    found = read("TAXI_ID,TIMESTAMP,POLYLINE\n" + rows, period_s=15)
+    assert (found.rows, found.errors) == ([], "")

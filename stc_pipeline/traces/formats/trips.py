@@ -21,7 +21,8 @@ _ROLES = {"time": "(trip)?start(ed)?(at|time|timestamp)?|departure(time)?", "est
 
 def with_trips_unrolled(table: TraceTable, settings: TraceSettings, file: str) -> TraceTable:
     """The table with a row for each position, which stands in the list's column, and with its OFFSET from the start."""
-    lists = (index for index, name in enumerate(table.names) if is_list_column(name) and _holds_lists(table, index))
+    named = (index for index, name in enumerate(table.names) if is_list_column(name))
+    lists = (index for index in named if _holds_lists(table, index, settings))
     if candidates(table.names, "lon", {}) or (source := next(lists, None)) is None:
         return table
     period = next((index for index, name in enumerate(table.names) if _PERIOD.fullmatch(plain(name))), None)
@@ -59,11 +60,14 @@ def with_trips_unrolled(table: TraceTable, settings: TraceSettings, file: str) -
     return replace(table, names=names, read=read, geometry=names[source])
 
 
-def _holds_lists(table: TraceTable, index: int) -> bool:
+def _holds_lists(table: TraceTable, index: int, settings: TraceSettings) -> bool:
+    """An empty column does if the settings expect trips."""
     batch = table.first_rows({"lon": index})
-    if batch is None or batch["lon"].dtype not in (pl.String, pl.List, pl.Array):
+    column = pl.Series(dtype=pl.String) if batch is None else batch["lon"]
+    if column.dtype not in (pl.String, pl.List, pl.Array):
         return False
-    return _as_text(batch["lon"]).str.contains(POSITION_LIST).any()
+    text = _as_text(column)
+    return text.str.contains(POSITION_LIST).any() or (settings.period_s is not None and (text == "[]").all())
 
 
 def _as_text(column: pl.Series) -> pl.Series:

@@ -17,7 +17,7 @@ from stc_pipeline.core.units import METRES_PER_DEGREE
 from stc_pipeline.traces.inference import values
 from stc_pipeline.traces.inference.columns import PARENT, VAGUE_TIME, Roles, assign_roles, candidates, level, rank
 from stc_pipeline.traces.inference.coordinates import to_wgs84
-from stc_pipeline.traces.inference.times import parse_times, time_column
+from stc_pipeline.traces.inference.times import find_date_order, parse_times, time_column
 from stc_pipeline.traces.rows import NO_TIME, OFFSET
 
 # A snapshot has no more rows than this, and half of its times lie this close together. Fewer rows tell nothing.
@@ -70,7 +70,10 @@ class _Sample:
 
     def times(self, column: str) -> pl.Series:
         spelled = time_column(self.rows.with_columns(time=column))
-        order = "dmy" if self.settings.date_order == "auto" else self.settings.date_order
+        try:
+            order = find_date_order([spelled], self.settings.date_order, "")
+        except InputError:  # the whole file may settle it, and either order tells the columns apart
+            order = "dmy"
         # A spreadsheet's day number is read too: no other spelling of a time is a number of that size.
         times, _ = parse_times(spelled, self.settings.time_format, order, is_workbook=True)
         found = pl.Series(times).replace(NO_TIME, None)
@@ -171,6 +174,8 @@ def _is_of_reply(times: pl.Series, other: pl.Series) -> bool:
 
 def _fills(other: pl.Series, ids: pl.Series) -> bool:
     """Whether another column names whole vehicles that have no id, or many records. A stray gap is a bad row."""
+    if other.n_unique() == len(other) and ids.drop_nulls().is_duplicated().any():
+        return False  # it numbers the rows
     in_gaps = other.filter(ids.is_null()).drop_nulls()
     is_new = ~in_gaps.is_in(other.filter(ids.is_not_null()).implode())
     return other.count() > ids.count() and (is_new.any() or len(in_gaps) > MOST_GAPS * len(ids))
