@@ -5,7 +5,8 @@ columns that are left, both take the one with the most telling name.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import groupby
 
 import numpy as np
 import polars as pl
@@ -97,36 +98,44 @@ class _Sample:
 
     def own_times(self) -> list[int]:
         """The offered columns that may be the fix's time: every record has it, it moves on, and it is no reply's."""
-        times = {index: self.times(str(index)) for index in self.offered}
+        times = cache(lambda index: self.times(str(index)))
         ids = self.rows["vehicle"] if "vehicle" in self.rows else pl.repeat("", self.rows.height, eager=True)
-        # A time that cannot be read is not passed over in silence. The file is refused, with the setting to change.
-        gaps = {index: _gap_share(self.rows[str(index)], times[index]) for index in times}
-        left = _keep(self.offered, lambda index: gaps[index] < 1)
-        left = _keep(left, lambda index: not _is_most(self.steps(ids, times[index])["seconds"] == 0))
-        left = _keep(left, lambda index: not self.names[index].startswith(PARENT))
-        left = _keep(left, lambda index: gaps[index] <= MOST_GAPS)
-        if level(self.names[left[0]], "time") > 0:
-            left = _keep(left, lambda index: not any(_is_of_reply(times[index], times[other]) for other in left))
-        return [left[0], *(index for index in left[1:] if not times[index].equals(times[left[0]]))]
+
+        def faults(index: int) -> tuple[bool, ...]:
+            # A time that cannot be read is no gap. The file is refused then, with the setting to change.
+            gaps = _gap_share(self.rows[str(index)], times(index))
+            stands_still = _is_most(self.steps(ids, times(index))["seconds"] == 0)
+            rivals = self.offered if level(self.names[index], "time") > 0 else []
+            is_of_reply = any(_is_of_reply(times(index), times(other)) for other in rivals if other != index)
+            return gaps == 1, stands_still, self.names[index].startswith(PARENT), gaps > MOST_GAPS, is_of_reply
+
+        first, *tied = self._least_faulty(self.offered, "time", faults)
+        return [first, *(index for index in tied if not times(index).equals(times(first)))]
 
     def ids_of_tracks(self) -> list[int]:
         """The offered columns that may be the id: it follows one track, and every record has it."""
-        ids = {index: values.labels(self.rows[str(index)]) for index in self.offered}
-        left = [index for index in ids if level(self.names[index], "vehicle") < TRIP or not self._numbers(ids[index])]
-        left = _keep(left, lambda index: ids[index].count() > 0)
+        ids = cache(lambda index: values.labels(self.rows[str(index)]))
+        left = [i for i in self.offered if level(self.names[i], "vehicle") < TRIP or not self._numbers(ids(i))]
         if not left[1:]:
             return left
-        left = _keep(left, lambda index: not self._jumps(ids[index]))
-        first = left[0]
-        fuller = [
-            index for index in left if _fills(ids[index], ids[first]) and self._may_replace(index, first, ids[first])
-        ]
-        left = _keep(fuller, lambda index: not ids[index].has_nulls()) or left
+        best = self._least_faulty(left, "vehicle", lambda index: (not ids(index).count(), self._jumps(ids(index))))
+        if (gappy := ids(best[0])).has_nulls():
+            fuller = [i for i in left if _fills(ids(i), gappy) and self._may_replace(i, best[0], gappy)]
+            fuller = [index for index in fuller if not self._jumps(ids(index))]
+            best = self._least_faulty(fuller, "vehicle", lambda index: (ids(index).null_count(),)) or best
         # Two equally telling names for the same vehicles are no choice to ask about.
-        tied = [index for index in left if rank(self.names[index], "vehicle") == rank(self.names[left[0]], "vehicle")]
-        n_vehicles = pl.DataFrame([ids[index].alias(str(index)) for index in tied]).n_unique()
-        is_one_choice = all(ids[index].n_unique() == n_vehicles for index in tied)
-        return [min(tied, key=self.names.__getitem__)] if is_one_choice else tied
+        n_vehicles = pl.DataFrame({str(index): ids(index) for index in best}).n_unique()
+        is_one_choice = all(ids(index).n_unique() == n_vehicles for index in best)
+        return [min(best, key=self.names.__getitem__)] if is_one_choice else best
+
+    def _least_faulty(self, columns: list[int], role: str, faults: Callable[[int], tuple[int, ...]]) -> list[int]:
+        """The most telling of them, with any that tie. `faults` gives the gravest first."""
+        scores: dict[int, tuple[tuple[int, ...], int]] = {}
+        for name_rank, equals in groupby(columns, lambda index: rank(self.names[index], role) or 0):
+            scores |= {index: (faults(index), name_rank) for index in equals}
+            if not any(min(scores.values())[0]):
+                break
+        return [index for index, score in scores.items() if score == min(scores.values())]
 
     @cached_property
     def _times(self) -> pl.Series:
@@ -149,11 +158,6 @@ class _Sample:
         """A few gaps are no reason to go by drivers or trips, which other files of the fleet would not do."""
         new, old = (level(self.names[each], "vehicle") for each in (index, first))
         return new <= DEVICE or (new >= BARE_ID and old > VEHICLE) or old >= DRIVER or _is_most(ids.is_null())
-
-
-def _keep(columns: list[int], holds: Callable[[int], bool]) -> list[int]:
-    """Those that pass a test. One that all fail tells none apart."""
-    return (columns[1:] and list(filter(holds, columns))) or columns
 
 
 def _is_most(flags: pl.Series) -> bool:
