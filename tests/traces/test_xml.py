@@ -14,7 +14,8 @@ def activity(bus, second):
     <ValidUntilTime>2024-05-06T09:05:00+02:00</ValidUntilTime><MonitoredVehicleJourney>
     <PublishedLineName xml:lang="en">A &amp; B</PublishedLineName><OperatorRef>OP</OperatorRef>
     <VehicleLocation srsName="WGS84"><Longitude>13.4</Longitude><Latitude>52.5</Latitude></VehicleLocation>
-    <Bearing/><VehicleRef>{bus}</VehicleRef>
+    <MonitoredCall><VehicleLocationAtStop><Longitude>1</Longitude><Latitude>2</Latitude></VehicleLocationAtStop>
+    </MonitoredCall><Bearing/><VehicleRef>{bus}</VehicleRef>
     <OnwardCalls><OnwardCall><Order>1</Order></OnwardCall><OnwardCall><Order>2</Order></OnwardCall></OnwardCalls>
     </MonitoredVehicleJourney></VehicleActivity>"""
 
@@ -34,7 +35,7 @@ ROWS = [(bus, f"2024-05-06T07:00:0{second}", 13.4, 52.5, None, None) for second,
     "documents",
     [
         [siri(A + B + C)],
-        [siri(A, "", B + C)],
+        [siri(A, "", B + C.replace("<VehicleRef>", '<VehicleRef version="1">'))],
         [siri(A), siri(""), siri(B, C)],
         [siri(A + B + C).replace("<V", "<s:V").replace("</V", "</s:V")],
     ],
@@ -48,6 +49,13 @@ def test_siri(read, documents):
 def test_records_may_be_attributes(read):
     buses = "".join(f'<vehicle id="{bus}" lat="52.5" lon="13.4" time="{time}"/>' for bus, time, *_ in ROWS)
     assert read({"a.xml": f"<body>{buses}</body>"}).rows == ROWS
+
+
+def test_the_stops_of_an_empty_reply_are_no_vehicles(read):
+    stops = "<stop><id>1</id><lat>52.5</lat><lon>13.4</lon></stop>" * 2
+    data = f"<data><references><stops>{stops}</stops></references><list/></data>"
+    found = read({"a.dat": f"<response><currentTime>1714978800000</currentTime>{data}</response>"})
+    assert (found.rows, found.errors) == ([], "")
 
 
 def test_other_xml_costs_no_traces(read):

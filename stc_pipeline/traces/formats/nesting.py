@@ -118,6 +118,8 @@ def _lists(item: Item, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
             yield (*keys, BY_ID)
             return
     for key, value in item.items():
+        if key == "references":  # OneBusAway's stops, which would pass for the vehicles of an empty poll
+            continue
         if isinstance(value, dict):
             yield from _lists(value, (*keys, key))
         elif value == [] or _is_list_of_items(value):

@@ -17,8 +17,8 @@ from stc_pipeline.traces.formats.streams import FIRST_BLOCK_BYTES, Member, encod
 from stc_pipeline.traces.formats.table import TraceTable
 
 MAX_DEPTH = 100
-# XML cannot write an empty list, so a SIRI delivery that met no vehicle has to be known by its name.
-_DELIVERY, _ACTIVITY = "VehicleMonitoringDelivery", "VehicleActivity"
+# XML cannot write an empty list, so a reply of SIRI or OneBusAway that met no vehicle has to be known by its names.
+_DELIVERY, _ACTIVITY, _LIST = "VehicleMonitoringDelivery", "VehicleActivity", "list"
 
 
 class Target(Protocol):
@@ -94,16 +94,18 @@ def open_xml(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
 
 
 def _as_json(element: Element, lists: set[tuple[str, str]]) -> Any:
-    """Attributes and children become fields. Text beside attributes is `value`, as in SIRI's own JSON."""
+    """Attributes and children become fields."""
     fields: dict[str, Any] = {name: value for name, value in element.items() if not re.match("xml|xsi:", name)}
     if element.tag == _DELIVERY and element.find("ErrorCondition") is None:
         fields[_ACTIVITY] = []
     for child in element:
-        if (element.tag, child.tag) not in lists:
-            fields[child.tag] = _as_json(child, lists)
-        elif isinstance(fields.get(child.tag), list):
-            fields[child.tag].append(_as_json(child, lists))
+        value, text = _as_json(child, lists), (child.text or "").strip() or None
+        if (element.tag, child.tag) in lists:
+            if not isinstance(fields.get(child.tag), list):
+                fields[child.tag] = []
+            fields[child.tag].append(value or text)
+        elif text:  # it has the same name whether or not there are attributes beside it
+            fields |= {child.tag: text} | {f"{child.tag}.{name}": inner for name, inner in value.items()}
         else:
-            fields[child.tag] = [_as_json(child, lists)]
-    text = (element.text or "").strip() or None
-    return fields | {"value": text} if fields and text else fields or text
+            fields[child.tag] = value or ([] if child.tag == _LIST else None)
+    return fields

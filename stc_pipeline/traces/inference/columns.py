@@ -23,7 +23,7 @@ VAGUE_TIME = 3
 
 _THING = "(vehicle|veh|taxi|cab|car|bus|truck|probe|fahrzeug|vehicule|vehiculo)"
 _ID = "(id|no|nr|num|number|code|ref|key)"
-_FIX = "(gps|gnss|pos|position|location|loc|fix|coord|coords|coordinates|vehicle|current)?"
+_FIX = "(gps|gnss|pos|position|location|loc|fix|coord|coords|coordinates|vehicle|vehiclelocation|current)?"
 _LAST = "(last|latest)?(known)?"
 _EVENT = "updated?|report|reported|recorded|seen"
 _SCALE = "(utc|gmt|iso|s|ms|us|ns|epoch|unix)?"
