@@ -36,9 +36,9 @@ def live(
         raise StcError("--speed is for a replay. Say where it starts with --at.")
     collect_garbage_rarely()
     from stc_pipeline.answers.departures import parse_instant
-    from stc_pipeline.live.fetching import keys_of
+    from stc_pipeline.live.keys import keys_of
     from stc_pipeline.live.loop import tick_once
-    from stc_pipeline.live.polling import poll
+    from stc_pipeline.live.polling import backing_off, poll
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.report import Look
 
@@ -50,7 +50,7 @@ def live(
     if not once:
         play(lambda: open_project(opened.root), start_us, speed, look, port)
         return
-    for fault in filter(None, (poll(opened, feed) for feed in feeds)):
+    for fault in filter(None, (poll(opened, feed) or backing_off(opened, feed) for feed in feeds)):
         warn(fault)
     tick_once(opened, start_us, look, warn)
 

@@ -50,6 +50,10 @@ def run_project(
     from stc_pipeline.tables.traces import keep_undated_rejects
 
     sweep(project.store.scratch_root)
+    for feed in project.settings.all_feeds:
+        from stc_pipeline.live.polling import retry_replies_put_aside
+
+        retry_replies_put_aside(project, feed)
     pipeline = open_pipeline(project)
     prepare_days(pipeline)
     for warning in pipeline.staged.warnings:

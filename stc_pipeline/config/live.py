@@ -10,8 +10,9 @@ from stc_pipeline.config.section import Section
 from stc_pipeline.core.errors import StcError
 
 FROM_ENVIRONMENT = re.compile(r"\$\{(\w+)\}")
-# A parameter of a URL whose name says that it is a credential, unless its value comes from the environment.
-WRITTEN_KEY = re.compile(r"(?i)([?&][^=&]*(?:key|token|secret|auth|passw|pwd|sig|app_?id|code)[^=&]*=)(?!\$\{)([^&#]+)")
+# A parameter of a URL whose name ends in a word for a credential, unless its value comes from the environment.
+KEY_WORDS = "(api|app|access|auth|secret)?(key|token)|secret|auth|authorization|passw(or)?d|pwd|sig|signature|app_?id"
+WRITTEN_KEY = re.compile(rf"(?P<name>[?&](?:[^=&]*(?:[_.-]|[a-z](?=[A-Z])))?(?i:{KEY_WORDS})=)(?!\$\{{)(?P<key>[^&#]+)")
 
 
 class Feed(Section):
@@ -19,6 +20,9 @@ class Feed(Section):
     headers_from_env: dict[str, str] = Field(default={})
     name: str = Field(default="", pattern=r"^([A-Za-z0-9][\w-]*)?$")
     every_s: float | None = Field(default=None, gt=0)
+    cursor_field: str | None = None
+    """The dotted path in a JSON reply of the next page's cursor, or without `cursor_parameter` of its address."""
+    cursor_parameter: str | None = None
 
     @field_validator("url")
     @classmethod

@@ -1,6 +1,7 @@
 """live_speeds and live_events as assets. Their sensor does each tick itself: a run a minute would bury the history."""
 
 import json
+import math
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -21,13 +22,19 @@ CHECK, SENSOR = "is_fresh", "tick_live_speeds"
 REPORT_EVERY_S = 900
 
 
-def _tick(project: Project) -> list[str]:
+def _tick(project: Project, is_tick_due: bool = True) -> list[str]:
     """Returns what went wrong without stopping it."""
     from stc_pipeline.live.polling import poll
     from stc_pipeline.live.tick import run_tick
 
-    faults = [fault for feed in project.settings.all_feeds if (fault := poll(project, feed))]
-    return faults + run_tick(project).faults
+    # A feed without a period of its own is polled with each tick.
+    feeds = [feed for feed in project.settings.all_feeds if feed.every_s or is_tick_due]
+    faults = [fault for feed in feeds if (fault := poll(project, feed, only_if_due=bool(feed.every_s)))]
+    return faults + run_tick(project).faults if is_tick_due else faults
+
+
+def _sensor_interval_s(project: Project) -> float:
+    return min([project.settings.live.every_s, *(feed.every_s for feed in project.settings.all_feeds if feed.every_s)])
 
 
 def _verdict(project: Project, facts: TickFacts | None) -> tuple[bool, str]:
@@ -70,17 +77,20 @@ def live_assets(location: Location, step: Step) -> dg.AssetsDefinition:
 def live_sensor(project: Project, location: Location) -> dg.SensorDefinition:
     @dg.sensor(
         name=location.name(SENSOR),
-        minimum_interval_seconds=max(round(project.settings.live.every_s), 1),
+        minimum_interval_seconds=max(round(_sensor_interval_s(project)), 1),
         default_status=dg.DefaultSensorStatus.RUNNING,
     )
     def tick_live_speeds(context: dg.SensorEvaluationContext) -> dg.SensorResult:
         """Keeps live_speeds up to date, unless `stc live` is doing so, and checks that it is fresh."""
         current, seen = open_project(location.root), json.loads(context.cursor or "{}")
         facts, every_s = tick_facts(current.store), current.settings.live.every_s
-        is_kept = facts and facts.as_of_us != seen.get("ours") and time.time() - facts.as_of_us / US < 1.5 * every_s
+        age_s = time.time() - facts.as_of_us / US if facts else math.inf
+        is_kept = facts and facts.as_of_us != seen.get("ours") and age_s < 1.5 * every_s
+        # The sensor comes more often than a tick is due if a feed has a shorter period.
+        is_tick_due = age_s >= every_s - _sensor_interval_s(project)
         if not is_kept:
             try:
-                faults = within_tick((location, SPEEDS), partial(_tick, current)) or []
+                faults = within_tick((location, SPEEDS), partial(_tick, current, is_tick_due)) or []
             except StcError as error:  # the check must still come to fail
                 faults = [str(error)]
             for fault in faults:

@@ -1,25 +1,25 @@
-"""Ask a feed for its reply, within limits of time and size, and without ever repeating its keys."""
+"""Ask a feed for every page of its reply, within limits of time and size, and without ever repeating its keys."""
 
-import os
 import time
-import zlib
-from concurrent.futures import Future
 from contextlib import suppress
-from email.message import Message
+from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
-from http.client import HTTPException
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from threading import Thread
-from typing import Any, NamedTuple
-from urllib.error import HTTPError
-from urllib.parse import quote, urlsplit
-from urllib.request import HTTPRedirectHandler, Request, build_opener
+from urllib.parse import quote, urljoin, urlsplit
+
+import requests
+from urllib3.exceptions import HTTPError, ProtocolError
 
 from stc_pipeline.config.live import FROM_ENVIRONMENT, Feed, LiveSettings
-from stc_pipeline.core.errors import StcError
+from stc_pipeline.config.traces import TraceSettings
+from stc_pipeline.live.keys import keys_of, without_keys
+from stc_pipeline.live.pages import next_url, says_there_is_more
+from stc_pipeline.traces.formats.streams import members
 
-NOT_MODIFIED = 304
-# Blanking a shorter value, such as a version number that is kept in the environment, would damage the records.
-SHORTEST_KEY = 6
+MOST_REQUESTS, PART_BYTES = 1000, 1 << 16
+TOO_LARGE = "its reply is larger than live.max_reply_mb"
 
 
 class Refused(Exception):
@@ -30,96 +30,124 @@ class Refused(Exception):
         self.retry_after_s, self.needs_key = retry_after_s, needs_key
 
 
-class Reply(NamedTuple):
-    body: bytes
-    conditions: dict[str, str]
+@dataclass
+class Reply:
+    pages: list[bytes] = field(default_factory=list)
+    """Those that came before any refusal. There are none if the reply has not changed."""
+    conditions: dict[str, str] = field(default_factory=dict)
     """Headers that ask for the next reply only if it differs."""
+    refusal: Refused | None = None
+    is_incomplete: bool = False
+    """Whether its last page says that there are more."""
 
 
-def keys_of(feed: Feed) -> dict[str, str]:
-    names = [*FROM_ENVIRONMENT.findall(feed.url), *feed.headers_from_env.values()]
-    if not all(os.environ.get(name, "").strip() for name in names):
-        # A key that was written in place of its variable's name must not be printed.
-        missing = [name for name in names if not os.environ.get(name, "").strip()]
-        shown = [name if name.replace("_", "").isalpha() and name.isupper() else "its variable" for name in missing]
-        raise StcError(f"feed {feed.label} takes a key from the environment. Set {', '.join(shown)} there.")
-    return {name: os.environ[name].strip() for name in names}
-
-
-class _SameServer(HTTPRedirectHandler):
-    """A request with keys follows a redirect only on the same server, or from its plain port to its secure one."""
-
-    def redirect_request(self, req: Request, fp: Any, code: int, msg: str, headers: Any, newurl: str) -> Request | None:
-        old, new = urlsplit(req.full_url), urlsplit(newurl)
-        if new[:2] != old[:2] and (new.scheme, new.netloc, old.port) != ("https", old.netloc, None):
-            raise Refused("it redirects to another server, to which its keys are not sent. Give that address instead")
-        return super().redirect_request(req, fp, code, msg, headers, newurl)
-
-
-def fetch(feed: Feed, limits: LiveSettings, conditions: dict[str, str]) -> Reply | None:
-    """Fetch the reply, or None if it has not changed.
-
-    The request runs in a thread, because a socket's time limit would not stop a reply that trickles in.
-    """
-    keys, result = keys_of(feed), Future[Reply | None]()
+def fetch(feed: Feed, limits: LiveSettings, conditions: dict[str, str]) -> Reply:
+    """The requests run in a thread, because a socket's time limit would not stop a reply that trickles in."""
+    keys, reply = keys_of(feed), Reply(conditions=conditions)
 
     def work() -> None:
         try:
-            result.set_result(_fetch(feed, keys, limits, conditions))
+            _fetch_pages(feed, keys, limits, reply)
         except Refused as refusal:
-            result.set_exception(refusal)
-        except (OSError, HTTPException, ValueError, zlib.error) as error:
-            kind = type(getattr(error, "reason", error)).__name__
-            result.set_exception(Refused(f"it could not be fetched ({kind})"))
+            reply.refusal = refusal
+        except ProtocolError:
+            reply.refusal = Refused("its reply was cut short")
+        except (OSError, HTTPError, ValueError) as error:
+            reply.refusal = Refused(f"it could not be fetched ({type(error).__name__})")
 
-    Thread(target=work, daemon=True).start()
-    try:
-        return result.result(limits.timeout_s)
-    except TimeoutError:
-        raise Refused(f"it did not answer within live.timeout_s, {limits.timeout_s:g} s") from None
+    (thread := Thread(target=work, daemon=True)).start()
+    thread.join(limits.timeout_s)
+    if thread.is_alive():
+        late = Refused(f"it did not answer within live.timeout_s, {limits.timeout_s:g} s")
+        return Reply(list(reply.pages), refusal=late)
+    return reply
 
 
-def _fetch(feed: Feed, keys: dict[str, str], limits: LiveSettings, conditions: dict[str, str]) -> Reply | None:
+def _fetch_pages(feed: Feed, keys: dict[str, str], limits: LiveSettings, reply: Reply) -> None:
     url = FROM_ENVIRONMENT.sub(lambda found: quote(keys[found[1]], safe=""), feed.url)
-    headers = {"User-Agent": "stc-pipeline", "Accept-Encoding": "gzip", **conditions}
-    request = Request(url, headers=headers | {header: keys[name] for header, name in feed.headers_from_env.items()})
-    deadline = time.monotonic() + limits.timeout_s
-    opener = build_opener(_SameServer) if keys else build_opener()
-    try:
-        with opener.open(request, timeout=limits.timeout_s) as response:
-            body, given = _body(response, int(limits.max_reply_mb * 1e6), deadline), response.headers
-    except HTTPError as error:
-        with error:
-            if error.code == NOT_MODIFIED:
-                return None
-            needs_key = error.code in (401, 403)
-            cause = f"it answered with status {error.code}" + (". Check its key" if needs_key else "")
-            raise Refused(cause, _retry_after_s(error.headers), needs_key) from None
-    # Some servers repeat the request, keys and all. Blanks of the same length keep a binary reply readable.
-    secrets = {form for key in keys.values() for form in (key, key.split()[-1], quote(key, safe=""))}
-    for secret in (secret.encode() for secret in sorted(secrets, key=len, reverse=True) if len(secret) >= SHORTEST_KEY):
-        body = body.replace(secret, b"*" * len(secret))
-    found = {"If-None-Match": given.get("ETag"), "If-Modified-Since": given.get("Last-Modified")}
-    return Reply(body, {name: text for name, text in found.items() if text and not any(s in text for s in secrets)})
+    room, deadline = int(limits.max_reply_mb * 1e6), time.monotonic() + limits.timeout_s
+    asked: set[str] = set()
+    with requests.Session() as session:
+        session.headers.update({"User-Agent": "stc-pipeline"} | {h: keys[n] for h, n in feed.headers_from_env.items()})
+        while url not in asked and len(asked) < MOST_REQUESTS:
+            asked.add(url)
+            options = {"stream": True, "allow_redirects": False, "timeout": limits.timeout_s}
+            with session.get(url, headers=reply.conditions, **options) as response:  # type: ignore[arg-type]
+                if response.status_code == requests.codes.not_modified:
+                    return
+                if response.is_redirect:
+                    url = _allowed(url, urljoin(url, response.headers["Location"]), bool(keys))
+                    continue
+                body = _body(response, room, deadline)
+            contents = _unpacked(body, room, bool(keys))
+            blanked = [without_keys(content, keys.values()) for content in contents]
+            reply.pages += [body] if blanked == contents and without_keys(body, keys.values()) == body else blanked
+            room, text = room - sum(map(len, contents)), b"".join(contents[:1])
+            following = next_url(feed, url, text, response.links.get("next", {}).get("url"))
+            # A first page that has not changed says nothing of the others.
+            is_whole = following is None and len(reply.pages) == 1
+            reply.conditions = _conditions(response, keys) if is_whole else {}
+            reply.is_incomplete = says_there_is_more(text)
+            if following is None:
+                return
+            url = _allowed(url, following, bool(keys))
+    if not reply.pages or url not in asked:
+        raise Refused("its redirects or pages have no end")
 
 
-def _body(response: Any, most: int, deadline: float) -> bytes:
-    body, is_packed = bytearray(), response.headers.get("Content-Encoding", "").lower() == "gzip"
-    unpacker = zlib.decompressobj(zlib.MAX_WBITS + 16)
-    while part := response.read1(1 << 16):
-        body += unpacker.decompress(part, most + 1 - len(body)) if is_packed else part
+def _allowed(url: str, following: str, has_keys: bool) -> str:
+    """A request with keys goes on only to the same server, or from its plain port to its secure one."""
+    old, new = urlsplit(url), urlsplit(following)
+    if has_keys and new[:2] != old[:2] and (new.scheme, new.netloc, old.port) != ("https", old.netloc, None):
+        raise Refused("it leads to another server, to which its keys are not sent. Give that address instead")
+    return following
+
+
+def _body(response: requests.Response, most: int, deadline: float) -> bytes:
+    if not response.ok:
+        needs_key = response.status_code in (401, 403)
+        cause = f"it answered with status {response.status_code}" + (". Check its key" if needs_key else "")
+        raise Refused(cause, _retry_after_s(response.headers.get("Retry-After", "").strip()), needs_key)
+    body = bytearray()
+    while part := response.raw.read1(PART_BYTES, decode_content=True):
+        body += part
         if len(body) > most:
-            raise Refused("its reply is larger than live.max_reply_mb")
+            raise Refused(TOO_LARGE)
         if time.monotonic() > deadline:
             raise TimeoutError
-    if response.length or (is_packed and not unpacker.eof):
-        raise Refused("its reply was cut short")
     return bytes(body)
 
 
-def _retry_after_s(headers: Message) -> float:
+def _unpacked(body: bytes, most: int, has_keys: bool) -> list[bytes]:
+    """What a packed reply holds, or else the reply itself."""
+    contents = []
+    with TemporaryDirectory() as folder:
+        (file := Path(folder, "reply")).write_bytes(body)
+        try:
+            for member in members(file, file.name, TraceSettings()):
+                contents.append(member.stream.read(most + 1))
+                if (most := most - len(contents[-1])) < 0:
+                    raise Refused(TOO_LARGE)
+        except Refused:
+            raise
+        except Exception:  # each library has its own errors for a damaged file
+            if has_keys:  # it cannot be searched for them, so it cannot be kept
+                raise Refused("its reply is packed, and damaged") from None
+            return [body]
+    return contents
+
+
+def _conditions(response: requests.Response, keys: dict[str, str]) -> dict[str, str]:
+    given = {"If-None-Match": response.headers.get("ETag"), "If-Modified-Since": response.headers.get("Last-Modified")}
+    return {
+        name: text
+        for name, text in given.items()
+        if text and without_keys(text.encode(), keys.values()) == text.encode()
+    }
+
+
+def _retry_after_s(text: str) -> float:
     """The header gives seconds, or a date."""
-    text = headers.get("Retry-After", "").strip()
     with suppress(ValueError, OverflowError):
         return float(text) if text.isdigit() else parsedate_to_datetime(text).timestamp() - time.time()
     return 0

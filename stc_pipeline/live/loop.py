@@ -1,12 +1,14 @@
 """Tick and poll until stopped."""
 
 import gc
+import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from threading import Event, Thread
 
-from stc_pipeline.config.live import Feed
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import zone
@@ -53,15 +55,24 @@ def keep_ticking(
     The first tick's failure is the user's to mend. A later one may pass, as a full disk or a silent store does.
     """
     project, started, said = reopen(), None, set[str]()
+    pollers: dict[str, Thread] = {}
+    warn = partial(_say_if_possible, warn)
 
     def warn_once(message: str) -> None:
         if message not in said:
             warn(message)
         said.add(message)
 
-    for feed in project.settings.all_feeds if start_us is None else ():
-        Thread(target=_keep_polling, args=(project, feed, stop, warn), daemon=True).start()
-    if project.settings.all_feeds and start_us is None:
+    def keep_pollers() -> None:
+        """A thread for each feed, so that one that hangs delays neither the ticks nor the other feeds."""
+        labels = [feed.label for feed in project.settings.all_feeds] if start_us is None else []
+        for label in labels:
+            if label not in pollers or not pollers[label].is_alive():
+                pollers[label] = Thread(target=_keep_polling, args=(lambda: project, label, stop, warn), daemon=True)
+                pollers[label].start()
+
+    keep_pollers()
+    if pollers:
         stop.wait(min(AFTER_POLL_S, project.settings.live.every_s / 2))
     while not stop.is_set():
         began = time.monotonic()
@@ -72,6 +83,7 @@ def keep_ticking(
             if started is None and isinstance(error, StcError) and not isinstance(error, Unreachable):
                 raise
             warn(f"this tick failed, and the live tables stay as they were: {explain(error)}")
+        keep_pollers()
         if started is None:
             # Loading is over, and what it made need not be searched for garbage again.
             gc.freeze()
@@ -80,14 +92,24 @@ def keep_ticking(
         stop.wait(max(every_s / speed, min(every_s, SHORTEST_PAUSE_S)) - (time.monotonic() - began))
 
 
-def _keep_polling(project: Project, feed: Feed, stop: Event, warn: Say) -> None:
-    """In a thread of its own, so that a feed that hangs delays neither the ticks nor the other feeds."""
-    while not stop.is_set():
-        began = time.monotonic()
-        try:
-            fault = poll(project, feed)
-        except Exception as error:
-            fault = f"feed {feed.label}: its reply could not be kept. {explain(error)}"
-        if fault:
-            warn(fault)
-        stop.wait((feed.every_s or project.settings.live.every_s) - (time.monotonic() - began))
+def _say_if_possible(say: Say, message: str) -> None:
+    """A log that cannot be written must not cost any reply."""
+    with suppress(OSError, ValueError):
+        say(message)
+
+
+def _keep_polling(latest: Callable[[], Project], label: str, stop: Event, warn: Say) -> None:
+    """Until the latest settings no longer have the feed."""
+    began, said = -math.inf, None
+    while not stop.is_set() and (feeds := [feed for feed in latest().settings.all_feeds if feed.label == label]):
+        every_s = feeds[0].every_s or latest().settings.live.every_s
+        if time.monotonic() >= began + every_s:
+            began = time.monotonic()
+            try:
+                fault = poll(latest(), feeds[0])
+            except Exception as error:
+                fault = f"feed {label}: its reply could not be kept. {explain(error)}"
+            if fault and fault != said:
+                warn(fault)
+            said = fault
+        stop.wait(min(began + every_s - time.monotonic(), SHORTEST_PAUSE_S))

@@ -5,6 +5,7 @@ Days and hours are those of UTC, where none comes twice. Every step is a rename,
 
 import re
 import zipfile
+from collections.abc import Callable
 from datetime import UTC, datetime
 from itertools import groupby
 from pathlib import Path
@@ -31,9 +32,29 @@ def keep_reply(project: Project, feed: Feed, body: bytes, time_s: float, is_read
     (root / POLLS_MARKER).touch()
     folder = root / feed.label / ("" if is_readable else ASIDE) / str(when.date())
     file = folder / f"{when:%H%M%S}{when.microsecond // 1000:03}{suffix_of(body)}"
+    if file.exists():  # two pages can come within a millisecond
+        return keep_reply(project, feed, body, time_s + 0.001, is_readable)
     with replacing(file, root / SCRATCH) as draft:
         draft.write_bytes(body)
     return file
+
+
+def restore_replies(project: Project, feed: Feed, is_readable: Callable[[bytes], bool]) -> None:
+    """Move the replies that were put aside, and can now be read, among the others."""
+    root = project.root / POLLS_FOLDER
+    for file in sorted((root / feed.label / ASIDE).glob("[0-9]*/[0-9]*")):
+        if zipfile.is_zipfile(file) and file.suffix == ".zip":
+            with zipfile.ZipFile(file) as archive:
+                bodies = {name: archive.read(name) for name in archive.namelist()}
+        else:
+            bodies = {file.name: file.read_bytes()}
+        if readable := {name: body for name, body in bodies.items() if is_readable(body)}:
+            _add_to_pack(readable, root / feed.label / file.parent.name / f"{file.name[:2]}.zip", root / SCRATCH)
+            if rest := {name: body for name, body in bodies.items() if name not in readable}:
+                with replacing(file, root / SCRATCH) as draft:
+                    _write_pack(rest, draft)
+            else:
+                file.unlink()
 
 
 def pack_old_replies(project: Project, feed: Feed, time_s: float) -> None:
@@ -49,16 +70,22 @@ def pack_old_replies(project: Project, feed: Feed, time_s: float) -> None:
             loose = sorted(file for file in folder.iterdir() if _REPLY.fullmatch(file.name))
             for hour, files in groupby(loose, lambda file: file.name[:2]):
                 if (folder.name, hour) != (str(now.date()), f"{now:%H}"):
-                    _pack(list(files), folder / f"{hour}.zip", root / SCRATCH)
+                    its_files = list(files)
+                    _add_to_pack(
+                        {file.name: file.read_bytes() for file in its_files}, folder / f"{hour}.zip", root / SCRATCH
+                    )
+                    for file in its_files:
+                        file.unlink()
 
 
-def _pack(files: list[Path], pack: Path, scratch: Path) -> None:
+def _add_to_pack(bodies: dict[str, bytes], pack: Path, scratch: Path) -> None:
     with replacing(pack, scratch) as draft:
         if pack.exists():
             draft.write_bytes(pack.read_bytes())
-        with zipfile.ZipFile(draft, "a", zipfile.ZIP_DEFLATED) as archive:
-            for file in files:
-                if file.name not in archive.namelist():
-                    archive.write(file, file.name)
-    for file in files:
-        file.unlink()
+        _write_pack(bodies, draft)
+
+
+def _write_pack(bodies: dict[str, bytes], pack: Path) -> None:
+    with zipfile.ZipFile(pack, "a", zipfile.ZIP_DEFLATED) as archive:
+        for name in sorted(bodies.keys() - set(archive.namelist())):
+            archive.writestr(name, bodies[name])

@@ -14,7 +14,7 @@ from stc_pipeline.config.live import FROM_ENVIRONMENT, WRITTEN_KEY, Feed, LiveSe
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import InputError, StcError
-from stc_pipeline.live.fetching import Refused, fetch
+from stc_pipeline.live.fetching import fetch
 from stc_pipeline.live.replies import suffix_of
 from stc_pipeline.traces.reader import read_source
 
@@ -37,21 +37,20 @@ def as_feed(url: str, headers_from_env: dict[str, str], traces: TraceSettings, t
     variables: list[str] = []
 
     def hidden(found: re.Match[str]) -> str:
-        name, key, n = "FEED_KEY", unquote(found[2]), 1
+        name, key, n = "FEED_KEY", unquote(found["key"]), 1
         while os.environ.setdefault(name, key) != key:
             name = f"FEED_KEY_{(n := n + 1)}"
         variables.append(name)
-        return f"{found[1]}${{{name}}}"
+        return f"{found['name']}${{{name}}}"
 
     feed = Feed(url=WRITTEN_KEY.sub(hidden, url), headers_from_env=headers_from_env)
-    try:
-        reply = fetch(feed, LiveSettings(), {})
-    except Refused as refusal:
+    reply = fetch(feed, LiveSettings(), {})
+    if (refusal := reply.refusal) and not reply.pages:
         if is_certain or refusal.needs_key:
             advice = " If it wants one in a header, add --header NAME=VARIABLE." if refusal.needs_key else ""
-            raise StcError(f"feed {feed.label}: {refusal}.{advice}") from None
+            raise StcError(f"feed {feed.label}: {refusal}.{advice}")
         return None
-    body = reply.body if reply else b""
+    body = reply.pages[0] if reply.pages else b""
     return FoundFeed(feed, body, variables) if is_certain or _is_snapshot(body, traces, timezone) else None
 
 

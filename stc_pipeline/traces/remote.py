@@ -227,6 +227,8 @@ def _connect(url: str) -> tuple[Any, str]:
         from aiohttp import ClientTimeout
 
         options = {"timeout": ClientTimeout(total=None, sock_connect=SILENCE_S, sock_read=SILENCE_S)}
+        # Proxies come from the environment. The readers unpack what comes packed.
+        options["client_kwargs"] = {"trust_env": True, "headers": {"Accept-Encoding": "identity"}}
     elif scheme == "ftp":
         options = {"timeout": SILENCE_S}
     store, path = fsspec.core.url_to_fs(url, **options)

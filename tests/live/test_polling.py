@@ -1,17 +1,22 @@
 import gzip
+import io
+import json
 import time
 import zipfile
 from email.utils import formatdate
 from functools import partial
+from threading import Event
+from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.live import polling, replies
+from stc_pipeline.live import loop, polling, replies
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.registry import open_pipeline
 from tests.live.feeds import feed_server, positions
 from tests.projects import configure, stc
+from tests.servers import PATIENCE_S
 
 KEY, NOON = "s3cr3t/k3y", 1_715_000_000
 
@@ -146,6 +151,167 @@ def test_past_hours_are_packed_and_a_kill_while_packing_loses_nothing(project_fo
     assert n_records(project) == 24
     staged = open_pipeline(project).staged
     assert next(staged.read_day(staged.days[0]))[0]["vehicle_id"].unique().to_list() == ["7"]
+
+
+def vehicles(*numbers, **more):
+    rows = [{"id": f"v{n}", "time": int(time.time()), "lon": 13.310000 + n, "lat": 52.5} for n in numbers]
+    return json.dumps({"data": rows, **more}).encode()
+
+
+def page_of(request):
+    return int(dict(parse_qsl(urlsplit(request.path).query)).get("page", 0))
+
+
+@pytest.mark.parametrize(
+    ("answer", "settings"),
+    [
+        (lambda n: ({"Link": f'<?page={n + 1}>; rel="next"', "ETag": "1"} if n < 2 else {}, {}), {}),
+        (
+            lambda n: ({}, {"meta": {"end": n + 1, "hasNextPage": n < 2}}),
+            {"cursor_field": "meta.end", "cursor_parameter": "page"},
+        ),
+        (lambda n: ({}, {"next": f"/v?page={n + 1}" if n < 2 else None}), {"cursor_field": "next"}),
+    ],
+)
+def test_every_page_is_followed_with_its_key(project_for, answer, settings):
+    def paged(request):
+        headers, more = answer(page_of(request))
+        return 200, headers, vehicles(page_of(request), **more)
+
+    with feed_server(paged) as (url, requests):
+        project = project_for(url + "/v?key=${FEED_KEY}", **settings)
+        assert poll(project) is None
+        assert n_records(project) == 3
+        poll(project)
+    assert [page_of(request) for request in requests] == [0, 1, 2] * 2
+    assert all("key=s3cr3t" in request.path and not request.headers["If-None-Match"] for request in requests)
+
+
+def test_the_pages_before_one_that_fails_are_kept(project_for):
+    answers = [(200, {"Link": '<?page=1>; rel="next"'}, vehicles(0)), (500, {}, b"")]
+    with feed_server(lambda request: answers[page_of(request)]) as (url, _):
+        assert "status 500" in poll(project := project_for(url))
+    assert n_records(project) == 1
+
+
+@pytest.mark.parametrize(
+    ("more", "warns"),
+    [({"has_more": True}, True), ({"links": {"next": "x"}}, True), ({"nextCursor": "x", "hasMore": False}, False)],
+)
+def test_pages_that_cannot_be_followed_are_warned_of(project_for, more, warns):
+    with feed_server(lambda _: (200, {}, vehicles(0, **more))) as (url, _):
+        assert ("cursor_field" in (poll(project := project_for(url)) or "")) == warns
+    assert n_records(project) == 1
+
+
+def zipped(data):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("vehicles.json", data)
+    return packed.getvalue()
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, zipped, lambda data: data.decode().encode("utf-16")])
+@pytest.mark.parametrize(
+    "spelt", [r"s3cr3t\/k3y", r"s3cr3t\u002Fk3y", "s3cr3t%2fk3y", "s3cr3t%252Fk3y", "s3cr3t&#47;k3y"]
+)
+def test_a_key_is_blanked_in_any_spelling_packed_or_not(project_for, pack, spelt):
+    body = vehicles(0, asked="HERE").replace(b"HERE", spelt.encode())
+    with feed_server(lambda _: (200, {}, pack(body))) as (url, _):
+        project = project_for(url + "?key=${FEED_KEY}")
+        assert poll(project) is None
+    (kept,) = project.root.glob("polls/*/2*/*")
+    assert b'"asked": "***' in kept.read_bytes()
+    assert n_records(project) == 1
+
+
+def test_a_number_from_the_environment_is_not_blanked_inside_other_numbers(project_for, monkeypatch):
+    monkeypatch.setenv("CITY", "310000")
+    body = b'{"city": 310000, "data": [{"id": "a", "time": 1715000000, "lon": 121.310000, "lat": 31.310000}]}'
+    with feed_server(lambda _: (200, {}, body)) as (url, _):
+        poll(project := project_for(url + "?city=${CITY}"))
+    (kept,) = project.root.glob("polls/*/2*/*")
+    assert kept.read_bytes() == body.replace(b": 310000", b": 111111")
+
+
+@pytest.mark.parametrize("name", ["key", "apikey", "api_key", "apiKey", "subscription-key", "access_token", "sig"])
+def test_only_a_plain_name_makes_a_parameter_a_key(project_for, name):
+    with pytest.raises(StcError, match="environment"):
+        project_for(f"http://127.0.0.1/x?a=1&{name}=hunter22")
+    assert project_for("http://127.0.0.1/x?city_code=310000&monkey=1&author=me&design=2&keyword=bus")
+
+
+def test_gzip_of_several_members_is_read_whole_and_a_packed_reply_has_the_limit(project_for):
+    body = vehicles(0, 1)
+    parts = gzip.compress(body[:30]) + gzip.compress(body[30:])
+    answers = [(200, {"Content-Encoding": "gzip"}, parts), (200, {}, gzip.compress(b" " * 10**7 + body))]
+    with feed_server(lambda _: answers.pop(0)) as (url, _):
+        project = project_for(url)
+        assert poll(project) is None
+        assert "larger than" in poll(project)
+    assert n_records(project) == 2
+
+
+def test_a_proxy_of_the_environment_is_used(project_for, monkeypatch):
+    with (
+        feed_server(lambda _: (500, {}, b"")) as (url, direct),
+        feed_server(lambda _: (200, {}, bus(0))) as (proxy, asked),
+    ):
+        for name, value in {"http_proxy": proxy, "HTTP_PROXY": proxy, "no_proxy": "", "NO_PROXY": ""}.items():
+            monkeypatch.setenv(name, value)
+        assert poll(project_for(url + "/v")) is None
+    assert ([request.path for request in asked], direct) == ([url + "/v"], [])
+
+
+def test_a_wait_is_reported_and_another_key_ends_it(project_for, monkeypatch):
+    with feed_server(lambda _: (401, {"Retry-After": "900"}, b"")) as (url, requests):
+        project = project_for(url + "?key=${FEED_KEY}")
+        assert [bool(poll(project)), bool(poll(project)), len(requests)] == [True, False, 1]
+        assert "backing off" in polling.backing_off(project, project.settings.all_feeds[0])
+        monkeypatch.setenv("FEED_KEY", "another key")
+        poll(project)
+    assert len(requests) == 2
+
+
+def test_a_feeds_own_period_holds_for_a_caller_that_comes_more_often(project_for, monkeypatch):
+    now = time.time()
+    with feed_server(lambda _: (200, {}, bus(0))) as (url, requests):
+        project = project_for(url, every_s=60)
+        for second in range(0, 130, 10):
+            monkeypatch.setattr(time, "time", lambda second=second: now + second)
+            polling.poll(project, project.settings.all_feeds[0], only_if_due=True)
+    assert len(requests) == 3
+
+
+def test_replies_that_were_put_aside_are_read_under_new_settings(project_for):
+    with feed_server(lambda _: (200, {}, vehicles(0).replace(b'"lon"', b'"p"').replace(b'"lat"', b'"q"'))) as (url, _):
+        project = project_for(url)
+        assert "put aside" in poll(project)
+    (feed,) = project.settings.all_feeds
+    replies.keep_reply(project, feed, b"<html>Busy</html>", time.time(), is_readable=False)
+    replies.pack_old_replies(project, feed, time.time() + 7200)
+    configure(project.root, traces={"lon_column": "p", "lat_column": "q"})
+    polling.retry_replies_put_aside(project := open_project(project.root), feed)
+    assert n_records(project) == 1
+    assert [len(zipfile.ZipFile(pack).namelist()) for pack in project.root.glob("polls/*/_unreadable/*/*")] == [1]
+
+
+def test_pollers_outlast_a_broken_log_and_follow_the_settings(project_for, monkeypatch):
+    def broken_log(message):
+        raise OSError("no space left")
+
+    def tick(*_):
+        paths = [request.path for request in requests]
+        if paths.count("/old") >= 2 and "/new" not in paths:
+            project_for(url + "/new", every_s=0.01)
+        if "/new" in paths or time.monotonic() > deadline:
+            stop.set()
+
+    monkeypatch.setattr(loop, "tick_once", tick)
+    stop, deadline = Event(), time.monotonic() + PATIENCE_S
+    with feed_server(lambda _: (500, {}, b"")) as (url, requests):
+        root = project_for(url + "/old", every_s=0.01).root
+        loop.keep_ticking(lambda: open_project(root), None, 1, None, stop, broken_log)
+    assert "/new" in [request.path for request in requests]
 
 
 def _kill_at(file, last):
