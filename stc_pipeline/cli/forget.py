@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stc_pipeline.cli.common import ProjectOption, parse_day, warn
+from stc_pipeline.config.fleets import ASIDE
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import today
 
@@ -65,7 +66,8 @@ def _removed(project: "Project", plan: "Plan") -> list[str]:
         lines.append(f"{table}, {extent}: {rulings[-1].reason}")
     if plan.cache_pieces:
         lines.append(f"parsed copies of trace files in the cache: {len(plan.cache_pieces):,}")
-    return lines + [path.relative_to(project.root).as_posix() for path in plan.other_files]
+    paths = (path.parent if ASIDE in path.parts else path for path in plan.other_files)
+    return lines + list(dict.fromkeys(path.relative_to(project.root).as_posix() for path in paths))
 
 
 def _remaining(project: "Project", plan: "Plan") -> list[str]:

@@ -10,7 +10,8 @@ from stc_pipeline.config.section import Section
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.conditions import parse_condition
 
-POLLS_FOLDER = "polls"
+# Where the feeds' replies are kept, and within it those that cannot be read. Readers pass over a name that starts so.
+POLLS_FOLDER, ASIDE = "polls", "_unreadable"
 
 
 class Selection(Section):

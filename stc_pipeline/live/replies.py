@@ -10,14 +10,14 @@ from datetime import UTC, datetime
 from itertools import groupby
 from pathlib import Path
 
+from stc_pipeline.config.fleets import ASIDE
 from stc_pipeline.config.live import Feed
 from stc_pipeline.project import Project
 from stc_pipeline.store.atomic import replacing, sweep
 from stc_pipeline.traces.known_formats import POLL_BYTES
 from stc_pipeline.traces.sources import POLLS_FOLDER, POLLS_MARKER
 
-# Readers of traces pass over folders whose names start so.
-ASIDE, SCRATCH = "_unreadable", ".tmp"
+SCRATCH = ".tmp"
 _REPLY = re.compile(r"\d{9}\.(pb|json|dat)")
 
 

@@ -5,7 +5,8 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from urllib.parse import unquote
@@ -30,9 +31,10 @@ from stc_pipeline.traces.inference.times import find_date_order, time_column
 from stc_pipeline.traces.inference.zones import count_steps, settle_repeated_hour
 from stc_pipeline.traces.known_formats import POLL_NAME
 from stc_pipeline.traces.normalising import normalise
+from stc_pipeline.traces.polled import polled_at_us, settled_by_reply, without_old_fixes
 from stc_pipeline.traces.reading import Reading, check_faults, check_for_rounding
 from stc_pipeline.traces.rows import OFFSET, Reason, Rows, from_frame
-from stc_pipeline.traces.sources import date_in_name, stem
+from stc_pipeline.traces.sources import date_in_name, polled_day, stem
 
 __all__ = ["Unavailable", "UnknownColumn", "read_source", "unavailable"]
 
@@ -45,14 +47,24 @@ def read_source(
     path: Path, name: str, settings: TraceSettings, timezone: str
 ) -> Generator[tuple[Reading, Rows], None, None]:
     """Every data row, with its reason if it is refused. Whatever is wrong with the file becomes an InputError."""
-    n_rows = 0
+    with _explaining_damage(name):
+        if re.search(POLL_NAME, name) and not _unpacks(path, name, settings):
+            lost = Member(name, io.BytesIO(), b"")
+            yield from _read_tables(lost, gtfs_realtime.open_polls(name, lambda: [None]), settings, timezone, 0)
+        elif polled_day(name):
+            yield from _read_replies(members(path, name, settings), settings, timezone)
+        else:
+            n_rows = 0
+            for member in members(path, name, settings):
+                for reading, rows in _read_tables(member, open_tables(member, settings), settings, timezone, n_rows):
+                    n_rows += len(rows)
+                    yield reading, rows
+
+
+@contextmanager
+def _explaining_damage(name: str) -> Iterator[None]:
     try:
-        for member, table in _tables(path, name, settings):
-            reading = _describe(member.name, table, settings, timezone)
-            for rows in _read_table(member, table, reading, settings, n_rows):
-                yield reading, rows
-            check_faults(reading, settings)
-            n_rows += reading.n_rows
+        yield
     except (StcError, MemoryError):
         raise
     except (Exception, pl.exceptions.PanicException) as error:  # each library has its own errors for a damaged file
@@ -62,15 +74,44 @@ def read_source(
         raise InputError(name, f"it is damaged or cut short ({detail})", "Copy or export it again") from error
 
 
-def _tables(path: Path, name: str, settings: TraceSettings) -> Iterator[tuple[Member, TraceTable]]:
-    if re.search(POLL_NAME, name) and not _unpacks(path, name, settings):
-        lost = Member(name, io.BytesIO(), b"")
-        yield from ((lost, table) for table in gtfs_realtime.open_polls(name, lambda: [None]))
-        return
-    for member in members(path, name, settings):
-        for table in open_tables(member, settings):
-            placed = with_point_columns(with_trips_unrolled(table, settings, member.name), settings)
-            yield member, with_expressions(placed, settings, member.name)
+def _read_tables(
+    member: Member, tables: Iterable[TraceTable], settings: TraceSettings, timezone: str, rows_before: int
+) -> Iterator[tuple[Reading, Rows]]:
+    """Rows are numbered through the whole source."""
+    for found in tables:
+        placed = with_point_columns(with_trips_unrolled(found, settings, member.name), settings)
+        table = with_expressions(placed, settings, member.name)
+        reading = _describe(member.name, table, settings, timezone)
+        for rows in _read_table(member, table, reading, settings, rows_before):
+            yield reading, rows
+        check_faults(reading, settings)
+        rows_before += reading.n_rows
+
+
+def _read_replies(replies: Iterable[Member], settings: TraceSettings, timezone: str) -> list[tuple[Reading, Rows]]:
+    """An odd reply is passed over, so that it does not spoil its hour. If all are odd, the first error is raised."""
+    found: list[tuple[Reading, Rows]] = []
+    errors, n_rows = [], 0
+    for reply in replies:
+        try:
+            with _explaining_damage(reply.name):
+                batches = list(_read_tables(reply, open_tables(reply, settings), settings, timezone, n_rows))
+        except Unavailable:
+            raise
+        except InputError as error:
+            errors.append(error)
+            continue
+        polled_us = polled_at_us(reply.name)
+        for reading, rows in batches:
+            n_rows += len(rows)
+            # GTFS-realtime has a time of its own, by which its reader has judged the fixes.
+            is_judged = polled_us is None or reading.format == "GTFS-realtime"
+            found.append((reading, rows if is_judged else without_old_fixes(rows, polled_us or 0, timezone)))
+    if errors and not found:
+        raise errors[0]
+    for reading, _ in found if errors else ():
+        reading.warn(f"a reply of this hour cannot be read, and is passed over ({errors[0].cause})")
+    return found
 
 
 def _unpacks(path: Path, name: str, settings: TraceSettings) -> bool:
@@ -151,7 +192,9 @@ def _read_table(
                     "it is not UTF-8 and was read as Windows-1252. If vehicle ids look wrong or rows are rejected as "
                     "malformed, set traces.encoding"
                 )
-        if (is_repeated := (later_us > rows["time_us"]) & (rows["reason"] == 0)).any():
+        if (polled_us := polled_at_us(member.name)) is not None:
+            rows = settled_by_reply(rows, later_us, polled_us)
+        elif (is_repeated := (later_us > rows["time_us"]) & (rows["reason"] == 0)).any():
             steps += count_steps(rows.to_frame())
             repeated_hour.append(rows.replace(later_us=later_us).take(is_repeated).to_frame())
             rows = rows.take(~is_repeated)

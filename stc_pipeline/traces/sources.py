@@ -125,15 +125,20 @@ def _is_excluded(name: str, patterns: list[str]) -> bool:
     return any(fnmatchcase(f"/{name}", form) or fnmatchcase(f"/{name}", f"*/{form.lstrip('/')}") for form in forms)
 
 
-def _files(root: Path, entry: str, others: list[str], enters: Callable[[Path], bool]) -> Iterator[Source]:
+def _files(root: Path, entry: str, others: list[str], enters: Callable[[Path], bool]) -> list[Source]:
+    """A file that goes during the listing may have been packed or renamed, so the listing then starts again."""
     unknown: list[Path] = []
+    sources = []
     for path in expand(root, entry, unknown, enters):
-        with suppress(FileNotFoundError):  # removed since it was listed
+        try:
             stat = path.stat()
-            # The change time catches an edit that keeps the size and puts the modification time back.
-            stamp = f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}"
-            yield Source(source_name(root, path), path, stat.st_size, stamp)
+        except FileNotFoundError:
+            return _files(root, entry, others, enters)
+        # The change time catches an edit that keeps the size and puts the modification time back.
+        stamp = f"{stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}"
+        sources.append(Source(source_name(root, path), path, stat.st_size, stamp))
     others += [source_name(root, path) for path in unknown]
+    return sources
 
 
 def _objects(entry: str, others: list[str]) -> Iterator[Source]:

@@ -1,9 +1,11 @@
 """What forgetting the days before a date removes, and the removal itself."""
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import UTC, date, datetime
 from pathlib import Path
 
+from stc_pipeline.config.fleets import ASIDE, POLLS_FOLDER
+from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.freshness import Freshness
 from stc_pipeline.engine.pipeline import Pipeline
@@ -52,6 +54,10 @@ def plan_forgetting(pipeline: Pipeline, before: date) -> Plan:
     files = sorted({file for day in days for file in pipeline.staged.files(day)})
     others = [store.path("rejected_records", NO_DAY), pipeline.project.root / EVALUATED_TRIPS]
     others += [store.cache / "failures", store.cache / "duckdb"]
+    # A reply that could not be read has no day but that of its poll, which is a day of UTC and an hour.
+    until = f"{datetime.fromtimestamp(pipeline.project.grid(before).start_us / US, UTC):%Y-%m-%d/%H%M%S}"
+    aside = sorted(pipeline.project.root.glob(f"{POLLS_FOLDER}/*/{ASIDE}/*/*"))
+    others += [file for file in aside if f"{file.parent.name}/{file.stem:0<6}" < until]
     others = [path for path in others if path.exists()]
     rulings = []
     for table in TABLES.values():

@@ -61,7 +61,11 @@ def refresh(
     parser: Parser,
     progress: Callable[[int, int], None] | None,
 ) -> bool:
-    """Parse the changed ones among the sources, and drop what no entry uses. False if a damaged copy is in the way."""
+    """Parse the changed ones among the sources, and drop what no entry uses.
+
+    False if the files must be looked at again: a damaged copy is in the way, or a file has gone, perhaps into a pack.
+    """
+    has_lost_files = False
     saved_at, cache, entries = time.monotonic(), parser.cache, manifest.entries
     for done, source in enumerate(changed):
         if progress:
@@ -69,6 +73,7 @@ def refresh(
         entries[source.name] = _entry(source, entries.get(source.name), parser)
         if entries[source.name].error and source.path and not source.path.exists():  # removed since it was listed
             del entries[source.name]
+            has_lost_files = True
         if time.monotonic() - saved_at > SAVE_EVERY_S:
             save_manifest(cache, manifest._replace(is_complete=False))
             saved_at = time.monotonic()
@@ -80,7 +85,7 @@ def refresh(
         path.unlink(missing_ok=True)
     if progress and changed:
         progress(len(changed), len(changed))
-    return is_complete
+    return is_complete and not has_lost_files
 
 
 def _entry(source: Source, old: Entry | None, parser: Parser, borrowed: list[str] | None = None) -> Entry:

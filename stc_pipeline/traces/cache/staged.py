@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.traces.cache.manifest import FORMAT, UNDATED, Entry, Feed, Manifest, Part, pools_of, rows_path
 from stc_pipeline.traces.inference.units import KMH_PER_UNIT, Choice, choose_unit, given_unit, usual_unit
-from stc_pipeline.traces.sources import date_in_name, origin_of
+from stc_pipeline.traces.sources import date_in_name, origin_of, polled_day
 
 if TYPE_CHECKING:
     import polars as pl
@@ -55,8 +55,13 @@ class Staged:
             for part in entry.parts:
                 siblings[_family(name, part)].append(part.motion)
         self._usual_units = {family: usual_unit(motions) for family, motions in siblings.items()}
+        # Among a day's replies that can be read, one that never could is odd, and no fault of the settings.
+        polled = {
+            name.rpartition("/")[0] for name, entry in manifest.entries.items() if entry.parts and polled_day(name)
+        }
         for name, entry in sorted(manifest.entries.items()):
-            if entry.error and entry.error_kind == "NotTraces" and not entry.former_days:
+            is_odd = entry.error_kind == "NotTraces" or (entry.error_kind and name.rpartition("/")[0] in polled)
+            if entry.error and is_odd and not entry.former_days:
                 concerns["passed over, as " + entry.error.removeprefix(f"{name}: ").rstrip(".")][name] = None
             elif entry.error:
                 days = [date.fromisoformat(day) for day in entry.days] or list(filter(None, [date_in_name(name)]))
