@@ -34,7 +34,7 @@ def differences(then: Path, now: Path) -> Iterator[str]:
     for name in sorted(old.keys() | new.keys()):
         if name not in old or name not in new:
             yield f"{name}: only one side has it"
-        elif found := difference(name, old[name], new[name]):
+        elif found := difference(name, old[name], new[name].select(old[name].columns)):  # a table may gain columns
             yield found
 
 

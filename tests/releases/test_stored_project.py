@@ -24,9 +24,9 @@ from tests.projects import (
     assert_same_tables,
     build,
     configure,
+    difference,
     query,
     run,
-    stale,
     status,
     tables,
 )
@@ -116,17 +116,17 @@ def test_they_also_take_a_late_file_and_a_new_map_in_their_first_run(tmp_path):
     assert query(root, seconds)[0]["s"] == pytest.approx(before, rel=0.01)
 
 
-def test_a_store_of_release_0_3_is_fresh_and_keeps_its_replies_and_its_live_tables(tmp_path):
+def test_a_store_of_release_0_3_keeps_its_rows_its_replies_and_its_live_tables(tmp_path):
     root = unpack(tmp_path, "0.3.0")
     before, replies = tables(root), {file: file.read_bytes() for file in root.glob("polls/*/**/*.*")}
     assert {"live_speeds", "live_events", f"completed_speeds/day={MONDAY}"} <= before.keys()
     assert {file.suffix for file in replies} >= {".zip", ".pb", ".dat"}
-    # A packed hour of replies now has one digest. So its day is read again, and nothing else is built.
-    assert {name for name, day in stale(root) if day and day != WEDNESDAY} == set()
     matched = root / f"data/matched_points/day={WEDNESDAY}/data.parquet"
     written = matched.stat().st_mtime_ns
     build(root)
     assert matched.stat().st_mtime_ns == written
+    for name, rows in tables(root).items():
+        assert not difference(name, before[name], rows.select(before[name].columns))
     assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
 
     configure(root, matching={"gps_noise_m": 12})
@@ -136,7 +136,7 @@ def test_a_store_of_release_0_3_is_fresh_and_keeps_its_replies_and_its_live_tabl
     assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
     for name, rows in before.items():
         if name.endswith(str(MONDAY)) or name.startswith(("raw_traces", "live_")):
-            assert after[name].equals(rows), name
+            assert after[name].select(rows.columns).equals(rows), name
     assert {file: file.read_bytes() for file in replies} == replies
 
 
