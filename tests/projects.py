@@ -124,6 +124,12 @@ def trace_file(root, day):
     return root / "inputs" / "traces" / f"{day}.csv"
 
 
+def export_again(file):
+    """Deletes a trace file, and returns another name for its rows. A file that only shrinks loses no stored record."""
+    file.unlink()
+    return file.with_stem(f"{file.stem}-again")
+
+
 def drop_last_rows(root, day, n=500):
     """A correction of the file's last n rows. Each vehicle keeps its first and last, so that it covers them."""
     file = trace_file(root, day)

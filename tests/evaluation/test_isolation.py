@@ -15,7 +15,7 @@ from stc_pipeline.evaluation.experiments.vehicles import holding_out
 from stc_pipeline.evaluation.options import Options, Pattern
 from stc_pipeline.project import open_project
 from stc_pipeline.stages.network import number_of
-from tests.projects import TUESDAY, build, configure, identities
+from tests.projects import TUESDAY, build, configure, export_again, identities, trace_file
 
 MEASURED = ("traversals", "interval_speeds", "probe_evidence", "lag_tables", "correlation_windows")
 
@@ -96,10 +96,9 @@ def test_no_forecast_sees_the_interval_it_predicts(variant):
 def test_holding_vehicles_out_equals_a_run_that_never_had_their_records(variant, town):
     fleet = variant.network.store.read("raw_traces", TUESDAY)["vehicle_id"]
     held = held_out_vehicles(fleet, 0)
-    for file in (town / "inputs" / "traces").iterdir():
-        header, *lines = file.read_text().splitlines(keepends=True)
-        is_theirs = [line.split(",")[0] in held and str(TUESDAY) in file.name for line in lines]
-        file.write_text(header + "".join(line for line, drop in zip(lines, is_theirs, strict=True) if not drop))
+    file = trace_file(town, TUESDAY)
+    lines = file.read_text().splitlines(keepends=True)
+    export_again(file).write_text("".join(line for line in lines if line.split(",")[0] not in held))
     build(town, [TUESDAY], up_to="completed_speeds")
     with holding_out(variant, TUESDAY, Options()) as (branch, trips):
         [(_, speeds)] = completions(branch, TUESDAY, ("stc_plus",))

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 from shutil import copytree
 
 import dagster as dg
@@ -22,7 +23,7 @@ def test_our_settings_reach_dagster_from_an_awkward_path(built_town, tmp_path, m
     with dg.DagsterInstance.get() as instance:
         assert not instance.telemetry_enabled
         assert instance.get_concurrency_config().run_queue_config.max_concurrent_runs == 3
-        assert instance.get_runs()
+        assert Path(instance.root_directory).resolve().is_relative_to(root)
     assert served_project().root == root
 
 

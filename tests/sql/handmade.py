@@ -118,7 +118,7 @@ class City:
     def build(self, *tables, days=None):
         """The tables named and what they need, or everything. Returns the names of what was stale."""
         pipeline, built = self.pipeline, set()
-        wanted = set(tables or pipeline.step_of)
+        wanted = {"raw_traces", *(tables or pipeline.step_of)}  # a day with speeds alone counts as forgotten
         for step in reversed(pipeline.steps):
             wanted |= {need.table for need in step.needs if step.name in wanted}
         for step in pipeline.steps:

@@ -6,7 +6,7 @@ import pytest
 from stc_pipeline.project import open_project
 from stc_pipeline.store.schemas import TABLES
 from stc_pipeline.tables.registry import open_pipeline
-from tests.projects import DAYS, WEDNESDAY, build, configure, run, status, trace_file
+from tests.projects import DAYS, WEDNESDAY, build, configure, export_again, run, status, trace_file
 
 SECOND = pl.duration(seconds=1)
 
@@ -19,7 +19,7 @@ def red(root, day=WEDNESDAY):
 
 def change_feed(root, change):
     file = trace_file(root, WEDNESDAY)
-    change(pl.read_csv(file, infer_schema=False)).write_csv(file)
+    change(pl.read_csv(file, infer_schema=False)).write_csv(export_again(file))
 
 
 def change_table(root, table, change):

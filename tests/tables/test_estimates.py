@@ -9,7 +9,7 @@ import pytest
 from stc_pipeline.compat.steps import Measured, PlusDay, stored_day
 from stc_pipeline.engine.stored import load_network
 from stc_pipeline.project import open_project
-from tests.projects import MONDAY, WEDNESDAY, build, configure, trace_file
+from tests.projects import MONDAY, WEDNESDAY, build, configure, export_again, trace_file
 
 CELL = ["segment_id", "interval_start"]
 
@@ -82,7 +82,8 @@ def test_the_forecast_is_unchanged_when_the_afternoons_records_go(town, method):
     build(town, up_to="completed_speeds")
     whole = read(town, "predicted_speeds")
     file = trace_file(town, WEDNESDAY)
-    file.write_text(re.sub(r".*T(1[3-9]|2\d):.*\n", "", file.read_text()))
+    morning = re.sub(r".*T(1[3-9]|2\d):.*\n", "", file.read_text())
+    export_again(file).write_text(morning)
     build(town, up_to="completed_speeds")
     changed = whole.filter(pl.col("speed_kmh") != read(town, "predicted_speeds")["speed_kmh"])
     zone = open_project(town).settings.timezone
