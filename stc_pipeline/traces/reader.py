@@ -16,7 +16,7 @@ import polars as pl
 
 from stc_pipeline.config.traces import KEPT, TraceSettings
 from stc_pipeline.core.conditions import parse_condition
-from stc_pipeline.core.errors import InputError, StcError
+from stc_pipeline.core.errors import InputError, NotTraces, StcError
 from stc_pipeline.traces.formats import gtfs_realtime
 from stc_pipeline.traces.formats.detect import open_tables
 from stc_pipeline.traces.formats.expressions import ASKED, UnknownColumn, asked_columns, with_expressions
@@ -38,6 +38,8 @@ from stc_pipeline.traces.sources import date_in_name, polled_day, stem
 
 __all__ = ["Unavailable", "UnknownColumn", "read_source", "unavailable"]
 
+_XML_NAME = re.compile(r"\.xml(\.(gz|bz2|xz))?$", re.IGNORECASE)
+
 
 class Unavailable(InputError):
     """The system would not hand the file over. That says nothing of its content, so it is tried again."""
@@ -51,14 +53,8 @@ def read_source(
         if re.search(POLL_NAME, name) and not _unpacks(path, name, settings):
             lost = Member(name, io.BytesIO(), b"")
             yield from _read_tables(lost, gtfs_realtime.open_polls(name, lambda: [None]), settings, timezone, 0)
-        elif polled_day(name):
-            yield from _read_replies(members(path, name, settings), settings, timezone)
         else:
-            n_rows = 0
-            for member in members(path, name, settings):
-                for reading, rows in _read_tables(member, open_tables(member, settings), settings, timezone, n_rows):
-                    n_rows += len(rows)
-                    yield reading, rows
+            yield from _read_members(path, name, settings, timezone)
 
 
 @contextmanager
@@ -88,30 +84,40 @@ def _read_tables(
         rows_before += reading.n_rows
 
 
-def _read_replies(replies: Iterable[Member], settings: TraceSettings, timezone: str) -> list[tuple[Reading, Rows]]:
-    """An odd reply is passed over, so that it does not spoil its hour. If all are odd, the first error is raised."""
-    found: list[tuple[Reading, Rows]] = []
-    errors, n_rows = [], 0
-    for reply in replies:
-        try:
-            with _explaining_damage(reply.name):
-                batches = list(_read_tables(reply, open_tables(reply, settings), settings, timezone, n_rows))
-        except Unavailable:
-            raise
-        except InputError as error:
-            errors.append(error)
-            continue
-        polled_us = polled_at_us(reply.name)
+def _read_members(path: Path, name: str, settings: TraceSettings, timezone: str) -> Iterator[tuple[Reading, Rows]]:
+    """An odd reply or XML file is passed over, so that it does not spoil its archive.
+
+    Folders and archives often hold XML that is no traces. If nothing else is read, the first error is raised.
+    """
+    errors, reading, n_rows = [], None, 0
+    for member in members(path, name, settings):
+        batches: Iterable[tuple[Reading, Rows]] = _read_member(member, settings, timezone, n_rows)
+        if polled_day(name) or _XML_NAME.search(member.name):
+            try:
+                with _explaining_damage(member.name):
+                    batches = list(batches)
+            except Unavailable:
+                raise
+            except InputError as error:
+                errors.append(error if polled_day(name) else NotTraces(error.file, error.cause, error.fix))
+                continue
         for reading, rows in batches:
             n_rows += len(rows)
-            # GTFS-realtime has a time of its own, by which its reader has judged the fixes.
-            is_judged = polled_us is None or reading.format == "GTFS-realtime"
-            found.append((reading, rows if is_judged else without_old_fixes(rows, polled_us or 0, timezone)))
-    if errors and not found:
-        raise errors[0]
-    for reading, _ in found if errors else ():
-        reading.warn(f"a reply of this hour cannot be read, and is passed over ({errors[0].cause})")
-    return found
+            yield reading, rows
+    if errors:
+        if reading is None:
+            raise errors[0]
+        reading.warn(f"another file of its archive cannot be read, and is passed over ({errors[0].cause})")
+
+
+def _read_member(
+    member: Member, settings: TraceSettings, timezone: str, rows_before: int
+) -> Iterator[tuple[Reading, Rows]]:
+    polled_us = polled_at_us(member.name)
+    for reading, rows in _read_tables(member, open_tables(member, settings), settings, timezone, rows_before):
+        # GTFS-realtime has a time of its own, by which its reader has judged the fixes.
+        is_judged = polled_us is None or reading.format == "GTFS-realtime"
+        yield reading, rows if is_judged else without_old_fixes(rows, polled_us or 0, timezone)
 
 
 def _unpacks(path: Path, name: str, settings: TraceSettings) -> bool:

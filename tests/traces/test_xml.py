@@ -58,13 +58,25 @@ def test_the_stops_of_an_empty_reply_are_no_vehicles(read):
     assert (found.rows, found.errors) == ([], "")
 
 
-def test_other_xml_costs_no_traces(read):
+@pytest.mark.parametrize(
+    "other",
+    [
+        "<about><by>us</by></about>",
+        "<about><by>A & B</about>",
+        '<!DOCTYPE about [<!ENTITY a "b">]><about/>',
+        '<depots><depot lat="52.5" lon="13.4"/><depot lat="52.6" lon="13.4"/></depots>',
+        "Not found",
+    ],
+    ids=["no positions", "malformed", "entities", "no times", "no XML"],
+)
+def test_other_xml_costs_no_traces(read, other):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        archive.writestr("about.xml", "<about><by>us</by></about>")
+        archive.writestr("about.xml", other)
         archive.writestr("buses.xml", siri(A + B + C))
-    found = read({"a.zip": buffer.getvalue(), "about.xml": "<about/>"})
+    found = read({"a.zip": buffer.getvalue(), "about.xml": other})
     assert (found.rows, found.errors) == (ROWS, "")
     assert "about.xml: passed over" in found.warnings
+    assert "another file of its archive" in found.warnings
 
 
 @pytest.mark.parametrize(
@@ -77,7 +89,7 @@ def test_other_xml_costs_no_traces(read):
     ids=["entities", "nesting", "cut"],
 )
 def test_refusals(read, text, words):
-    assert words in read({"a.xml": text}).errors
+    assert words in read({"a.dat": text}).errors
 
 
 def test_a_document_has_a_largest_size(read, monkeypatch):
@@ -97,7 +109,7 @@ def test_a_changed_document_is_read_or_refused_for_a_reason(read, seed):
             tag, at = rng.choice(tags), rng.randrange(4, len(pieces))
             added = [f"<{tag}/>", f'<{tag} {rng.choice(tags)}="1">x</{tag}>', A, "<![CDATA[<]]>", "&x;", "\xff"]
             pieces[at] = rng.choice([*(one + pieces[at] for one in added), pieces[at][:-1]])
-        files[f"{number}.xml"] = "".join(pieces)
+        files[f"{number}.dat"] = "".join(pieces)
     errors = read(files).errors.splitlines()
     # Only the parser may call a file damaged, and it says where.
     assert [error for error in errors if "damaged" in error and ", column " not in error] == []

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.core.errors import InputError, NotTraces
+from stc_pipeline.core.errors import InputError
 from stc_pipeline.core.text import OR_WESTERN
 from stc_pipeline.traces.formats.json_lines import MAX_LIST_BYTES, document_tables
 from stc_pipeline.traces.formats.nesting import has_role
@@ -84,13 +84,10 @@ def open_xml(member: Member, settings: TraceSettings) -> Iterator[TraceTable]:
     for parent in root.iter():
         lists.update((parent.tag, tag) for tag, count in Counter(child.tag for child in parent).items() if count > 1)
     for table in document_tables("XML", [_as_json(root, lists)], member, settings):
-        if has_role(table.names, "lon", settings):
-            yield table
-        # Folders and archives often describe their files in XML, which must not cost the traces beside it.
-        elif not re.search(r"(?i)\.(zip|tar|tgz|gz|bz2|xz)/.*\.xml$", member.name):
-            refusal = NotTraces if ".xml" in member.name.lower() else InputError
+        if not has_role(table.names, "lon", settings):
             cause = f"it is XML (<{root.tag}>) but not GPX, and no positions were found in it"
-            raise refusal(member.name, cause, "Set traces.lon_column and traces.lat_column, or leave it out")
+            raise InputError(member.name, cause, "Set traces.lon_column and traces.lat_column, or leave it out")
+        yield table
 
 
 def _as_json(element: Element, lists: set[tuple[str, str]]) -> Any:
