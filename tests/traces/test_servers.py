@@ -17,6 +17,7 @@ from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.traces.cache.staging import stage
 from stc_pipeline.traces.remote import Unreachable
+from tests.live.feeds import feed_server
 
 FILES = {"a.csv": 6, "may 2024/b c.csv": 7, "_temporary/c.csv": 8}
 
@@ -158,3 +159,15 @@ def test_an_index_page_leads_only_to_its_own_files(server):
 def test_a_pattern_for_the_bucket_is_refused(tmp_path):
     with pytest.raises(InputError, match="cannot be named by a pattern"):
         stage(tmp_path, TraceSettings(paths=["memory://fleet-*/a.csv"]), "UTC", tmp_path)
+
+
+def test_a_proxy_of_the_environment_is_used(tmp_path, monkeypatch):
+    body = write(tmp_path / "served", "a.csv", 6).read_bytes()
+    with (
+        feed_server(lambda _: (500, {}, b"")) as (url, direct),
+        feed_server(lambda _: (200, {"Content-Length": len(body)}, body)) as (proxy, asked),
+    ):
+        for name, value in {"http_proxy": proxy, "HTTP_PROXY": proxy, "no_proxy": "", "NO_PROXY": ""}.items():
+            monkeypatch.setenv(name, value)
+        staged = stage(tmp_path, TraceSettings(paths=[f"{url}/a.csv"]), "UTC", tmp_path / "cache")
+    assert (days(staged), {request.path for request in asked}, direct) == ([6], {f"{url}/a.csv"}, [])
