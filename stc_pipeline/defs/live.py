@@ -33,8 +33,10 @@ def _tick(project: Project, is_tick_due: bool = True) -> list[str]:
     return faults + run_tick(project).faults if is_tick_due else faults
 
 
-def _sensor_interval_s(project: Project) -> float:
-    return min([project.settings.live.every_s, *(feed.every_s for feed in project.settings.all_feeds if feed.every_s)])
+def _sensor_interval_s(project: Project) -> int:
+    """It divides every period: with ticks of 60 s and a feed of 90 s, the sensor comes every 30 s."""
+    periods = [project.settings.live.every_s, *(feed.every_s for feed in project.settings.all_feeds if feed.every_s)]
+    return math.gcd(*map(math.ceil, periods))
 
 
 def _verdict(project: Project, facts: TickFacts | None) -> tuple[bool, str]:
@@ -75,9 +77,11 @@ def live_assets(location: Location, step: Step) -> dg.AssetsDefinition:
 
 
 def live_sensor(project: Project, location: Location) -> dg.SensorDefinition:
+    interval_s = _sensor_interval_s(project)
+
     @dg.sensor(
         name=location.name(SENSOR),
-        minimum_interval_seconds=max(round(_sensor_interval_s(project)), 1),
+        minimum_interval_seconds=interval_s,
         default_status=dg.DefaultSensorStatus.RUNNING,
     )
     def tick_live_speeds(context: dg.SensorEvaluationContext) -> dg.SensorResult:
@@ -86,8 +90,8 @@ def live_sensor(project: Project, location: Location) -> dg.SensorDefinition:
         facts, every_s = tick_facts(current.store), current.settings.live.every_s
         age_s = time.time() - facts.as_of_us / US if facts else math.inf
         is_kept = facts and facts.as_of_us != seen.get("ours") and age_s < 1.5 * every_s
-        # The sensor comes more often than a tick is due if a feed has a shorter period.
-        is_tick_due = age_s >= every_s - _sensor_interval_s(project)
+        # The sensor comes more often than a tick is due if a feed has a period of its own.
+        is_tick_due = interval_s >= every_s or age_s >= every_s - interval_s / 2
         if not is_kept:
             try:
                 faults = within_tick((location, SPEEDS), partial(_tick, current, is_tick_due)) or []

@@ -10,7 +10,7 @@ from threading import Thread
 from urllib.parse import quote, urljoin, urlsplit
 
 import requests
-from urllib3.exceptions import HTTPError, ProtocolError
+from urllib3.exceptions import ProtocolError
 
 from stc_pipeline.config.live import FROM_ENVIRONMENT, Feed, LiveSettings
 from stc_pipeline.config.traces import TraceSettings
@@ -52,7 +52,7 @@ def fetch(feed: Feed, limits: LiveSettings, conditions: dict[str, str]) -> Reply
             reply.refusal = refusal
         except ProtocolError:
             reply.refusal = Refused("its reply was cut short")
-        except (OSError, HTTPError, ValueError) as error:
+        except Exception as error:  # a thread's traceback might quote a key
             reply.refusal = Refused(f"it could not be fetched ({type(error).__name__})")
 
     (thread := Thread(target=work, daemon=True)).start()
@@ -69,6 +69,7 @@ def _fetch_pages(feed: Feed, keys: dict[str, str], limits: LiveSettings, reply: 
     asked: set[str] = set()
     with requests.Session() as session:
         session.headers.update({"User-Agent": "stc-pipeline"} | {h: keys[n] for h, n in feed.headers_from_env.items()})
+        session.auth = lambda request: request  # or else ~/.netrc would replace the feed's Authorization header
         while url not in asked and len(asked) < MOST_REQUESTS:
             asked.add(url)
             options = {"stream": True, "allow_redirects": False, "timeout": limits.timeout_s}

@@ -105,10 +105,7 @@ def _keep_polling(latest: Callable[[], Project], label: str, stop: Event, warn: 
         every_s = feeds[0].every_s or latest().settings.live.every_s
         if time.monotonic() >= began + every_s:
             began = time.monotonic()
-            try:
-                fault = poll(latest(), feeds[0])
-            except Exception as error:
-                fault = f"feed {label}: its reply could not be kept. {explain(error)}"
+            fault = poll(latest(), feeds[0])
             if fault and fault != said:
                 warn(fault)
             said = fault

@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, urlencode, urljoin, urlsplit
 from stc_pipeline.config.live import FROM_ENVIRONMENT, Feed
 
 # In lower case and without punctuation: the fields by which JSON replies say whether there are more, or where.
-MORE_FLAG = re.compile(r"has(next(page)?|more)|more|(is)?truncated|exceededtransferlimit|limitexceeded")
+MORE_FLAG = re.compile(r"hasnext(page)?|(has)?more[a-z]*|(is)?truncated|exceededtransferlimit|limitexceeded")
 NEXT_FIELD = re.compile(r"(odata)?next(page)?(cursor|token|url|link)?")
 
 

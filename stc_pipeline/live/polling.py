@@ -14,6 +14,7 @@ from stc_pipeline.config.live import Feed
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.engine.attempts import explain
 from stc_pipeline.live.fetching import Refused, fetch
 from stc_pipeline.live.keys import keys_of
 from stc_pipeline.live.replies import keep_reply, pack_old_replies, restore_replies, suffix_of
@@ -23,8 +24,6 @@ from stc_pipeline.traces.rows import Reason
 
 # Our own waits double up to LONGEST_BACK_OFF_S. A server may ask for a longer one, up to LONGEST_RETRY_AFTER_S.
 LONGEST_BACK_OFF_S, LONGEST_RETRY_AFTER_S = 300, 6 * 3600
-
-
 # A feed is due when this share of its period has passed, since a sensor's ticks are not evenly spaced.
 DUE_SHARE = 0.9
 
@@ -59,7 +58,15 @@ def _state_of(project: Project, feed: Feed) -> Iterator[_State]:
 
 
 def poll(project: Project, feed: Feed, only_if_due: bool = False) -> str | None:
-    """Poll the feed unless it is backing off. Returns a message if something went wrong."""
+    """Poll the feed unless it is backing off. Returns a message if something went wrong, so that other feeds go on."""
+    try:
+        fault = _poll(project, feed, only_if_due)
+    except Exception as error:
+        fault = f"its reply could not be kept. {explain(error)}"
+    return fault and f"feed {feed.label}: {fault}"
+
+
+def _poll(project: Project, feed: Feed, only_if_due: bool) -> str | None:
     every_s, began = feed.every_s or project.settings.live.every_s, time.time()
     retry_replies_put_aside(project, feed)
     with _state_of(project, feed) as state:
@@ -79,7 +86,7 @@ def poll(project: Project, feed: Feed, only_if_due: bool = False) -> str | None:
             state.n_failures, state.not_before = state.n_failures + 1, max(began + own_s, time.time() + asked_s)
             fault = f"{refusal}. It is asked again in {max(own_s, asked_s):.0f} s or more."
         pack_old_replies(project, feed, time.time())
-    return fault and f"feed {feed.label}: {fault}"
+    return fault
 
 
 def backing_off(project: Project, feed: Feed) -> str | None:
@@ -96,16 +103,17 @@ def backing_off(project: Project, feed: Feed) -> str | None:
 def _take_reply(project: Project, feed: Feed, state: _State) -> str | None:
     reply, causes = fetch(feed, project.settings.live, state.conditions), []
     pages = {hashlib.sha256(page).hexdigest(): page for page in reply.pages if page}
-    for page in (page for digest, page in pages.items() if digest not in state.digests):
+    for digest, page in pages.items():
         cause = why_unreadable(project, feed, page)
         # An unreadable reply is kept too, since other settings may read it. It is put aside so that it fails no day.
-        keep_reply(project, feed, page, time.time(), is_readable=cause is None)
+        if digest not in state.digests:
+            keep_reply(project, feed, page, time.time(), is_readable=cause is None)
         causes += [cause] if cause else []
     state.digests = list(pages) or state.digests
     if reply.refusal:
         raise reply.refusal
-    if causes:
-        raise Refused(f"its reply holds no records ({causes[0]}), and was put aside")
+    if causes:  # no reason to back off: a reply that was never asked for cannot be read later
+        return f"its reply holds no records ({causes[0]}), and was put aside."
     state.conditions = reply.conditions
     if reply.is_incomplete:
         return "its reply says that there are more records. Give the feed a cursor_field and a cursor_parameter."

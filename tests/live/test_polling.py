@@ -6,12 +6,15 @@ import zipfile
 from email.utils import formatdate
 from functools import partial
 from threading import Event
+from types import SimpleNamespace
 from urllib.parse import parse_qsl, urlsplit
 
+import dagster as dg
 import pytest
 
 from stc_pipeline.core.errors import StcError
-from stc_pipeline.live import loop, polling, replies
+from stc_pipeline.defs import load_definitions
+from stc_pipeline.live import loop, polling, replies, tick
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.registry import open_pipeline
 from tests.live.feeds import feed_server, positions
@@ -196,7 +199,12 @@ def test_the_pages_before_one_that_fails_are_kept(project_for):
 
 @pytest.mark.parametrize(
     ("more", "warns"),
-    [({"has_more": True}, True), ({"links": {"next": "x"}}, True), ({"nextCursor": "x", "hasMore": False}, False)],
+    [
+        ({"has_more": True}, True),
+        ({"MoreData": True}, True),
+        ({"links": {"next": "x"}}, True),
+        ({"nextCursor": "x", "hasMore": False}, False),
+    ],
 )
 def test_pages_that_cannot_be_followed_are_warned_of(project_for, more, warns):
     with feed_server(lambda _: (200, {}, vehicles(0, **more))) as (url, _):
@@ -272,14 +280,46 @@ def test_a_wait_is_reported_and_another_key_ends_it(project_for, monkeypatch):
     assert len(requests) == 2
 
 
-def test_a_feeds_own_period_holds_for_a_caller_that_comes_more_often(project_for, monkeypatch):
-    now = time.time()
-    with feed_server(lambda _: (200, {}, bus(0))) as (url, requests):
-        project = project_for(url, every_s=60)
-        for second in range(0, 130, 10):
+@pytest.mark.parametrize(("every_s", "expected"), [(20, list(range(0, 181, 20))), (90, [0, 90, 180])])
+def test_a_feeds_own_period_holds_in_dagster_beside_a_feed_without_its_key(project_for, monkeypatch, every_s, expected):
+    now, asked, ticked, cursor = int(time.time()), [], [], None
+    facts = SimpleNamespace(as_of_us=0, staleness=lambda *_: None, summary=lambda *_: "")
+
+    def run_tick(project):
+        ticked.append(time.time() - now)
+        facts.as_of_us = time.time() * 10**6
+        return SimpleNamespace(faults=[])
+
+    monkeypatch.setattr(tick, "run_tick", run_tick)
+    monkeypatch.setattr("stc_pipeline.defs.live.tick_facts", lambda store: facts)
+    with feed_server(lambda _: (304, {}, b"")) as (url, requests):
+        root = project_for(url).root
+        feeds = [{"url": url + "/other?key=${OTHER_KEY}"}, {"url": url, "every_s": every_s}]
+        configure(root, live={"every_s": 60, "feeds": feeds})
+        definitions = load_definitions(root)
+        sensor = definitions.resolve_sensor_def("tick_live_speeds")
+        for second in range(0, 181, sensor.minimum_interval_seconds):
             monkeypatch.setattr(time, "time", lambda second=second: now + second)
-            polling.poll(project, project.settings.all_feeds[0], only_if_due=True)
-    assert len(requests) == 3
+            context = dg.build_sensor_context(cursor=cursor, repository_def=definitions.get_repository_def())
+            cursor = sensor.evaluate_tick(context).cursor
+            if len(requests) > len(asked):
+                asked.append(second)
+    assert (asked, ticked) == (expected, [0, 60, 120, 180])
+
+
+def test_an_unreadable_reply_is_named_each_time_kept_once_and_delays_no_poll(project_for):
+    with feed_server(lambda _: (200, {}, b"<html>No such key</html>")) as (url, _):
+        project = project_for(url, every_s=60)
+        assert ["put aside" in poll(project) for _ in range(2)] == [True, True]
+    assert len(list(project.root.glob("polls/*/_unreadable/*/*"))) == 1
+
+
+def test_a_netrc_file_does_not_replace_the_key(project_for, monkeypatch, tmp_path):
+    (tmp_path / "netrc").write_text("default login anonymous password me")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    with feed_server(lambda _: (304, {}, b"")) as (url, requests):
+        poll(project_for(url, headers_from_env={"Authorization": "FEED_KEY"}))
+    assert requests[0].headers["Authorization"] == KEY
 
 
 def test_replies_that_were_put_aside_are_read_under_new_settings(project_for):
@@ -299,14 +339,14 @@ def test_pollers_outlast_a_broken_log_and_follow_the_settings(project_for, monke
     def broken_log(message):
         raise OSError("no space left")
 
-    def tick(*_):
+    def tick_once(*_):
         paths = [request.path for request in requests]
         if paths.count("/old") >= 2 and "/new" not in paths:
             project_for(url + "/new", every_s=0.01)
         if "/new" in paths or time.monotonic() > deadline:
             stop.set()
 
-    monkeypatch.setattr(loop, "tick_once", tick)
+    monkeypatch.setattr(loop, "tick_once", tick_once)
     stop, deadline = Event(), time.monotonic() + PATIENCE_S
     with feed_server(lambda _: (500, {}, b"")) as (url, requests):
         root = project_for(url + "/old", every_s=0.01).root
