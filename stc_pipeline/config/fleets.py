@@ -1,5 +1,6 @@
 """The [fleets.NAME] tables of stc.toml."""
 
+from collections.abc import Iterable
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
@@ -57,9 +58,7 @@ def resolve_fleets(defaults: Fleet, named: dict[str, FleetSettings]) -> list[Fle
         return [defaults]
     fleets = [_with_defaults(name, own, defaults) for name, own in named.items()]
     claimed = [path for fleet in fleets for path in fleet.traces.paths]
-    paths = [
-        path for path in defaults.traces.paths if not any(_overlap(path, other) for other in (*claimed, POLLS_FOLDER))
-    ]
+    paths = [path for path in defaults.traces.paths if not is_within(path, [*claimed, POLLS_FOLDER])]
     if paths or defaults.feeds:
         fleets.insert(0, defaults._replace(traces=defaults.traces.model_copy(update={"paths": paths})))
     return fleets
@@ -74,6 +73,7 @@ def _with_defaults(name: str, own: FleetSettings, defaults: Fleet) -> Fleet:
     return fleet._replace(where=None) if fleet.unkept_columns() else fleet
 
 
-def _overlap(path: str, other: str) -> bool:
-    one, two = PurePosixPath(path), PurePosixPath(other)
-    return one.is_relative_to(two) or two.is_relative_to(one)
+def is_within(path: str, others: Iterable[str]) -> bool:
+    """Whether one of `others` is the same, a folder above it, or a pattern that fits it."""
+    own, outer = PurePosixPath("/", path), (PurePosixPath("/", other) for other in others)
+    return any(own.is_relative_to(other) or own.match(str(other)) for other in outer)

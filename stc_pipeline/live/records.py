@@ -16,7 +16,7 @@ from stc_pipeline.project import Project
 from stc_pipeline.stages.match import MATCHED_COLUMNS
 from stc_pipeline.traces.cache.loading import newest_time, read_feeds
 from stc_pipeline.traces.cache.staging import known_to_lack
-from stc_pipeline.traces.fleets import cache_of, clash_warnings, count_clashes, count_origins, stage_fleets
+from stc_pipeline.traces.fleets import cache_of, clash_warnings, count_clashes, stage_fleets
 from stc_pipeline.traces.sources import Source, polled_day
 
 
@@ -54,5 +54,5 @@ def recent_records(project: Project, since_us: int, until_us: int) -> Recent:
     faults = [failure.message for failure in staged.failures if not failure.days or max(failure.days) >= days[0]]
     names = (names for good, bad in chunks for names in (good["trace_file"], bad["source_file"]))
     clashes = sum((count_clashes(bad) for _, bad in chunks), Counter[str]())
-    faults += clash_warnings(fleets, clashes, sum(map(count_origins, names), Counter[str]()))
+    faults += clash_warnings(fleets, clashes, [row for each in names for row in each.value_counts().rows()])
     return Recent(rows, None if newest_us is None else int(str(newest_us)), faults)

@@ -44,10 +44,12 @@ def fit_ratios(chunks: Iterable[pl.DataFrame], fleets: Sequence[Fleet], road_cla
         time_s += np.bincount(cell, seconds, time_s.size).reshape(shape)
         distance_m += np.bincount(cell, passes["distance_m"], time_s.size).reshape(shape)
     ratios, pace = np.full(shape, np.nan), time_s / (distance_m + 1e-9)
-    ratios[0] = 1
-    for group in range(1, len(ratios)):
+    # The named fleets may have taken every file of [traces], which then is no fleet.
+    wanted = 2 if len(fleets) > 1 and not (fleets[0].name or distance_m[:2].any()) else 0
+    ratios[wanted] = 1
+    for group in range(wanted + 1, len(ratios)):
         # Both over the distance that both drove, so that their different haunts do not count as a difference in pace.
-        wanted_s, own_s = pace[[0, group]] * np.minimum(distance_m[0], distance_m[group])
+        wanted_s, own_s = pace[[wanted, group]] * np.minimum(distance_m[wanted], distance_m[group])
         if own_s.sum() >= SEGMENT_PRIOR_S:
             sums = np.bincount(road_class, wanted_s), np.bincount(road_class, own_s)
             by_class = _shrunk(*sums, wanted_s.sum() / own_s.sum(), CLASS_PRIOR_S)

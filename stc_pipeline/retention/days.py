@@ -164,7 +164,7 @@ class Retention:
 
     def _is_folder_there(self, name: str | None) -> bool:
         """A share that is not mounted looks like a folder that is missing or empty. A bucket would not be listed."""
-        return name is None or is_url(name) or any((self._root / name).parent.glob("*"))
+        return name is None or is_url(name) or any((self._root / name).parent.glob("[!.]*"))
 
     def recut_days(self) -> None:
         """Call this before days are read again: a new time zone may have put stored records into other days."""

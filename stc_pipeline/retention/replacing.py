@@ -9,7 +9,8 @@ PLACE = ["lon", "lat"]
 # No time zone is further from another than a day, and a fleet may drive the very same way on the next.
 LONGEST_SHIFT_US = 20 * 3600 * US
 # A file covers the time between two of a vehicle's rows if they are at most this many of its usual periods apart.
-COVERED_PERIODS, LONGEST_PERIOD_US = 3, 300 * US
+# At two there is room for a fix between them, which an earlier export may have given.
+COVERED_PERIODS, LONGEST_PERIOD_US = 1.5, 300 * US
 # Parked vehicles can share a place and a time. Sharing this many places makes two ids one vehicle.
 SAME_DRIVE_PLACES = 3
 

@@ -189,7 +189,7 @@ def raw_traces(build: TableBuild) -> None:
         # Later tables depend on this, so that they stay fresh when other files give the very same records.
         accepted_out.stats["content"] = fingerprint([counts["content"] % 2**64, columns, *when])
     store.mark_retained(day, bool(counts["carried"]))
-    build.warnings.extend(clash_warnings(fleets, clashes, staged.rows_by_origin(day)))
+    build.warnings.extend(clash_warnings(fleets, clashes, staged.rows_by_file(day)))
     keep_undated_rejects(pipeline)
 
 

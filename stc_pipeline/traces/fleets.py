@@ -2,16 +2,17 @@
 
 import glob
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from stc_pipeline.config.fleets import POLLS_FOLDER, Fleet
+from stc_pipeline.config.fleets import POLLS_FOLDER, Fleet, is_within
 from stc_pipeline.config.traces import TraceSettings
 from stc_pipeline.traces.cache.staging import Staged, last_staged, stage
-from stc_pipeline.traces.sources import Source, origin_of
+from stc_pipeline.traces.remote import is_url
+from stc_pipeline.traces.sources import Source, origin_of, source_name
 
 # With this share of its rows at odds with others of the same ids, a source plainly clashes with another.
 CLASHING_SHARE = 0.25
@@ -43,17 +44,24 @@ def last_staged_fleets(fleets: Sequence[Fleet], timezone: str, cache: Path) -> S
 
 
 def own_files(root: Path, fleet: Fleet, fleets: Sequence[Fleet]) -> TraceSettings:
-    """Its settings, which pass over the other fleets' replies. Those of a feed that has gone stay with the first."""
+    """Its settings, which pass over the other fleets' replies, and their paths that lie within its own.
+
+    The replies of a feed that has gone stay with the first fleet.
+    """
     owners = {feed.label: other for other in fleets for feed in other.feeds}
     folders = (folder.name for folder in (root / POLLS_FOLDER).glob("[!.]*/"))
     theirs = [f"{POLLS_FOLDER}/{glob.escape(name)}" for name in folders if owners.get(name, fleets[0]) != fleet]
+    # Fleets that take other rows by `where` may share a file.
+    others = {path for other in fleets if other.traces.where == fleet.traces.where for path in other.traces.paths}
+    for path in sorted(others):
+        if is_within(path, fleet.traces.paths) and not any(is_within(own, [path]) for own in fleet.traces.paths):
+            theirs.append(path if is_url(path) else source_name(root, root / Path(path).expanduser()))
     return fleet.traces.model_copy(update={"exclude": [*fleet.traces.exclude, *theirs]})
 
 
-def count_origins(files: pl.Series) -> Counter[str]:
-    """By source, from the file of each row."""
+def _by_origin(files: Iterable[tuple[str, int]]) -> Counter[str]:
     counts: Counter[str] = Counter()
-    for name, count in files.value_counts().rows():
+    for name, count in files:
         counts[origin_of(name)] += count
     return counts
 
@@ -61,13 +69,14 @@ def count_origins(files: pl.Series) -> Counter[str]:
 def count_clashes(rejected: pl.DataFrame) -> Counter[str]:
     """By source, the rejected rows that put a vehicle in two places."""
     is_clash = pl.col("reason").is_in(["duplicate", "impossible_jump"]) & ~pl.col("is_harmless")
-    return count_origins(rejected.filter(is_clash)["source_file"])
+    return _by_origin(rejected.filter(is_clash)["source_file"].value_counts().rows())
 
 
-def clash_warnings(fleets: Sequence[Fleet], clashes: Counter[str], rows: Counter[str]) -> list[str]:
-    """`rows` and `clashes` are by source. Where fleets are named, the user has said which ids are shared."""
+def clash_warnings(fleets: Sequence[Fleet], clashes: Counter[str], files: list[tuple[str, int]]) -> list[str]:
+    """`files` has their names and numbers of rows. Where fleets are named, the user has said which ids are shared."""
+    rows = _by_origin(files)
     clashing = [name for name, count in clashes.most_common() if count > CLASHING_SHARE * rows[name]]
-    if len(fleets) > 1 or len(rows) < 2 or not clashing:
+    if len(fleets) > 1 or len(dict(files)) < 2 or not clashing:
         return []
     return [
         f"{clashing[0]}: many of its rows put vehicles where other files do not, and were rejected. If two fleets "

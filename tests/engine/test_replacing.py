@@ -41,6 +41,10 @@ def test_a_backlog_does_not_cover_the_rows_that_came_before_it():
     assert kept(rows(a=range(60, 65)), rows(a=[*range(60), *range(65, 90)])) == {"a": list(range(60, 65))}
 
 
+def test_one_late_fix_does_not_cover_the_fix_that_overtook_it():
+    assert kept(rows(a=[56, 57, 59]), rows(a=[58, *range(60, 90)])) == {"a": [56, 57, 59]}
+
+
 def test_rows_that_were_taken_out_of_an_edited_file_go():
     assert kept(rows(a=range(60), b=range(60)), rows(a=[*range(10), *range(50, 60)], b=range(60))) == {}
 
@@ -93,9 +97,18 @@ def test_an_empty_file_says_nothing(young, text):
     assert count(young) == before > 0
 
 
+def test_an_unreadable_file_has_not_gone_though_the_cache_has(young):
+    before = count(young)
+    (young / "traces" / "fleet.csv").write_text("<html><body>Service unavailable</body></html>")
+    rmtree(open_project(young).store.cache)
+    build(young, up_to="raw_traces")
+    assert count(young) == before > 0
+
+
 @pytest.mark.parametrize("is_folder_there", [True, False])
 def test_a_young_days_file_takes_its_records_only_from_a_folder_that_is_plainly_there(young, is_folder_there):
     (young / "traces" / "fleet.csv").unlink()
+    (young / "traces" / ".gitkeep").touch()
     if is_folder_there:
         (young / "traces" / "README.txt").write_text("Exports land here.")
     build(young, up_to="raw_traces")

@@ -125,6 +125,42 @@ def test_sources_that_clash_are_warned_of_and_keep_their_own_units(tmp_path):
     assert "fleets" not in build(tmp_path, up_to="raw_traces")
 
 
+def test_sources_whose_names_differ_only_in_a_number_can_clash(tmp_path):
+    write_roads(tmp_path, ROADS)
+    records = traffic(straight(2400), 15, n=4)
+    write_traces(tmp_path, records, "firm1.csv")
+    write_traces(tmp_path, records.with_columns(pl.col("lat") + 0.01), "firm2.csv")
+    assert init(tmp_path).code == 0
+    assert "[fleets.NAME]" in build(tmp_path, up_to="raw_traces")
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner", "vans"),
+    [("traces", "traces/vans", "vans/all.csv"), ("traces/*.csv", "traces/van*.csv", "van1.csv")],
+)
+def test_a_fleet_within_anothers_path_takes_its_own_files_and_leaves_the_rest(tmp_path, outer, inner, vans):
+    write_roads(tmp_path, ROADS)
+    (tmp_path / "traces" / "vans").mkdir(parents=True)
+    write_traces(tmp_path, traffic(straight(2400), 15, n=2))
+    write_traces(tmp_path, traffic(straight(2400), 15, n=1), vans)
+    assert init(tmp_path).code == 0
+    configure(tmp_path, traces={"paths": [outer]}, fleets={"vans": {"paths": [inner]}})
+    build(tmp_path, up_to="raw_traces")
+    rows = query(tmp_path, "select distinct vehicle_id from raw_traces order by 1")
+    assert [row["vehicle_id"] for row in rows] == ["cab000", "cab001", "vans:cab000"]
+
+
+def test_the_first_named_fleet_is_wanted_if_no_file_is_left_for_traces(fleets):
+    named = {name: own.model_dump(exclude_unset=True) for name, own in open_project(fleets).settings.fleets.items()}
+    (fleets / "all").mkdir()
+    for name, own in named.items():
+        (fleets / name).rename(fleets / "all" / name)
+        own["paths"] = [f"all/{name}"]
+    configure(fleets, traces={"paths": ["all"]}, fleets=named)
+    build(fleets, up_to="completed_speeds")
+    assert speeds(fleets, 1, 4) == approx([50] * 4, rel=0.06)
+
+
 def test_units_are_judged_within_a_source_of_snapshots(tmp_path):
     write_roads(tmp_path, ROADS)
     (tmp_path / "traces").mkdir()
@@ -143,7 +179,7 @@ def settings_with(**values):
     return parse_settings({"network": {"path": "roads"}, **values}, "stc.toml")
 
 
-@pytest.mark.parametrize(("paths", "names"), [(["cabs"], [None, "vans"]), (["all"], ["vans"]), ([], ["vans"])])
+@pytest.mark.parametrize(("paths", "names"), [(["cabs"], [None, "vans"]), (["all/vans"], ["vans"]), ([], ["vans"])])
 def test_files_that_no_named_fleet_has_stay_the_first_fleet(paths, names):
     settings = settings_with(traces={"paths": paths, "speed_unit": "mph"}, fleets={"vans": {"paths": ["all/vans"]}})
     assert [(fleet.name, fleet.traces.speed_unit) for fleet in settings.all_fleets] == [(n, "mph") for n in names]

@@ -2,7 +2,7 @@
 
 import hashlib
 from bisect import bisect_left
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -48,8 +48,8 @@ class Staged:
         concerns: dict[str, dict[str, None]] = defaultdict(dict)
         self.failures: list[Failure] = []
         self.n_files = len(manifest.entries)
-        self.digests = {name: entry.digest for name, entry in manifest.entries.items() if not entry.error}
-        """The digest of each file that exists and can be read."""
+        self.digests = {name: entry.digest for name, entry in manifest.entries.items()}
+        """The digest of each file that exists. It is empty if the file cannot be read."""
         siblings = defaultdict(list)
         for name, entry in manifest.entries.items():
             for part in entry.parts:
@@ -130,11 +130,9 @@ class Staged:
             self._future, self.days = sorted({*self._future, *other._future}), sorted(self._inside)
         return self
 
-    def rows_by_origin(self, day: date) -> Counter[str]:
-        counts: Counter[str] = Counter()
-        for feed in self.feeds(day):
-            counts[origin_of(feed.name)] += feed.rows.n_rows
-        return counts
+    def rows_by_file(self, day: date) -> list[tuple[str, int]]:
+        """A file comes once for each of its parts."""
+        return [(feed.name, feed.rows.n_rows) for feed in self.feeds(day)]
 
     def feeds(self, day: date | None) -> list[Feed]:
         """None stands for the rows that belong to no day."""
