@@ -241,4 +241,7 @@ class Retention:
         return {**self.reading, **built.stats.get("read_with", changed), **built.stats.get("carried_with", {})}
 
     def _differing(self, noted: dict[str, str]) -> set[str]:
-        return {name for name, value in self.reading.items() if noted.get(name, value) != value}
+        """Also the fleets that the project no longer has, whose records would pass for the first fleet's."""
+        gone = {name.rpartition(".")[0] for name in noted.keys() - self.reading.keys() if name.startswith("fleets.")}
+        gone -= {f"fleets.{name}" for name in self._settings.fleets}
+        return gone | {name for name, value in self.reading.items() if noted.get(name, value) != value}

@@ -27,7 +27,8 @@ FORGOTTEN_FILE = "forgotten-before.txt"
 PLACED_FOLDER = ".placed"
 NO_DAY = "NULL"
 RAW, ROADS = "raw_traces", "road_segments"
-TABLES_OF_RECORDS = (RAW, "rejected_records", "matched_points", "traversals")
+# Any of these can tell whether the trace files still hold all of a day's records.
+TABLES_OF_RECORDS = (RAW, "rejected_records", "matched_points")
 TABLES_OF_SPEEDS = ("completed_speeds", "interval_speeds")
 SEGMENT_IDS = ("segment_id", "upstream_id", "previous_segment_id")
 BUILD_KEY = b"stc_build"

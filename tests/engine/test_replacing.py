@@ -122,6 +122,13 @@ def test_a_missing_folder_stops_the_run_though_other_files_are_there(young, entr
     assert (result.code, f"the folder of {entry} is missing" in result.err, identities(young)) == (1, True, before)
 
 
+def test_passes_alone_do_not_make_a_restored_day_one_to_build_again(tmp_path):
+    project_of(tmp_path, ROADS, traffic(straight(800), 15, n=6), up_to="completed_speeds")
+    for folder in ("traces", "data/raw_traces", "data/rejected_records", "data/matched_points"):
+        rmtree(tmp_path / folder)
+    assert ("raw_traces", MONDAY) not in stale(tmp_path)
+
+
 def test_a_day_with_speeds_and_no_records_is_built_again_only_on_purpose(tmp_path):
     records = traffic(straight(800), 15, n=6)
     project_of(tmp_path, ROADS, records, models=True)

@@ -13,7 +13,7 @@ from stc_pipeline.core.errors import StcError
 from stc_pipeline.project import open_project, parse_settings
 from tests.fleets import high_street, init, speeds, straight, traffic, write_roads, write_traces
 from tests.live.feeds import feed_server, positions
-from tests.projects import MONDAY, TUESDAY, build, configure, query, stale, stc
+from tests.projects import MONDAY, TUESDAY, build, configure, query, stale, status, stc
 
 ROADS = high_street(range(0, 2401, 400), limit=70)
 LORRY_COLUMNS = {"vehicle_column": "unit", "time_column": "t", "lon_column": "a", "lat_column": "b"}
@@ -100,6 +100,25 @@ def test_a_tick_retention_and_forgetting_follow_every_fleet(fleets, built_fleets
         repr(pl.read_parquet(file).rows()) if file.suffix == ".parquet" else repr(file.read_bytes()) for file in files
     )
     assert not any("cab0" in text for text in texts)
+
+
+def test_the_retained_records_of_a_fleet_that_is_taken_out_make_their_day_outdated(fleets):
+    taxis = tomllib.loads((fleets / "stc.toml").read_text())["fleets"]["taxis"]
+    (fleets / "stc.toml").write_text((fleets / "stc.toml").read_text().partition("[fleets]")[0])
+    configure(fleets, fleets={"taxis": taxis})
+    build(fleets)
+    found = status(fleets)[MONDAY]
+    assert (found["state"], found["details"].startswith("fleets.lorries changed")) == ("outdated", True)
+
+
+def test_status_counts_the_days_from_before_a_fleet_was_added(tmp_path):
+    write_roads(tmp_path, ROADS)
+    write_traces(tmp_path, cabs := traffic(straight(2400), 15, n=2))
+    assert init(tmp_path).code == 0
+    build(tmp_path, up_to="raw_traces")
+    write(tmp_path, "vans", traffic(straight(2400), 15, n=2, day=1))
+    configure(tmp_path, fleets={"vans": {"paths": ["vans"]}})
+    assert f"Fleet traces: {len(cabs)} records" in stc("status", "--project", tmp_path).out
 
 
 def test_each_feed_belongs_to_its_fleet(tmp_path):

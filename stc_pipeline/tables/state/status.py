@@ -88,7 +88,7 @@ def day_status(freshness: Freshness, day: date | None) -> DayStatus:
         _shortened(notes),
         notes,
         in_words(raw.stats.get("set_aside", {}) if raw else {}),
-        in_words(raw.stats.get("fleets", {}) if raw else {}),
+        in_words(raw.stats.get("fleets", {"traces": raw.rows}) if raw and pipeline.project.settings.fleets else {}),
     )
 
 
