@@ -81,8 +81,8 @@ def _fetch_pages(feed: Feed, keys: dict[str, str], limits: LiveSettings, reply: 
                     continue
                 body = _body(response, room, deadline)
             contents = _unpacked(body, room, bool(keys))
-            blanked = [without_keys(content, keys.values()) for content in contents]
-            reply.pages += [body] if blanked == contents and without_keys(body, keys.values()) == body else blanked
+            # Only what has been searched for the keys may be kept, and an archive can hold more than its traces.
+            reply.pages += [without_keys(content, keys.values()) for content in contents] if keys else [body]
             room, text = room - sum(map(len, contents)), b"".join(contents[:1])
             following = next_url(feed, url, text, response.links.get("next", {}).get("url"))
             # A first page that has not changed says nothing of the others.

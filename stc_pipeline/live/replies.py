@@ -5,7 +5,9 @@ Days and hours are those of UTC, where none comes twice. Every step is a rename,
 
 import re
 import zipfile
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import groupby
 from pathlib import Path
@@ -43,11 +45,7 @@ def restore_replies(project: Project, feed: Feed, is_readable: Callable[[bytes],
     """Move the replies that were put aside, and can now be read, among the others."""
     root = project.root / POLLS_FOLDER
     for file in sorted((root / feed.label / ASIDE).glob("[0-9]*/[0-9]*")):
-        if zipfile.is_zipfile(file) and file.suffix == ".zip":
-            with zipfile.ZipFile(file) as archive:
-                bodies = {name: archive.read(name) for name in archive.namelist()}
-        else:
-            bodies = {file.name: file.read_bytes()}
+        bodies = _bodies(file)
         if readable := {name: body for name, body in bodies.items() if is_readable(body)}:
             _add_to_pack(readable, root / feed.label / file.parent.name / f"{file.name[:2]}.zip", root / SCRATCH)
             if rest := {name: body for name, body in bodies.items() if name not in readable}:
@@ -55,6 +53,15 @@ def restore_replies(project: Project, feed: Feed, is_readable: Callable[[bytes],
                     _write_pack(rest, draft)
             else:
                 file.unlink()
+
+
+def _bodies(file: Path) -> dict[str, bytes]:
+    """The replies in a file, by name. A damaged pack gives none, and so stays where it is."""
+    if file.suffix != ".zip":
+        return {file.name: file.read_bytes()}
+    with suppress(zipfile.BadZipFile, zlib.error), zipfile.ZipFile(file) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+    return {}
 
 
 def pack_old_replies(project: Project, feed: Feed, time_s: float) -> None:

@@ -232,6 +232,25 @@ def test_a_key_is_blanked_in_any_spelling_packed_or_not(project_for, pack, spelt
     assert n_records(project) == 1
 
 
+def test_a_key_in_an_archives_other_file_is_not_kept(project_for):
+    with zipfile.ZipFile(packed := io.BytesIO(zipped(vehicles(0))), "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("request.log", KEY * 9)
+    with feed_server(lambda _: (200, {}, packed.getvalue())) as (url, _):
+        assert poll(project := project_for(url + "?key=${FEED_KEY}")) is None
+    assert [kept.read_bytes() for kept in project.root.glob("polls/*/2*/*")] == [vehicles(0)]
+
+
+def test_a_damaged_pack_of_replies_put_aside_stops_no_poll(project_for):
+    with feed_server(lambda _: (200, {}, vehicles(0))) as (url, _):
+        (feed,) = (project := project_for(url)).settings.all_feeds
+        replies.keep_reply(project, feed, b"<html>Busy</html>", time.time() - 7200, is_readable=False)
+        replies.pack_old_replies(project, feed, time.time())
+        (pack,) = project.root.glob("polls/*/_unreadable/*/*.zip")
+        pack.write_bytes(damaged := pack.read_bytes()[:45] + b"????" + pack.read_bytes()[49:])
+        assert poll(project) is None
+    assert pack.read_bytes() == damaged
+
+
 def test_a_number_from_the_environment_is_not_blanked_inside_other_numbers(project_for, monkeypatch):
     monkeypatch.setenv("CITY", "310000")
     body = b'{"city": 310000, "data": [{"id": "a", "time": 1715000000, "lon": 121.310000, "lat": 31.310000}]}'
