@@ -150,7 +150,10 @@ def _describe(name: str, table: TraceTable, settings: TraceSettings, timezone: s
     roles |= {f"{ASKED}{at}": index for at, index in enumerate(asked)}
     for kept, column in settings.kept.items():
         if (index := named_column(table.names, column)) is None:
-            reading.warn(f"it has no column {column!r} for traces.keep_columns, so that is NULL in its rows")
+            reading.warn(
+                f"it has no column {column!r} for traces.keep_columns, so that is NULL in its rows. "
+                "If it is of another fleet, give that a [fleets.NAME]"
+            )
         else:
             roles[KEPT + kept] = index
     return reading
