@@ -84,10 +84,10 @@ def follow(tmp_path, monkeypatch):
         blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
         assert 0 < 2 * len(blocks) == text.count("```")
         for language, block in blocks:
-            assert language in ("sh", "console", "toml"), f"this test cannot run {block}"
+            assert language in ("sh", "console", "toml", "python"), f"this test cannot run {block}"
             if language == "toml":
                 configure(Path.cwd(), **tomllib.loads(block))
-            else:
+            elif language != "python":  # tests/library runs those
                 for words, shown in commands_in(block, language):
                     run(words, shown)
 
