@@ -13,7 +13,7 @@ from stc_pipeline.cli.demo import create_demo
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.state.days import known_days
-from tests.projects import assert_same_tables, configure
+from tests.projects import assert_same_tables
 from tests.servers import ask_dagster, free_port, served, wait_for
 
 SMALL_DAYS = 6
@@ -24,8 +24,6 @@ def backfill(root: Path) -> tuple[float, int]:
     pipeline, port = open_pipeline(open_project(root)), free_port()
     days = json.dumps([str(day) for day in known_days(pipeline)])
     assets = ", ".join(f'{{path: ["{name}"]}}' for name, step in pipeline.step_of.items() if not step.is_live)
-    # The sensor takes the files to be still being written, and so leaves the days to the backfill.
-    configure(root, schedule={"settle_s": 10**10})
     with served(root, port) as server:
         wait_for(lambda: ask_dagster(port, "assetNodes { id }"), "the definitions", server)
         started = time.perf_counter()

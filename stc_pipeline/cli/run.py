@@ -81,6 +81,7 @@ def run_project(
 
 def _build(pipeline: "Pipeline", days: list[date], from_files: bool) -> list[str]:
     """Returns what failed."""
+    from stc_pipeline.core.memory import release_memory
     from stc_pipeline.engine.freshness import Freshness
     from stc_pipeline.hosting.execute import run_days
     from stc_pipeline.tables.state.status import FAULTY, fresh_status
@@ -96,6 +97,7 @@ def _build(pipeline: "Pipeline", days: list[date], from_files: bool) -> list[str
     if not (due or freshness.due_steps(None)):
         _warn_of_lasting_faults(freshness)
         return []
+    release_memory()  # from here on this process only waits
     with closing(run_days(pipeline, due, from_files)) as reports:
         failed = _print_reports(reports)
     _warn_of_lasting_faults(Freshness(pipeline, days))

@@ -135,7 +135,9 @@ def _tick(location: Location, context: dg.SensorEvaluationContext) -> dg.SensorR
     if stale and (waiting := _wait_for_others(context, location, pipeline)):
         return waiting
     # While a file is being written, a day that looks stale may be about to get it: renamed, say, or packed.
-    due, cursor = _due(stale, json.loads(context.cursor or "{}"), pipeline.settle_s if pipeline.unsettled else 0)
+    # In a project that has no day yet, it may be about to get a backfill.
+    hold_s = pipeline.settle_s if pipeline.unsettled or not pipeline.store.days("raw_traces") else 0
+    due, cursor = _due(stale, json.loads(context.cursor or "{}"), hold_s)
     if not stale and pipeline.staged.failures:
         raise dg.Failure("\n".join(failure.message for failure in pipeline.staged.failures))
     if due:
@@ -143,6 +145,8 @@ def _tick(location: Location, context: dg.SensorEvaluationContext) -> dg.SensorR
         return dg.SensorResult(run_requests=[_request(day, batch) for day in due], cursor=json.dumps(cursor))
     if pipeline.unsettled:
         reason = f"Waiting for files that are still being written, such as {min(pipeline.unsettled)}."
+    elif not all(state["asked"] for state in cursor.values()):
+        reason = "Waiting for schedule.settle_s, in case a backfill is launched."
     else:
         reason = f"Still stale after a run; see `stc status`: {', '.join(stale)}" if stale else "Every day is fresh."
     return dg.SensorResult(skip_reason=reason, cursor=json.dumps(cursor))
