@@ -16,6 +16,7 @@ from stc_pipeline.defs.automation import RETRY_AFTER_S
 from stc_pipeline.defs.build import build_definitions
 from stc_pipeline.defs.runs import OWNER_TAG, process_name
 from stc_pipeline.project import open_project
+from stc_pipeline.tables.registry import open_pipeline
 from tests.projects import MONDAY, TUESDAY, WEDNESDAY, build, configure, drop_last_rows, trace_file
 
 THURSDAY = date(2024, 5, 9)
@@ -92,6 +93,14 @@ def test_a_new_day_needs_no_new_setting(town, sensor):
 def test_the_sensor_finds_the_days_of_a_project_that_has_read_nothing(unbuilt_town):
     configure(unbuilt_town, schedule={"settle_s": 0})
     assert Sensor(unbuilt_town).tick() == [MONDAY, TUESDAY, WEDNESDAY]
+
+
+def test_a_new_project_leaves_time_to_launch_a_backfill(unbuilt_town, wait):
+    assert open_pipeline(open_project(unbuilt_town)).staged.rows_read(MONDAY)  # as `stc ui` does first
+    sensor = Sensor(unbuilt_town)
+    assert (sensor.tick(), "backfill" in sensor.skip_message) == ([], True)
+    wait(61)
+    assert sensor.tick() == [MONDAY, TUESDAY, WEDNESDAY]
 
 
 def test_a_look_that_outlasts_its_tick_is_carried_on_and_not_begun_again(town, sensor, monkeypatch):
