@@ -174,4 +174,5 @@ def assert_same_tables(root, other, models=True):
     )
     assert ours
     assert ours.keys() == theirs.keys()
-    assert [found for name in ours if (found := difference(name, ours[name], theirs[name]))] == []
+    differences = [found for name in ours if (found := difference(name, ours[name], theirs[name]))]
+    assert not differences, differences

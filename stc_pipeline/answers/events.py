@@ -133,7 +133,8 @@ def describe_events(jams: Jams, witnesses: pl.DataFrame, graph: Graph) -> pl.Dat
         min_speed_kmh=pl.col("speed_kmh").min(),
         probability=pl.col("jam_probability").max(),
     )
-    return events.join(seen, on="event").join(_heads(cells, jams.downstream), on="event").sort("first", "segment")
+    events = events.join(seen, on="event").join(_heads(cells, jams.downstream), on="event")
+    return events.sort("first", "segment", "event")  # two can start together, and have one head at different times
 
 
 def _heads(cells: pl.DataFrame, downstream: "scipy.sparse.csr_array") -> pl.DataFrame:
