@@ -75,7 +75,7 @@ def test_a_removed_model_goes_and_the_users_own_files_stay(city):
     pl.DataFrame({"n": [1]}).write_parquet(data / "counts" / "data.parquet")
     file.unlink()
     remove_dropped_models(city.pipeline)
-    assert sorted(folder.name for folder in data.glob("[!.]*/")) == ["counts", "road_segments"]
+    assert sorted(folder.name for folder in data.glob("[!.]*/")) == ["counts", "raw_traces", "road_segments"]
     city.model("counts.sql", NAMES)
     with pytest.raises(InputError, match="would overwrite"):
         city.build("counts")
