@@ -29,8 +29,7 @@ def run_days(pipeline: Pipeline, days: list[date], from_files: bool = False) -> 
                 for name in report.recorded:
                     mark_recorded(pipeline, pipeline.step_of[name], request.day)
 
-        due = [step for step in Freshness(pipeline, []).due_steps(None) if step in network]
-        for report in run([RunRequest("network", _tables(due))]):
+        for report in run([RunRequest("network", _tables(_due(pipeline, network)))]):
             if report.errors and any(step.outputs[0].group == "network" for step in _stale(pipeline, network)):
                 raise StcError(report.errors[0])
             yield report
@@ -43,12 +42,16 @@ def run_days(pipeline: Pipeline, days: list[date], from_files: bool = False) -> 
         shares = (_threads(pipeline, min(n_workers, len(days) - done)) for done in range(len(days)))
         yield from run([RunRequest(str(day), tables, day, days[0], next(shares)) for day in days])
         if pipeline.store.days("completed_speeds"):
-            due = summaries if days else [step for step in Freshness(pipeline, []).due_steps(None) if step in summaries]
+            due = summaries if days else _due(pipeline, summaries)
             yield from run([RunRequest("all days", _tables(due))])
 
 
 def _tables(steps: Iterable[Step]) -> list[str]:
     return [table.name for step in steps for table in step.outputs]
+
+
+def _due(pipeline: Pipeline, steps: list[Step]) -> list[Step]:
+    return [step for step in Freshness(pipeline, []).due_steps(None) if step in steps]
 
 
 def _stale(pipeline: Pipeline, steps: list[Step]) -> list[Step]:

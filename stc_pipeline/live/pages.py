@@ -21,7 +21,7 @@ def next_url(feed: Feed, url: str, body: bytes, link: str | None) -> str | None:
         if cursor in (None, "") or False in _flags(fields):
             return None
         if feed.cursor_parameter:
-            return _with_query(url, _query(url) | {feed.cursor_parameter: str(cursor)})
+            return _with_query(url, {feed.cursor_parameter: str(cursor)})
         link = str(cursor)
     if link is None:
         return None
@@ -29,7 +29,7 @@ def next_url(feed: Feed, url: str, body: bytes, link: str | None) -> str | None:
     link, given = urljoin(url, link), _query(url)
     names = [name for name, value in _query(feed.url).items() if FROM_ENVIRONMENT.search(value) and name in given]
     missing = {name: given[name] for name in names if name not in _query(link)}
-    return _with_query(link, _query(link) | missing) if missing else link
+    return _with_query(link, missing) if missing else link
 
 
 def says_there_is_more(body: bytes) -> bool:
