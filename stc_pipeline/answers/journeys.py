@@ -2,13 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
+from stc_pipeline.answers.closures.stored import closed_cells, closures_met, live_spells, numbered, stored_spells
 from stc_pipeline.answers.departures import (
     LIVE,
     Departure,
@@ -17,10 +21,10 @@ from stc_pipeline.answers.departures import (
     speeds_between,
     typical_speeds,
 )
-from stc_pipeline.answers.driving import BETWEEN_PLACES, SpeedTable, expected_time, legs_of, time_and_band
+from stc_pipeline.answers.driving import BETWEEN_PLACES, Legs, SpeedTable, expected_time, legs_of, row_at, time_and_band
 from stc_pipeline.answers.places import Point, RoadFinder, spelt
 from stc_pipeline.answers.search import quickest, trimmed
-from stc_pipeline.core.clock import DAY_S
+from stc_pipeline.core.clock import DAY_S, US
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.network.graph import build_roads
@@ -44,6 +48,10 @@ class Route:
     """Its named streets, in order."""
     expected_time_s: float = 0.0
     """The mean time of real drives between the two places, which seldom find the very quickest way."""
+    closures_avoided: list[str] = field(default_factory=list)
+    """The closed roads that it goes round."""
+    closures_met: list[str] = field(default_factory=list)
+    """The closed roads that it cannot go round. It is timed as if they were open."""
 
 
 def route(project_dir: str | Path | None, origin: Point, destination: Point, depart: datetime | str) -> Route:
@@ -76,24 +84,44 @@ def _routes(folder: str | Path | None, trips: list[tuple[Point, Point, datetime 
     for waiting in batches.values():
         reach_s = FIRST_REACH_S
         while waiting:
-            speeds = _speeds(project, segments["segment_id"], [departures[number] for number in waiting], reach_s)
+            traffic = _traffic(project, segments["segment_id"], [departures[number] for number in waiting], reach_s)
             for number in waiting:
-                found[number] = planner.plan(*trips[number][:2], departures[number].second, *speeds)
+                found[number] = planner.plan(*trips[number][:2], departures[number].second, traffic)
             waiting = [n for n in waiting if getattr(found[n], "travel_time_s", 0) > reach_s and reach_s < DAY_S]
             reach_s *= 3
     return [found[number] for number in range(len(trips))]
 
 
-def _speeds(project: Project, ids: pl.Series, departures: list[Departure], reach_s: float) -> tuple[SpeedTable, Array]:
-    day, seconds = departures[0].day, [departure.second for departure in departures]
+class _Traffic(NamedTuple):
+    table: SpeedTable
+    sd: Array
+    spells: pl.DataFrame
+    """Those of closed segments."""
+    moments_us: Array
+    """An instant within each row of the table."""
+
+    def closures_on(self, path: Legs, depart_s: float) -> list[str]:
+        if self.spells.is_empty():
+            return []
+        left_in = legs_of(self.table, path.segment, path.metres, depart_s)[1]
+        entered_in = np.r_[row_at(self.table, depart_s), left_in][:-1]
+        return closures_met(self.spells, path.segment, self.moments_us[entered_in])
+
+
+def _traffic(project: Project, ids: pl.Series, departures: list[Departure], reach_s: float) -> _Traffic:
+    day, seconds, store = departures[0].day, [departure.second for departure in departures], project.store
     if day == LIVE:
-        return live_speeds(project, ids)
-    if isinstance(day, str):
-        return typical_speeds(project, ids, day)
-    if project.store.read_record("completed_speeds", day) is None:
+        speeds, spells, zero_us = live_speeds(project, ids), live_spells(store), 0
+    elif isinstance(day, str):
+        speeds, spells, zero_us = typical_speeds(project, ids, day), stored_spells(store, []), 0
+    elif store.read_record("completed_speeds", day):
+        speeds = speeds_between(project, ids, day, min(seconds), max(seconds) + reach_s)
+        grid = project.grid(day)
+        spells, zero_us = stored_spells(store, [grid, grid.shifted(1)]), grid.start_us
+    else:
         fix = '`stc status` lists the days. For a typical one, depart at "weekday 08:00" or "weekend 08:00"'
         raise StcError(f"{day} has not been built. {fix}.")
-    return speeds_between(project, ids, day, min(seconds), max(seconds) + reach_s)
+    return _Traffic(*speeds, numbered(spells, ids), zero_us + (speeds[0].ends_s.astype(np.int64) - 1) * US)
 
 
 @dataclass(frozen=True)
@@ -103,17 +131,22 @@ class _Planner:
     has_many: bool
     is_selected: bool
 
-    def plan(
-        self, origin: Point, destination: Point, depart_s: float, table: SpeedTable, sd: Array
-    ) -> Route | StcError:
+    def plan(self, origin: Point, destination: Point, depart_s: float, traffic: _Traffic) -> Route | StcError:
+        table, sd = traffic.table, traffic.sd
         try:
             places = self.finder.places(origin), self.finder.places(destination)
         except StcError as error:
             return error
-        if (found := quickest(self.finder.turns, table, *places, float(depart_s), self.has_many)) is None:
+        search = partial(quickest, self.finder.turns, table, *places, float(depart_s), self.has_many)
+        if (found := search()) is None:
             cause = f"the network has no lawful way from {spelt(origin)} to {spelt(destination)}"
             return StcError(f"{cause}. One of them may be on a one-way road that leaves the map; move it.")
         path, roads = trimmed(found[2]), self.finder.roads
+        in_the_way = met = traffic.closures_on(path, depart_s)
+        if in_the_way and (found := search(closed_cells(traffic.spells, traffic.moments_us, len(roads)))):
+            path = trimmed(found[2])
+            met = traffic.closures_on(path, depart_s)
+        avoided = [name for name in in_the_way if name not in met]
         seconds, rows = legs_of(table, path.segment, path.metres, depart_s)
         times = time_and_band(
             seconds, sd[rows, path.segment], path.metres / roads.graph.limit_ms[path.segment], BETWEEN_PLACES
@@ -124,4 +157,4 @@ class _Planner:
             roads.ids.gather(path.segment).to_list(),
             round(expected_time(time_s, high_s, self.is_selected), 1),
         )
-        return Route(time_s, low_s, high_s, length_m, ids, streets, expected_s)
+        return Route(time_s, low_s, high_s, length_m, ids, streets, expected_s, avoided, met)

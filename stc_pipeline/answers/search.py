@@ -11,13 +11,22 @@ from stc_pipeline.core.compiled import Array, int64, kernel
 
 # Keeps a path from turning back, unless that saves this long. It is no part of the time reported.
 U_TURN_S = 60.0
+# Likewise keeps it off a closed road, unless it starts or ends there, or there is no other way.
+CLOSED_S = 36_000.0
 # Shorter parts of a segment come of a point at a junction, and are left off a path.
 SHORTEST_LEG_M = 0.5
 
 
 @kernel
 def _search(
-    turns: Turns, table: SpeedTable, starts: Places, ends: Places, depart_s: float, first_row: int, parent: Array
+    turns: Turns,
+    table: SpeedTable,
+    is_closed: Array,
+    starts: Places,
+    ends: Places,
+    depart_s: float,
+    first_row: int,
+    parent: Array,
 ) -> tuple[float, int, int]:
     """The cost, the end reached, and the segment before it. A start is written as -1 - its number, as in `parent`."""
     least, best, heap = np.full(len(parent), np.inf), (np.inf, -1, 0), [(np.inf, 0, 0.0, 0)]
@@ -39,6 +48,7 @@ def _search(
         for at in range(turns.start[segment], turns.start[segment + 1] if cost_s <= least[segment] else 0):
             onto = int64(turns.onto[at])
             extra_s = cost_s - clock_s + (U_TURN_S if onto == turns.twin[segment] else 0.0)
+            extra_s += CLOSED_S if is_closed[row, onto] else 0.0
             for end in range(len(ends.segment) if is_end[onto] else 0):
                 if ends.segment[end] == onto:
                     total_s = extra_s + drive_on(table, onto, ends.offset_m[end], clock_s, row)[0] + ends.cost_s[end]
@@ -52,12 +62,22 @@ def _search(
 
 
 def quickest(
-    turns: Turns, table: SpeedTable, starts: Places, ends: Places, depart_s: float, is_one_of_many: bool = False
+    turns: Turns,
+    table: SpeedTable,
+    starts: Places,
+    ends: Places,
+    depart_s: float,
+    is_one_of_many: bool = False,
+    is_closed: Array | None = None,
 ) -> tuple[float, int, Legs] | None:
-    """Its cost, the number of its start, and the path. A few searches end sooner than the compiler would."""
+    """Its cost, the number of its start, and the path. `is_closed` is shaped like the speeds.
+
+    A few searches end sooner than the compiler would.
+    """
     search: Any = _search
     parent = np.zeros(len(turns.length_m), np.int64)
-    arguments = (turns, table, starts, ends, depart_s, row_at(table, depart_s), parent)
+    is_closed = np.zeros(table.kmh.shape, bool) if is_closed is None else is_closed
+    arguments = (turns, table, is_closed, starts, ends, depart_s, row_at(table, depart_s), parent)
     cost_s, end, before = (search if is_one_of_many else getattr(search, "py_func", search))(*arguments)
     if end < 0:
         return None

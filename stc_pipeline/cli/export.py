@@ -12,8 +12,9 @@ from stc_pipeline.cli.studies import PeriodOption
 from stc_pipeline.core.errors import InputError, StcError
 
 if TYPE_CHECKING:
+    from stc_pipeline.core.compiled import Array
     from stc_pipeline.project import Project
-    from stc_pipeline.publish.day import PublishedDay
+    from stc_pipeline.publish.day import PublishedDay, Rows
     from stc_pipeline.publish.lines import Lines
 
 SPREADSHEET_ROWS = 1_048_576
@@ -53,6 +54,9 @@ def export(
     onto_crs: Annotated[
         str | None, typer.Option(metavar="CRS", help="The lines' coordinate system, such as EPSG:2248.")
     ] = None,
+    closures: Annotated[
+        bool, typer.Option("--closures", help="For osrm and valhalla: close the roads that were found closed.")
+    ] = False,
 ) -> None:
     """Write speeds for a GIS, a spreadsheet, OSRM or Valhalla."""
     if onto is None and (onto_id or onto_layer or onto_crs):
@@ -66,16 +70,21 @@ def export(
         raise StcError(
             "--at now exports the live speeds. It takes no --day, and is not for csv, which has whole hours."
         )
+    if closures and (days or period or not (style == ExportFormat.osrm or (style == ExportFormat.valhalla and is_now))):
+        raise StcError("--closures is for osrm on one day or now, and for valhalla with --at now.")
     if style == ExportFormat.valhalla:
         if tiles is None or day or (at and not is_now):
             raise StcError("`stc export valhalla` needs --tiles, and takes no --day or --at but --at now.")
-        (_export_live_traffic if is_now else _export_valhalla)(project, tiles, out)
+        if is_now:
+            _export_live_traffic(project, tiles, out, closures)
+        else:
+            _export_valhalla(project, tiles, out)
         return
     from stc_pipeline.answers.selection import select
     from stc_pipeline.core.periods import parse_period
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.day import intervals_of
-    from stc_pipeline.publish.exports import WRITERS, require_osm_nodes
+    from stc_pipeline.publish.exports import WRITERS, require_osm_nodes, write_osrm
     from stc_pipeline.publish.loading import load_day, load_mean_day, load_now
     from stc_pipeline.publish.output import output_file
 
@@ -95,11 +104,25 @@ def export(
     if lines:
         speeds = _lay_on_lines(speeds, lines)
     with output_file(opened, out) as draft:
-        count = WRITERS[style](speeds, rows, draft)
+        if closures:
+            count = write_osrm(speeds, rows, draft, _closed(opened, speeds, rows, is_now))
+        else:
+            count = WRITERS[style](speeds, rows, draft)
     when = "now" if is_now else speeds.axes.mean_of or f"{speeds.axes.grid.day}{f' at {at}' if at else ''}"
     print(f"{out}: {count:,} rows for {when}")
     if style == ExportFormat.csv and count >= SPREADSHEET_ROWS:
         warn(f"a spreadsheet holds {SPREADSHEET_ROWS:,} rows. Export fewer hours, as with --at 07:00-10:00.")
+
+
+def _closed(project: "Project", day: "PublishedDay", rows: "Rows", is_now: bool) -> "Array":
+    """By segment: whether it is closed in all of these intervals."""
+    from stc_pipeline.answers.closures.stored import closed_cells, live_spells, numbered, stored_spells
+
+    grid, ids = day.axes.grid, day.axes.segments["segment_id"]
+    spells = live_spells(project.store) if is_now else stored_spells(project.store, [grid])
+    is_closed: Array = closed_cells(numbered(spells, ids), grid.starts_us()[rows], len(ids)).all(axis=0)
+    say(f"Closed segments: {is_closed.sum():,}")
+    return is_closed
 
 
 def _read_lines(project: "Project", file: Path, out: Path, **options: Any) -> "Lines":
@@ -146,7 +169,7 @@ def _export_valhalla(project: Path | None, tiles: Path, out: Path) -> None:
         )
 
 
-def _export_live_traffic(project: Path | None, tiles: Path, out: Path) -> None:
+def _export_live_traffic(project: Path | None, tiles: Path, out: Path, closures: bool) -> None:
     import numpy as np
 
     from stc_pipeline.answers.journeys import stored_segments
@@ -160,9 +183,10 @@ def _export_live_traffic(project: Path | None, tiles: Path, out: Path) -> None:
     segments, facts = stored_segments(opened), tick_facts(opened.store)
     if facts and (stale := facts.staleness(facts.now_us(), opened.settings.live.stale_after_s)):
         warn(f"{stale}, so every live speed is cleared.")
-        kmh, is_live = np.ones(len(segments)), np.zeros(len(segments), bool)
+        kmh, is_live, is_closed = np.ones(len(segments)), np.zeros(len(segments), bool), None
     else:
         now = load_now(opened)
         kmh, is_live = now.speeds[0], now.source[0] < HISTORY
-    n_edges = export_traffic(segments, kmh, is_live, facts.as_of_us // 10**6 if facts else 0, tiles, out)
+        is_closed = _closed(opened, now, np.arange(1), is_now=True) if closures else None
+    n_edges = export_traffic(segments, kmh, is_live, facts.as_of_us // 10**6 if facts else 0, tiles, out, is_closed)
     print(f"{out}: live speeds for {n_edges:,} edges")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely
+from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, say, warn
 from stc_pipeline.cli.tables import Format, FormatOption, inert, print_rows
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.units import in_miles
@@ -36,12 +36,16 @@ def route(
     from stc_pipeline.project import open_project
 
     found = asdict(answers.route(project, _point("--from", origin), _point("--to", destination), depart))
+    if found["closures_avoided"]:
+        say(f"The route goes round the closure of {', '.join(found['closures_avoided'])}.")
+    if found["closures_met"]:
+        warn(f"no way avoids the closure of {', '.join(found['closures_met'])}, which is timed as if it were open.")
     if style == Format.json:
         print(json.dumps(found, ensure_ascii=False))
         return
     row = {name: ", ".join(value) if isinstance(value, list) else value for name, value in found.items()}
     if style == Format.table:
-        del row["segment_ids"]
+        del row["segment_ids"], row["closures_avoided"], row["closures_met"]
         row = {"expected_time_s": row.pop("expected_time_s"), **row}
         if open_project(project).settings.publish.is_in_miles:
             row = dict(in_miles(*cell) for cell in row.items())

@@ -1,4 +1,4 @@
-"""live_speeds and live_events as assets. Their sensor does each tick itself: a run a minute would bury the history."""
+"""The live tables as assets. Their sensor does each tick itself: a run a minute would bury the history."""
 
 import json
 import math
@@ -15,7 +15,7 @@ from stc_pipeline.defs.location import Location
 from stc_pipeline.defs.materialise import asset_spec
 from stc_pipeline.engine.pipeline import Step
 from stc_pipeline.project import Project, open_project
-from stc_pipeline.store.live import EVENTS, SPEEDS, TickFacts, tick_facts
+from stc_pipeline.store.live import CLOSURES, EVENTS, SPEEDS, TickFacts, tick_facts
 
 CHECK, SENSOR = "is_fresh", "tick_live_speeds"
 # The sensor enters the tables in the history this often, and whenever the check's verdict changes.
@@ -66,7 +66,7 @@ def live_assets(location: Location, step: Step) -> dg.AssetsDefinition:
                 context.log.warning(fault)
         except StcError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
-        for table in (SPEEDS, EVENTS):
+        for table in (SPEEDS, EVENTS, CLOSURES):
             if location.key(table) in context.selected_asset_keys:
                 yield dg.MaterializeResult(asset_key=location.key(table), metadata=_rows(project, table))
         if context.selected_asset_check_keys:
@@ -104,7 +104,7 @@ def live_sensor(project: Project, location: Location) -> dg.SensorDefinition:
         passed, message = _verdict(current, facts)
         if passed == seen.get("passed") and time.time() - seen["reported"] < REPORT_EVERY_S:
             return dg.SensorResult(skip_reason=f"Live speeds: {message}.", cursor=json.dumps(seen))
-        tables = [SPEEDS, EVENTS] if facts and facts.as_of_us != seen.get("as_of") else []
+        tables = [SPEEDS, EVENTS, CLOSURES] if facts and facts.as_of_us != seen.get("as_of") else []
         made = [dg.AssetMaterialization(location.key(table), metadata=_rows(current, table)) for table in tables]
         check = dg.AssetCheckEvaluation(location.key(SPEEDS), CHECK, passed, description=message)
         seen |= {"passed": passed, "reported": time.time(), "as_of": facts and facts.as_of_us}

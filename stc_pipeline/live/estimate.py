@@ -58,6 +58,8 @@ class Tick:
     pooled_kmh: Array
     """By segment; NaN with too few vehicles."""
     events: pl.DataFrame
+    evidence: pl.DataFrame
+    """As in probe_evidence, for the intervals of `past_span`."""
 
 
 def past_span(settings: Settings, now_us: int) -> Span:
@@ -123,7 +125,8 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
             segment, interval = cells.filter(pl.col("interval") >= wanted[0]).select("segment", "interval").to_numpy().T
             done.source[segment, interval - wanted[0]] = source
     events = _open_jams(model, summary, found.passes, span, typical_kmh[:, 0]) if found else pl.DataFrame()
-    return Tick(edges_us, done, typical_kmh, _pooled(model, found, now_us), events)
+    sums = found.evidence if found else evidence.no_evidence()
+    return Tick(edges_us, done, typical_kmh, _pooled(model, found, now_us), events, sums)
 
 
 def _summarise(model: Model, found: Measurements | None, span: Span) -> EvidenceSummary:

@@ -29,13 +29,15 @@ AFTER_POLL_S = 2.0
 
 
 def describe(project: Project, outcome: Outcome, seconds: float) -> str:
-    facts, jams = outcome.facts, outcome.n_jams
+    facts, found = outcome.facts, counted(outcome.n_jams, "jam")
+    if outcome.n_closures:
+        found += f", {counted(outcome.n_closures, 'closure')}"
     clock = datetime.fromtimestamp(facts.as_of_us / US, zone(project.settings.timezone))
     stale = facts.staleness(facts.as_of_us, project.settings.live.stale_after_s)
     age = f"STALE: {stale}" if stale else f"newest {in_words(facts.as_of_us - (facts.newest_record_us or 0))} old"
     return (
         f"{clock:%Y-%m-%d %H:%M:%S}  {facts.n_records:,} records of {facts.n_vehicles:,} vehicles, {age}; "
-        f"{counted(jams, 'jam')}; {seconds:.1f} s"
+        f"{found}; {seconds:.1f} s"
     )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
+from stc_pipeline.answers.closures.usual import UsualTraffic, learn_traffic
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.digests import fingerprint
@@ -53,6 +54,18 @@ class Model:
     matcher: Matcher
     delays: Delays
     feed: StaticFeed | None
+    version: str
+
+    @property
+    def earlier_days(self) -> EarlierDays:
+        return EarlierDays(self.history, partial(pace_sums_of, self.network), self.project.settings.calendar)
+
+    @cached_property
+    def traffic(self) -> UsualTraffic:
+        def learn() -> dict[str, Array]:
+            return learn_traffic(self.network.roads, self.earlier_days.rows(self.day))._asdict()
+
+        return UsualTraffic(**cached_arrays(self.network.store, "live/traffic", self.version, learn))
 
     @cached_property
     def names(self) -> pl.Series:
@@ -91,7 +104,8 @@ def _load(project: Project, network: StoredNetwork, day: date, history: list[dat
     fitted = as_fitted(store.read("model_layers", newest_fit)) if newest_fit else {}
     matcher = prepare(network.roads, settings.matching, network.labels)
     feed = feed_of(project, day)
-    model = Model(project, network, day, history, fitted, None, matcher, default_delays(network, settings, feed), feed)
+    delays = default_delays(network, settings, feed)
+    model = Model(project, network, day, history, fitted, None, matcher, delays, feed, version)
     if not history:
         return model
     # Learning takes longer than a tick, so its result is cached. Otherwise `stc live --once` would repeat it.
@@ -101,10 +115,8 @@ def _load(project: Project, network: StoredNetwork, day: date, history: list[dat
 def _learn(model: Model) -> dict[str, Array]:
     project, network, matcher, delays = model.project, model.network, model.matcher, model.delays
     settings, kept = project.settings, [KEPT + name for name in project.settings.kept]
-    earlier = EarlierDays(model.history, partial(pace_sums_of, network), settings.calendar)
-    usual = learn_usual(
-        network.places, add_days(network.places, earlier.sums(model.day)), strengths_at(model.fitted, 0)
-    )
+    history = add_days(network.places, model.earlier_days.sums(model.day))
+    usual = learn_usual(network.places, history, strengths_at(model.fitted, 0))
     # Habits and delays come from the newest day of today's type that still has its records.
     days = [day for day in model.history if project.store.read_record("matched_points", day)]
     for day in sorted(days, key=lambda day: not project.settings.calendar.are_alike(day, model.day))[:1]:

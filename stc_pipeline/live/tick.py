@@ -12,6 +12,7 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.engine.runner import run_step
+from stc_pipeline.live.closures import open_closures
 from stc_pipeline.live.estimate import Tick, estimate, past_span
 from stc_pipeline.live.model import Model, load_model
 from stc_pipeline.live.records import recent_records
@@ -22,7 +23,7 @@ from stc_pipeline.publish.report import Look
 from stc_pipeline.stages.blocks import round_speeds
 from stc_pipeline.store.atomic import sweep
 from stc_pipeline.store.catalog import refresh_catalog
-from stc_pipeline.store.live import EVENTS, SPEEDS, TickFacts
+from stc_pipeline.store.live import CLOSURES, EVENTS, SPEEDS, TickFacts
 from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.tables.support.grid_files import coded_schema, write_cells
 
@@ -33,6 +34,7 @@ NETWORK_TABLES = ("road_segments", "upstream_pairs", "corridor_segments", "segme
 class Outcome:
     facts: TickFacts
     n_jams: int
+    n_closures: int
     faults: list[str]
     """What went wrong without stopping the tick."""
 
@@ -49,6 +51,7 @@ def run_tick(project: Project, now_us: int | None = None, look: Look | None = No
         span = past_span(project.settings, now_us)
         model, recent = load_model(project, span.day), recent_records(project, span.start_us, now_us)
         tick = estimate(model, recent.rows, now_us)
+        closures = open_closures(model, tick.evidence, span)
         facts = TickFacts(
             as_of_us=now_us,
             edges_us=tick.edges_us.tolist(),
@@ -59,14 +62,14 @@ def run_tick(project: Project, now_us: int | None = None, look: Look | None = No
             min_vehicles=project.settings.publish.min_vehicles,
             network=store.map_version(),
         )
-        columns = _write_tables(model, tick, facts)
+        columns = _write_tables(model, tick, closures, facts)
         faults = recent.faults + _rebuild_models(pipeline)
         refresh_catalog(store)
         write_live_page(project, live_view(project, facts, columns), tick.events, look or Look(project.root.name))
-    return Outcome(facts, len(tick.events), faults)
+    return Outcome(facts, len(tick.events), len(closures), faults)
 
 
-def _write_tables(model: Model, tick: Tick, facts: TickFacts) -> dict[str, np.ndarray]:
+def _write_tables(model: Model, tick: Tick, closures: pl.DataFrame, facts: TickFacts) -> dict[str, np.ndarray]:
     store, network, found = model.project.store, model.network, tick.speeds
     pooled_kmh = np.full_like(found.kmh, np.nan)
     pooled_kmh[:, :2] = tick.pooled_kmh[:, None]
@@ -86,14 +89,15 @@ def _write_tables(model: Model, tick: Tick, facts: TickFacts) -> dict[str, np.nd
         "newest_record_at": pa.scalar(facts.newest_record_us, instant),
     }
     stats = {"tick": asdict(facts), "content": f"{facts.as_of_us} {facts.n_records}"}
-    with store.writer(SPEEDS, None, {}, coded_schema(SPEEDS)) as speeds, store.writer(EVENTS, None, {}) as events:
+    as_of = pl.lit(facts.as_of_us).cast(pl.Datetime("us", "UTC"))
+    with store.writer(SPEEDS, None, {}, coded_schema(SPEEDS)) as speeds:
         ordered = {name: values[order] for name, values in columns.items()}
         write_cells(network.roads.ids.gather(order), tick.edges_us[:-1], ordered | times, speeds)
-        events.write(
-            tick.events.with_columns(as_of=pl.lit(facts.as_of_us).cast(pl.Datetime("us", "UTC")))[: len(tick.events)]
-        )
         speeds.stats.update(stats)
-        events.stats.update(stats)
+        for table, rows in ((EVENTS, tick.events), (CLOSURES, closures)):
+            with store.writer(table, None, {}) as out:
+                out.write(rows.with_columns(as_of=as_of)[: len(rows)])
+                out.stats.update(stats)
     return columns
 
 

@@ -13,6 +13,7 @@ import shapely
 
 from stc_pipeline.answers.selection import spelt_clock
 from stc_pipeline.core.clock import US
+from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import InputError
 from stc_pipeline.core.spreadsheets import CONTROL, FORMULA
 from stc_pipeline.core.zones import zone
@@ -146,11 +147,11 @@ def require_osm_nodes(project: Project) -> None:
         raise InputError(project.network_path, cause, fix)
 
 
-def write_osrm(day: PublishedDay, rows: Rows, file: Path) -> int:
+def write_osrm(day: PublishedDay, rows: Rows, file: Path, is_closed: Array | bool = False) -> int:
     """OSRM's --segment-speed-file: whole km/h between adjacent OpenStreetMap nodes."""
     nodes = pl.col("osm_node_ids")
     # OSRM closes a road whose speed is 0.
-    speed = pl.Series(np.maximum(np.rint(mean_speed(day.speeds[rows])), 1).astype(np.int64))
+    speed = pl.Series(np.where(is_closed, 0, np.maximum(np.rint(mean_speed(day.speeds[rows])), 1)).astype(np.int64))
     pairs = (
         day.axes.segments.select(nodes, speed=speed)
         .filter(nodes.list.len() >= 2)

@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from stc_pipeline.answers.closures.joining import closure_rows, named_spells
+from stc_pipeline.answers.closures.stored import numbered
 from stc_pipeline.answers.selection import select
+from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import StcError
+from stc_pipeline.engine.stored import load_network
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import POOLED, PublishedDay
 from stc_pipeline.publish.loading import open_study
@@ -73,6 +77,23 @@ def events(store: Store, day: PublishedDay) -> dict[str, Any] | None:
         isRecurring="is_recurring",
     )
     return {"count": len(rows), "worst": shown.to_dicts()}
+
+
+def closures(store: Store, spells: pl.DataFrame, zero_us: int) -> Rows:
+    """`spells` are those of closed segments. Times are in seconds after `zero_us`, and null for no end yet."""
+    if spells.is_empty():
+        return []
+    network = load_network(store)
+    graph, spells = network.roads.graph, numbered(spells, network.roads.ids)
+    spells = named_spells(graph, store.read("segment_names"), spells)
+    times = {
+        name: (pl.col(column).dt.epoch("us") - zero_us) // US
+        for name, column in (("startS", "started_at"), ("endS", "ended_at"))
+    }
+    parts = spells.group_by("closure").agg(spells=pl.struct("segment", **times))
+    rows = closure_rows(graph, spells).join(parts, on="closure", maintain_order="left")
+    counts = {"passes": pl.col("n_passes").round(), "expected": pl.col("expected_passes").round()}
+    return rows.select("name", "heading", "segments", "spells", **times, **counts).to_dicts()
 
 
 def gaps(store: Store, day: PublishedDay) -> Rows:

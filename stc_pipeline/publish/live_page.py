@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from stc_pipeline.answers.closures.stored import live_spells
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.digests import fingerprint
 from stc_pipeline.project import Project
@@ -62,6 +63,7 @@ def write_live_page(project: Project, view: LiveView, events: pl.DataFrame, look
         "nVehicles": facts.n_vehicles if facts.n_vehicles >= settings.publish.min_vehicles else None,
         "minVehicles": settings.publish.min_vehicles,
         "events": _events(project, events),
+        "closures": findings.closures(store, live_spells(store), 0),
         "planes": planes,
     }
     store.write_text(folder / "now.json", json.dumps(now))

@@ -11,6 +11,7 @@ from typing import Any
 
 import polars as pl
 
+from stc_pipeline.answers.closures.stored import stored_spells
 from stc_pipeline.network.graph import build_roads
 from stc_pipeline.network.naming import name_segments
 from stc_pipeline.project import Project
@@ -146,6 +147,7 @@ def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
         "bottlenecks": findings.bottlenecks(project, day),
         "corridors": findings.corridors(store, axes.segments["segment_id"]),
         "events": findings.events(store, day),
+        "closures": findings.closures(store, stored_spells(store, [axes.grid]), axes.grid.start_us),
         "gaps": findings.gaps(store, day),
         "speedFaults": {reason: count for reason, count in set_aside.items() if reason in FAULT_NAMES},
         "statuses": _counts(store, "matched_points", axes.grid.day, "status"),

@@ -23,7 +23,15 @@ UNDIVIDED = UNKNOWN << 14 | UNKNOWN << 21 | WHOLE_EDGE << 28 | WHOLE_EDGE << 36
 LEAST_LIVE_SHARE = 0.5
 
 
-def export_traffic(segments: pl.DataFrame, kmh: Array, is_live: Array, as_of_s: int, tiles: Path, out: Path) -> int:
+def export_traffic(
+    segments: pl.DataFrame,
+    kmh: Array,
+    is_live: Array,
+    as_of_s: int,
+    tiles: Path,
+    out: Path,
+    is_closed: Array | None = None,
+) -> int:
     """Returns how many edges got a speed. Every other edge of the network's tiles is cleared."""
     laid, out = lay_tiles(tiles, segments), out.expanduser().resolve()
     metres = laid.shared_m.sum(axis=1)
@@ -32,6 +40,9 @@ def export_traffic(segments: pl.DataFrame, kmh: Array, is_live: Array, as_of_s: 
         laid.shared_m @ is_live >= LEAST_LIVE_SHARE * metres,
     )
     steps = np.clip(np.rint(edge_kmh / KMH_PER_STEP), 1, UNKNOWN - 1).astype(np.uint64)
+    if is_closed is not None:
+        is_shut = laid.shared_m @ is_closed >= LEAST_LIVE_SHARE * metres
+        steps[is_shut], has_speed = 0, has_speed | is_shut
     speeds = {tile: np.zeros(tile.n_edges, "<u8") for tile in laid.tiles}
     for (tile, number), word in zip(laid.edges, (steps | steps << 7 | UNDIVIDED) * has_speed, strict=True):
         speeds[tile][number] = word

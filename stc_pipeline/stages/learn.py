@@ -14,7 +14,7 @@ from stc_pipeline.stages.network import Network
 from stc_pipeline.stc.fleet.constants import SLOT_S
 from stc_pipeline.stc.fleet.evidence import Evidence, evidence_of, joined, merged
 from stc_pipeline.stc.fleet.fit import Fitted, fit, sample_of
-from stc_pipeline.stc.fleet.history import DaySums, day_sums
+from stc_pipeline.stc.fleet.history import N_SLOTS, DaySums, day_sums
 from stc_pipeline.stc.fleet.ladder import DEFAULTS, LADDER, TODAY, Strength, Strengths
 
 ReadEvidence = Callable[[], Iterable[pl.DataFrame]]
@@ -31,7 +31,11 @@ class EarlierDays:
 
     def sums(self, today: date) -> Iterable[tuple[DaySums, bool]]:
         """Each day's, and whether it is of today's type."""
-        return ((as_sums(self.read_sums(day)), self.calendar.are_alike(day, today)) for day in self.days)
+        return ((as_sums(rows), is_alike) for rows, is_alike in self.rows(today))
+
+    def rows(self, today: date) -> Iterable[tuple[pl.DataFrame, bool]]:
+        """The same, as rows of pace_sums."""
+        return ((self.read_sums(day), self.calendar.are_alike(day, today)) for day in self.days)
 
 
 def as_evidence(rows: pl.DataFrame, as_revealed: bool = False) -> Evidence:
@@ -48,10 +52,17 @@ def whole_fleet(parts: Iterable[pl.DataFrame], as_revealed: bool = False) -> Evi
 
 def sum_paces(network: Network, grid: DayGrid, evidence: Iterable[pl.DataFrame]) -> pl.DataFrame:
     """Rows of pace_sums."""
-    sums = day_sums(network.places, whole_fleet(evidence), grid.clock_s(), grid.interval_s)
+    clock_s, cells, passed = grid.clock_s(), [], []
+    for rows in evidence:
+        cells.append(whole_fleet([rows]))
+        key = rows["segment"].to_numpy() * N_SLOTS + clock_s[rows["interval"].to_numpy()] // SLOT_S
+        passed.append((key, rows["pass_distance_m"].to_numpy()))
+    sums = day_sums(network.places, joined(cells), clock_s, grid.interval_s)
+    passed_m = np.bincount(*map(np.concatenate, zip(*passed, strict=True)), len(network.places) * N_SLOTS)
+    rows = pl.DataFrame(sums._asdict() | {"pass_distance_m": passed_m[sums.segment * N_SLOTS + sums.slot]})
     # Finer digits would only fill the disk.
-    rounded = (pl.col("free_time_s", "free_distance_m", "jammed_distance_m") * 16).round() / 16
-    return pl.DataFrame(sums._asdict()).with_columns(rounded, clock_s=pl.col("slot") * SLOT_S)
+    rounded = (pl.col("free_time_s", "free_distance_m", "jammed_distance_m", "pass_distance_m") * 16).round() / 16
+    return rows.with_columns(rounded, clock_s=pl.col("slot") * SLOT_S)
 
 
 def as_sums(rows: pl.DataFrame) -> DaySums:

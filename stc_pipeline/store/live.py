@@ -12,7 +12,7 @@ from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.store.partitions import Store
 
-SPEEDS, EVENTS = "live_speeds", "live_events"
+SPEEDS, EVENTS, CLOSURES = "live_speeds", "live_events", "live_closures"
 SOURCES = ("measured", "traversed", "correlated", "history", "default")
 
 

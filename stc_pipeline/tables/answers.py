@@ -94,9 +94,10 @@ def corridor_segments(build: TableBuild) -> None:
             Column("travel_time_low_s", "FLOAT", "Lower end of a band that should hold 80% of such drives."),
             Column("travel_time_high_s", "FLOAT", "Upper end of that band."),
             Column("observed_share", "FLOAT", "Share of its length that had a vehicle on it as the drive passed."),
+            Column("closure", "VARCHAR", "A closed road on it during the drive. The times are as if it were open."),
         ),
     ),
-    needs=(ROADS, Need("corridor_segments"), Need("completed_speeds"), Need("probe_evidence")),
+    needs=(ROADS, Need("corridor_segments"), Need("completed_speeds"), Need("probe_evidence"), Need("closed_segments")),
     settings=GRID,
 )
 def corridor_times(build: TableBuild) -> None:
@@ -105,7 +106,7 @@ def corridor_times(build: TableBuild) -> None:
     with build.writer("corridor_times") as out:
         if legs.is_empty():
             return
-        ids = legs["segment_id"].unique().sort()
+        ids, closed = legs["segment_id"].unique().sort(), build.store.read("closed_segments", grid.day)
         kmh, low, high = read_grid(build.store, grid, ids, SPEED_COLUMNS)
         speeds = SpeedTable((np.append(grid.starts_us()[1:], grid.end_us) - grid.start_us) / US, kmh)
         column = pl.col("segment_id").cast(pl.Enum(ids)).to_physical().alias("column")
@@ -117,7 +118,15 @@ def corridor_times(build: TableBuild) -> None:
             path = rows["column"].to_numpy(), rows["length_m"].to_numpy(), limit_ms
             times = pl.DataFrame(departure_times(speeds, log_sd(low, high), is_observed, *path), TIMES, orient="row")
             start = instant_of(pl.int_range(pl.len()), grid)
-            out.write(times.with_columns(corridor=pl.lit(rows["corridor"][0]), interval_start=start))
+            times = times.with_columns(corridor=pl.lit(rows["corridor"][0]), interval_start=start)
+            out.write(_with_closure(times, build.network.with_rows(closed).join(rows, on="segment", how="semi")))
+
+
+def _with_closure(times: pl.DataFrame, closed: pl.DataFrame) -> pl.DataFrame:
+    arrival = pl.col("interval_start") + pl.duration(seconds="travel_time_s")
+    is_met = (pl.col("started_at") < arrival) & (pl.col("interval_start") < pl.col("ended_at")).fill_null(True)
+    met = times.join(closed, how="cross").filter(is_met).group_by("interval_start").agg(closure=pl.col("name").min())
+    return times.join(met, on="interval_start", how="left", maintain_order="left")
 
 
 def _rows_on(store: Store, table: str, day: date, ids: pl.Series) -> pl.DataFrame:

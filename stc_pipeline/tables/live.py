@@ -1,8 +1,9 @@
-"""live_speeds and live_events."""
+"""live_speeds, live_events and live_closures."""
 
 from stc_pipeline.engine.pipeline import TableBuild
 from stc_pipeline.store.schemas import AS_OF, INTERVAL, SEGMENT, Column, Table
 from stc_pipeline.tables.answers import EVENT_COLUMNS
+from stc_pipeline.tables.closures import CLOSURE_COLUMNS
 from stc_pipeline.tables.support.declaring import table
 
 
@@ -35,6 +36,13 @@ from stc_pipeline.tables.support.declaring import table
         "live",
         "One row per jam that is going on, with `ended_at` NULL. Each tick replaces it.",
         (*EVENT_COLUMNS, AS_OF),
+        is_daily=False,
+    ),
+    Table(
+        "live_closures",
+        "live",
+        "One row per road that is closed now, with `ended_at` NULL. Each tick replaces it.",
+        (*CLOSURE_COLUMNS, AS_OF),
         is_daily=False,
     ),
 )

@@ -26,11 +26,12 @@ from stc_pipeline.tables.support.declaring import GRID, PAIRS, ROADS, table
             Column("free_time_s", "FLOAT", "Time driven outside jams. A long lone stop counts only in part."),
             Column("free_distance_m", "FLOAT", "Distance driven outside jams."),
             Column("jammed_distance_m", "FLOAT", "Distance driven in jams."),
+            Column("pass_distance_m", "FLOAT", "Distance of all passes. Unlike the others, it is not weighted."),
         ),
     ),
     needs=(ROADS, PAIRS, Need("probe_evidence")),
     settings=("timezone",),
-    revision="2",
+    revision="3",
 )
 def pace_sums(build: TableBuild) -> None:
     """Sums the day's driving by segment and half hour, for later days to add up."""

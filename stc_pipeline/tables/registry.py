@@ -9,7 +9,19 @@ from stc_pipeline.store.schemas import Table
 from stc_pipeline.tables.sql_models import model_steps
 from stc_pipeline.tables.support.declaring import DECLARED_STEPS, DECLARED_TABLES
 
-FILES = ("network", "labels", "traces", "matching", "passes", "measurement", "model", "speeds", "answers", "live")
+FILES = (
+    "network",
+    "labels",
+    "traces",
+    "matching",
+    "passes",
+    "measurement",
+    "model",
+    "speeds",
+    "closures",
+    "answers",
+    "live",
+)
 MODULES = [import_module(f"stc_pipeline.tables.{name}").__name__ for name in FILES]
 
 

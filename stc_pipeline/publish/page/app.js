@@ -148,6 +148,7 @@ function start(data) {
 
   showHeading(data, peak, sum(slow.get(scales.share).map((layer) => layer[peak])));
   showBottlenecks(data, goTo);
+  showClosures(data, (closure) => spanOf(data, closure), goTo);
   showEvents(data, goTo);
   showGaps(data, goTo);
   showRecords(data);

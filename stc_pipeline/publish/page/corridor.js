@@ -17,6 +17,12 @@ function corridorTime(data, { segments, metres }, first, speedAt) {
   return seconds;
 }
 
+function closureOn(data, { segments }, frame) {
+  const closed = closedIn(data, frame);
+  const segment = segments.find((s) => closed.has(s));
+  return segment === undefined ? "" : `, but ${data.network.name[segment]} is closed`;
+}
+
 // The heading that most of its length has.
 function headingOf({ network: { heading } }, { segments, metres }) {
   const lengths = new Map();
@@ -120,7 +126,8 @@ function showCorridor({ data, look: { scale }, streets }, corridor, onChoose) {
   }
   const today = (s, frame) => speed[s * nFrames + frame];
   const usual = (s, frame) => usualAt(data, s, frame);
-  const isKnown = (s, frame) => source[s * nFrames + frame] !== codes.default;
+  const closed = data.clockS.map((_, frame) => closedIn(data, frame));
+  const isKnown = (s, frame) => source[s * nFrames + frame] !== codes.default && !closed[frame].has(s);
   const todayTip = (s, frame) => cellTip(data, s, { frame, scale }).toSpliced(2, 0, `${timeOf(data, frame)}: `);
   const usualTip = (s, frame) => tipOf(data, s, `${timeOf(data, frame)}: typically ${formatSpeed(units, usual(s, frame))}`, "");
   const diagrams = [draw("diagram-day", { scale, speedAt: today, isKnown }, todayTip)];
@@ -130,6 +137,7 @@ function showCorridor({ data, look: { scale }, streets }, corridor, onChoose) {
       const [now, usually] = diagrams.map(({ speedAt }) => (corridorTime(data, corridor, frame, speedAt) / 60).toFixed(1));
       const leaving = `Leaving at ${timeOf(data, frame)}: `;
       byId("corridor-now").replaceChildren(leaving, element("b", {}, `${now} min`), usually ? `, typically ${usually}` : "");
+      byId("corridor-now").append(closureOn(data, corridor, frame));
       diagrams.forEach((diagram) => diagram.moveCursor(frame));
     },
   };

@@ -55,6 +55,12 @@ async function loadData() {
   };
 }
 
+// The segments that are closed in a frame. A live closure is taken to go on.
+function closedIn({ closures = [], isLive, frameS }, frame) {
+  const isOn = ({ startS, endS }) => isLive || (startS <= frame * frameS && frame * frameS < (endS ?? Infinity));
+  return new Set(closures.flatMap(({ spells }) => spells.filter(isOn).map(({ segment }) => segment)));
+}
+
 // The 80% band of a cell, or null if the method gives none.
 function bandOf(data, cell) {
   if (!data.below) return null;

@@ -69,7 +69,7 @@ function showCorridorTimes(data, frame, onChoose) {
       (corridorTime(data, corridor, frame, (s, at) => plane[s * data.nFrames + at]) / 60).toFixed(1),
     );
     const onclick = () => onChoose(corridor);
-    return placeButton({ onclick }, corridor.corridor, `${now} min`, `Typically ${usually} min`);
+    return placeButton({ onclick }, corridor.corridor, `${now} min`, `Typically ${usually} min${closureOn(data, corridor, frame)}`);
   });
   renewList(byId("corridors"), items);
 }
@@ -106,6 +106,10 @@ async function startLive(data) {
     map.recolour();
     showLegend(data, look);
     showOpenJams(data, goTo);
+    showClosures(data, ({ startS }) => `Since ${localTime(data, startS)}`, (key) => {
+      const { segments, segment } = findPlace(map, key);
+      goTo(segments, segment);
+    });
     showCorridorTimes(data, Math.max(frame, 1), ({ corridor }) => {
       const { segments, segment } = findPlace(map, `corridor:${corridor}`);
       goTo((chosen = segments), segment);

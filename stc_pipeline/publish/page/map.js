@@ -163,7 +163,9 @@ class RoadMap {
     const { frame, scale, onlyMeasured } = this.look;
     const byGrade = () => MEASURED_WIDTHS.map(() => []);
     const [grey, estimated, measured] = [byGrade(), COLOURS.map(byGrade), COLOURS.map(byGrade)];
+    const closed = closedIn(this.data, frame);
     for (const s of this.visible) {
+      if (closed.has(s)) continue;
       const cell = s * nFrames + frame;
       const rank = classOf(scale, speed[cell], referenceOf(this.data, scale, s, frame));
       if (source[cell] === codes.measured) measured[rank][this.grades[s]].push(s);
@@ -181,6 +183,18 @@ class RoadMap {
     ranks.forEach((rank) => layer(estimated[rank], COLOURS[rank]));
     ranks.forEach((rank) => layer(measured[rank], INK));
     ranks.forEach((rank) => layer(measured[rank], COLOURS[rank], OUTLINE_PX));
+    this.drawClosed(closed);
+  }
+
+  // Striped like a barrier, and in no colour of the scale: a closed road has no speed.
+  drawClosed(segments) {
+    const extraOf = (s) => 1.5 + 1.5 * this.unit - this.widthOf(s);
+    for (const s of segments) this.stroke(this.roads, [s], INK, extraOf(s) + 2);
+    this.roads.save();
+    this.roads.lineCap = "butt";
+    this.roads.setLineDash([4, 4]);
+    for (const s of segments) this.stroke(this.roads, [s], "#fff", extraOf(s));
+    this.roads.restore();
   }
 
   drawSpot() {

@@ -1,4 +1,4 @@
-// The lists of jams, bottlenecks and gaps. A place's key, such as "jam:2", names it in the page's address.
+// The lists of closures, jams, bottlenecks and gaps. A place's key, such as "jam:2", names it in the page's address.
 
 const LEADING_JAMS = 5;
 
@@ -26,8 +26,8 @@ function highestBy(items, score) {
 }
 
 // The frame in which a queue cost most time.
-function worstFrameOf(data, { segments, startS = 0, endS = Infinity }) {
-  const frames = [...data.clockS.keys()].slice(Math.floor(startS / data.frameS), Math.ceil(endS / data.frameS));
+function worstFrameOf(data, { segments, startS = 0, endS }) {
+  const frames = [...data.clockS.keys()].slice(Math.floor(startS / data.frameS), Math.ceil((endS ?? Infinity) / data.frameS));
   return highestBy(frames, (frame) => sum(segments.map((segment) => lostSeconds(data, segment, frame))));
 }
 
@@ -40,6 +40,22 @@ function headOf({ network: { heading, toStreet } }, { segment }) {
   return `${heading[segment]}, up to ${toStreet[segment]}`;
 }
 
+// Its times are in seconds after the day's start. It has no end while it is going on.
+function spanOf({ clockS, frameS }, { startS, endS }) {
+  const clock = (seconds) => formatClock((clockS[Math.floor(seconds / frameS)] ?? 86400) + (seconds % frameS));
+  const start = startS < 0 ? "the day before" : clock(startS);
+  return endS === null ? `Since ${start}` : startS < 0 ? `From ${start} to ${clock(endS)}` : `${start}–${clock(endS)}`;
+}
+
+function showClosures(data, timesOf, onChoose) {
+  byId("closed-roads").hidden = byId("legend-closed").hidden = !data.closures.length;
+  listPlaces("closures", "closure", data.closures, onChoose, (closure) => [
+    closure.name,
+    "closed",
+    `${timesOf(closure)} · ${closure.heading} · ${counted(closure.passes, "vehicle")} where ${closure.expected} were due`,
+  ]);
+}
+
 function showEvents(data, onChoose) {
   const { count, worst } = data.events ?? { worst: [] };
   const plus = worst.some(({ isExcess }) => isExcess) ? "; with a +, beyond what is usual there and then" : "";
@@ -48,10 +64,9 @@ function showEvents(data, onChoose) {
     : count
       ? `${formatCount(count)} in all, those that matter first. The figure is the time that the fleet's vehicles lost together${plus}.`
       : "None in which several vehicles were seen.";
-  const clock = (seconds) => formatClock((data.clockS[Math.floor(seconds / data.frameS)] ?? 86400) + (seconds % data.frameS));
   const items = listPlaces("events", "jam", worst, onChoose, (event) => {
     const facts = [
-      `${clock(event.startS)}–${clock(event.endS)}`,
+      spanOf(data, event),
       headOf(data, event),
       formatDistance(data.units, event.queueM),
       counted(event.vehicles, "vehicle"),
@@ -114,6 +129,11 @@ function findPlace({ data, streets, look }, key) {
   }
   if (kind === "jam" && (found = data.events?.worst[which - 1]))
     return { ...found, name: `Jam on ${data.network.name[found.segment]}`, frame: worstFrameOf(data, found) };
+  if (kind === "closure" && (found = data.closures[which - 1])) {
+    const middleS = (Math.max(found.startS, 0) + Math.min(found.endS ?? found.startS, data.nFrames * data.frameS)) / 2;
+    const frame = Math.max(Math.floor(middleS / data.frameS), 0);
+    return { name: `Closure of ${found.name}`, segments: found.segments, segment: found.segments[0], frame };
+  }
   if (kind === "bottleneck" && (found = data.bottlenecks?.worst[which - 1])) {
     const frame = worstFrameOf(data, found);
     return { name: `Bottleneck ${which}`, segments: found.segments, segment: slowest(found.segments, frame), frame };

@@ -2,6 +2,7 @@
 
 // A cell in words: its speed, how that compares, and how it is known.
 function describeCell(data, segment, { frame, scale }) {
+  if (closedIn(data, frame).has(segment)) return ["Closed", "as far as the fleet shows", "Its usual vehicles are missing"];
   const cell = segment * data.nFrames + frame;
   const [speed, vehicles, band] = [data.speed[cell], data.vehicles?.[cell], bandOf(data, cell)];
   const isCounted = data.source[cell] === data.codes.measured && vehicles && data.frameS === data.intervalS;
