@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -120,9 +120,9 @@ def _closed(project: "Project", day: "PublishedDay", rows: "Rows", is_now: bool)
 
     grid, ids = day.axes.grid, day.axes.segments["segment_id"]
     spells = live_spells(project.store) if is_now else stored_spells(project.store, [grid])
-    is_closed: Array = closed_cells(numbered(spells, ids), grid.starts_us()[rows], len(ids)).all(axis=0)
+    is_closed = closed_cells(numbered(spells, ids), grid.starts_us()[rows], len(ids)).all(axis=0)
     say(f"Closed segments: {is_closed.sum():,}")
-    return is_closed
+    return cast("Array", is_closed)
 
 
 def _read_lines(project: "Project", file: Path, out: Path, **options: Any) -> "Lines":

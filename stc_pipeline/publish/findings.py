@@ -86,14 +86,11 @@ def closures(store: Store, spells: pl.DataFrame, zero_us: int) -> Rows:
     network = load_network(store)
     graph, spells = network.roads.graph, numbered(spells, network.roads.ids)
     spells = named_spells(graph, store.read("segment_names"), spells)
-    times = {
-        name: (pl.col(column).dt.epoch("us") - zero_us) // US
-        for name, column in (("startS", "started_at"), ("endS", "ended_at"))
-    }
-    parts = spells.group_by("closure").agg(spells=pl.struct("segment", **times))
+    start, end = ((pl.col(name).dt.epoch("us") - zero_us) // US for name in ("started_at", "ended_at"))
+    parts = spells.group_by("closure").agg(spells=pl.struct("segment", startS=start, endS=end))
     rows = closure_rows(graph, spells).join(parts, on="closure", maintain_order="left")
     counts = {"passes": pl.col("n_passes").round(), "expected": pl.col("expected_passes").round()}
-    return rows.select("name", "heading", "segments", "spells", **times, **counts).to_dicts()
+    return rows.select("name", "heading", "segments", "spells", startS=start, endS=end, **counts).to_dicts()
 
 
 def gaps(store: Store, day: PublishedDay) -> Rows:

@@ -58,7 +58,8 @@ def sum_paces(network: Network, grid: DayGrid, evidence: Iterable[pl.DataFrame])
         key = rows["segment"].to_numpy() * N_SLOTS + clock_s[rows["interval"].to_numpy()] // SLOT_S
         passed.append((key, rows["pass_distance_m"].to_numpy()))
     sums = day_sums(network.places, joined(cells), clock_s, grid.interval_s)
-    passed_m = np.bincount(*map(np.concatenate, zip(*passed, strict=True)), len(network.places) * N_SLOTS)
+    keys, metres = map(np.concatenate, zip(*passed, strict=True))
+    passed_m = np.bincount(keys, metres, len(network.places) * N_SLOTS)
     rows = pl.DataFrame(sums._asdict() | {"pass_distance_m": passed_m[sums.segment * N_SLOTS + sums.slot]})
     # Finer digits would only fill the disk.
     rounded = (pl.col("free_time_s", "free_distance_m", "jammed_distance_m", "pass_distance_m") * 16).round() / 16

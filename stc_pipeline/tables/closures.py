@@ -51,7 +51,7 @@ CLOSURE_COLUMNS = (
     sources=calendar_sources,
 )
 def closed_segments(build: TableBuild) -> None:
-    """Finds where the usual passes are missing. Yesterday is looked at too, since a closure may run through midnight."""
+    """Finds where the usual passes are missing. It looks at yesterday too, for a closure through midnight."""
     network, grid = build.network, build.grid
     grids = [grid.shifted(-1), grid] if build.has_yesterday("probe_evidence") else [grid]
     n_before = sum(other.n_intervals for other in grids[:-1])

@@ -137,6 +137,19 @@ def test_a_standstill_does_not_close_the_road_in_osrm(morning, tmp_path):
     assert "2,9000000001,1" in export(morning.root, "osrm", tmp_path / "out", "--at", "08:15").read_text().split()
 
 
+def test_osrm_closes_a_closed_road_only_if_asked_and_only_for_its_hours(tmp_path):
+    city = City(tmp_path)
+    city.close("bc", "09:00", "12:00")
+    city.build(*INPUTS, "closed_segments")
+
+    def last_row(*options):
+        return export(tmp_path, "osrm", tmp_path / "out", *options).read_text().split()[-1]
+
+    assert last_row("--at", "10:00-12:00", "--closures") == "2,3,0"
+    assert last_row("--at", "10:00-12:00") == last_row("--at", "11:00-13:00", "--closures") == "2,3,50"
+    assert "--closures is for" in stc("export", "csv", "--project", tmp_path, "--out", "x.csv", "--closures").err
+
+
 def test_overlapping_ways_give_osrm_the_lower_speed_once(tmp_path):
     roads = [road("x", "a", "b", None, [1, 2]), road("y", "a", "b", None, [1, 2]), road("z", "b", "c", None, None)]
     city = City(tmp_path, roads=roads)

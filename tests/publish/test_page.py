@@ -30,6 +30,22 @@ def test_it_opens_on_the_worst_time_and_the_worst_bottleneck(morning, show):
     assert page.get_attribute("#segment-chart .dots", "d").count("M") == 4
 
 
+def test_a_closed_road_is_listed_and_drawn_without_a_speed_for_its_hours(show, tmp_path):
+    city = City(tmp_path / "town")
+    city.speeds("ab", "10:00", [10] * 16)
+    city.speeds("ab", "20:00", [60] * 16)
+    for segment in ("ab", "ba"):
+        city.close(segment, "09:00", "12:00")
+    city.build()
+    page = show(city.root)
+    assert text(page, "#closures") == "High Street closed 09:00\u201312:00 · Both ways · 1 vehicle where 67 were due"
+    go_to(page, "13:00")
+    assert page.evaluate(CROSS_SECTION).keys() & {SLOWEST, SLOW}
+    page.click("#closures button")
+    assert (text(page, "#now"), text(page, "#segment-now")[:6]) == ("10:30", "Closed")
+    assert not page.evaluate(CROSS_SECTION).keys() & {SLOWEST, SLOW}
+
+
 def test_records_are_counted_by_reason(morning, show):
     assert [" ".join(row.split()) for row in show(morning.root).locator("#records tr").all_inner_texts()] == [
         "Matched to a road 12 60.0%",

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pytest
 import shapely
 
@@ -115,9 +116,9 @@ def test_a_running_valhalla_follows_the_live_traffic_and_forgets_it_when_stale(c
         for file in sorted(tiles.rglob("*.gph")):
             archive.add(file, file.relative_to(tiles))
 
-    def publish(kmh, age_s=0):
+    def publish(kmh, *options, age_s=0):
         store_live_speeds(city.root, {"2": kmh}, age_s)
-        return export(city.root, "valhalla", tmp_path / "traffic.tar", "--tiles", extract, "--at", "now")
+        return export(city.root, "valhalla", tmp_path / "traffic.tar", "--tiles", extract, "--at", "now", *options)
 
     config["mjolnir"] |= {"tile_extract": str(extract), "traffic_extract": str(publish(12))}
     actor = valhalla.Actor(config)
@@ -133,6 +134,18 @@ def test_a_running_valhalla_follows_the_live_traffic_and_forgets_it_when_stale(c
     publish(0.5)
     (place,) = actor.locate({"locations": [{"lon": WEST[0], "lat": WEST[1]}], "verbose": True})
     assert {edge["live_speed"].get("overall_speed") for edge in place["edges"]} == {2, None}
+    with open_project(city.root).store.writer("live_closures", None, {}) as out:
+        closure = {"name": "High Street", "segment_ids": ["2"], "started_at": 0}
+        out.write(pa.Table.from_pylist([closure], out.schema))
+    for options, closed in (((), {False}), (("--closures",), {False, True})):
+        publish(12, *options)
+        (place,) = actor.locate(
+            {
+                "locations": [{"lon": WEST[0], "lat": WEST[1], "search_filter": {"exclude_closures": False}}],
+                "verbose": True,
+            }
+        )
+        assert {edge["live_speed"].get("overall_speed") == 0 for edge in place["edges"]} == closed
     publish(12, age_s=3600)
     assert kmh() == pytest.approx(free, rel=0.05)
     result = stc("export", "valhalla", "--project", city.root, "--tiles", extract, "--out", extract, "--at", "now")

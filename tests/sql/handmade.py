@@ -83,6 +83,11 @@ class City:
             times = {"entered_at": end - timedelta(seconds=taken), "left_at": end}
             self.add("traversals", day, vehicle_id="cab", segment_id=segment, distance_m=1000.0, **times)
 
+    def close(self, segment, start, end, day=MONDAY):
+        name = next(road["name"] for road in self.roads if road["segment_id"] == segment)
+        times = {"started_at": self.at(start, day), "ended_at": end and self.at(end, day)}
+        self.add("closed_segments", day, segment_id=segment, name=name, n_passes=1, expected_passes=67, **times)
+
     def add(self, table, day, **row):
         self.rows[table].append((day, row))
 

@@ -16,7 +16,7 @@ def touching_spells(graph: Graph, spells: pl.DataFrame) -> Array:
     ends = pl.concat(times.with_columns(node=nodes[segment]) for nodes in (graph.tail, graph.head))
     pairs = ends.join(ends, on="node").filter(
         pl.col("started_at") <= pl.col("started_at_right"),
-        (pl.col("started_at_right") <= pl.col("ended_at")).fill_null(True),
+        (pl.col("started_at_right") < pl.col("ended_at")).fill_null(True),
     )
     return components(len(spells), pairs["index"].to_numpy(), pairs["index_right"].to_numpy())
 

@@ -8,8 +8,8 @@ from stc_pipeline.answers.closures.joining import touching_spells
 from stc_pipeline.answers.closures.usual import UsualTraffic, metres_by, surroundings
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.ragged import spread
 from stc_pipeline.network.graph import Graph, Roads
-from stc_pipeline.stages.network import instant_of
 from stc_pipeline.stc.fleet.constants import SLOT_S
 
 EVIDENCE = ["segment", "interval", "pass_distance_m"]
@@ -21,7 +21,7 @@ SURE = 10.0
 # A closure is believed if one of its segments kept no more than this part of its passes, and this many vehicles
 # turned off before it. Where a fleet merely changes its habits, few of its vehicles come up to the road at all.
 MOST_LEFT, FEWEST_TURNED_OFF = 0.1, 22.0
-# A road has not been closed, but has ceased to be a detour, if the open way between its ends takes this part of the time.
+# A road has only ceased to be a detour if the open way between its ends takes this part of its time, or less.
 SHORTCUT_PART = 2 / 3
 
 
@@ -38,28 +38,29 @@ def closed_spells(roads: Roads, usual: UsualTraffic, evidence: pl.DataFrame, gri
     row, first, end, is_over = _spells(_log_ratio(seen, expected))
     is_during = (first[:, None] <= np.arange(grid.n_intervals)) & (np.arange(grid.n_intervals) < end[:, None])
     n_passes, n_expected = (np.sum(counts[row], axis=1, where=is_during) for counts in (seen, expected))
-    # Of the vehicles that left each spell's junction, by any road, this many would have taken the closed one.
-    exits = _same_tail(graph, watched[row])
-    n_left, n_expected_left = (exits @ passes).toarray(), exits[:, watched] @ expected
-    n_turned_off = (
-        n_expected * np.sum(n_left, 1, where=is_during) / np.sum(n_expected_left, 1, where=is_during) - n_passes
+    feeders = _feeders(graph, watched[row])
+    n_came, n_due = (
+        np.sum(counts, axis=1, where=is_during)
+        for counts in ((feeders @ passes).toarray(), feeders[:, watched] @ expected)
     )
+    # Of the vehicles that came up to the segment, its usual share would have driven on.
+    n_turned_off = n_expected * np.minimum(n_came / np.maximum(n_due, n_expected), 1) - n_passes
     spells = pl.DataFrame(
         {
             "segment": watched[row].astype(np.int32),
-            "first": first,
-            "end": end,
+            "started_at": grid.start_us + first * grid.interval_us,
+            "ended_at": grid.start_us + end * grid.interval_us,
             "is_over": is_over,
             "n_passes": n_passes,
             "expected_passes": n_expected,
-            "n_turned_off": np.minimum(n_turned_off, n_expected - n_passes) * (n_passes <= MOST_LEFT * n_expected),
+            "n_turned_off": n_turned_off * (n_passes <= MOST_LEFT * n_expected),
         }
     )
-    spells = spells.with_columns(started_at=instant_of(pl.col("first"), grid), ended_at=instant_of(pl.col("end"), grid))
+    spells = spells.with_columns(pl.col("started_at", "ended_at").cast(pl.Datetime("us", "UTC")))
     spells = spells.with_columns(closure=touching_spells(graph, spells))
     likely = spells.filter(pl.col("n_turned_off").max().over("closure") >= FEWEST_TURNED_OFF)
     believed = [rows for rows in likely.partition_by("closure") if not _was_a_detour(graph, rows)]
-    return pl.concat([spells.clear(), *believed]).drop("first", "end", "n_turned_off", "closure")
+    return pl.concat([spells.clear(), *believed]).drop("n_turned_off", "closure")
 
 
 def _log_ratio(seen: Array, expected: Array) -> Array:
@@ -86,10 +87,11 @@ def _spells(log_ratios: Array) -> tuple[Array, Array, Array, Array]:
     return rows[row], first, end, last_open[row] > end
 
 
-def _same_tail(graph: Graph, segments: Array) -> "scipy.sparse.csr_array":
-    """[one of `segments`, segment]"""
-    leaving = np.ones(len(graph.leaving), np.float32), graph.leaving, graph.leaving_start
-    return scipy.sparse.csr_array(leaving)[graph.tail[segments]]
+def _feeders(graph: Graph, segments: Array) -> "scipy.sparse.csr_array":
+    """[one of `segments`, segment]: those that lead into it, other than its own other direction."""
+    one, at = spread(graph.entering_start, graph.tail[segments])
+    is_feeder = (graph.entering[at] != graph.twin[segments][one]).astype(np.float32)
+    return scipy.sparse.csr_array((is_feeder, (one, graph.entering[at])), (len(segments), len(graph.tail)))
 
 
 def _was_a_detour(graph: Graph, spells: pl.DataFrame) -> bool:
