@@ -52,7 +52,7 @@ def test_the_code_location_describes_every_table(built_town, monkeypatch):
     defs = runpy.run_module("stc_pipeline.defs.definitions")["defs"]
     dg.Definitions.validate_loadable(defs)
     specs = {spec.key.to_user_string(): spec for spec in defs.resolve_all_asset_specs() if spec.group_name != "sources"}
-    assert TABLES.keys() - specs.keys() == {"live_speeds", "live_events"}  # they need [live]
+    assert TABLES.keys() - specs.keys() == {"live_speeds", "live_events", "live_closures"}  # they need [live]
     for name, spec in specs.items():
         columns = spec.metadata["dagster/column_schema"].columns
         assert spec.description

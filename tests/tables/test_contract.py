@@ -55,7 +55,7 @@ def test_the_catalog_is_a_view_of_every_folder_and_nothing_else(catalog, built_t
     listed = catalog.sql("select table_name, table_type from information_schema.tables").fetchall()
     folders = {name.partition("/")[0] for name in partition_files(built_town)}
     # The live tables can be queried before the first tick, and are then empty.
-    assert set(listed) == {(name, "VIEW") for name in folders | {"live_speeds", "live_events"}}
+    assert set(listed) == {(name, "VIEW") for name in folders | {"live_speeds", "live_events", "live_closures"}}
 
 
 def test_rows_read_are_accepted_or_rejected(catalog, built_town):
