@@ -32,9 +32,6 @@ class Scatter(NamedTuple):
 # Fitted on taxis' fares in San Francisco. Between two places a driver seldom finds the very quickest way, and what
 # looks quickest is more often estimated too fast than too slow.
 ALONG_A_PATH, BETWEEN_PLACES = Scatter(13.0, 0.08, 0.05, 0.0), Scatter(21.0, 0.11, 0.35, 0.05)
-# On the same fares, real trips take this multiple of the quickest way's time, and this long to set off and to stop.
-# The factor is smaller for the whole fleet's speeds, which cruising has slowed already.
-TRIP_FACTOR, SELECTED_TRIP_FACTOR, TRIP_ENDS_S = 1.09, 1.17, 42.0
 
 
 class SpeedTable(NamedTuple):
@@ -86,10 +83,9 @@ def log_sd(low_kmh: Array, high_kmh: Array) -> Array:
     return np.asarray(np.nan_to_num(np.log(ratio) / (2 * BAND_SDS), nan=PLAIN_SD))
 
 
-def expected_time(quickest_s: float, high_s: float, is_selected: bool) -> float:
-    """The mean of real trips between two places. `is_selected` is whether measure.where chose the speeds' records."""
-    factor = SELECTED_TRIP_FACTOR if is_selected else TRIP_FACTOR
-    return min(factor * quickest_s + min(TRIP_ENDS_S, quickest_s / 2), high_s)
+def expected_time(quickest_s: float, factor: float = 1.0, ends_s: float = 0.0) -> float:
+    """The mean of real trips between two places, by a row of trip_factors. A short hop loses less at its ends."""
+    return factor * quickest_s + min(ends_s, quickest_s / 2)
 
 
 def time_and_band(seconds: Array, sd: Array, at_limit_s: Array, scatter: Scatter) -> tuple[float, float, float]:

@@ -76,8 +76,9 @@ def stored_segments(project: Project) -> pl.DataFrame:
 def _routes(folder: str | Path | None, trips: list[tuple[Point, Point, datetime | str]]) -> list[Route | StcError]:
     project = open_project(Path(folder) if folder else None)
     departures, segments = [parse_departure(trip[2], project) for trip in trips], stored_segments(project)
-    has_many, is_selected = len(trips) * len(segments) > FEW_SEGMENTS, bool(project.settings.all_fleets[0].where)
-    planner = _Planner(RoadFinder(build_roads(segments)), segments["name"], has_many, is_selected)
+    has_many, store = len(trips) * len(segments) > FEW_SEGMENTS, project.store
+    fitted = store.read("trip_factors", None, ["factor", "ends_s"]).rows() if store.read_record("trip_factors") else []
+    planner = _Planner(RoadFinder(build_roads(segments)), segments["name"], has_many, fitted[0] if fitted else ())
     batches, found = defaultdict(list), {}
     for number, departure in enumerate(departures):
         batches[departure.day, 0 if isinstance(departure.day, str) else departure.second // BATCH_S].append(number)
@@ -129,7 +130,7 @@ class _Planner:
     finder: RoadFinder
     names: pl.Series
     has_many: bool
-    is_selected: bool
+    trip_factors: tuple[float, ...]
 
     def plan(self, origin: Point, destination: Point, depart_s: float, traffic: _Traffic) -> Route | StcError:
         table, sd = traffic.table, traffic.sd
@@ -153,8 +154,5 @@ class _Planner:
         )
         time_s, low_s, high_s, length_m = (round(float(value), 1) for value in (*times, path.metres.sum()))
         streets = [name for name, _ in groupby(filter(None, self.names.gather(path.segment).to_list()))]
-        ids, expected_s = (
-            roads.ids.gather(path.segment).to_list(),
-            round(expected_time(time_s, high_s, self.is_selected), 1),
-        )
-        return Route(time_s, low_s, high_s, length_m, ids, streets, expected_s, avoided, met)
+        ids, expected_s = roads.ids.gather(path.segment).to_list(), round(expected_time(time_s, *self.trip_factors), 1)
+        return Route(time_s, low_s, max(high_s, expected_s), length_m, ids, streets, expected_s, avoided, met)

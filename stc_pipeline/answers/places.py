@@ -62,6 +62,10 @@ class RoadFinder:
             is_swapped = abs(point[0]) <= 90 and self._nearest(point[::-1])[1] <= FARTHEST_M
             fix = "Write the longitude first" if is_swapped else f"Choose a point within {FARTHEST_M:.0f} m of one"
             raise StcError(f"{spelt(point)} is {nearest_m:,.0f} m from the nearest road of the network. {fix}.")
+        return self.places_near(spot, nearest_m, slack_m)
+
+    def places_near(self, spot: shapely.Point, nearest_m: float = 0.0, slack_m: float = SLACK_M) -> Places:
+        """`spot` is on the network's plane, `nearest_m` from a road."""
         segment = np.sort(self._tree.query(spot, "dwithin", nearest_m + slack_m))
         lines = self.roads.lines[segment]
         offset_m = shapely.line_locate_point(lines, spot, normalized=True) * self.roads.graph.length_m[segment]

@@ -20,6 +20,7 @@ FILES = (
     "speeds",
     "closures",
     "answers",
+    "drives",
     "live",
 )
 MODULES = [import_module(f"stc_pipeline.tables.{name}").__name__ for name in FILES]

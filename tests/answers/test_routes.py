@@ -1,11 +1,19 @@
 import json
-from datetime import datetime
+from datetime import datetime, timedelta
 
+import numpy as np
+import pyarrow as pa
 import pytest
+import shapely
 from pytest import approx
 
 from stc_pipeline.answers import route, routes
+from stc_pipeline.answers.drives import fit_trips
+from stc_pipeline.engine.pipeline import TableBuild
+from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.tables.drives import trip_factors
 from tests.projects import stc
+from tests.scenes import lonlat
 from tests.sql.handmade import MONDAY, TUESDAY, City, road
 
 A, B, C, HALFWAY = (13.40, 52.50), (13.41, 52.50), (13.41, 52.51), (13.405, 52.5001)
@@ -48,7 +56,8 @@ def ask(city, origin, destination, depart, style="json"):
 def test_the_quickest_way_goes_by_its_own_clock(city, depart, ids, seconds):
     found = json.loads(ask(city, A, C, depart).out)
     assert (found["segment_ids"], found["travel_time_s"]) == (ids, approx(seconds, abs=0.2))
-    assert found["travel_time_low_s"] < seconds < found["expected_time_s"] <= found["travel_time_high_s"]
+    assert found["travel_time_low_s"] < seconds == approx(found["expected_time_s"], abs=0.2)
+    assert seconds < found["travel_time_high_s"]
 
 
 def test_a_route_covers_part_of_a_segment_and_runs_past_midnight(city):
@@ -61,34 +70,43 @@ def test_a_route_covers_part_of_a_segment_and_runs_past_midnight(city):
     )
 
 
-def test_a_real_trip_takes_a_share_longer_and_some_time_at_its_ends(city):
-    metres_away = (A[0] + 0.0002, A[1])
-    trips = [(A, metres_away, "07:00"), (A, C, "07:00"), (B, C, "08:00")]
-    hop, free, jammed = routes(city.root, [(start, end, f"{MONDAY} {clock}") for start, end, clock in trips])
-    assert hop.travel_time_s < hop.expected_time_s < 2 * hop.travel_time_s
-    free_extra_s, jammed_extra_s = (trip.expected_time_s - trip.travel_time_s for trip in (free, jammed))
-    assert 30 < free_extra_s < jammed_extra_s
-    assert free_extra_s / free.travel_time_s > jammed_extra_s / jammed.travel_time_s
-
-
-def test_a_trip_is_expected_to_take_longer_on_the_speeds_of_hired_taxis_alone(tmp_path):
-    """The whole fleet's speeds are slowed by cruising already, so less is added to them."""
+def test_a_trip_is_expected_to_take_what_the_fleets_own_drives_do(tmp_path):
     city = City(tmp_path, roads=ROADS)
-    city.speeds("bc", "08:00", [10] * 4)
-    city.build("road_segments", "completed_speeds")
-    whole_fleet = route(tmp_path, B, C, f"{MONDAY} 08:00")
-    city.configure('keep_columns = ["occupied"]\n[measure]\nwhere = "occupied = 1"\n')
-    hired = route(tmp_path, B, C, f"{MONDAY} 08:00")
-    assert hired.travel_time_s == whole_fleet.travel_time_s
-    assert hired.expected_time_s > whole_fleet.expected_time_s
+    city.add("trip_factors", None, factor=2.0, ends_s=30.0)
+    city.build("road_segments", "completed_speeds", "trip_factors")
+    hop, trip = routes(tmp_path, [(A, end, f"{MONDAY} 07:00") for end in ((A[0] + 0.0002, A[1]), C)])
+    assert hop.expected_time_s == approx(2.5 * hop.travel_time_s, abs=0.1)
+    assert trip.expected_time_s == trip.travel_time_high_s == approx(2 * 144 + 30, abs=0.5)
 
 
-def test_the_expected_time_stays_within_a_narrow_band(tmp_path):
-    city = City(tmp_path, roads=ROADS)
-    city.speeds("ab", "08:00", [50], band=0)
+def test_the_factors_are_fitted_on_drives_that_meet_the_condition(tmp_path):
+    """Hired cabs take 1.25 times the quickest time and 40 s. Empty ones dawdle, and all wait long between trips."""
+    line = shapely.LineString(lonlat([(0, 0), (3000, 0)])).wkb
+    city = City(tmp_path, roads=[road("ab", "a", "b", "High Street", None, 3000.0) | {"geometry": line}])
+    city.configure('keep_columns = ["hired"]\n[measure]\nwhere = "hired = 1"\n')
     city.build("road_segments", "completed_speeds")
-    found = route(tmp_path, A, B, f"{MONDAY} 08:00")
-    assert found.travel_time_s < found.expected_time_s == found.travel_time_high_s
+    rows = []
+    for cab, (metres, quickest_s) in enumerate([(500.0, 36), (2500.0, 180)] * 200):
+        took_s = 1.25 * quickest_s + 40
+        plan = [(0, 0.0, "matched", "1"), (took_s, metres, "matched", "1")]
+        plan += [(took_s + 60, metres, "parked", "1"), (took_s + 600, metres, "parked", "1")]
+        plan += [(2000, 0.0, "matched", "0"), (2900, metres, "matched", "0")]
+        for second, offset_m, status, hired in plan:
+            place = {"segment_id": "ab", "offset_m": offset_m, "step_m": offset_m if status == "matched" else None}
+            when = city.at("09:00") + timedelta(seconds=second)
+            rows.append({"vehicle_id": f"{cab:03}", "recorded_at": when, "status": status, "hired": hired, **place})
+    schema = TABLES["matched_points"].with_kept(city.project.settings.kept)
+    with city.project.store.writer("matched_points", MONDAY, {}, schema) as out:
+        out.write(pa.Table.from_pylist(rows, schema))
+    trip_factors(TableBuild(city.pipeline, None, {f"matched_points/{MONDAY}": ""}, print))
+    assert city.sql("from trip_factors") == [
+        {"factor": approx(1.25, 0.01), "ends_s": approx(40, 0.03), "n_drives": 400}
+    ]
+
+
+def test_drives_that_are_all_alike_give_a_factor_and_no_time_at_the_ends():
+    assert fit_trips(np.full(30, 300.0), np.full(30, 360.0)) == approx((1.2, 0), abs=0.01)
+    assert fit_trips(np.full(30, 300.0), np.full(30, 290.0)) == (1, 0)
 
 
 def test_a_banned_turn_is_not_taken(tmp_path):
