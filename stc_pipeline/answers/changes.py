@@ -7,6 +7,7 @@ fleet that drove at other times or in other places makes no change.
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,17 @@ class Study:
     sides: tuple[Callable[[], Iterable[Seen]], Callable[[], Iterable[Seen]]]
     """Each reads its days anew, so that only one is held at a time."""
     length_m: Array
+    hours_a_day: int = 24
+
+    @cached_property
+    def observed_share(self) -> Array:
+        """By segment, the share of both sides' hours in which a vehicle passed."""
+        n_hours, n_days = np.zeros(len(self.length_m)), 0
+        for day in chain(*(days() for days in self.sides)):
+            is_seen = np.zeros((len(self.length_m), N_STRATA), bool)
+            is_seen[day.segment, day.stratum] = True
+            n_hours, n_days = n_hours + is_seen.sum(axis=1), n_days + 1
+        return n_hours / (n_days * self.hours_a_day)
 
     @cached_property
     def _sums(self) -> Array:

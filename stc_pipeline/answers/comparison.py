@@ -13,20 +13,22 @@ from stc_pipeline.answers.changes import Changes, Seen, Study
 from stc_pipeline.answers.corridors import corridor_rows
 from stc_pipeline.answers.journeys import stored_segments
 from stc_pipeline.answers.places import RoadFinder
-from stc_pipeline.answers.selection import Days, named_period, parse_days
+from stc_pipeline.answers.selection import Days, hours_a_day, named_period, parse_days
+from stc_pipeline.answers.streets import street_metres
 from stc_pipeline.config.calendar import WEEKEND
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.periods import Period, parse_hours
 from stc_pipeline.network.graph import build_roads
+from stc_pipeline.network.spelling import one_spelling
 from stc_pipeline.project import Project, open_project
 from stc_pipeline.retention import require_on_map
 
 MODEL = "stg_travel_times"
 COLUMNS = ["segment_id", "quarter_start", "travel_time_s", "distance_m", "n_vehicles"]
 QUARTER_S = 900
-# A corridor is compared if this share of it takes part, and a street if this much of it does, or all.
+# A corridor is compared if this share of it takes part, and a street if this much of it does.
 LEAST_SHARE, LEAST_STREET_M = 0.6, 100.0
 # And if its segments have this many passes on each side, on average.
 FEWEST_PASSES = 8
@@ -44,7 +46,7 @@ def compare(
     segments, spans = stored_segments(project), parse_hours(named_period(project, hours, None).hours)
     sides = built_days(project, before, after, hours)
     first, second = (partial(observed, project, segments, side, spans) for side in sides)
-    study = Study((first, second), segments["length_m"].to_numpy())
+    study = Study((first, second), segments["length_m"].to_numpy(), hours_a_day(spans))
     parts = [corridor_legs(project, segments, corridor)]
     if corridor is None:
         parts.append(street_legs(segments, study.takes_part))
@@ -106,13 +108,13 @@ def corridor_legs(project: Project, segments: pl.DataFrame, only: str | None) ->
 
 
 def street_legs(segments: pl.DataFrame, takes_part: Array) -> pl.DataFrame:
-    """Where both directions of a piece take part, or neither, each counts by half."""
-    rows = segments.with_row_index("segment").with_columns(takes_part=takes_part).filter(pl.col("name") != "")
-    piece = ("name", pl.min_horizontal("from_node", "to_node"), pl.max_horizontal("to_node", "from_node"))
-    rows = rows.filter(pl.col("takes_part") == pl.col("takes_part").any().over(*piece))
-    return rows.select(
-        "name", kind=pl.lit("street"), segment="segment", length_m=pl.col("length_m") / pl.len().over(*piece)
-    )
+    """Forecourts and car parks that bear a street's name are no part of it."""
+    roads = build_roads(segments)
+    rows = segments.select("road_class", name=one_spelling(segments["name"], roads)).with_row_index("segment")
+    rows = rows.filter(pl.col("name").is_not_null(), pl.col("road_class").ne_missing("service"))
+    named = rows["segment"].to_numpy()
+    metres = street_metres(roads, named, rows["name"].rank("dense").to_numpy(), takes_part[named])
+    return rows.select("name", kind=pl.lit("street"), segment="segment", length_m=metres).filter(pl.col("length_m") > 0)
 
 
 def compared(study: Study, legs: pl.DataFrame) -> pl.DataFrame:
@@ -121,18 +123,21 @@ def compared(study: Study, legs: pl.DataFrame) -> pl.DataFrame:
     rows = legs.group_by("way").agg(pl.col("name", "kind").first(), pl.col("length_m").sum()).sort("way")
     cells = legs["way"].to_numpy(), legs["segment"].to_numpy()
     ways = scipy.sparse.csr_array((legs["length_m"].to_numpy(), cells), (len(rows), len(study.length_m)))
-    rows = _with_changes(rows.with_columns(observed_m=ways @ study.takes_part), study.changes(ways))
+    rows = rows.with_columns(compared_m=ways @ study.takes_part, observed_m=ways @ study.observed_share)
+    rows = _with_changes(rows, study.changes(ways))
     sureness = pl.col("change_s").abs() / (pl.col("change_high_s") - pl.col("change_low_s"))
     return rows.sort("kind", -sureness.fill_nan(0), "name", nulls_last=True)
 
 
 def _with_changes(rows: pl.DataFrame, found: Changes) -> pl.DataFrame:
-    is_corridor, length_m, observed_m = pl.col("kind") == "corridor", pl.col("length_m"), pl.col("observed_m")
-    is_enough = (observed_m >= LEAST_SHARE * length_m) | (~is_corridor & (observed_m >= LEAST_STREET_M))
+    is_corridor, length_m, compared_m = pl.col("kind") == "corridor", pl.col("length_m"), pl.col("compared_m")
+    is_enough = (
+        pl.when(is_corridor).then(compared_m >= LEAST_SHARE * length_m).otherwise(compared_m.round() >= LEAST_STREET_M)
+    )
     passes = np.nan_to_num(found.passes).round().astype(int)
     is_enough &= pl.Series(passes.min(axis=0) >= FEWEST_PASSES)
     # A corridor's times are scaled up to its whole length. A street's are for the part that was observed.
-    scale = pl.when(is_enough).then(pl.when(is_corridor).then(length_m / observed_m).otherwise(1))
+    scale = pl.when(is_enough).then(pl.when(is_corridor).then(length_m / compared_m).otherwise(1))
     before, after, margin = (scale * pl.Series(values) for values in (*found.times_s, found.margin_s))
     low, high = after - before - margin, after - before + margin
     times = {
@@ -150,8 +155,9 @@ def _with_changes(rows: pl.DataFrame, found: Changes) -> pl.DataFrame:
         change_pct=(100 * (after / before - 1)).round(1),
         network_change_pct=(100 * pl.Series(found.rest_change)).fill_nan(None).round(1),
         verdict=verdict.when(high < 0).then(pl.lit("faster")).otherwise(pl.lit("no clear change")),
-        length_m=pl.when(is_corridor | ~is_enough).then(length_m).otherwise(observed_m).round(),
-        observed_share=(observed_m / length_m).round(2),
+        length_m=pl.when(is_corridor | ~is_enough).then(length_m).otherwise(compared_m).round(),
+        observed_share=(pl.col("observed_m") / length_m).round(2),
         passes_before=pl.Series(passes[0]),
         passes_after=pl.Series(passes[1]),
+        compared_share=(compared_m / length_m).round(2),
     )

@@ -37,6 +37,11 @@ def spelt_hours(hours: list[Period]) -> str:
     return " and ".join(spans).replace("00:00-24:00", "all day")
 
 
+def hours_a_day(hours: list[Period]) -> int:
+    """How many hours of the clock they touch."""
+    return len({hour for start, end in hours for hour in range(start // 3600, (end - 1) // 3600 + 1)})
+
+
 def parse_days(text: str) -> list[date]:
     """2024-05-06..2024-05-10, one day, or several of either between commas."""
     days: list[date] = []

@@ -7,6 +7,7 @@ import shapely
 
 from stc_pipeline.network.graph import Roads
 from stc_pipeline.network.roads import Array
+from stc_pipeline.network.spelling import one_spelling
 
 COMPASS = ("North", "Northeast", "East", "Southeast", "South", "Southwest", "West", "Northwest")
 # A motorway meets no street, so each end is named after the nearest street within NEAR_M. The search looks at the
@@ -18,7 +19,7 @@ DEAD_END = "the road's end"
 
 def name_segments(segments: pl.DataFrame, roads: Roads) -> pl.DataFrame:
     """Rows of segment_names, from those of road_segments."""
-    graph, texts = roads.graph, segments["name"].replace("", None)
+    graph, texts = roads.graph, one_spelling(segments["name"], roads)
     names = texts.drop_nulls().unique().sort()
     street = texts.cast(pl.Enum(names)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
     places = [shapely.get_coordinates(shapely.get_point(roads.lines, at)) for at in (0, -1)]

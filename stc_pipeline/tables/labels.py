@@ -52,7 +52,7 @@ def calendar(build: TableBuild) -> None:
         "One row per directed segment: what to call it and its ends. No value is NULL.",
         (
             SEGMENT,
-            Column("label", "VARCHAR", "Its street's name, or such as `Ramp to US 101` if it has none."),
+            Column("label", "VARCHAR", "Its street's name, in one spelling, or such as `Ramp to US 101`."),
             Column("heading", "VARCHAR", "Such as `Northbound`."),
             Column("from_street", "VARCHAR", "Another street at its start, or else the nearest."),
             Column("to_street", "VARCHAR", "Another street at its end, or else the nearest."),
@@ -60,7 +60,7 @@ def calendar(build: TableBuild) -> None:
         is_daily=False,
     ),
     needs=(ROADS,),
-    revision="2",
+    revision="3",
 )
 def segment_names(build: TableBuild) -> None:
     """Names every segment and its two ends."""
@@ -90,6 +90,7 @@ def _zone_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     needs=(ROADS,),
     settings=("zones",),
     sources=_zone_sources,
+    revision="2",
 )
 def zone_segments(build: TableBuild) -> None:
     """Cuts the segments at the borders of the zones."""
@@ -99,7 +100,10 @@ def zone_segments(build: TableBuild) -> None:
 
             names, areas = read_zones(path, build.settings.zones, build.settings.network.max_unpacked_mb)
             out.write(rows := zone_lengths(names, areas, build.network.segments))
+            out.stats["without_roads"] = empty = sorted(set(names) - set(rows["zone"]))
             if rows.is_empty():
                 build.warnings.append(
                     f"{path}: no road lies in any zone. Check that they are of this place, and zones.crs."
                 )
+            elif empty:
+                build.warnings.append(f"{path}: no road lies in {', '.join(empty)}.")

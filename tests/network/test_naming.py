@@ -1,8 +1,10 @@
 import polars as pl
+import pytest
 import shapely
 
 from stc_pipeline.network.naming import name_segments
-from tests.scenes import lonlat, streets
+from stc_pipeline.network.spelling import one_spelling
+from tests.scenes import avenue, lonlat, streets
 
 LINES = {
     "motorway_1": ([(0, 0), (1000, 0)], "A 9", "motorway"),
@@ -23,3 +25,18 @@ def test_ramps_and_motorways_have_names_and_ends():
     assert found["motorway_1"] == ("A 9", "Eastbound", "the road's end", "Oak Street")
     assert found["ramp_1"] == ("Ramp to Oak Street", "Southeastbound", "A 9", "Oak Street")
     assert found["lane"] == ("Unnamed service road", "Southbound", "Oak Street", "the road's end")
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"),
+    [
+        (["Hauptstraße", "Hauptstraße", "HAUPTSTR."], ["Hauptstraße"] * 3),
+        (["US 101 - Bay Freeway"] * 2 + ["Bay Fwy", "US 101"], ["US 101 - Bay Freeway"] * 4),
+        (["US 101 - Bay Road"] * 2 + ["US 101;CA 1 - Bay Road", "Bay Road (CA 1)"], ["US 101;CA 1 - Bay Road"] * 4),
+        (["Oak Street", "Oak Avenue", "South Oak Street", "1st Street", "1 St Street"], None),
+        (["A 9 - North Ring", "A 9 - South Ring", "Elm - East", "Elm"], None),
+    ],
+)
+def test_a_street_has_one_spelling(names, labels):
+    found = one_spelling(pl.Series([*names, None]), streets(avenue(len(names) + 1, 100)))
+    assert found.to_list() == [*(labels or names), None]
