@@ -49,6 +49,15 @@ def parse_departure(when: datetime | str, project: Project) -> Departure:
     return Departure(day, (instant_us - project.grid(day).start_us) / US)
 
 
+def tables_read(when: str, project: Project) -> tuple[list[str], list[date]]:
+    """The tables and days that a route at that time rests on. The live speeds speak of their own age."""
+    if when.strip().lower() == "now":
+        return ["road_segments"], []
+    if re.fullmatch(TYPICAL, when.strip().lower()):
+        return ["typical_speeds"], project.store.days("completed_speeds")[-1:]
+    return ["completed_speeds"], [day_of(parse_instant(when, project), project.settings.timezone)]
+
+
 def parse_instant(when: datetime | str, project: Project, what: str = 'a time. Write it as "2024-05-16 08:00"') -> int:
     """In microseconds since the epoch. A time without an offset is on the project's clock."""
     if isinstance(when, str):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, say, warn
+from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, say, warn, warn_if_stale
 from stc_pipeline.cli.tables import Format, FormatOption, inert, print_rows
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.units import in_miles
@@ -33,6 +33,7 @@ def route(
     """Find the quickest way between two places, and its time."""
     collect_garbage_rarely()
     from stc_pipeline import answers
+    from stc_pipeline.answers.departures import tables_read
     from stc_pipeline.project import open_project
 
     found = asdict(answers.route(project, _point("--from", origin), _point("--to", destination), depart))
@@ -40,6 +41,8 @@ def route(
         say(f"The route goes round the closure of {', '.join(found['closures_avoided'])}.")
     if found["closures_met"]:
         warn(f"no way avoids the closure of {', '.join(found['closures_met'])}, which is timed as if it were open.")
+    opened = open_project(project)
+    warn_if_stale(opened, *tables_read(depart, opened))
     if style == Format.json:
         print(json.dumps(found, ensure_ascii=False))
         return
@@ -47,6 +50,6 @@ def route(
     if style == Format.table:
         del row["segment_ids"], row["closures_avoided"], row["closures_met"]
         row = {"expected_time_s": row.pop("expected_time_s"), **row}
-        if open_project(project).settings.publish.is_in_miles:
+        if opened.settings.publish.is_in_miles:
             row = dict(in_miles(*cell) for cell in row.items())
     print_rows(list(row), [[inert(value) if style == Format.csv else value for value in row.values()]], style)

@@ -63,6 +63,18 @@ class Freshness:
                 self._changes[step.name, day] = self._compare(step, day)
         return self._changes[step.name, day]
 
+    def own_changes(self, step: Step, day: date | None, with_sources: bool) -> list[str]:
+        """Those of `changes` that can be told without the trace files, which say what days are history."""
+        if step.is_live or (built := self.stored(step.name, day)) is None:
+            return []
+        if day is None or (step.name == RAW and with_sources):
+            return self.changes(step, day)
+        wanted = self._basis(step) | (step.sources(self.pipeline, day) if with_sources else {})
+        for need in step.needs:
+            if self.pipeline.step_of[need.table].is_daily and (digest := self._digest(need.table, day)):
+                wanted[partition_name(need.table, day)] = digest
+        return sorted(key for key, value in wanted.items() if value != built.inputs.get(key))
+
     def changes_beyond_days(self, step: Step, day: date | None) -> list[str]:
         """The changes that new records do not explain, such as other settings or another network."""
         return [key for key in self.changes(step, day) if not self._depends_on_daily_data(key)]
