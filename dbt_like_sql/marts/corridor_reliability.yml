@@ -5,7 +5,7 @@ columns:
   period:
   n_quarters: {type: INTEGER, description: Quarters of an hour behind the row.}
   observed_share: {type: FLOAT, description: Mean of that of corridor_times.}
-  free_flow_time_s: {type: FLOAT, description: 15th percentile of the 15-minute travel times of all hours.}
+  free_flow_time_s: {type: FLOAT, description: "15th percentile of the corridor's own 15-minute times. It is not the sum of `free_flow_speeds`, which `stc summary` uses."}
   p50_time_s: {type: FLOAT, description: Median of those of the period.}
   p80_time_s: {type: FLOAT, description: Their 80th percentile.}
   p95_time_s: {type: FLOAT, description: Their 95th percentile.}

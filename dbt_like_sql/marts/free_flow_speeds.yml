@@ -4,7 +4,7 @@ columns:
   segment_id: {references: road_segments.segment_id}
   free_flow_kmh:
     type: FLOAT
-    description: The 85th percentile of the segment's hourly speeds.
+    description: The speed in light traffic. That is the 85th percentile of the segment's hourly speeds, but at least 70% of what similar roads give.
     not_null: true
     range: [1, 300]
   n_hours:

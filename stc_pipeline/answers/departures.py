@@ -55,7 +55,7 @@ def tables_read(when: str, project: Project) -> tuple[list[str], list[date]]:
         return ["road_segments"], []
     if re.fullmatch(TYPICAL, when.strip().lower()):
         return ["typical_speeds"], project.store.days("completed_speeds")[-1:]
-    return ["completed_speeds"], [day_of(parse_instant(when, project), project.settings.timezone)]
+    return ["closed_segments", "completed_speeds"], [day_of(parse_instant(when, project), project.settings.timezone)]
 
 
 def parse_instant(when: datetime | str, project: Project, what: str = 'a time. Write it as "2024-05-16 08:00"') -> int:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption, say, warn
+from stc_pipeline.cli.common import ProjectOption, local_path, say, warn, warn_if_stale
 from stc_pipeline.cli.studies import HoursOption, PeriodOption
 from stc_pipeline.cli.tables import Format, FormatOption, print_frame
 
@@ -20,7 +20,9 @@ def compare(
     hours: HoursOption = None,
     period: PeriodOption = None,
     corridor: Annotated[str | None, typer.Option(metavar="NAME", help="Default: every corridor and street.")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the result as an HTML page.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", callback=local_path, help="Also write .html, .csv or .json.")
+    ] = None,
     project: ProjectOption = None,
     style: FormatOption = Format.table,
 ) -> None:
@@ -29,7 +31,11 @@ def compare(
     from stc_pipeline.answers.selection import named_period
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.comparison import write_comparison
+    from stc_pipeline.publish.output import HTML, check_suffix
+    from stc_pipeline.publish.study_output import PLAIN_SUFFIXES
 
+    if out:
+        check_suffix(out, (*HTML, *PLAIN_SUFFIXES))
     opened = open_project(project)
     chosen = named_period(opened, hours, period)
     days = comparison.built_days(opened, before, after, period or hours)
@@ -40,6 +46,7 @@ def compare(
         warn("the network names no street. Name a corridor under [corridors] in stc.toml.")
     elif n_thin:
         warn(f"{n_thin:,} of {len(rows):,} have {comparison.TOO_LITTLE}. More days or more hours give more.")
+    warn_if_stale(opened, [comparison.MODEL], [*days[0], *days[1]])
     if out:
         write_comparison(opened, rows, days, chosen.hours, out)
         say(f"Wrote {out}")

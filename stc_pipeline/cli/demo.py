@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from stc_pipeline.cli.common import parse_day, program, say
+from stc_pipeline.cli.common import local_path, parse_day, program, say
 from stc_pipeline.core.errors import InputError
 
 MARKER = ".stc-demo"
@@ -23,7 +23,9 @@ class DemoSize(StrEnum):
 
 
 def demo(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the project.")] = Path("stc-demo"),
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", callback=local_path, help="Where to put the project.")
+    ] = Path("stc-demo"),
     size: Annotated[
         DemoSize, typer.Option(help="Three days of a town, or one of the paper's megacity.")
     ] = DemoSize.small,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, parse_day, say, warn
+from stc_pipeline.cli.common import ProjectOption, collect_garbage_rarely, local_path, parse_day, say, warn
 from stc_pipeline.cli.tables import Format, print_rows
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.evaluation.options import Experiment, Options, Pattern, require_libraries
@@ -60,7 +60,9 @@ def evaluate(
     trips: TripsOption = DEFAULT.n_trips,
     history_days: HistoryOption = None,
     seed: SeedOption = DEFAULT.seed,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: evaluation/ in the project.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", callback=local_path, help="Default: evaluation/ in the project.")
+    ] = None,
 ) -> None:
     """Measure the error on this project's data, against baselines.
 

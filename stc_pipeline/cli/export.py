@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption, say, warn
+from stc_pipeline.cli.common import ProjectOption, local_path, say, warn, warn_if_stale
 from stc_pipeline.cli.report import DayOption
 from stc_pipeline.cli.studies import PeriodOption
 from stc_pipeline.core.errors import InputError, StcError
@@ -29,9 +29,21 @@ class ExportFormat(StrEnum):
     valhalla = "valhalla"
 
 
+SUFFIXES = {
+    "geojson": (".geojson", ".json"),
+    "geoparquet": (".parquet", ".geoparquet"),
+    "csv": (".csv",),
+    "osrm": (".csv",),
+    "valhalla": (".tar",),
+}
+
+
 def export(
     style: Annotated[ExportFormat, typer.Argument(metavar="FORMAT", help="The kind of file.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write; for a week for valhalla, a folder.")],
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FILE", callback=local_path, help="The file to write; for a week for valhalla, a folder."),
+    ],
     project: ProjectOption = None,
     day: DayOption = None,
     at: Annotated[
@@ -72,6 +84,9 @@ def export(
         )
     if closures and (days or period or not (style == ExportFormat.osrm or (style == ExportFormat.valhalla and is_now))):
         raise StcError("--closures is for osrm on one day or now, and for valhalla with --at now.")
+    from stc_pipeline.publish.output import check_suffix, output_file
+
+    check_suffix(out, SUFFIXES[style])
     if style == ExportFormat.valhalla:
         if tiles is None or day or (at and not is_now):
             raise StcError("`stc export valhalla` needs --tiles, and takes no --day or --at but --at now.")
@@ -86,7 +101,6 @@ def export(
     from stc_pipeline.publish.day import intervals_of
     from stc_pipeline.publish.exports import WRITERS, require_osm_nodes, write_osrm
     from stc_pipeline.publish.loading import load_day, load_mean_day, load_now
-    from stc_pipeline.publish.output import output_file
 
     opened = open_project(project)
     if style == ExportFormat.osrm:
@@ -110,6 +124,8 @@ def export(
             count = WRITERS[style](speeds, rows, draft)
     when = "now" if is_now else speeds.axes.mean_of or f"{speeds.axes.grid.day}{f' at {at}' if at else ''}"
     print(f"{out}: {count:,} rows for {when}")
+    days_read = speeds.axes.mean_of.days if speeds.axes.mean_of else [speeds.axes.grid.day]
+    warn_if_stale(opened, ["free_flow_speeds"], [] if is_now else days_read)
     if style == ExportFormat.csv and count >= SPREADSHEET_ROWS:
         warn(f"a spreadsheet holds {SPREADSHEET_ROWS:,} rows. Export fewer hours, as with --at 07:00-10:00.")
 
@@ -158,7 +174,8 @@ def _export_valhalla(project: Path | None, tiles: Path, out: Path) -> None:
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.valhalla import export_week
 
-    n_edges, share = export_week(open_project(project), tiles, out)
+    n_edges, share = export_week(opened := open_project(project), tiles, out)
+    warn_if_stale(opened, ["typical_speeds"], opened.store.days("completed_speeds")[-1:])
     print(f"{out}: a week of speeds for {n_edges:,} edges, on {share:.0%} of the network's length")
     if share < LEAST_SHARE_FOUND:
         warn("much of the network is not in these tiles, or is drawn elsewhere there.")

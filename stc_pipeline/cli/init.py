@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from stc_pipeline.cli.common import collect_garbage_rarely, program, warn
+from stc_pipeline.cli.common import collect_garbage_rarely, local_path, program, warn
 from stc_pipeline.core.errors import InputError, StcError
 from stc_pipeline.core.units import spelt_length
 from stc_pipeline.core.zones import zone
@@ -32,7 +32,7 @@ RETAIN_AFTER_DAYS = 7
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project folder to create.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", callback=local_path, help="The project folder to create.")],
     network: Annotated[Path, typer.Option(metavar="FILE", help="The road network.")],
     traces: Annotated[
         list[str] | None, typer.Option(metavar="PATH...", help="Trace files, folders or globs, or a feed's URL.")

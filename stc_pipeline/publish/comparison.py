@@ -13,6 +13,7 @@ from stc_pipeline.core.units import spelt_length
 from stc_pipeline.project import Project
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.report import fill, page_text
+from stc_pipeline.publish.study_output import PLAIN_SUFFIXES, write_plain
 
 # The scale runs from minus to plus one of REACHES_PCT: the smallest that holds the share SHARE_WITHIN of the bars.
 REACHES_PCT, SHARE_WITHIN = (10, 20, 50, 100, 200), 0.8
@@ -22,6 +23,15 @@ MIDDLE_PX, HALF_PX = 150, 130
 def write_comparison(
     project: Project, rows: pl.DataFrame, days: list[list[date]], hours: str | None, out: Path
 ) -> None:
+    """As a page, unless the suffix asks for the plain rows."""
+    with output_file(project, out) as draft:
+        if (suffix := out.suffix.lower()) in PLAIN_SUFFIXES:
+            write_plain(rows, suffix, draft)
+        else:
+            draft.write_text(_page(project, rows, days, hours), encoding="utf-8")
+
+
+def _page(project: Project, rows: pl.DataFrame, days: list[list[date]], hours: str | None) -> str:
     publish, before_s = project.settings.publish, pl.col("before_s").clip(0.1)
     rows = rows.with_columns((100 * pl.col(f"change_{end}_s") / before_s).alias(end) for end in ("low", "high"))
     widest = rows.select(pl.max_horizontal(-pl.col("low"), "high").quantile(SHARE_WITHIN, "higher")).item() or 0
@@ -46,8 +56,7 @@ def write_comparison(
         ),
         "script": "\n".join(map(page_text, ("search.js", "comparison.js"))),
     }
-    with output_file(project, out) as draft:
-        draft.write_text(fill("comparison.html", parts), encoding="utf-8")
+    return fill("comparison.html", parts)
 
 
 def _chance(rows: pl.DataFrame) -> str:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 
+import duckdb
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -14,6 +15,8 @@ from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.periods import Period
 from stc_pipeline.core.zones import zone
+from stc_pipeline.sql.models import REFS_SCHEMA, load_models
+from stc_pipeline.store.catalog import OFFLINE
 from stc_pipeline.store.live import TickFacts
 
 # From the best evidence to the least. `pooled` stands in for the estimates when thin cells are withheld.
@@ -110,5 +113,17 @@ def mean_speed(speeds: Speeds) -> Speeds:
 
 
 def free_flow_of_day(axes: DayAxes, speeds: Speeds) -> Speeds:
-    hourly = [np.maximum(mean_speed(speeds[rows]), SLOWEST_KMH) for rows in axes.hours()]
-    return np.asarray(np.quantile(hourly, 0.85, axis=0), np.float32)
+    return free_flow_of_hours(axes.segments, np.array([mean_speed(speeds[rows]) for rows in axes.hours()]))
+
+
+def free_flow_of_hours(segments: pl.DataFrame, kmh: Speeds) -> Speeds:
+    """The shipped model free_flow_speeds on speeds as [hour, segment], for when its table is missing or withheld."""
+    roads = segments.select("road_class", "speed_limit_kmh").with_row_index("segment_id")
+    hours = pl.DataFrame({"segment_id": np.indices(kmh.shape)[1].ravel(), "speed_kmh": kmh.clip(SLOWEST_KMH).ravel()})
+    hours = hours.with_columns(day=0, n_intervals=1, n_measured=1, n_traversed=0, n_default=0)
+    with duckdb.connect(config=OFFLINE) as session:
+        session.execute(f"create schema {REFS_SCHEMA}")
+        for name, rows in {"road_segments": roads, "hourly_speeds": hours, "stg_days": hours.head(1)}.items():
+            session.from_arrow(rows.to_arrow()).create(f"{REFS_SCHEMA}.{name}")
+        found = session.sql(load_models().usable["free_flow_speeds"].sql).fetchnumpy()
+    return np.asarray(found["free_flow_kmh"], np.float32)

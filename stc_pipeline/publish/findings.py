@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from stc_pipeline.answers.closures.joining import closure_rows, named_spells
@@ -12,14 +11,12 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.engine.stored import load_network
 from stc_pipeline.project import Project
-from stc_pipeline.publish.day import POOLED, PublishedDay
+from stc_pipeline.publish.day import PublishedDay
 from stc_pipeline.publish.loading import open_study
-from stc_pipeline.publish.studies import bottleneck_question
+from stc_pipeline.publish.studies import Question, bottleneck_question
 from stc_pipeline.store.partitions import Store
 
-N_BOTTLENECKS, MOST_EVENTS, MOST_GAPS = 10, 100, 10
-# As `stc bottlenecks` has it by default.
-MIN_PASSES = 10
+MOST_EVENTS, MOST_GAPS = 100, 10
 Rows = list[dict[str, Any]]
 
 
@@ -104,13 +101,13 @@ def gaps(store: Store, day: PublishedDay) -> Rows:
 def bottlenecks(project: Project, day: PublishedDay) -> dict[str, Any] | None:
     """The ranking of `stc bottlenecks` for days of this one's type. None where that command would refuse."""
     store, day_type = project.store, project.settings.calendar.day_type(day.axes.grid.day)
-    by_volume = bool(getattr(store.read_record("road_segments"), "stats", {}).get("has_volumes"))
     try:
         selection = select(project, day_type)
         if day.min_vehicles > 1:  # a forgotten day's vehicles cannot be counted
             selection = select(project, [other for other in selection.days if not store.is_forgotten(other)])
+        question = bottleneck_question(project, selection)
         with open_study(project, selection) as study:
-            rows = study.answer(bottleneck_question(project, selection, N_BOTTLENECKS, MIN_PASSES, by_volume))
+            rows = study.answer(question)
     except StcError:
         return None
     queues = rows.select(
@@ -126,29 +123,17 @@ def bottlenecks(project: Project, day: PublishedDay) -> dict[str, Any] | None:
     return {
         "dayType": day_type,
         "days": list(map(str, selection.days)),
-        "isByVolume": by_volume,
+        "isByVolume": question.worst_by == "vehicle_h_per_day",
         "worst": queues.filter(pl.col("segments").list.len() > 0).to_dicts(),
     }
 
 
-def observed_share(store: Store, day: PublishedDay) -> float | None:
-    """The share of driving whose speed rests on passes over that very segment. None if it is not known.
-
-    The fleet's own driving is always observed, so this describes a driver who uses the same roads at other times. Each
-    segment's distance of the day is spread over the hours in proportion to the whole fleet's driving.
-    """
-    axes, columns = day.axes, ["segment_id", "hour_start", "fleet_distance_m"]
-    if store.read_record("hourly_speeds", axes.grid.day) is None:
-        return None
+def observed_share(project: Project, day: PublishedDay) -> float | None:
+    """That of `stc summary`, for the whole network and day. None where that command would refuse."""
+    query = """select weighted_avg(coalesce(observed_share, 0), length_m)
+        from road_segments left join passes using (segment_id)"""
     try:
-        hourly = store.read("hourly_speeds", axes.grid.day, columns).join(_numbers(day), on="segment_id")
-    except pl.exceptions.ColumnNotFoundError:  # the user's own version of the model
+        with open_study(project, selection := select(project, [day.axes.grid.day])) as study:
+            return round(float(study.answer(Question(project, selection, query)).item()), 3)
+    except StcError:
         return None
-    metres, hours_us = (
-        hourly["fleet_distance_m"].fill_null(0).to_numpy(),
-        hourly["hour_start"].dt.epoch("us").to_numpy(),
-    )
-    by_segment = np.bincount(hourly["segment"], metres, len(axes.segments))
-    by_hour = np.array([metres[hours_us == start].sum() for start in np.unique(axes.hour_starts_us)])
-    observed = by_hour @ np.array([(day.source[rows] <= POOLED).mean(axis=0) for rows in axes.hours()]) @ by_segment
-    return round(float(observed / max(by_segment.sum(), 1) ** 2), 2)

@@ -36,6 +36,7 @@ from stc_pipeline.publish.day import (
     Speeds,
     TypicalDay,
     free_flow_of_day,
+    free_flow_of_hours,
 )
 from stc_pipeline.publish.pooling import pooled_day
 from stc_pipeline.publish.studies import BY_HOUR, Question, Study
@@ -56,9 +57,8 @@ _AS_PUBLISHED = np.array([SOURCES.index(name) for name in result.SOURCES], np.ui
 
 
 def load_day(project: Project, day: date | None = None) -> PublishedDay:
-    """By default the latest day on which anything was measured."""
     store, min_vehicles = project.store, project.settings.publish.min_vehicles
-    day = _choose_day(store, day, today(project.settings.timezone))
+    day = choose_day(project, day)
     for table, partition in (("road_segments", None), ("completed_speeds", day), ("interval_speeds", day)):
         _require(store, table, partition)
     axes = DayAxes(stored_grid(store, project.grid(day)), store.read("road_segments"))
@@ -96,7 +96,9 @@ def read_model(store: Store, name: str, columns: list[str]) -> pl.DataFrame | No
     return rows.select(columns) if set(columns) <= set(rows.columns) else None
 
 
-def _choose_day(store: Store, day: date | None, last: date) -> date:
+def choose_day(project: Project, day: date | None) -> date:
+    """By default the latest day on which anything was measured."""
+    store, last = project.store, today(project.settings.timezone)
     built = [other for other in store.days("completed_speeds") if other <= last or other == day]
     if not built:
         raise StcError(f"{store.root}: no day has been built. Run `stc run` first.")
@@ -208,7 +210,12 @@ def open_study(project: Project, selection: Selection) -> Iterator[Study]:
 def _require_day(project: Project, day: date) -> None:
     for table in DAILY[1:]:
         require_on_map(project.store, table, day)
-    if not project.store.is_forgotten(day) and stored_grid(project.store, project.grid(day)) != project.grid(day):
+    grid = project.grid(day)
+    # stg_intervals has the intervals as they were built. A forgotten day keeps its own, and is never built again.
+    if project.store.is_forgotten(day) or not project.store.read_record("stg_intervals", day):
+        return
+    starts = project.store.read("stg_intervals", day, ["interval_start"]).to_series()
+    if not np.array_equal(starts.dt.epoch("us").sort(), grid.starts_us()):
         raise StcError(f"{day} was built with another interval or time zone. Run `stc run` first.")
 
 
@@ -265,21 +272,24 @@ def live_view(project: Project, facts: TickFacts, columns: dict[str, Array]) -> 
     """From the columns of live_speeds. With publish.min_vehicles no estimate is shown, as in `pooling`."""
     starts = [datetime.fromtimestamp(start // US, zone(project.settings.timezone)) for start in facts.edges_us[:-1]]
     clock_s = np.array([start.hour * 3600 + start.minute * 60 + start.second for start in starts])
-    fewest, store = project.settings.publish.min_vehicles, project.store
+    fewest = project.settings.publish.min_vehicles
     if fewest == 1:
         band = (
             None if np.isnan(columns["speed_low_kmh"][0, 0]) else (columns["speed_low_kmh"], columns["speed_high_kmh"])
         )
         source = _AS_PUBLISHED[columns["source"]]
         return LiveView(facts, clock_s, columns["speed_kmh"], source, band, columns["typical_speed_kmh"])
-    version = [getattr(store.read_record(table), "inputs", None) for table in ("road_segments", "stg_days")]
-    by_hour, is_known = _published_hours(
-        project.root, project.settings.calendar.day_type(starts[1].date()), repr([version, fewest])
-    )
+    by_hour, is_known = _usual_hours(project, starts[1].date())
     typical_kmh, pooled_kmh = by_hour[clock_s // 3600].T, columns["pooled_speed_kmh"]
     is_pooled = ~np.isnan(pooled_kmh) & (facts.min_vehicles >= fewest)
     source = np.where(is_pooled, POOLED, HISTORY if is_known else DEFAULT).astype(np.uint8)
     return LiveView(facts, clock_s, np.where(is_pooled, pooled_kmh, typical_kmh), source, None, typical_kmh)
+
+
+def _usual_hours(project: Project, day: date) -> tuple[Array, bool]:
+    inputs = [getattr(project.store.read_record(table), "inputs", None) for table in ("road_segments", "stg_days")]
+    version = repr([inputs, project.settings.publish.min_vehicles])
+    return _published_hours(project.root, project.settings.calendar.day_type(day), version)
 
 
 @lru_cache(maxsize=1)
@@ -303,7 +313,8 @@ def load_now(project: Project) -> PublishedDay:
     kmh, source, typical_kmh = (values[None, :, at] for values in (view.kmh, view.source, view.typical_kmh))
     band = view.band and (view.band[0][None, :, at], view.band[1][None, :, at])
     fewest = settings.publish.min_vehicles
-    free_flow_kmh = (
-        _free_flow(project.store, axes, typical_kmh) if fewest == 1 else segments["speed_limit_kmh"].to_numpy()
-    )
+    if fewest == 1:
+        free_flow_kmh = _free_flow(project.store, axes, typical_kmh)
+    else:
+        free_flow_kmh = free_flow_of_hours(segments, _usual_hours(project, axes.grid.day)[0])
     return PublishedDay(axes, kmh, source, band, pl.DataFrame(), free_flow_kmh, fewest)

@@ -10,6 +10,19 @@ from stc_pipeline.store.atomic import replacing
 from stc_pipeline.store.catalog import CATALOG_FILE
 from stc_pipeline.store.partitions import FILE_NAME
 
+# The suffixes that promise a format to the programs that open the file.
+KNOWN_SUFFIXES = (
+    *(".html", ".htm", ".csv", ".tsv", ".json", ".geojson", ".gpkg", ".parquet", ".geoparquet", ".shp", ".kml"),
+    *(".xlsx", ".xls", ".docx", ".pdf", ".png", ".svg", ".zip", ".gz", ".duckdb"),
+)
+HTML = (".html", ".htm")
+
+
+def check_suffix(out: Path, suffixes: tuple[str, ...], needs_one: bool = False) -> None:
+    """Refuse a name that promises a format which the command does not write."""
+    if (suffix := out.suffix.lower()) not in suffixes and (needs_one or suffix in KNOWN_SUFFIXES):
+        raise InputError(out, "its suffix names no format that this command writes", f"End it in {', '.join(suffixes)}")
+
 
 @contextmanager
 def output_file(project: Project, file: Path) -> Iterator[Path]:

@@ -30,6 +30,7 @@ SHARED_SCRIPTS = (
     *("panels.js", "segment.js", "corridor.js", "places.js", "controls.js", "address.js"),
 )
 SCRIPTS = (*SHARED_SCRIPTS, "search.js", "overview.js", "basemap.js", "app.js")
+TABLES_SHOWN = ("typical_speeds", "stg_travel_times", "congestion_events", "corridor_times", "network_gaps")
 # Beyond either, neighbouring intervals are merged. Mail servers commonly stop at 25 MB.
 MAX_CELLS = 13_000_000
 MAX_BYTES = 24_000_000
@@ -140,7 +141,7 @@ def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
         "frameS": axes.grid.interval_s * step,
         "clockS": axes.clock_s[::step].tolist(),
         "sources": SOURCES,
-        "observedShare": findings.observed_share(store, day),
+        "observedShare": findings.observed_share(project, day),
         "drivenShare": _driven_share(day),
         "minVehicles": day.min_vehicles,
         "isFromOsm": bool(axes.segments["osm_way_id"].is_not_null().any()),

@@ -7,34 +7,35 @@ import numpy as np
 import polars as pl
 import shapely
 
-from stc_pipeline.core.errors import InputError
 from stc_pipeline.network.roads import Array
 from stc_pipeline.publish.exports import as_text, save_geojson, save_geoparquet
 from stc_pipeline.publish.output import output_file
 from stc_pipeline.publish.studies import BY_HOUR, MEMBERS, Question, Study
 from stc_pipeline.publish.study_page import Page, render_study
 
-SUFFIXES = (".csv", ".json", ".geojson", ".gpkg", ".parquet", ".geoparquet", ".html")
+PLAIN_SUFFIXES = (".csv", ".json")
+SUFFIXES = (*PLAIN_SUFFIXES, ".geojson", ".gpkg", ".parquet", ".geoparquet", ".html")
+LISTS_AS_TEXT = pl.col(pl.List(pl.String)).list.join(" ")
 # One taxi at a door must not put a short lane at the top of the page.
 LEAST_SHARE, LEAST_M = 0.25, 300
+FREE_FLOW = (
+    "Free flow is the 85th percentile of each segment's hourly speeds, but at least 70% of what similar roads give."
+)
 SUMMARY_METHOD = (
-    "Speed is total length over mean travel time, with each direction of a road counted. Free flow is the 85th "
-    "percentile of each segment's hourly speeds. The travel time index is the mean time over the time in free flow. "
-    "The planning time index is the same for the 95th percentile of the hours. Level of service follows the Highway "
-    "Capacity Manual 2010 for urban streets, with the limit as the base free-flow speed; freeways get none. The share "
+    f"Speed is total length over mean travel time, with each direction of a road counted. {FREE_FLOW} "
+    "The travel time index is the mean time over the time in free flow. The planning time index is the same for the "
+    "95th percentile of the hours. Level of service follows the Highway Capacity Manual for urban streets, with the "
+    "base free-flow speed worked out from the limit. The assumed limit share is the part of the length whose limit "
+    "the map does not give. Only streets that were driven in half of the hours are graded, and they must make up a "
+    "quarter of the row's streets. Freeways and service roads get no grade. The share "
     "observed is the part of the length and hours in which a vehicle of the fleet passed. The rest is estimated. "
     "Rows with under a quarter observed, or of very short roads, come last. The map shows a road's slower direction."
 )
 BOTTLENECK_METHOD = (
-    "The delay is what one vehicle loses against free flow over the whole queue, as a mean of these days and hours. "
-    "Every hour counts the same, however often the fleet drove in it. Free flow is the 85th percentile of each "
-    "segment's hourly speeds. A road is congested while it is below 60% of free flow."
+    "The delay is what one vehicle loses against {against} over the whole queue, as a mean of these days and hours. "
+    f"Every hour counts the same, however often the fleet drove in it. {FREE_FLOW} "
+    "A road is congested while it is below {congested}."
 )
-
-
-def check_suffix(out: Path) -> None:
-    if out.suffix.lower() not in SUFFIXES:
-        raise InputError(out, "its suffix names no format", f"End it in one of {', '.join(SUFFIXES)}")
 
 
 def write_study(study: Study, question: Question, rows: pl.DataFrame, out: Path, title: str) -> None:
@@ -46,8 +47,11 @@ def write_study(study: Study, question: Question, rows: pl.DataFrame, out: Path,
     members = rows.select("segment_ids") if question.by is None else _members(study, question.by, rows)
     shapes = _joined_lines(members["segment_ids"], segments)
     with output_file(project, out) as draft:
+        if suffix in PLAIN_SUFFIXES:
+            write_plain(rows, suffix, draft)
+            return
         if suffix != ".html":
-            _write_rows(rows, shapes, suffix, draft, question.by or "bottlenecks")
+            _write_shapes(rows, shapes, suffix, draft, question.by or "bottlenecks")
             return
         chosen = segments.filter(pl.col("segment_id").is_in(members["segment_ids"].explode().implode()))
         hours = study.answer(Question(project, question.selection, BY_HOUR)).join(chosen, on="segment_id")
@@ -60,7 +64,9 @@ def write_study(study: Study, question: Question, rows: pl.DataFrame, out: Path,
 def _page(question: Question, title: str) -> Page:
     settings, by = question.project.settings.publish, question.by
     title += f": speeds by {by.replace('_', ' ')}" if by else ": the worst bottlenecks"
-    method = SUMMARY_METHOD if by else BOTTLENECK_METHOD
+    target = question.target_kmh and f"{question.target_kmh:g} km/h"
+    method = BOTTLENECK_METHOD.format(against=target or "free flow", congested=target or "60% of free flow")
+    method = SUMMARY_METHOD if by else method
     if settings.min_vehicles > 1:
         method += f" No speed rests on fewer than {settings.min_vehicles} vehicles."
     return Page(title, str(question.selection), method, question.worst_by, settings.is_in_miles)
@@ -81,16 +87,16 @@ def _joined_lines(segment_ids: pl.Series, segments: pl.DataFrame) -> Array:
     return np.asarray(shapely.multilinestrings(lines, indices=owner)) if len(owner) else np.empty(0, object)
 
 
-def _write_rows(rows: pl.DataFrame, shapes: Array, suffix: str, file: Path, layer: str) -> None:
+def write_plain(rows: pl.DataFrame, suffix: str, file: Path) -> None:
     if suffix == ".json":
         file.write_text(json.dumps(rows.to_dicts(), ensure_ascii=False, indent=1), encoding="utf-8")
         return
-    rows = rows.with_columns(pl.col(pl.List(pl.String)).list.join(" "))
-    if suffix == ".csv":
-        with file.open("wb") as out:
-            rows.with_columns(as_text(pl.col(pl.String))).write_csv(out, include_bom=True)
-        return
-    rows = rows.with_columns(geometry=pl.Series(shapely.to_wkb(shapes).tolist(), dtype=pl.Binary))
+    with file.open("wb") as out:
+        rows.with_columns(LISTS_AS_TEXT).with_columns(as_text(pl.col(pl.String))).write_csv(out, include_bom=True)
+
+
+def _write_shapes(rows: pl.DataFrame, shapes: Array, suffix: str, file: Path, layer: str) -> None:
+    rows = rows.with_columns(LISTS_AS_TEXT, geometry=pl.Series(shapely.to_wkb(shapes).tolist(), dtype=pl.Binary))
     if suffix == ".gpkg":
         _save_geopackage(rows, file, layer)
     else:

@@ -58,7 +58,7 @@ def render_study(page: Page, rows: pl.DataFrame, shapes: Array, segments: pl.Dat
         "title": escape(page.title),
         "subtitle": escape(page.subtitle),
         "figures": "".join(figures),
-        "table": _table(rows.head(MOST_ROWS).drop("segment_ids", strict=False), page.is_in_miles),
+        "table": _table(rows.head(MOST_ROWS).drop("segment_ids", "segment_id", strict=False), page.is_in_miles),
         "method": escape(method),
         "script": page_text("pictures.js"),
     }
@@ -145,7 +145,9 @@ def _map(network: Array, shapes: Array, rank: Array, *, has_pins: bool) -> tuple
 def _bars(rows: pl.DataFrame, column: str, rank: Array) -> tuple[float, str]:
     left, longest, parts = 480, max([*rows[column].drop_nulls(), 1e-9]), []
     for at, row in enumerate(rows.to_dicts()):
-        name = row["name"] + (f", {row['heading'].lower()} to {row['to_street']}" if "heading" in row else "")
+        name = row.get("street", row["name"]) + (
+            f", {row['heading'].lower()} to {row['to_street']}" if "heading" in row else ""
+        )
         length, y = (WIDTH - left - 60) * (row[column] or 0) / longest, 22 * at
         parts += [_text(left - 8, y + 14, f"{at + 1}. {name[:56]}{'…' if len(name) > 56 else ''}", "end")]
         parts += [f'<rect x="{left}" y="{y + 2}" width="{length:.0f}" height="15" fill="{COLOURS[rank[at]]}"/>']

@@ -23,6 +23,7 @@ REFS_SCHEMA = "refs"
 TOKEN = re.compile(
     r"""--[^\n]* | /\*.*?\*/ | '[^']*' | "[^"]*"
     | \{\{\s*ref\(\s*(?P<quote>['"])(?P<ref>[^'"]*)(?P=quote)\s*\)\s*\}\}
+    | (?P<queues>\{\{\s*queues\(\)\s*\}\})
     | (?P<template>\{\{\s*\w+\s*[(}] | \{%)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -161,12 +162,19 @@ def _render(text: str, file: Path) -> tuple[str, list[str]]:
         if token["template"]:
             line = text.count("\n", 0, token.start()) + 1
             raise InputError(file, f"line {line} has a template that is not a ref", "Only {{ ref('name') }} is known")
+        if token["queues"]:
+            return queue_steps()
         if token["ref"] is None:
             return token[0]
         refs.append(token["ref"])
         return f'{REFS_SCHEMA}."{token["ref"]}"'
 
     return TOKEN.sub(replace, text), refs
+
+
+def queue_steps() -> str:
+    """What {{ queues() }} stands for, so that the marts and `stc bottlenecks` build their queues in one way."""
+    return Path(__file__).with_name("queues.sql").read_text(encoding="utf-8").strip()
 
 
 def _description(text: str) -> str:

@@ -12,10 +12,12 @@ from scipy.sparse import csr_array
 
 from stc_pipeline.answers import compare
 from stc_pipeline.answers.changes import Seen, Study
+from stc_pipeline.answers.comparison import compared
 from stc_pipeline.answers.corridors import corridor_path, corridor_rows
 from stc_pipeline.answers.events import find_jams
 from stc_pipeline.answers.places import RoadFinder
-from tests.fleets import START_S, high_street, init, project_of, straight, traffic, write_roads
+from stc_pipeline.answers.streets import street_metres
+from tests.fleets import START_S, high_street, init, project_of, straight, traffic, write_roads, write_traces
 from tests.projects import configure, query, stale, stc
 from tests.publish.files import report, unpack
 from tests.scenes import avenue, blocks, drive, lonlat, streets
@@ -124,6 +126,44 @@ def test_a_change_is_found_and_none_is_invented(street, tmp_path):
     assert result.out.splitlines()[1].startswith(f"'{NAME},")
     assert "&lt;b&gt;main" in (page := (tmp_path / "page.html").read_text())
     assert "slower</b>" in page
+
+
+def test_a_divided_street_counts_once_however_its_sides_are_cut():
+    lines = avenue(5, 200) | {"back": [(600, 30), (0, 30)], "other": [(1000, -40), (0, -40)]}
+    roads = streets(lines)
+    street, everything = (roads.ids == "other").to_numpy().astype(int), np.arange(len(roads))
+    for takes_part in (np.ones(len(roads), bool), (roads.ids != "back").to_numpy()):
+        metres = street_metres(roads, everything, street, takes_part)
+        assert np.bincount(street, metres * takes_part) == approx([1000, 1000], abs=15)
+
+
+def test_a_street_under_100_m_gets_no_verdict():
+    length_m, segment = np.array([90.0, 110.0]), np.repeat([0, 1], 20)
+    day = Seen(segment, np.zeros(40, int), np.arange(40) % 2, np.full(40, 10.0), length_m[segment])
+    legs = pl.DataFrame({"name": ["short", "long"], "kind": "street", "segment": [0, 1], "length_m": length_m})
+    rows = compared(Study((lambda: [day], lambda: [day]), length_m, 4), legs).select(
+        "name", "verdict", "observed_share"
+    )
+    assert rows.rows() == [("long", "no clear change", 0.25), ("short", "too little evidence", 0.25)]
+
+
+def test_an_answer_from_stale_tables_says_so(street, tmp_path):
+    root = copytree(street, tmp_path / "copy")
+    commands = [
+        ("summary",),
+        ("bottlenecks",),
+        ("compare", "--before", MONDAY, "--after", TUESDAY),
+        ("route", "--from={},{}".format(*WAY[0]), "--to={},{}".format(*WAY[-1]), "--depart", f"{MONDAY} 09:00"),
+        ("export", "csv", "--out", tmp_path / "out.csv"),
+        ("report",),
+    ]
+    assert "out of date" not in stc("summary", "--project", street).err
+    configure(root, corridors={NAME: WAY[:2]})
+    assert "corridor_segments is stale, since the setting corridors changed" in stc("summary", "--project", root).err
+    assert "out of date" not in stc("summary", "--project", root, "--by", "street").err
+    write_traces(root, traffic(straight(2000), 15, n=50, kmh=20))
+    assert "trace files changed" in stc("summary", "--project", root, "--by", "street").err
+    assert [args for args in commands if "out of date" not in stc(*args, "--project", root).err] == []
 
 
 def test_hours_that_only_one_side_drove_make_no_change(street):

@@ -221,14 +221,15 @@ def test_a_mistake_gives_one_message_and_no_file(morning, tmp_path, monkeypatch,
     assert [file.name for file in tmp_path.iterdir()] == ["file"]
 
 
-@pytest.mark.parametrize("command", [["report"], ["export", "csv"]])
+@pytest.mark.parametrize("command", [["report"], ["export", "geoparquet"]])
 @pytest.mark.parametrize("name", ["stc.toml", "x", "data/completed_speeds/day=2024-05-06/data.parquet"])
 def test_the_projects_own_files_are_not_overwritten(tmp_path, command, name):
+    words = "no format" if command == ["report"] and name.endswith(".parquet") else "the project needs"
     City(tmp_path).build(*INPUTS)
     (tmp_path / "x").write_text("the network")
     before = (tmp_path / name).read_bytes()
     result = stc(*command, "--project", tmp_path, "--out", tmp_path / name)
-    assert (result.code, "the project needs" in result.err, (tmp_path / name).read_bytes()) == (1, True, before)
+    assert (result.code, words in result.err, (tmp_path / name).read_bytes()) == (1, True, before)
 
 
 @pytest.mark.parametrize("change", [{"interval_s": 600}, {"zone": "Asia/Tokyo"}, {"roads": ROADS[:2]}])

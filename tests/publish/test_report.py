@@ -1,5 +1,6 @@
 """The data in the report. test_page.py looks at it in a browser."""
 
+import json
 from datetime import date
 
 import numpy as np
@@ -34,8 +35,10 @@ def test_the_page_holds_each_cell(morning, tmp_path):
     }
     assert [facts["sources"][code] for code in planes["source"][:, 32]] == ["measured", "traversed", "default"]
     assert (network["isTwoWay"], network["freeFlow"]) == ([1, 1, 0], [60, 50, 50])
-    # Of 10.5 km, 10 were driven on a road that was observed all through the hour that had 10 of them.
-    assert (facts["observedShare"], facts["drivenShare"]) == (round((10 / 10.5) ** 2, 2), 2000 / 2500)
+    rows = json.loads(stc("summary", "--project", morning.root, "--days", MONDAY, "--format", "json").out)
+    observed_m = sum(row["length_m"] * row["observed_share"] for row in rows)
+    assert (facts["observedShare"], facts["drivenShare"]) == (pytest.approx(observed_m / 2500, abs=0.001), 2000 / 2500)
+    assert observed_m > 0
 
 
 def test_a_simulated_towns_speeds_arrive_on_the_right_segments(built_town, tmp_path):

@@ -13,6 +13,7 @@ from pytest import approx
 from stc_pipeline.publish.study_output import SUFFIXES
 from tests.browser import browser_page, screenshot
 from tests.projects import configure, query, stc
+from tests.publish.files import report, unpack
 from tests.sql.handmade import MONDAY, SATURDAY, TUESDAY, City, road
 
 HOLIDAY, NAME = date(2024, 5, 9), "=<b>Mill</b> Lane"
@@ -36,7 +37,11 @@ def city(tmp_path_factory):
     city = City(tmp_path_factory.mktemp("studies"), (MONDAY, TUESDAY, HOLIDAY, SATURDAY), roads=ROADS)
     west = {"type": "Feature", "properties": {"name": "West"}}
     west["geometry"] = shapely.geometry.mapping(shapely.box(13.39, 52.49, 13.4025, 52.52))
-    (city.root / "zones.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [west]}))
+    lake = west | {
+        "properties": {"name": "Lake"},
+        "geometry": shapely.geometry.mapping(shapely.box(13, 52, 13.1, 52.1)),
+    }
+    (city.root / "zones.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [west, lake]}))
     city.configure(SETTINGS)
     for day, speeds in ((MONDAY, [10, 20, 30, 60]), (TUESDAY, [30] * 4), (HOLIDAY, [10] * 4), (SATURDAY, [50] * 4)):
         city.speeds("ab", "08:00", speeds, day=day)
@@ -71,8 +76,11 @@ def test_a_summary_is_length_over_mean_time(city):
         "free_flow_kmh": 50,
         "travel_time_index": 1.54,
         "planning_time_index": approx(249 / 144, abs=0.01),
-        "level_of_service": "C",
+        "level_of_service": "E",
         "observed_share": 0.5,
+        "graded_share": 0.5,
+        "base_free_flow_kmh": 61.5,
+        "assumed_limit_share": 1,
     }
 
 
@@ -118,16 +126,107 @@ def test_bottlenecks_rank_by_the_delay_of_one_pass_and_need_evidence(city):
     assert [row["name"] for row in ask(city, "bottlenecks", "--period", "am")] == [NAME]
 
 
-def test_volumes_rank_by_vehicle_hours(tmp_path):
+def test_volumes_rank_by_vehicle_hours_in_the_report_too(tmp_path):
     city = City(tmp_path, roads=[road | {"daily_volume": n} for road, n in zip(ROADS, (240, 0, 24_000), strict=True)])
     for segment, kmh in (("ab", 10), ("bc", 25)):
         city.speeds(segment, "08:00", [kmh] * 4 + [50] * 40)
-        city.quarters(segment, "08:00", [100] * 4)
+        city.quarters(segment, "08:00", [100] * 12)
     city.build()
     options = ("--hours", "08:00-09:00", "--min-passes", 1)
     found = ask(tmp_path, "bottlenecks", *options)
     assert [(row["name"], row["vehicle_h_per_day"]) for row in found] == [(NAME, 10), ("High Street", 0.8)]
     assert ask(tmp_path, "bottlenecks", *options, "--rank-by", "delay")[0]["name"] == "High Street"
+    shown = unpack(report(tmp_path, tmp_path / "report.html"))[0]["bottlenecks"]
+    assert (shown["isByVolume"], [row["name"] for row in shown["worst"]]) == (True, [NAME, "High Street"])
+
+
+def test_a_target_speed_takes_the_place_of_free_flow(city):
+    """High Street takes 180 s on Monday and 120 s on Tuesday, where 25 km/h would take 144 s."""
+    [row] = ask(city, "bottlenecks", "--period", "am", "--min-passes", 8, "--target-kmh", 25)
+    assert (row["name"], row["delay_s_per_pass"], row["congested_h_per_day"]) == ("High Street", 18, 0.5)
+    assert "no speed of a road" in stc("bottlenecks", "--project", city, "--target-kmh", "nan").err
+
+
+def test_a_grade_and_a_planning_index_need_evidence(city):
+    seen, unseen, mostly_unseen = (
+        by_name(city, "--days", MONDAY, "--hours", hours, "--by", "segment")["ab"]
+        for hours in ("08:00-09:00", "14:00-16:00", "08:00-12:00")
+    )
+    assert [row["level_of_service"] for row in (seen, unseen, mostly_unseen)] == ["E", None, None]
+    assert (seen["planning_time_index"], unseen["planning_time_index"]) == (None, 1)
+    assert (seen["segment_id"], seen["street"]) == ("ab", "High Street")
+    assert by_name(city, "--days", MONDAY, "--hours", "08:00-08:15")["primary"]["level_of_service"] is None
+
+
+@pytest.fixture(scope="module")
+def avenue(tmp_path_factory):
+    """Twelve blocks with a limit of 25 mph, driven at 40 km/h but for one at 6, and a forecourt of the same name."""
+    names = ["Saint-Émile Avenue"] * 10 + ["ST EMILE AVE.", "St. Emile Av"]
+    blocks = [
+        road(f"p{at:02}", "a", "b", name, None, 200.0)
+        | {"from_node": f"n{at}", "to_node": f"n{at + 1}", "speed_limit_kmh": 40.23, "is_limit_posted": True}
+        for at, name in enumerate(names)
+    ]
+    forecourt = road("yard", "b", "c", names[0], None, 5000.0, "service") | {"speed_limit_kmh": 5.0}
+    city = City(tmp_path_factory.mktemp("avenue"), roads=[*blocks, forecourt])
+    for at, block in enumerate(blocks):
+        city.speeds(block["segment_id"], "00:00", [6 if at == 5 else 40] * 96)
+        city.quarters(block["segment_id"], "08:00", [100] * 4)
+    city.build("free_flow_speeds", "stg_travel_times")
+    return city.root
+
+
+def test_a_block_that_is_slow_all_day_is_a_bottleneck(avenue):
+    [row] = ask(avenue, "bottlenecks", "--hours", "08:00-09:00")
+    assert (row["segment_ids"], row["free_flow_kmh"], row["delay_s_per_pass"]) == (["p05"], 28, approx(94.3))
+
+
+def test_a_street_is_one_row_without_its_service_roads_and_is_graded_by_the_manual(avenue):
+    result = stc("summary", "--project", avenue, "--hours", "08:00-09:00", "--by", "street", "--format", "json")
+    [row] = json.loads(result.out)
+    assert (row["name"], row["length_m"], row["speed_kmh"]) == ("Saint-Émile Avenue", 2400, 27.2)
+    assert (row["base_free_flow_kmh"], row["level_of_service"]) == (approx(35.35 * 1.609, abs=0.1), "D")
+    assert (row["assumed_limit_share"], "assumed" in result.err) == (0, False)
+
+
+def test_assumed_limits_and_zones_without_roads_are_spoken_of(city):
+    said = stc("summary", "--project", city, "--period", "am", "--by", "zone").err
+    assert "only service roads: Lake." in said
+    assert "1 of the grades rest on speed limits that are assumed" in said
+
+
+def test_a_changed_interval_is_refused(city, tmp_path):
+    configure(root := copytree(city, tmp_path / "copy"), interval_s=3600)
+    result = stc("summary", "--project", root)
+    assert (result.code, "another interval" in result.err) == (1, True)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("summary", "--out"),
+        ("bottlenecks", "--out"),
+        ("compare", "--before", MONDAY, "--after", TUESDAY, "--out"),
+        ("report", "--out"),
+        ("export", "csv", "--out"),
+        ("export", "valhalla", "--tiles", "tiles", "--out"),
+        ("evaluate", "--out"),
+        ("demo",),
+        ("init", "--network", "roads.osm"),
+    ],
+)
+def test_no_command_takes_an_address_for_a_folder(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    result = stc(*command, "s3://bucket/out.csv")
+    assert (result.code, "s3://bucket/out.csv: only local" in result.err, list(tmp_path.iterdir())) == (1, True, [])
+
+
+def test_a_file_is_what_its_suffix_says(city, tmp_path):
+    compare = ("compare", "--before", MONDAY, "--after", TUESDAY)
+    assert stc(*compare, "--project", city, "--out", tmp_path / "change.csv").code == 0
+    assert "High Street" in pl.read_csv(tmp_path / "change.csv")["name"]
+    for command, name in ((compare, "x.xlsx"), (("report",), "x.csv"), (("export", "geojson"), "x.gpkg")):
+        assert "names no format" in stc(*command, "--project", city, "--out", tmp_path / name).err
 
 
 @pytest.mark.parametrize("suffix", ["geojson", "gpkg", "parquet", "csv"])

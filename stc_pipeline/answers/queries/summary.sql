@@ -1,61 +1,80 @@
--- One row per group of roads. `members` has the metres of each segment in each group, and `paces` is paces.sql.
--- There is one way to average: total length over the mean time that it takes to drive all of it.
+-- One row per group of roads. `members` has the metres of each segment in each group. `paces` and `passes` are the
+-- files of those names. There is one way to average: total length over the mean time that it takes to drive all of it.
 
-with hours as (
+with pieces as (
     select
-        members.name,
-        paces.hour_start,
-        max(paces.seconds) as seconds,
-        sum(members.length_m * paces.pace) as time_s,
-        sum(members.length_m * paces.is_observed::integer) as observed_m
+        members.*,
+        free_flow_speeds.free_flow_kmh,
+        roads.is_limit_posted,
+        coalesce(passes.observed_share, 0) as observed_share,
+        coalesce(roads.road_class like 'motorway%', false) as is_freeway,
+        -- The Highway Capacity Manual grades freeways by density, which probes cannot tell.
+        if(is_freeway or roads.road_class = 'service', 0, members.length_m) as street_m,
+        -- A grade rests only on segments that were driven three times, and in half of the hours.
+        if(passes.observed_share >= 0.5 and passes.driven_m >= 3 * roads.length_m, street_m, 0) as graded_m,
+        -- The manual's base free-flow speed is 25.6 mph + 0.47 times the limit, less 2 mph for kerbs and driveways.
+        -- It has no limit under 25 mph, so below that the speed falls in proportion.
+        least(1.609344 * (25.6 - 2) + 0.47 * roads.speed_limit_kmh, 1.414 * roads.speed_limit_kmh) as base_kmh
     from members
+    inner join road_segments as roads using (segment_id)
+    inner join free_flow_speeds using (segment_id)
+    left join passes using (segment_id)
+),
+
+hours as (
+    select name, max(seconds) as seconds, sum(length_m * pace) as time_s, sum(graded_m * pace) as graded_s
+    from pieces
     inner join paces using (segment_id)
-    group by members.name, paces.hour_start
+    group by name, hour_start
 ),
 
 times as (
     select
         name,
-        sum(seconds * time_s) / sum(seconds) as time_s,
-        quantile_cont(time_s, 0.95) as p95_time_s,
-        sum(seconds * observed_m) / sum(seconds) as observed_m
+        weighted_avg(time_s, seconds) as time_s,
+        -- One hour has no bad hours to plan for.
+        case when sum(seconds) > 3600 then quantile_cont(time_s, 0.95) end as p95_time_s,
+        weighted_avg(graded_s, seconds) as graded_s
     from hours
     group by name
 ),
 
-roads as (
+totals as (
     select
-        members.name,
-        sum(members.length_m) as length_m,
-        sum(3.6 * members.length_m / free_flow_speeds.free_flow_kmh) as free_flow_s,
-        sum(3.6 * members.length_m / road_segments.speed_limit_kmh) as at_limit_s,
-        2 * sum(members.length_m) filter (road_segments.road_class like 'motorway%') > sum(members.length_m) as is_freeway
-    from members
-    inner join road_segments using (segment_id)
-    inner join free_flow_speeds using (segment_id)
-    group by members.name
+        name,
+        sum(length_m) as total_m,
+        sum(3.6 * length_m / free_flow_kmh) as free_flow_s,
+        weighted_avg(observed_share, length_m) as observed_share,
+        sum(graded_m) >= 0.25 * sum(street_m) and sum(street_m) > sum(length_m * is_freeway::integer) as has_grade,
+        sum(graded_m) as graded_m,
+        sum(3.6 * graded_m / base_kmh) as base_s,
+        sum(if(is_limit_posted, 0, graded_m)) as assumed_m
+    from pieces
+    group by name
 )
 
 select
     name,
-    round(length_m, 1) as length_m,
+    round(total_m, 1) as length_m,
     round(time_s, 1) as travel_time_s,
-    round(3.6 * roads.length_m / time_s, 1) as speed_kmh,
-    round(3.6 * roads.length_m / free_flow_s, 1) as free_flow_kmh,
+    round(3.6 * total_m / time_s, 1) as speed_kmh,
+    round(3.6 * total_m / free_flow_s, 1) as free_flow_kmh,
     round(time_s / free_flow_s, 2) as travel_time_index,
     round(p95_time_s / free_flow_s, 2) as planning_time_index,
-    -- The Highway Capacity Manual 2010's grades for urban streets, with the limit as the base free-flow speed.
-    -- It grades freeways by density, which probes cannot tell.
+    -- Exhibit 18-1 of the manual, for urban streets.
     case
-        when is_freeway then null
-        when at_limit_s / time_s > 0.85 then 'A'
-        when at_limit_s / time_s > 0.67 then 'B'
-        when at_limit_s / time_s > 0.5 then 'C'
-        when at_limit_s / time_s > 0.4 then 'D'
-        when at_limit_s / time_s > 0.3 then 'E'
+        when not has_grade then null
+        when base_s / graded_s > 0.8 then 'A'
+        when base_s / graded_s > 0.67 then 'B'
+        when base_s / graded_s > 0.5 then 'C'
+        when base_s / graded_s > 0.4 then 'D'
+        when base_s / graded_s > 0.3 then 'E'
         else 'F'
     end as level_of_service,
-    round(observed_m / roads.length_m, 3) as observed_share
+    round(observed_share, 3) as observed_share,
+    case when has_grade then round(graded_m / total_m, 3) end as graded_share,
+    case when has_grade then round(3.6 * graded_m / base_s, 1) end as base_free_flow_kmh,
+    case when has_grade then round(assumed_m / graded_m, 3) end as assumed_limit_share
 from times
-inner join roads using (name)
+inner join totals using (name)
 order by name

@@ -46,10 +46,7 @@ function showHeading(data, peak, slowAtPeak) {
     [formatCount(data.statuses.matched ?? 0), "GPS records used"],
     [formatShare(data.drivenShare), `of ${formatLength(data.units.long, sum(data.network.lengthM))} driven${byEnough}`],
   ];
-  // A pooled speed may be the mean of a whole day, which is a weaker claim.
-  const basis = data.minVehicles > 1 ? "is on those roads" : "rests on observed passes";
-  if (data.observedShare !== null) figures.push([`${Math.round(100 * data.observedShare)}%`, `of driving ${basis}`]);
-  byId("observed-note").hidden = data.minVehicles > 1;
+  if (data.observedShare !== null) figures.push([formatShare(data.observedShare), "of the length and hours observed"]);
   showFigures(figures);
   byId("credit").hidden = !data.isFromOsm;
   byId("key-band").hidden = !data.below;
