@@ -5,13 +5,25 @@ with points as (
     where status = 'matched' and speed_kmh >= 5
 ),
 
-set_aside as (
-    select vehicle_id from {{ ref('vehicle_days') }}
-    where is_set_aside
+vehicles as (
+    select * from {{ ref('vehicle_days') }}
+),
+
+-- A report stands for the time since the one before. A rare long silence, as at a red light, is not driving.
+periods as (
+    select vehicle_id, quantile_disc(step_s, 0.9) as longest_s
+    from points
+    group by vehicle_id
 )
 
-select segment_id, round(speed_kmh) as reported_kmh, count(*) as n_reports
+select
+    segment_id,
+    round(speed_kmh) as reported_kmh,
+    count(*) as n_reports,
+    sum(coalesce(least(step_s, longest_s), period_s, 1)::decimal(18, 3)) as reported_s
 from points
-anti join set_aside using (vehicle_id)
+inner join periods using (vehicle_id)
+left join vehicles using (vehicle_id)
+where is_set_aside is not true
 group by segment_id, reported_kmh
 order by segment_id, reported_kmh

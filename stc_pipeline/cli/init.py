@@ -183,6 +183,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
 
     from stc_pipeline.answers.corridors import corridor_rows
     from stc_pipeline.answers.places import RoadFinder
+    from stc_pipeline.network.cutting import advice_on_long_roads
     from stc_pipeline.network.graph import build_roads
     from stc_pipeline.network.opened import driven_ways
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
@@ -197,6 +198,9 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
     project.store.check_format()
     roads, key = read_project_network(project)
     _describe(f"Network {settings.network.path}", roads.notes, roads.warnings)
+    advice = [] if settings.network.max_segment_m else advice_on_long_roads(roads.segments)
+    for warning in (*advice, *settings.calendar.warnings()):
+        warn(warning)
     check_cells(settings, len(roads.segments), project.network_path)
     if settings.corridors:
         finder = RoadFinder(build_roads(roads.segments))

@@ -1,7 +1,7 @@
 """The [calendar], [periods] and [zones] of stc.toml: when and where a study looks."""
 
 import re
-from datetime import date
+from datetime import date, timedelta
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -23,10 +23,13 @@ def _public_holidays(country: str) -> "holidays.HolidayBase":
     import holidays
 
     code, _, region = country.partition("-")
-    found = holidays.country_holidays(code.upper(), subdiv=region.upper() or None)
+    found = holidays.country_holidays(code.upper())
+    spellings = {name.casefold(): name for name in (*found.subdivisions, *found.subdivisions_aliases)}
     # Otherwise the names would follow the locale of whoever runs the build.
     language = "en_US" if "en_US" in found.supported_languages else found.default_language
-    return holidays.country_holidays(code.upper(), subdiv=region.upper() or None, language=language)
+    return holidays.country_holidays(
+        code.upper(), subdiv=spellings.get(region.casefold(), region.upper() or None), language=language
+    )
 
 
 class CalendarSettings(Section):
@@ -36,15 +39,38 @@ class CalendarSettings(Section):
     holidays: tuple[date, ...] = Field(
         default=(), description="More days that are not ordinary weekdays, such as [2024-05-27]."
     )
+    working_days: tuple[date, ...] = Field(
+        default=(), description="Days that are weekdays, whatever the calendar says."
+    )
 
     def holiday(self, day: date) -> str | None:
+        if day in self.working_days:
+            return None
         public = _public_holidays(self.country).get(day) if self.country else None
         return str(public) if public else "Listed in stc.toml" if day in self.holidays else None
 
     def day_type(self, day: date) -> str:
         """A holiday counts as a day of the weekend, which its traffic resembles."""
-        is_weekend = _public_holidays(self.country).is_weekend(day) if self.country else day.weekday() > 4
-        return WEEKEND if is_weekend or self.holiday(day) else WEEKDAY
+        is_worked = _public_holidays(self.country).is_working_day(day) if self.country else day.weekday() < 5
+        return WEEKDAY if day in self.working_days or (is_worked and not self.holiday(day)) else WEEKEND
+
+    def weekend(self, near: date) -> set[int]:
+        """The days of an ordinary week that are not worked, with Monday as 0. Countries change them now and then."""
+        if not self.country:
+            return {5, 6}
+        week = (near - timedelta(back) for back in range(7))
+        return {day.weekday() for day in week if _public_holidays(self.country).is_weekend(day)}
+
+    def warnings(self) -> list[str]:
+        if not self.country or "-" in self.country:
+            return []
+        national = _public_holidays(self.country)
+        ordinary = [day for back in range(365) if (day := date.today() - timedelta(back)) not in national]
+        for region in (f"{self.country}-{name}" for name in national.subdivisions):
+            if any(day in _public_holidays(region) for day in ordinary):
+                cause = f'calendar.country = "{self.country}" leaves out the regional holidays'
+                return [f'{cause}. Add your region, as in "{region}"; there are {", ".join(national.subdivisions)}.']
+        return []
 
     def are_alike(self, one: date, other: date) -> bool:
         return self.day_type(one) == self.day_type(other)
@@ -55,7 +81,9 @@ class CalendarSettings(Section):
         try:
             _ = country and _public_holidays(country)
         except NotImplementedError:
-            raise ValueError('no holidays are known for it; give an ISO code such as "DE" or "US-CA"') from None
+            raise ValueError(
+                'no holidays are known for it; give a code such as "DE", "US-CA" or "ES-Barcelona"'
+            ) from None
         return country or None
 
 

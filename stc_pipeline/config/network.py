@@ -64,6 +64,9 @@ class NetworkSettings(Section):
         default=(),
         description="Ids of roads that the map has as under construction, but that are open. `stc init` finds them.",
     )
+    max_segment_m: float | None = Field(
+        default=None, ge=20, description="Longer roads are cut into equal pieces, which get ids of their own."
+    )
     max_segments: int = Field(default=1_000_000, ge=1, description="Refuse a network with more directed segments.")
     max_unpacked_mb: int = Field(default=500, ge=1, description="Refuse a network file that is larger once unpacked.")
 

@@ -22,7 +22,7 @@ ROAD_SCHEMA: dict[str, pl.DataType] = {
     "direction": pl.String(),  # forward, backward, both or closed; NULL where the file does not say
     "name": pl.String(),
     "road_class": pl.String(),
-    "forward_kmh": pl.Float64(),
+    "forward_kmh": pl.Float64(),  # infinite where the map says that there is no limit
     "backward_kmh": pl.Float64(),
     "osm_way_id": pl.Int64(),
     "osm_node_ids": pl.List(pl.Int64),
@@ -30,6 +30,7 @@ ROAD_SCHEMA: dict[str, pl.DataType] = {
     "lanes": pl.Int32(),
     "is_tunnel": pl.Boolean(),
     "daily_volume": pl.Float64(),  # in all its directions
+    "is_limit_conditional": pl.Boolean(),
     "banned_at_start": pl.List(pl.String),  # the roads that may not be entered from it there
     "banned_at_end": pl.List(pl.String),
 }

@@ -9,6 +9,7 @@ import shapely
 from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.core.components import components
 from stc_pipeline.network import tags
+from stc_pipeline.network.cutting import cut_long_roads, n_pieces
 from stc_pipeline.network.nodes import node_numbers, without_zero_lengths
 from stc_pipeline.network.roads import Findings, counted, lines_of, listed, wkb_of
 from stc_pipeline.store.schemas import TABLES
@@ -26,13 +27,16 @@ def directed_segments(roads: pl.DataFrame, settings: NetworkSettings, findings: 
     if roads.is_empty():
         raise findings.error("it has no road that can be driven", "Check that it is the right file and area")
     roads = _filtered(_with_unique_ids(roads, findings), settings, findings)
-    check_segment_count(roads.height + int((roads["direction"] == "both").sum()), settings, findings)
-    segments = _with_banned_turns(_each_direction(roads))
+    n_segments = n_pieces(settings.max_segment_m) * pl.when(direction="both").then(2).otherwise(1)
+    check_segment_count(roads.select(n_segments.sum()).item(), settings, findings)
+    segments = _with_banned_turns(_each_direction(cut_long_roads(roads, settings.max_segment_m)))
     if n_unposted := segments["speed_limit_kmh"].null_count():
         findings.notes.append(f"No speed limit on {counted(n_unposted, 'segment')}: a default for the class is used")
     default = pl.col("road_class").replace_strict(tags.DEFAULT_LIMIT_KMH, default=tags.UNCLASSED_LIMIT_KMH)
     segments = segments.with_columns(
-        pl.col("speed_limit_kmh").fill_null(default), is_limit_posted=pl.col("speed_limit_kmh").is_not_null()
+        pl.col("speed_limit_kmh").replace(np.inf, tags.ZONE_LIMIT_KMH["none"]).fill_null(default),
+        pl.col("is_limit_conditional").fill_null(False),
+        is_limit_posted=pl.col("speed_limit_kmh").is_finite().fill_null(False),
     )
     return segments.select(column.name for column in TABLES["road_segments"].columns).sort("segment_id")
 
@@ -143,7 +147,7 @@ def _each_direction(roads: pl.DataFrame) -> pl.DataFrame:
 
 def _with_banned_turns(segments: pl.DataFrame) -> pl.DataFrame:
     """From the roads that may not be entered to their segments that leave the same junction."""
-    bans = segments.select("segment_id", node="to_node", id="banned").drop_nulls().explode("id")
-    ways_on = segments.select("id", node="from_node", banned_turns="segment_id")
-    banned = bans.join(ways_on, on=["id", "node"]).group_by("segment_id").agg(pl.col("banned_turns").unique().sort())
+    bans = segments.select("segment_id", node="to_node", road="banned").drop_nulls().explode("road")
+    ways_on = segments.select("road", node="from_node", banned_turns="segment_id")
+    banned = bans.join(ways_on, on=["road", "node"]).group_by("segment_id").agg(pl.col("banned_turns").unique().sort())
     return segments.join(banned, on="segment_id", how="left")

@@ -1,5 +1,6 @@
 """The meaning of speed limits and road classes, in OpenStreetMap's words and their neighbours'."""
 
+import math
 import re
 import unicodedata
 
@@ -172,6 +173,22 @@ def limit_kmh(text: str | None, kmh_per_unit: float = 1.0) -> float | None:
         else:
             limits.append(ZONE_LIMIT_KMH.get(part) or ZONE_LIMIT_KMH.get(part.rpartition(":")[2], 0.0))
     return max((round(limit, 6) for limit in limits if 0 < limit <= MAX_LIMIT_KMH), default=None)
+
+
+def posted_limit_kmh(text: str | None, kmh_per_unit: float = 1.0) -> float | None:
+    """As `limit_kmh`, but infinite on a road without a limit, which Germany's motorways are unless signed."""
+    is_unlimited = re.search(r"(?i)(^|[;|])\s*((\w+:)?none|de:motorway)\s*($|[;|])", text or "")
+    return math.inf if is_unlimited else limit_kmh(text, kmh_per_unit)
+
+
+def conditional_values(text: str | None) -> list[str]:
+    """The values that a conditional tag gives a car at some time.
+
+    >>> conditional_values("30 @ (Mo-Fr 07:00-09:00; Sa 08:00-12:00); 60 @ (weight>7.5); 80 @ wet")
+    ['30', '80']
+    """
+    rules = re.findall(r"([^;@]+)@\s*(\([^)]*\)|[^;]*)", (text or "").lower())
+    return [value.strip() for value, when in rules if not re.search("weight|axle|length|trailer|hgv|hazmat", when)]
 
 
 def road_class(text: str) -> str:

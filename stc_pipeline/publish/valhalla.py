@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from datetime import date
 from itertools import groupby
 from pathlib import Path
 from shutil import rmtree
@@ -31,6 +32,7 @@ def export_week(project: Project, tiles: Path, out: Path) -> tuple[int, float]:
     if out.exists() and not _is_earlier_export(out):
         raise InputError(out, "it holds something other than an earlier export", "Give --out a new folder")
     paces, laid = 1 / _weekday_and_weekend(project, segments["segment_id"]).T, lay_tiles(tiles, segments)
+    weekend = project.settings.calendar.weekend(max(project.store.days("hourly_speeds"), default=date.today()))
     ids = [f"{tile.level}/{tile.number}/{number}" for tile, number in laid.edges]
     with scratch_folder(out.parent) as scratch:
         for tile, group in groupby(range(len(ids)), lambda row: laid.edges[row][0].file):
@@ -40,7 +42,7 @@ def export_week(project: Project, tiles: Path, out: Path) -> tuple[int, float]:
                 for batch in np.array_split(rows, 1 + len(rows) // EDGES_AT_ONCE):
                     metres = laid.shared_m[batch]
                     kmh = metres.sum(axis=1)[:, None] / (metres @ paces)
-                    lines.writelines(_rows([ids[row] for row in batch], kmh))
+                    lines.writelines(_rows([ids[row] for row in batch], kmh, weekend))
         rmtree(out, ignore_errors=True)
         (scratch / "new").rename(out)
     return len(ids), laid.road_share
@@ -60,10 +62,14 @@ def _weekday_and_weekend(project: Project, ids: pl.Series) -> Array:
     return np.concatenate([day.kmh if day else quiet for day in days]).clip(LOWEST_KMH, HIGHEST_KMH)
 
 
-def _rows(edges: list[str], kmh: Array) -> Iterator[str]:
-    """`kmh` is [edge, 48]. Valhalla's week starts on Sunday."""
-    weekday, weekend = kmh[:, :24], kmh[:, 24:]
-    weeks = _smoothed(np.repeat(np.hstack([weekend, *[weekday] * 5, weekend]), baldr.BUCKETS_PER_WEEK // 168, axis=1))
+def week_of(kmh: Array, weekend: set[int]) -> Array:
+    """From [edge, 48] to Valhalla's week, which starts on Sunday. The `weekend` counts from Monday as 0."""
+    days = [kmh[:, 24:] if day in weekend else kmh[:, :24] for day in (6, *range(6))]
+    return _smoothed(np.repeat(np.hstack(days), baldr.BUCKETS_PER_WEEK // 168, axis=1))
+
+
+def _rows(edges: list[str], kmh: Array, weekend: set[int]) -> Iterator[str]:
+    weekday, weeks = kmh[:, :24], week_of(kmh, weekend)
     by_day, by_night = (
         1 / np.mean(1 / hours, axis=1) for hours in (weekday[:, DAYTIME], np.delete(weekday, DAYTIME, 1))
     )

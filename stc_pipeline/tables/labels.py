@@ -33,10 +33,12 @@ def _holiday_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     ),
     settings=("calendar",),
     sources=_holiday_sources,
+    revision="2",
 )
 def calendar(build: TableBuild) -> None:
     """Lists each day with its type, and the holiday that it is."""
     rules = build.settings.calendar
+    build.warnings.extend(rules.warnings())
     days = [FIRST_DAY + timedelta(later) for later in range((LAST_DAY - FIRST_DAY).days + 1)]
     types = [rules.day_type(day) for day in days]
     with build.writer("calendar") as out:

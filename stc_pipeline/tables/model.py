@@ -47,7 +47,7 @@ def earlier_days(build: TableBuild) -> EarlierDays:
 def calendar_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     """The holidays in this day's history. A holiday that is added later then rebuilds only the days that read it."""
     settings = pipeline.project.settings
-    if day is None or not (settings.calendar.country or settings.calendar.holidays):
+    if day is None or settings.calendar == PLAIN:
         return {}
     days = [day - timedelta(back) for back in range(settings.completion.history_days + 1)]
     changed = [str(other) for other in days if settings.calendar.day_type(other) != PLAIN.day_type(other)]

@@ -35,11 +35,12 @@ from stc_pipeline.tables.support.network_file import network_sources, read_proje
                 "is_limit_posted", "BOOLEAN", "Whether the map gives the limit. If not, it is assumed from the class."
             ),
             Column("daily_volume", "DOUBLE", "Vehicles a day in this direction, if the network has volumes."),
+            Column("is_limit_conditional", "BOOLEAN", "Whether another limit holds at times, as in school hours."),
         ),
         is_daily=False,
     ),
     sources=network_sources,
-    revision="4",
+    revision="5",
 )
 def road_segments(build: TableBuild) -> None:
     """Reads the network file into directed segments."""

@@ -9,6 +9,7 @@ import shapely
 
 from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.network.cutting import advice_on_long_roads
 from stc_pipeline.network.former_ids import with_former_ids
 from stc_pipeline.network.graph import build_roads
 from stc_pipeline.network.read import read_network
@@ -283,3 +284,61 @@ def test_init_opens_a_road_under_construction_that_the_fleet_drives(osm, tmp_pat
     assert init(tmp_path, network="map.osm.xml").code == 0
     found = read_project_network(open_project(tmp_path))[0].segments
     assert set(found.filter(osm_way_id=2)["road_class"]) == ({"primary"} if is_driven else set())
+
+
+def test_no_limit_is_not_a_posted_limit_and_a_limit_for_some_hours_is_conditional(osm):
+    tags = [
+        {"maxspeed": "none"},
+        {"maxspeed": "50", "maxspeed:conditional": "30 @ (Mo-Fr 07:00-09:00; Sa 08:00-12:00)"},
+        {"maxspeed": "50", "maxspeed:conditional": "30 @ (weight>7.5)"},
+    ]
+    ways = [([(0, 100 * n), (100, 100 * n)], STREET | {"oneway": "yes"} | more) for n, more in enumerate(tags)]
+    found = osm(ways)["speed_limit_kmh", "is_limit_posted", "is_limit_conditional"]
+    assert found.rows() == [(130, False, False), (50, True, True), (50, True, False)]
+
+
+@pytest.mark.parametrize(("rule", "n_segments"), [("-1 @ (04:00-12:00)", 2), ("no @ Su", 2), ("yes @ Su", 1)])
+def test_a_street_that_turns_round_for_some_hours_may_be_driven_both_ways(osm, load_rows, rule, n_segments):
+    tags = STREET | {"oneway": "yes", "oneway:conditional": rule}
+    assert len(osm([([(0, 0), (100, 0)], tags)])) == n_segments
+    assert len(load_rows([([(13.4, 52.5), (13.41, 52.5)], tags)]).ids) == n_segments
+
+
+def test_overtures_rules_for_some_hours(load_rows):
+    def limit(kmh, **when):
+        return {"max_speed": {"value": kmh, "unit": "km/h"}, "when": when}
+
+    access = [
+        {"access_type": "denied", "when": {"heading": "backward"}},
+        {"access_type": "allowed", "when": {"heading": "backward", "during": "04:00-12:00"}},
+    ]
+    rules = {"speed_limits": [limit(50), limit(30, during="07:00-17:00")], "access_restrictions": access}
+    road = {"id": "a", "class": "primary", "connectors": [{"connector_id": f"n{at}", "at": at} for at in (0, 1)]}
+    found = load_rows([([(13.4, 52.5), (13.41, 52.5)], road | rules)]).segments
+    assert found["speed_limit_kmh", "is_limit_conditional"].rows() == [(50, True)] * 2
+
+
+def test_long_roads_are_cut_into_equal_pieces_that_keep_their_turn_restrictions(osm):
+    ways = [([(0, 0), (400, 0), (900, 0)], STREET), ([(900, 0), (900, 400)], STREET), ([(900, 0), (999, 0)], STREET)]
+    members = '<member type="way" ref="1" role="from"/><member type="node" ref="3" role="via"/>'
+    members += '<member type="way" ref="2" role="to"/>'
+    ban = members + tagged({"type": "restriction", "restriction": "no_left_turn"})
+    segments = osm(ways, more=f'<relation id="1">{ban}</relation>', max_segment_m=350)
+    pieces = segments.filter(pl.col("segment_id").str.contains("^1-.*fwd"))
+    assert pieces["segment_id"].to_list() == ["1-1#1:fwd", "1-1#2:fwd", "1-1#3:fwd"]
+    assert pieces["length_m"].to_list() == pytest.approx([300] * 3, abs=0.1)
+    assert pieces["from_node"][1:].to_list() == pieces["to_node"][:-1].to_list()
+    assert pieces["osm_node_ids"].to_list() == [[1, 2], [1, 2, 3], [2, 3]]
+    assert pieces["banned_turns"].to_list() == [None, None, ["2-1#1:fwd"]]
+    assert "3-1:fwd" in segments["segment_id"]
+
+
+def test_a_street_with_a_row_for_each_direction_is_cut_at_the_same_nodes(load_rows):
+    line = [(13.4, 52.5), (13.41, 52.503), (13.42, 52.5)]
+    segments = load_rows([(line, {"id": "a"}), (line[::-1], {"id": "b"})], directed=True, max_segment_m=300).segments
+    assert (build_roads(segments).graph.twin >= 0).all()
+
+
+def test_a_map_of_long_roads_gets_advice(osm):
+    for metres, n_advice in ((6000, 1), (600, 0)):
+        assert len(advice_on_long_roads(osm([([(0, 0), (metres, 0)], STREET)]))) == n_advice

@@ -90,6 +90,18 @@ def test_speeding_counts_each_moving_vehicle_once(tmp_path):
     assert [tuple(row.values()) for row in rows] == [(7, 60, 0.25), (7, 60, None)]
 
 
+def test_speeding_counts_a_vehicle_once_whatever_its_period_and_judges_no_conditional_limit(tmp_path):
+    posted = [road | {"is_limit_posted": True, "is_limit_conditional": road["segment_id"] == "bc"} for road in ROADS]
+    city = City(tmp_path, roads=posted)
+    for segment in ("ab", "bc"):
+        for vehicle, kmh, step_s, n_reports in (("often", 36.0, 5, 20), ("seldom", 72.0, 50, 1)):
+            report = {"segment_id": segment, "status": "matched", "speed_kmh": kmh, "step_s": step_s}
+            for _ in range(n_reports):
+                city.add("matched_points", MONDAY, vehicle_id=vehicle, **report)
+    city.build("speeding")
+    assert [row["over_limit_share"] for row in city.sql("from speeding order by segment_id")] == [0.5, None]
+
+
 def test_a_jam_runs_on_through_midnight_and_those_that_matter_come_first(tmp_path):
     city = City(tmp_path, (MONDAY, TUESDAY))
     for day, segment, ends, excess_s, chance in (

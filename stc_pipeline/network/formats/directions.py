@@ -6,6 +6,7 @@ import shapely
 
 from stc_pipeline.config.network import NetworkSettings
 from stc_pipeline.network.formats.columns import DIRECTION_WORDS, UNSTATED, find_column, named
+from stc_pipeline.network.formats.osm_tags import at_any_time
 from stc_pipeline.network.formats.text import to_numbers
 from stc_pipeline.network.geometry import on_globe
 from stc_pipeline.network.roads import Array, Findings, lines_of, listed
@@ -34,7 +35,9 @@ def stated_directions(
     meanings = _meanings(set(values.drop_nulls()) - UNSTATED, column, table, settings, findings)
     findings.notes.append(f"One-way by column {column}")
     stated = values.replace_strict(meanings, default=None, return_dtype=pl.String)
-    return pl.select(stated.fill_null(implied_oneway.replace_strict({True: "forward", False: "both"}))).to_series()
+    stated = pl.select(stated.fill_null(implied_oneway.replace_strict({True: "forward", False: "both"}))).to_series()
+    conditional = named(table, "onewayconditional")
+    return pl.Series(map(at_any_time, stated, table[conditional]), dtype=pl.String) if conditional else stated
 
 
 def settle_directions(roads: pl.DataFrame, settings: NetworkSettings, findings: Findings) -> pl.DataFrame:

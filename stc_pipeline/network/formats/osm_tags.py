@@ -5,6 +5,10 @@ from stc_pipeline.network.formats.columns import DIRECTION_WORDS
 
 Tags = dict[str, str]
 ACCESS_KEYS = ("motorcar", "motor_vehicle", "vehicle", "access")  # the most specific one decides
+ONEWAY_KEYS = ("oneway:motorcar", "oneway:motor_vehicle", "oneway")
+CONDITIONAL_LIMIT_KEYS = tuple(
+    f"maxspeed{part}:conditional" for part in ("", ":forward", ":backward", ":lanes", ":motorcar", ":motor_vehicle")
+)
 NO_ACCESS = {"no", "private", "agricultural", "forestry", "emergency", "military", "psv", "bus", "permit"}
 NOT_THROUGH_ROADS = {"parking_aisle", "parking", "driveway", "drive-through", "emergency_access", "private"}
 DIRECTIONS = {(True, True): "both", (True, False): "forward", (False, True): "backward"}
@@ -16,11 +20,19 @@ SOLID_BARRIERS = {
 }
 
 
+def at_any_time(direction: str, conditional: str | None) -> str:
+    """A street that `oneway:conditional` turns round or opens for some hours may be driven both ways."""
+    others = {DIRECTION_WORDS.get(value, direction) for value in tags.conditional_values(conditional)}
+    return "both" if others - {direction} else direction
+
+
 def way_direction(way_tags: Tags, keep_restricted: bool = False) -> str | None:
     """forward, backward or both for a car; None if it may go neither way."""
-    oneway = next((way_tags[k] for k in ("oneway:motorcar", "oneway:motor_vehicle", "oneway") if k in way_tags), "")
+    oneway = next((way_tags[key] for key in ONEWAY_KEYS if key in way_tags), "")
     implied = "forward" if tags.is_implied_oneway(way_tags.get("highway"), way_tags.get("junction")) else "both"
     stated = DIRECTION_WORDS.get(oneway.strip().lower(), implied)
+    for key in ONEWAY_KEYS:
+        stated = at_any_time(stated, way_tags.get(f"{key}:conditional"))
 
     def is_open(side: str) -> bool:
         access = next(
@@ -40,7 +52,7 @@ def way_attributes(way_tags: Tags, keep_restricted: bool) -> dict[str, str | flo
 
     def limit(side: str) -> float | None:
         keys = (f"maxspeed:{side}", "maxspeed", "maxspeed:type", "zone:maxspeed", "source:maxspeed", "zone:traffic")
-        return next((kmh for key in keys if key in way_tags and (kmh := tags.limit_kmh(way_tags[key]))), None)
+        return next((kmh for key in keys if key in way_tags and (kmh := tags.posted_limit_kmh(way_tags[key]))), None)
 
     return {
         "direction": direction,
@@ -48,6 +60,8 @@ def way_attributes(way_tags: Tags, keep_restricted: bool) -> dict[str, str | flo
         "road_class": way_tags["highway"],
         "forward_kmh": limit("forward"),
         "backward_kmh": limit("backward"),
+        "is_limit_conditional": way_tags.get("maxspeed:variable", "no") != "no"
+        or any(tags.conditional_values(way_tags[key]) for key in CONDITIONAL_LIMIT_KEYS if key in way_tags),
         "lanes": tags.lane_count(way_tags.get("lanes")),
         "is_tunnel": way_tags.get("tunnel") == "yes" or way_tags.get("location") == "underground",
     }

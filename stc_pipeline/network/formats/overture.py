@@ -81,6 +81,7 @@ def _pieces(row: Row, points: Array, keep_restricted: bool) -> Iterator[Row]:
     share, tolerance, name = along_m / along_m[-1], SAME_PLACE_M / along_m[-1], str(row["id"])
     nodes = {min(max(float(joint["at"]), 0), 1): str(joint["connector_id"]) for joint in row["connectors"] or ()}
     ruled = [rule for key in RULES for rule in row.get(key) or () if _is_for_us(rule, keep_restricted)]
+    ruled = [rule for rule in ruled if not _is_part_time(rule)]
     for place in (
         0.0,
         1.0,
@@ -102,9 +103,13 @@ def _pieces(row: Row, points: Array, keep_restricted: bool) -> Iterator[Row]:
 
 
 def _is_for_us(rule: Row, keep_restricted: bool) -> bool:
-    """Whether it holds at all hours, for cars; or for buses, if their roads are wanted and it allows them."""
+    """Whether it holds for cars; or for buses, if their roads are wanted and it allows them.
+
+    Of the rules for some hours, those count that set a limit or open a direction.
+    """
     when = rule.get("when") or {}
-    if when.get("during") or when.get("vehicle"):
+    opens_direction = when.get("heading") and rule.get("access_type") == "allowed"
+    if when.get("vehicle") or (when.get("during") and not (opens_direction or rule.get("max_speed"))):
         return False
     # A rule for a purpose or a permit matters only if it is about access. Others do not apply to ordinary traffic.
     if (when.get("using") or when.get("recognized")) and "access_type" not in rule:
@@ -112,6 +117,10 @@ def _is_for_us(rule: Row, keep_restricted: bool) -> bool:
     modes = set(when.get("mode") or CAR_MODES)
     is_bus_lane = keep_restricted and "bus" in modes and rule.get("access_type") in ("allowed", "designated")
     return bool(modes & CAR_MODES) or is_bus_lane
+
+
+def _is_part_time(rule: Row) -> bool:
+    return bool((rule.get("when") or {}).get("during"))
 
 
 def _rules(row: Row, key: str, place: float, heading: str, keep_restricted: bool) -> list[Row]:
@@ -129,8 +138,10 @@ def _attributes(row: Row, place: float, keep_restricted: bool) -> Row:
     def rules(key: str, heading: str = "forward") -> list[Row]:
         return _rules(row, key, place, heading, keep_restricted)
 
+    limits = {heading: rules("speed_limits", heading) for heading in ("forward", "backward")}
+
     def limit(heading: str) -> float | None:
-        speeds = [rule["max_speed"] for rule in rules("speed_limits", heading) if rule.get("max_speed")]
+        speeds = [rule["max_speed"] for rule in limits[heading] if rule.get("max_speed") and not _is_part_time(rule)]
         return tags.limit_kmh(f"{speeds[-1]['value']} {speeds[-1]['unit']}") if speeds else None
 
     flags = {flag for rule in rules("road_flags") for flag in rule["values"] or ()}
@@ -149,6 +160,9 @@ def _attributes(row: Row, place: float, keep_restricted: bool) -> Row:
         "road_class": f"{kind}_link" if is_link else kind,
         "forward_kmh": limit("forward"),
         "backward_kmh": limit("backward"),
+        "is_limit_conditional": any(
+            _is_part_time(rule) or rule.get("is_max_speed_variable") for found in limits.values() for rule in found
+        ),
         "is_tunnel": "is_tunnel" in flags,
     }
 

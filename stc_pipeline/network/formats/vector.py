@@ -74,6 +74,9 @@ def _attributes(table: pl.DataFrame, settings: NetworkSettings, findings: Findin
             "road_class": classes,
             "forward_kmh": limits,
             "backward_kmh": _limits(backward, settings, findings).fill_null(limits),
+            "is_limit_conditional": text(named(table, "maxspeedconditional")).map_elements(
+                lambda rules: bool(tags.conditional_values(rules)), pl.Boolean
+            ),
             "lanes": lanes.replace_strict(
                 {n: tags.lane_count(n) for n in lanes.drop_nulls().unique()}, default=None, return_dtype=pl.Int32
             ),
@@ -117,7 +120,7 @@ def _limits(values: pl.Series, settings: NetworkSettings, findings: Findings) ->
     column = plain_name(values.name)
     unit = settings.speed_unit or ("mph" if "mph" in column or column == "maxspeedm" else "kmh")
     values = _unlisted(values)
-    limits = {value: tags.limit_kmh(value, tags.KMH_PER_UNIT[unit]) for value in values.drop_nulls().unique()}
+    limits = {value: tags.posted_limit_kmh(value, tags.KMH_PER_UNIT[unit]) for value in values.drop_nulls().unique()}
     if unread := sorted(value for value, limit in limits.items() if limit is None and value not in ("0", "-1")):
         findings.warnings.append(f"Speed limits not understood, and replaced by the class's default: {listed(unread)}")
     is_unit_unsaid = settings.speed_unit is None and not any(word in column for word in ("mph", "kmh", "kph"))

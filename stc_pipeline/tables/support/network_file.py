@@ -26,7 +26,8 @@ def network_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
 def _network_fingerprints(project: Project) -> dict[str, str]:
     files = network_files(project.network_path)
     # Left out while they are unset, so that the settings of a project from before them keep their fingerprint.
-    unset = {name for name in ("open_ways", "volume_column") if getattr(project.settings.network, name) in (None, ())}
+    newer = ("open_ways", "volume_column", "max_segment_m")
+    unset = {name for name in newer if getattr(project.settings.network, name) in (None, ())}
     return {
         "network file": files_digest(files),
         "setting network": fingerprint(project.settings.network.model_dump(exclude={"path", *unset})),
