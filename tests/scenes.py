@@ -133,6 +133,7 @@ def match(roads, *vehicles, **settings):
         (points,) = match_day(matcher, [pl.concat(vehicles).sort("vehicle_id", "recorded_at")], Path(scratch), 1)
     routes = find_routes(roads.graph, matcher.labels, steps_of(points)[0])
     passes, _ = passes_and_calls(no_delays(roads, matcher.labels, matcher.settings.gps_noise_m), points, routes)
+    passes = passes.join(points["vehicle_id", "first_vehicle_id"].unique(), on="vehicle_id", maintain_order="left")
     passes = passes.with_columns(seconds=(pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / US)
     return Matched(*(rows.with_columns(segment_id=roads.ids.gather(rows["segment"])) for rows in (points, passes)))
 

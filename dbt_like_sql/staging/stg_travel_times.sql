@@ -22,7 +22,7 @@ observed as (
         epoch_us(left_at) // 900000000 * 900000000 as quarter_us,
         sum(distance_m) as distance_m,
         sum(epoch_us(left_at) - epoch_us(entered_at)) / 1e6 - coalesce(sum(dwell_s), 0) as time_s,
-        count(distinct vehicle_id) as n_vehicles
+        count(distinct coalesce(first_vehicle_id, vehicle_id)) as n_vehicles
     from passes
     group by all
 )

@@ -11,6 +11,7 @@ from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.components import components
 from stc_pipeline.core.ragged import spread
+from stc_pipeline.matching.identities import ONE_VEHICLE
 from stc_pipeline.measure.sums import interval_of
 from stc_pipeline.network.graph import KMH_PER_MS, Graph
 from stc_pipeline.stc.fleet.constants import SLOT_S
@@ -101,7 +102,7 @@ def slow_passes(jams: Jams, passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame
     usual_s = KMH_PER_MS * pl.col("distance_m") / pl.Series(jams.usual_kmh).gather(passes["segment"])
     spans = pl.int_ranges(interval_of(entered, grid), interval_of(left, grid) + 1, dtype=pl.Int32)
     return (
-        passes.with_columns(time_s=time_s, usual_s=usual_s)
+        passes.with_columns(vehicle_id=ONE_VEHICLE, time_s=time_s, usual_s=usual_s)
         .filter(pl.col("is_traffic").fill_null(True))
         .select("vehicle_id", "segment", "time_s", "usual_s", "distance_m", interval=spans)
         .with_row_index("pass")

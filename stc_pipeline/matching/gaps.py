@@ -8,6 +8,7 @@ import shapely
 
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.core.components import components
+from stc_pipeline.matching.identities import ONE_VEHICLE
 from stc_pipeline.network.graph import Roads
 
 CELL_M = 100.0
@@ -41,7 +42,7 @@ def find_gaps(roads: Roads, chunks: Iterable[pl.DataFrame]) -> pl.DataFrame:
     tree, n_seen = shapely.STRtree(roads.lines), np.zeros(len(roads))
     off, against = [], []
     for records in chunks:
-        driving = _driving(roads, records)
+        driving = _driving(roads, records).filter(pl.col("status") != "duplicate").with_columns(vehicle_id=ONE_VEHICLE)
         cell = [(pl.col(axis) // CELL_M).cast(pl.Int64).alias(f"cell_{axis}") for axis in "xy"]
         off.append(driving.filter(status="off_network").select("vehicle_id", "lon", "lat", *cell))
         against.append(_against_oneways(roads, tree, driving.filter("is_straight", "is_unexplained")))

@@ -22,7 +22,9 @@ from stc_pipeline.matching.greedy import match_greedy
 from stc_pipeline.matching.grid import Grid, build_grid
 from stc_pipeline.matching.habits import Habits, learn_habits, no_habits
 from stc_pipeline.matching.hmm import match_hmm
+from stc_pipeline.matching.identities import describe_ids, find_sightings, identify
 from stc_pipeline.matching.moves import (
+    DUPLICATE,
     OFF_NETWORK,
     OTHER_MODE,
     PARKED,
@@ -35,7 +37,7 @@ from stc_pipeline.matching.moves import (
 )
 from stc_pipeline.matching.passes import Steps, find_passes, find_routes
 from stc_pipeline.matching.samples import in_sample
-from stc_pipeline.matching.waits import find_waits
+from stc_pipeline.matching.waits import find_waits, join_waits
 from stc_pipeline.network.graph import KMH_PER_MS, Roads
 from stc_pipeline.network.routing.labels import Labels, build_labels
 from stc_pipeline.network.routing.router import new_router
@@ -53,6 +55,9 @@ CARRIED = pl.selectors.starts_with(KEPT, "trip_ref", "journey_start")
 ACCURACY_SIGMAS = 1.5
 # Trains and ferries are put this far off, where no road is.
 NOWHERE_M = 1e8
+TRACK = {name: pl.col(name) for name in ("id", "record", "x", "y", "is_on_trip")} | {
+    "time_s": pl.col("recorded_at").dt.epoch("us") / US
+}
 
 
 @dataclass(frozen=True)
@@ -89,30 +94,52 @@ def match_day(
 ) -> Iterator[pl.DataFrame]:
     """Rows of matched_points (with segments as row numbers) for chunks of raw_traces that split no vehicle.
 
-    The rows also have `own_stop`, the reason for a wait that is no traffic. That depends on every other vehicle, so
-    chunks wait in `scratch` until all are matched.
+    The rows also have `own_stop`, the reason for a wait that is no traffic. That depends on every other vehicle, as
+    does `first_vehicle_id`, so chunks wait in `scratch` until all are matched.
     """
     pieces = ((number, piece) for number, chunk in enumerate(chunks) for piece in _pieces(chunk))
     matched = shared_map(partial(_match_numbered, matcher), pieces, scratch, threads)
-    stops: list[pl.DataFrame] = []
+    stops, ids, sightings, first_id, first_record = [], [], [], [0], [0]
     flowing, chunk_of, is_on_line = [np.empty(0, np.int64)], [], np.zeros(len(matcher.roads), bool)
-    for piece, (chunk, (points, its_stops, its_flowing, on_line)) in enumerate(matched):
-        is_on_line[on_line] = True
+    for piece, (chunk, found) in enumerate(matched):
+        is_on_line[found.on_line] = True
+        # Ids and records are numbered through the whole day.
+        number = pl.col("id") + first_id[-1]
+        points = found.points.with_columns(number).with_row_index("record", first_record[-1])
         points.write_ipc(scratch / f"{piece}.arrow", compression="uncompressed")
         chunk_of.append(chunk)
-        stops.append(its_stops)
-        flowing.append(its_flowing)
+        stops.append(found.waits.with_columns(number))
+        sightings.append(found.sightings.with_columns(number))
+        ids.append(found.ids)
+        first_id.append(first_id[-1] + len(found.ids))
+        first_record.append(first_record[-1] + len(points))
+        flowing.append(found.flowing)
         if sum(map(len, flowing)) > 3 * len(flowing[0]):
             flowing = [parking.distinct(np.concatenate(flowing))]
     if not stops:
         return
+
+    def read(piece: int) -> pl.DataFrame:
+        return pl.read_ipc((scratch / f"{piece}.arrow").read_bytes())
+
+    def read_tracks(wanted: Array) -> pl.DataFrame:
+        its_pieces = np.unique(np.searchsorted(first_id, wanted, "right") - 1)
+        return pl.concat(read(piece).filter(pl.col("id").is_in(wanted)).select(**TRACK) for piece in its_pieces)
+
+    names, rules = pl.concat(ids), _rules(matcher.settings)
+    vehicle, duplicates = identify(names, pl.concat(sightings), read_tracks, rules)
+    first_names = names["vehicle_id"].gather(vehicle).set(pl.Series(np.bincount(vehicle)[vehicle] == 1), None)
+    waits, joined = join_waits(pl.concat(stops), vehicle, rules)
     keys, parked_after_s = parking.distinct(np.concatenate(flowing)), matcher.settings.parked_after_s
-    reasons = parking.own_reasons(matcher.roads.graph, pl.concat(stops), keys, parked_after_s)
+    reasons = parking.own_reasons(matcher.roads.graph, waits, keys, parked_after_s)[joined]
     reasons_by_piece = np.split(reasons, np.cumsum([len(found) for found in stops]))
 
     def finish(piece: int) -> pl.DataFrame:
-        with (scratch / f"{piece}.arrow").open("rb") as file:
-            return _finish(_off_the_road(pl.read_ipc(file), is_on_line), stops[piece], reasons_by_piece[piece])
+        points = _off_the_road(read(piece), is_on_line)
+        points = points.with_columns(
+            first_vehicle_id=first_names.gather(points["id"]), is_duplicate=np.isin(points["record"], duplicates)
+        )
+        return _finish(points, stops[piece], reasons_by_piece[piece])
 
     by_chunk = (list(its_pieces) for _, its_pieces in groupby(range(len(stops)), chunk_of.__getitem__))
     yield from ordered_map(lambda its_pieces: pl.concat(map(finish, its_pieces), rechunk=True), by_chunk, threads)
@@ -177,6 +204,8 @@ class _Piece(NamedTuple):
     waits: pl.DataFrame
     flowing: Array
     on_line: Array
+    ids: pl.DataFrame
+    sightings: pl.DataFrame
 
 
 def _match_numbered(matcher: Matcher, piece: tuple[int, pl.DataFrame]) -> tuple[int, _Piece]:
@@ -195,13 +224,19 @@ def _match_piece(matcher: Matcher, records: pl.DataFrame) -> _Piece:
         status=matches.status,
         previous=matches.previous.astype(np.int32),
         step_m=matches.step_m.astype(np.float32),
+        id=pl.col("vehicle_id").rle_id().cast(pl.Int64),
+        x=fixes.x,
+        y=fixes.y,
+        is_on_trip=pl.col("trip_ref").is_not_null() if "trip_ref" in records.columns else False,
     )
     beside, on_line = drives_beside(matcher.roads, settings.gps_noise_m, fixes, matches)
     beside *= settings.matcher == "hmm"
     steps = _steps(records, fixes, without_steps(matches, beside > 0))
     flowing = parking.flowing_minutes(graph, find_passes(graph, matcher.labels, steps))
     waits = find_waits(matcher.roads, records, fixes, matches, _rules(settings), float(settings.parked_after_s))
-    return _Piece(points.with_columns(beside=beside), waits, flowing, on_line)
+    ids = describe_ids(fixes).with_columns(records["vehicle_id"].gather(fixes.start[:-1]))
+    sightings = find_sightings(fixes, matches.segment >= 0, _rules(settings))
+    return _Piece(points.with_columns(beside=beside), waits, flowing, on_line, ids, sightings)
 
 
 def _steps(records: pl.DataFrame, fixes: Fixes, matches: Matches) -> Steps:
@@ -226,7 +261,10 @@ def _off_the_road(points: pl.DataFrame, is_on_line: Array) -> pl.DataFrame:
 
 
 def _finish(points: pl.DataFrame, waits: pl.DataFrame, reasons: Array) -> pl.DataFrame:
-    """Mark the vehicles' own waits, and cut the steps into and out of them: part of their time was spent waiting."""
+    """Mark the vehicles' own waits, and cut the steps into and out of them: part of their time was spent waiting.
+
+    Records that another id has too get no step and no wait, so that the vehicle counts once.
+    """
     first, last = waits["first"].to_numpy(), waits["last"].to_numpy()
     is_own, reason = np.zeros(len(points), bool), np.full(len(points), -1)
     for number in reversed(range(len(parking.REASONS))):
@@ -234,25 +272,28 @@ def _finish(points: pl.DataFrame, waits: pl.DataFrame, reasons: Array) -> pl.Dat
         is_within = within_ranges(first[is_its], last[is_its], len(points))
         is_own |= is_within
         reason[is_within] = reason[first[is_its]] = number
-    is_parked, before = is_own & (points["segment"].to_numpy() >= 0), points["previous"].to_numpy()
+    before, is_duplicate = points["previous"].to_numpy(), points["is_duplicate"].to_numpy()
+    is_unmatched, status = points["segment"].to_numpy() < 0, points["status"].to_numpy().astype(int)
+    status = np.select([is_unmatched, is_duplicate, is_own], [status, DUPLICATE, PARKED], status)
     # A step may pass over records that could not be matched.
     n_marked = np.cumsum(reason >= 0)
-    is_cut = (before < 0) | is_own[before] | (n_marked > n_marked[before])
+    is_cut = (before < 0) | is_own[before] | (n_marked > n_marked[before]) | is_duplicate | is_duplicate[before]
     previous = pl.Series(before).set(pl.Series(is_cut), None)
     time_us = points["recorded_at"].dt.epoch("us")
     return points.select(
         "vehicle_id",
+        "first_vehicle_id",
         "recorded_at",
         "speed_kmh",
         CARRIED,
         pl.col("offset_m", "error_m").fill_nan(None),
         segment=pl.when(pl.col("segment") >= 0).then("segment"),
-        status=pl.Series(STATUSES).gather(np.where(is_parked, PARKED, points["status"].to_numpy())),
+        status=pl.Series(STATUSES).gather(status),
         step_m=pl.when(previous.is_not_null()).then("step_m"),
         step_s=(time_us - time_us.gather(previous)) / US,
         previous_segment=points["segment"].gather(previous),
         previous_offset_m=points["offset_m"].gather(previous),
-        own_stop=pl.Series([*parking.REASONS, None]).gather(reason),
+        own_stop=pl.Series([*parking.REASONS, None]).gather(np.where(is_duplicate, -1, reason)),
     )
 
 

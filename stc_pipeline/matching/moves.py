@@ -10,8 +10,8 @@ from stc_pipeline.network.graph import Graph
 from stc_pipeline.network.routing.labels import HEAD, REFERENCE_SPEED_MS, TAIL
 from stc_pipeline.network.routing.router import Router, route
 
-MATCHED, PARKED, OFF_NETWORK, OUTLIER, OTHER_MODE = range(5)
-STATUSES = ("matched", "parked", "off_network", "outlier", "other_mode")
+MATCHED, PARKED, OFF_NETWORK, OUTLIER, OTHER_MODE, DUPLICATE = range(6)
+STATUSES = ("matched", "parked", "off_network", "outlier", "other_mode", "duplicate")
 # A silence is a tunnel if the vehicle came out where steady, nearly direct driving would put it.
 # It must be unusual for the vehicle: were its ordinary steps judged so, only the fast ones would be kept.
 TUNNEL_MAX_GAPS, TUNNEL_MIN_PERIODS = 3, 2.5

@@ -12,7 +12,12 @@ from stc_pipeline.network.graph import Graph
 SHORTEST_STOP_S = 90.0
 STOP_RADIUS_SIGMAS = 4
 DRIVING_MS = 4.0
-ALWAYS_PARKED_S = 3600
+# A wait this long is parking, unless the road was blocked.
+ENDLESS_S = 3600
+# A queue is released within this time. A road was in use if vehicles drove it in this many minutes of the hour before.
+RELEASE_S, IN_USE_MINUTES = 300, 3
+# For every ten vehicles that a blocked road holds, one may seem to get through: its route was guessed wrongly.
+STRAY_SHARE = 0.1
 # Queues seldom stand this long, so one other vehicle standing nearby is more likely a coincidence.
 LONG_FOR_A_JAM_S = 600
 CREEPING_MS = 0.15
@@ -62,7 +67,10 @@ def _stops(
                 elif at > end or end - begin < 2 or east**2 + north**2 > (3 * radius_m) ** 2:
                     break  # One fix that drifts a little further does not end a stop.
             start_s, end_s = fixes.time_s[rows[begin]], fixes.time_s[rows[end - 1]]
-            if end_s - start_s >= shortest_s:
+            # An id that is soon replaced may hold only a little of a long wait.
+            if end_s - start_s >= shortest_s or (
+                end - begin == starts[vehicle + 1] - starts[vehicle] and end_s > start_s
+            ):
                 # Progress in the middle of the spell only: its ends include arriving and leaving.
                 early, late = rows[begin + (end - begin) // 5], rows[end - 1 - (end - begin) // 5]
                 driven = silence = 0.0
@@ -101,22 +109,24 @@ def distinct(keys: Array) -> Array:
 def own_reasons(graph: Graph, waits: pl.DataFrame, flowing: Array, parked_after_s: float) -> Array:
     """For each of a whole day's waits, its position in REASONS, or -1 if it is traffic. See docs/matching.md."""
     segment, start_s, end_s = (waits[name].to_numpy() for name in ("segment", "start_s", "end_s"))
-    trip_changes, value_changes, is_off_road, turns_back, was_silent = (
+    trip_changes, value_changes, is_off_road, turns_back, was_silent, is_last = (
         waits[name].to_numpy() if name in waits.columns else np.zeros(len(waits), bool)
-        for name in ("trip_changes", "value_changes", "is_off_road", "turns_back", "is_certain")
+        for name in ("trip_changes", "value_changes", "is_off_road", "turns_back", "is_certain", "is_last")
     )
     seconds = end_s - start_s
     is_stop, is_long = seconds >= min(SHORTEST_STOP_S, parked_after_s), seconds >= parked_after_s
-    is_endless = is_long & ((seconds >= ALWAYS_PARKED_S) | was_silent)
     before, after = (np.searchsorted(flowing, _keys(segment, minute)) for minute in (start_s // 60 + 1, end_s // 60))
     passed = np.maximum(after - before, 0)
+    is_standing = is_stop & ~(trip_changes | value_changes | is_off_road)
+    is_blocked = _blocked(graph, segment, start_s, end_s, is_standing & ~turns_back, is_last, passed, flowing)
+    is_endless = is_long & (((seconds >= ENDLESS_S) & ~is_blocked) | was_silent)
     # A queue for a turn is passed too, but it creeps, or soon moves on.
     is_creeping = waits["creep_ms"].to_numpy() >= CREEPING_MS
     is_overtaken = is_long & (seconds >= LONG_FOR_A_JAM_S) & ~is_creeping & (passed >= PASSED_SHARE * seconds / 60)
 
     # One vehicle that got through proves little: it had another lane, or its route was guessed wrongly.
     # So the fleet votes, and a vehicle that was itself outvoted is no witness to a jam.
-    is_witness = is_stop & ~(trip_changes | value_changes | is_off_road | is_endless | is_overtaken)
+    is_witness = is_standing & ~(is_endless | is_overtaken)
     for _ in range(2):
         held = _others_held(graph, segment, start_s, end_s, is_witness)
         is_witness = is_witness & (passed <= held)
@@ -134,6 +144,34 @@ def own_reasons(graph: Graph, waits: pl.DataFrame, flowing: Array, parked_after_
         "alone": may_be_parked & ~is_creeping & (held <= (seconds >= LONG_FOR_A_JAM_S)),
     }
     return np.select([signs[reason] for reason in REASONS], range(len(REASONS)), -1)
+
+
+def _blocked(
+    graph: Graph,
+    segment: Array,
+    start_s: Array,
+    end_s: Array,
+    is_standing: Array,
+    is_last: Array,
+    passed: Array,
+    flowing: Array,
+) -> Array:
+    """Which waits are in a standstill that nobody passes.
+
+    Nobody passes a depot in a quiet street either. So two of three signs are needed as well: nobody may park on such a
+    road, it was in use until the first of them stopped, and they drive on together.
+    """
+    held = _others_held(graph, segment, start_s, end_s, is_standing)
+    # Records that end together do not show a queue's release, unless vehicles were still joining it.
+    is_released = is_standing & ~(is_last & (end_s - start_s >= ENDLESS_S))
+    n_released = _others_held(graph, segment, end_s - RELEASE_S / 2, end_s + RELEASE_S / 2, is_released)
+    # The first of them is the earliest wait on the segment that had not ended when this one began.
+    begun = np.sort(_keys(segment, start_s))
+    latest_end = np.maximum.accumulate(_keys(segment, end_s)[np.argsort(_keys(segment, start_s))])
+    since = (begun[np.searchsorted(latest_end, _keys(segment, start_s))] - _keys(segment, 0 * start_s)) // 60
+    before, until = (np.searchsorted(flowing, _keys(segment, minute)) for minute in (since - 60, since + 1))
+    signs = (graph.limit_ms[segment] >= NO_PARKING_LIMIT_MS, until - before >= IN_USE_MINUTES, n_released >= 2)
+    return np.asarray(is_standing & (held > 0) & (passed <= STRAY_SHARE * held) & (np.sum(signs, axis=0) >= 2))
 
 
 def _ranks(n_segments: int, segment: Array, start_s: Array, was_passed: Array) -> Array:

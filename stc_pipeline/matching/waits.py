@@ -29,7 +29,7 @@ AWAY_M, SAME_WAY = 150.0, 0.9
 def find_waits(
     roads: Roads, records: pl.DataFrame, fixes: Fixes, matches: Matches, rules: Rules, parked_after_s: float
 ) -> pl.DataFrame:
-    """As `find_stops`, with the columns is_off_road, trip_changes, value_changes and turns_back.
+    """As `find_stops`, with the columns id, x, y, is_last, is_off_road, trip_changes, value_changes and turns_back.
 
     A row with `first` after `last` is a wait within the step to `first`.
     """
@@ -63,6 +63,10 @@ def find_waits(
     aside = aside.with_columns(pl.col("is_off_road") & (is_long | ~is_on_trip[first]))
     waits = waits.with_columns(
         *aside,
+        id=vehicle[first],
+        x=(fixes.x[first] + fixes.x[last]) / 2,
+        y=(fixes.y[first] + fixes.y[last]) / 2,
+        is_last=last == high,
         trip_changes=is_within(trip, first, last) | is_near_end,
         value_changes=is_within(value, *near),
         turns_back=_turns_back(fixes, first, last, low, high),
@@ -71,11 +75,35 @@ def find_waits(
     # A bus calls at stops soon before and after it changes its trip, so there only the change's own step is judged.
     at_changes = (
         _slow_around(fixes, matches, clock_s, is_slow, changes & ~np.isnan(metres), reach_s).with_columns(
-            **{sign: True}
+            **{sign: True}, x=np.nan
         )
         for sign, changes, reach_s in (("trip_changes", trip, 0.0), ("value_changes", value, NEAR_CHANGE_S))
     )
     return pl.concat([waits, *at_changes], how="diagonal_relaxed").fill_null(False).fill_null(0)
+
+
+def join_waits(waits: pl.DataFrame, vehicle: Array, rules: Rules) -> tuple[pl.DataFrame, Array]:
+    """What one vehicle stood through under several ids is one wait. Also returns each given wait's row among them.
+
+    `vehicle` is a number for each id.
+    """
+    radius_m, seconds = STOP_RADIUS_SIGMAS * rules.noise_m, pl.col("end_s").max() - pl.col("start_s").min()
+    rows = waits.with_row_index().with_columns(vehicle=vehicle[waits["id"].to_numpy()])
+    rows = rows.sort(pl.col("x").is_nan(), "vehicle", "start_s", "index")
+    silence_s = pl.col("start_s") - pl.col("end_s").cum_max().over("vehicle", pl.col("x").is_nan()).shift()
+    goes_on = (pl.col("vehicle").diff() == 0) & ((pl.col("id").diff() != 0) | (silence_s < 0))
+    goes_on &= (silence_s <= rules.max_gap_s) & (pl.col("x").diff() ** 2 + pl.col("y").diff() ** 2 <= radius_m**2)
+    rows = rows.with_columns(wait=(~goes_on).fill_null(True).cum_sum() - 1)
+    moved_m = ((pl.col("x").last() - pl.col("x").first()) ** 2 + (pl.col("y").last() - pl.col("y").first()) ** 2).sqrt()
+    joined = rows.group_by("wait", maintain_order=True).agg(
+        pl.col("segment", "start_s").first(),
+        pl.col("end_s").max(),
+        pl.col("is_last").sort_by("end_s").last(),
+        pl.col("trip_changes", "value_changes", "turns_back", "is_certain").any(),
+        pl.col("is_off_road").mean() >= 0.5,
+        creep_ms=pl.max_horizontal(pl.col("creep_ms").median(), ((moved_m - radius_m / 2) / seconds).fill_nan(0)),
+    )
+    return joined, rows.sort("index")["wait"].to_numpy()
 
 
 def _is_change(values: pl.Series, vehicle: Array) -> Array:

@@ -84,7 +84,7 @@ def _traffic(store: Store, day: date) -> pl.DataFrame:
     missing = {name: pl.lit(None) for name in ("is_traffic", "dwell_s") if name not in passes}
     passes = passes.with_columns(**missing).filter(pl.col("is_traffic").fill_null(True))
     return passes.select(
-        "vehicle_id", "segment_id", "entered_at", "left_at", "distance_m", pl.col("dwell_s").fill_null(0)
+        "^(first_)?vehicle_id$", "segment_id", "entered_at", "left_at", "distance_m", pl.col("dwell_s").fill_null(0)
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from stc_pipeline.core.clock import US
+from stc_pipeline.matching.identities import ONE_VEHICLE
 from stc_pipeline.publish.day import DEFAULT, MEASURED, POOLED, DayAxes, PublishedDay, free_flow_of_day
 
 # A vehicle that barely entered a segment would add to the count and hide nobody.
@@ -46,7 +47,7 @@ def pooled_day(axes: DayAxes, measurements: pl.DataFrame, passes: pl.DataFrame, 
 
 def timed_for_pooling(passes: pl.DataFrame, length_m: pl.Series) -> pl.DataFrame:
     return passes.select(
-        "vehicle_id",
+        ONE_VEHICLE.alias("vehicle_id"),
         "segment",
         "distance_m",
         time_s=(pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / US - pl.col("dwell_s"),

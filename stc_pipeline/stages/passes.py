@@ -82,6 +82,8 @@ def _time_fleet(known: Delays, fleet: Fleet, max_pace_ratio: float, points: pl.D
     parts = {True: is_traffic} | ({False: ~is_traffic} if fleet.where else {})
     found = {kind: passes_and_calls(known, *steps_where(rows & is_believed)) for kind, rows in parts.items()}
     passes = pl.concat(rows.with_columns(is_traffic=kind) for kind, (rows, _) in found.items())
+    ids = points.select("vehicle_id", "first_vehicle_id").drop_nulls().unique()
+    passes = passes.join(ids, on="vehicle_id", how="left", maintain_order="left")
     calls = [rows for _, rows in found.values() if len(rows)]
     return Timed(
         passes.sort("vehicle_id", "entered_at") if fleet.where else passes,

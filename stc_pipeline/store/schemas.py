@@ -79,6 +79,9 @@ DAY = Column("day", "DATE", "Local date in the project's time zone.")
 SEGMENT = Column("segment_id", "VARCHAR", "The directed road segment.")
 UPSTREAM = Column("upstream_id", "VARCHAR", "A segment from which traffic reaches `segment_id`.")
 VEHICLE = Column("vehicle_id", "VARCHAR", "The vehicle, as the input spells it.", is_personal=True)
+FIRST_VEHICLE = Column(
+    "first_vehicle_id", "VARCHAR", "If the vehicle had several ids that day, the first; else NULL.", is_personal=True
+)
 RECORDED = Column("recorded_at", "TIMESTAMPTZ", "When the position was taken.")
 INTERVAL = Column("interval_start", "TIMESTAMPTZ", "Start of the interval.")
 WINDOW = Column("window_start", "TIMESTAMPTZ", "Start of the window of `completion.window` intervals.")

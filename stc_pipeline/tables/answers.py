@@ -184,7 +184,7 @@ def congestion_events(build: TableBuild) -> None:
     if is_partial(build.store, grid.day) and len(times := build.store.read("raw_traces", grid.day, ["recorded_at"])):
         # A jam that lasts until the newest record has not ended; it has only not been seen since.
         open_from = times.select(number_of("recorded_at", grid).max()).item() - 1
-    passes = build.chunks("traversals", PASS_COLUMNS)
+    passes = build.chunks("traversals", [*PASS_COLUMNS, "first_vehicle_id"])
     earlier = [day for day in build.days_read("pace_sums")[1:] if build.settings.calendar.are_alike(day, grid.day)]
     with build.writer("congestion_events") as out:
         out.write(event_rows(network, segment_labels(build.store), jams, passes, grid, earlier, open_from))

@@ -7,7 +7,7 @@ from stc_pipeline.matching.gaps import find_gaps
 from stc_pipeline.matching.match import own_stops
 from stc_pipeline.matching.moves import STATUSES
 from stc_pipeline.stages.match import MATCHED_COLUMNS, learn_matcher, match_records, matching_lead_s, metres_driven
-from stc_pipeline.store.schemas import JOURNEY, RECORDED, REPORTED, TRIP, VEHICLE, Column, Table
+from stc_pipeline.store.schemas import FIRST_VEHICLE, JOURNEY, RECORDED, REPORTED, TRIP, VEHICLE, Column, Table
 from stc_pipeline.tables.support.checks import share_check
 from stc_pipeline.tables.support.declaring import ROADS, table
 from stc_pipeline.tables.support.feeds import feed_of, fleet_sources
@@ -29,7 +29,9 @@ MATCHING = (share_check("matched_points", "matched_share", "Most records lie on 
             Column("offset_m", "FLOAT", "Distance from the segment's start."),
             Column("error_m", "FLOAT", "Distance from the fix to the segment."),
             Column(
-                "status", "VARCHAR", "`matched`, `parked`, or why unmatched: `off_network`, `outlier`, `other_mode`."
+                "status",
+                "VARCHAR",
+                "`matched`, `parked`, `duplicate`, or why unmatched: `off_network`, `outlier`, `other_mode`.",
             ),
             REPORTED,
             Column("step_m", "FLOAT", "Distance driven since the trip's previous record; NULL where a trip starts."),
@@ -38,6 +40,7 @@ MATCHING = (share_check("matched_points", "matched_share", "Most records lie on 
             Column("previous_offset_m", "FLOAT", "Its offset."),
             TRIP,
             JOURNEY,
+            FIRST_VEHICLE,
         ),
     ),
     Table(
@@ -60,7 +63,7 @@ MATCHING = (share_check("matched_points", "matched_share", "Most records lie on 
     sources=fleet_sources,
     needs=(ROADS, Need("raw_traces", days_before=1)),
     settings=("timezone", "matching", "traces.keep_columns"),
-    revision="5",
+    revision="6",
     checks=MATCHING,
 )
 def matched_points(build: TableBuild) -> None:
@@ -84,7 +87,7 @@ def matched_points(build: TableBuild) -> None:
             build.in_phase(70, 100).report(counts.total(), n_records)
         out.stats.update({status: counts[status] for status in STATUSES}, driven_m=driven_m)
         n_on_road = counts.total() - counts["other_mode"]
-        out.stats["matched_share"] = (counts["matched"] + counts["parked"]) / max(n_on_road, 1)
+        out.stats["matched_share"] = (counts["matched"] + counts["parked"] + counts["duplicate"]) / max(n_on_road, 1)
     if n_steps < FEWEST_STEPS_SHARE * counts["matched"]:
         build.warnings.append(
             f"{build.grid.day}: only {n_steps / counts['matched']:.0%} of the matched records follow on from another, "
@@ -114,7 +117,7 @@ def matched_points(build: TableBuild) -> None:
 def network_gaps(build: TableBuild) -> None:
     """Finds where the fleet drives off the map's roads, or against its one-ways."""
     places = build.chunks("raw_traces", ["vehicle_id", "recorded_at", "lon", "lat"])
-    matches = build.chunks("matched_points", ["vehicle_id", "segment_id", "status", "step_m"])
+    matches = build.chunks("matched_points", ["vehicle_id", "first_vehicle_id", "segment_id", "status", "step_m"])
     # The two tables have the same rows in the same order, and so the same chunks.
     chunks = (raw.hstack(matched.drop("vehicle_id")) for raw, matched in zip(places, matches, strict=True))
     gaps = build.network.with_ids(find_gaps(build.network.roads, chunks))

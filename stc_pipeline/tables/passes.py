@@ -11,7 +11,7 @@ from stc_pipeline.measure.delays.learning import STEP_COLUMNS
 from stc_pipeline.measure.vehicles import describe_trackers, with_trackers
 from stc_pipeline.stages.passes import default_delays, time_passes
 from stc_pipeline.stages.timetables import StaticFeed
-from stc_pipeline.store.schemas import JOURNEY, SEGMENT, VEHICLE, Column, Table
+from stc_pipeline.store.schemas import FIRST_VEHICLE, JOURNEY, SEGMENT, VEHICLE, Column, Table
 from stc_pipeline.tables.support.checks import record_of
 from stc_pipeline.tables.support.declaring import ROADS, table
 from stc_pipeline.tables.support.feeds import BUILT_WITH, feed_of, fleet_sources, keep_feed
@@ -57,6 +57,7 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
             Column(
                 "is_traffic", "BOOLEAN", "Whether it meets `measure.where`, and so counts in full towards the speeds."
             ),
+            FIRST_VEHICLE,
         ),
     ),
     Table(
@@ -114,14 +115,14 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
     needs=(ROADS, Need("raw_traces"), Need("matched_points")),
     settings=("matching.gps_noise_m", "measure.where", "measure.max_pace_ratio"),
     sources=fleet_sources,
-    revision="6",
+    revision="7",
     checks=(Check("vehicle_days", "trackers_agree", "No tracker is faulty or set aside.", trackers_agree, True),),
 )
 def traversals(build: TableBuild) -> None:
     """Times every pass over a segment, by where the day's fleet lost its time, and judges each vehicle."""
     network, feed = build.network, feed_of(build.pipeline.project, build.grid.day)
     known, built = default_delays(network, build.settings, feed), record_of(build.pipeline, "matched_points", build.day)
-    columns = [*STEP_COLUMNS, *build.kept, *(("trip_ref", "journey_start") if feed else ())]
+    columns = [*STEP_COLUMNS, "first_vehicle_id", *build.kept, *(("trip_ref", "journey_start") if feed else ())]
     points, driven_m = build.chunks("matched_points", columns), built.stats.get("driven_m", 0)
     trackers = pl.concat(map(describe_trackers, build.chunks("raw_traces", ["vehicle_id", *TRACKER_COLUMNS])))
     n_calls, n_known, driven, vehicles = 0, 0, [], []

@@ -48,7 +48,7 @@ def test_threads_and_chunks_change_nothing(tmp_path, monkeypatch, matcher):
 def test_every_record_has_a_segment_or_a_status_that_says_why_not():
     points = match(TOWN, *FLEET).points
     assert points["vehicle_id", "recorded_at"].equals(pl.concat(FLEET)["vehicle_id", "recorded_at"])
-    assert set(points["status"]) == set(STATUSES) - {"other_mode"}
+    assert set(points["status"]) == set(STATUSES) - {"other_mode", "duplicate"}
     assert points["segment"].is_null().equals(points["status"].is_in(["off_network", "outlier"]))
 
 

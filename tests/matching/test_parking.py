@@ -98,6 +98,34 @@ def test_an_hour_in_one_spot_is_parking_even_in_company():
     assert parked_vehicles(match(STREET, *depot)) == {"cab0", "cab1", "cab2"}
 
 
+def held_until(open_s, first_s=900):
+    """A vehicle joins the queue every five minutes."""
+    starts_s = range(first_s, first_s + 1500, 300)
+    return [stopping(f"cab{n}", open_s - start_s, 580 - 40 * n, start_s) for n, start_s in enumerate(starts_s)]
+
+
+@pytest.mark.parametrize("open_s", [6000, 20000])
+def test_a_street_that_is_blocked_for_hours_is_a_jam(open_s):
+    matched = match(STREET, *passing(0, 300, 600), *held_until(open_s))
+    assert parked_vehicles(matched) == set()
+    assert matched.of("cab0").seconds_on("s1") == pytest.approx(open_s - 900 + 30, abs=30)
+
+
+def test_a_motorway_that_is_still_shut_when_the_records_end_is_a_jam():
+    records = pl.concat([*passing(0, 300, 600), *held_until(9000)]).filter(pl.col("recorded_at").dt.hour() < 2)
+    assert parked_vehicles(match(streets(avenue(3, 300), limits={"s1": 100}), records)) == set()
+
+
+def test_vans_that_come_home_for_the_night_are_parked_though_nobody_passes():
+    records = pl.concat([*passing(0, 300, 600), *held_until(9000)]).filter(pl.col("recorded_at").dt.hour() < 2)
+    assert len(parked_vehicles(match(STREET, records))) == 5
+
+
+def test_vans_that_leave_together_were_parked_if_the_road_was_unused_or_they_were_passed():
+    assert len(parked_vehicles(match(STREET, *held_until(9000)))) == 5
+    assert len(parked_vehicles(match(STREET, *passing(0, 300, 600, 3000, 5000), *held_until(9000)))) == 5
+
+
 def test_a_vehicle_that_was_switched_off_was_parked():
     minute = pl.col("recorded_at").dt.minute()
     depot = [stopping(f"cab{n}", 900, x=500 - 10 * n).filter(~minute.is_between(3, 12)) for n in range(3)]
