@@ -27,7 +27,7 @@ SUMMARY_METHOD = (
     "95th percentile of the hours. Level of service follows the Highway Capacity Manual for urban streets, with the "
     "base free-flow speed worked out from the limit. The assumed limit share is the part of the length whose limit "
     "the map does not give. Only streets that were driven in half of the hours are graded, and they must make up a "
-    "quarter of the row's streets. Freeways and service roads get no grade. The share "
+    "fifth of the row's streets. Freeways and service roads get no grade. The share "
     "observed is the part of the length and hours in which a vehicle of the fleet passed. The rest is estimated. "
     "Rows with under a quarter observed, or of very short roads, come last. The map shows a road's slower direction."
 )

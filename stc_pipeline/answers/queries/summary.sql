@@ -45,7 +45,7 @@ totals as (
         sum(length_m) as total_m,
         sum(3.6 * length_m / free_flow_kmh) as free_flow_s,
         weighted_avg(observed_share, length_m) as observed_share,
-        sum(graded_m) >= 0.25 * sum(street_m) and sum(street_m) > sum(length_m * is_freeway::integer) as has_grade,
+        sum(graded_m) >= 0.2 * sum(street_m) and sum(street_m) > sum(length_m * is_freeway::integer) as has_grade,
         sum(graded_m) as graded_m,
         sum(3.6 * graded_m / base_kmh) as base_s,
         sum(if(is_limit_posted, 0, graded_m)) as assumed_m
