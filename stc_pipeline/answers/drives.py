@@ -14,8 +14,8 @@ from stc_pipeline.core.compiled import Array
 PAUSE_S = 120.0
 # A drive longer than LONGEST_M is mostly a shift of many trips, so it is cut into pieces of one of these lengths.
 SHORTEST_M, LONGEST_M, PIECES_M = 300.0, 12_000.0, (1000, 2000, 4000, 8000)
-# One that is this many times as long as the quickest way was cruising, and no trip between its ends.
-MOST_DETOUR = 1.25
+# One that is this many times as long as the quickest way, and a turn round the block more, was cruising.
+MOST_DETOUR, BLOCK_M = 1.25, 400.0
 FEWEST_DRIVES = 20
 # Drives that are all alike cannot tell the time at the ends from the factor, so that time is drawn towards zero. The
 # weight is a drive's scatter, about 5 s for each square root of a second, over the 30 s that the ends may well take.
@@ -28,7 +28,9 @@ def drives_of(points: pl.DataFrame, is_wanted: pl.Series) -> pl.DataFrame:
     Passes would not do: they leave out the time that it takes to set off and to stop.
     """
     time_s, metres = pl.col("recorded_at").dt.epoch("us") / US, pl.col("step_m")
-    points = points.with_columns(is_wanted=is_wanted, spell=pl.struct("vehicle_id", "status").rle_id())
+    points = points.with_columns(is_wanted=is_wanted)
+    # A cab's long wait for a fare is no pause in the fare that follows.
+    points = points.with_columns(spell=pl.struct("vehicle_id", "status", "is_wanted").rle_id())
     is_paused = (pl.col("status") == "parked") & ((time_s.max() - time_s.min()).over("spell") >= PAUSE_S)
     points = points.with_columns(is_wanted=pl.col("is_wanted") & ~is_paused)
     points = points.with_columns(run=pl.struct("vehicle_id", "is_wanted").rle_id())
@@ -58,7 +60,8 @@ def against_quickest(drives: pl.DataFrame, finder: RoadFinder, table: SpeedTable
     for depart_s, real_s, driven_m, segments, offsets_m in drives.iter_rows():
         start, end = map(finder.places_near, shapely.line_interpolate_point(roads.lines[segments], offsets_m))
         found = quickest(finder.turns, table, start, end, depart_s, is_one_of_many=True)
-        if found and driven_m < MOST_DETOUR * (path := found[2]).metres.sum():
+        # A drive that ends where it began would weigh without bound in the fit.
+        if found and (path := found[2]).metres.sum() >= max((driven_m - BLOCK_M) / MOST_DETOUR, SHORTEST_M):
             times.append((float(legs_of(table, path.segment, path.metres, depart_s)[0].sum()), real_s))
     return times
 

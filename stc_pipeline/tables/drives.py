@@ -18,7 +18,7 @@ from stc_pipeline.store.schemas import Column, Table
 from stc_pipeline.tables.support.declaring import GRID, ROADS, table
 from stc_pipeline.tables.support.feeds import fleet_sources
 
-# The latest days are read until this many drives have been tried, which puts their mean within about 1%.
+# The latest days are read until this many drives have been tried, which puts their mean within about 2%.
 MOST_DAYS, MOST_DRIVES = 7, 600
 # On a large network only the middle of the day's driving is read, so that the speeds fit in memory.
 MOST_CELLS = 25_000_000

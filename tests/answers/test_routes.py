@@ -88,13 +88,15 @@ def test_the_factors_are_fitted_on_drives_that_meet_the_condition(tmp_path):
     rows = []
     for cab, (metres, quickest_s) in enumerate([(500.0, 36), (2500.0, 180)] * 200):
         took_s = 1.25 * quickest_s + 40
-        plan = [(0, 0.0, "matched", "1"), (took_s, metres, "matched", "1")]
+        plan = [(-900, 0.0, "parked", "0"), (0, 0.0, "parked", "1"), (took_s, metres, "matched", "1")]
         plan += [(took_s + 60, metres, "parked", "1"), (took_s + 600, metres, "parked", "1")]
         plan += [(2000, 0.0, "matched", "0"), (2900, metres, "matched", "0")]
         for second, offset_m, status, hired in plan:
             place = {"segment_id": "ab", "offset_m": offset_m, "step_m": offset_m if status == "matched" else None}
             when = city.at("09:00") + timedelta(seconds=second)
             rows.append({"vehicle_id": f"{cab:03}", "recorded_at": when, "status": status, "hired": hired, **place})
+    there_and_back = {"vehicle_id": "loop", "segment_id": "ab", "offset_m": 0.0, "status": "matched", "hired": "1"}
+    rows += [there_and_back | {"recorded_at": city.at(clock), "step_m": 350.0} for clock in ("09:00", "09:02")]
     schema = TABLES["matched_points"].with_kept(city.project.settings.kept)
     with city.project.store.writer("matched_points", MONDAY, {}, schema) as out:
         out.write(pa.Table.from_pylist(rows, schema))
