@@ -10,6 +10,7 @@ import polars as pl
 import scipy
 
 from stc_pipeline.answers.changes import Changes, Seen, Study
+from stc_pipeline.answers.closures.stored import closed_during
 from stc_pipeline.answers.corridors import corridor_rows
 from stc_pipeline.answers.journeys import stored_segments
 from stc_pipeline.answers.places import RoadFinder
@@ -50,7 +51,13 @@ def compare(
     parts = [corridor_legs(project, segments, corridor)]
     if corridor is None:
         parts.append(street_legs(segments, study.takes_part))
-    return compared(study, pl.concat(parts, how="vertical_relaxed"))
+    legs, grids = pl.concat(parts, how="vertical_relaxed"), [project.grid(day) for side in sides for day in side]
+    closed = closed_during(project.store, grids, spans, segments["segment_id"]).select("segment", closure="name")
+    names = pl.col("closure").unique().sort().str.join("; ")
+    closed = (
+        legs.join(closed.cast({"segment": legs.schema["segment"]}), on="segment").group_by("name", "kind").agg(names)
+    )
+    return compared(study, legs).join(closed, on=["name", "kind"], how="left", maintain_order="left")
 
 
 def built_days(project: Project, before: Days, after: Days, hours: str | None = None) -> list[list[date]]:

@@ -28,6 +28,7 @@ def compare(
 ) -> None:
     """Compare observed travel times before and after."""
     from stc_pipeline.answers import comparison
+    from stc_pipeline.answers.closures.stored import closure_note
     from stc_pipeline.answers.selection import named_period
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.comparison import write_comparison
@@ -46,12 +47,14 @@ def compare(
         warn("the network names no street. Name a corridor under [corridors] in stc.toml.")
     elif n_thin:
         warn(f"{n_thin:,} of {len(rows):,} have {comparison.TOO_LITTLE}. More days or more hours give more.")
+    if has_closure := rows["closure"].count():
+        warn(closure_note(rows))
     warn_if_stale(opened, [comparison.MODEL], [*days[0], *days[1]])
     if out:
         write_comparison(opened, rows, days, chosen.hours, out)
         say(f"Wrote {out}")
     if style == Format.table:
-        print_frame(rows.select(SHOWN).head(MOST_SHOWN), style)
+        print_frame(rows.select(*SHOWN, *(["closure"] if has_closure else [])).head(MOST_SHOWN), style)
         if len(rows) > MOST_SHOWN:
             say(f"The surest {MOST_SHOWN} of {len(rows):,} are shown; --format csv gives them all.")
     else:

@@ -80,9 +80,11 @@ def _percent(value: float, decimals: int = 0) -> str:
 
 def _item(row: dict[str, Any], reach: int, is_in_miles: bool) -> str:
     name = f"<b>{escape(row['name'])}</b>"
+    if row.get("closure"):
+        name += f"<span>Closed for part of the time: {escape(row['closure'])}</span>"
     if row["verdict"] == TOO_LITTLE:
         # Most of a city's streets have too little evidence, so those are hidden until a search finds them.
-        mark = ' class="thin" hidden' if row["kind"] == "street" else ""
+        mark = ' class="thin" hidden' if row["kind"] == "street" and not row.get("closure") else ""
         return f"<li{mark}><p>{name}<span>Too little evidence. Try more days or more hours.</span></p></li>"
     network = row["network_change_pct"]
     return (

@@ -14,6 +14,7 @@ import duckdb
 import numpy as np
 import polars as pl
 
+from stc_pipeline.answers.closures.stored import stored_spells
 from stc_pipeline.answers.departures import SPEED_COLUMNS, fresh_facts, typical_hours
 from stc_pipeline.answers.journeys import stored_segments
 from stc_pipeline.answers.selection import Selection
@@ -196,6 +197,8 @@ def open_study(project: Project, selection: Selection) -> Iterator[Study]:
             for table in DAILY:
                 days = [day for day in selection.days if store.path(table, day).exists()]
                 session.execute(f"create view {table} as {select_stored(store, table, days)}")
+            spells = stored_spells(store, map(project.grid, selection.days))
+            session.register("closed_segments", spells.to_arrow())
             if is_pooled:
                 _pool(session, project, selection)
             yield Study(session, is_pooled)

@@ -9,6 +9,7 @@ from textwrap import indent
 import duckdb
 import polars as pl
 
+from stc_pipeline.answers.closures.stored import closure_note
 from stc_pipeline.answers.selection import Selection, hours_a_day
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.project import Project
@@ -84,6 +85,8 @@ class Question:
                 f"{n_assumed:,} of the grades rest on speed limits that are assumed from the class of road, since the "
                 "map gives none. See assumed_limit_share."
             )
+        if self.by and rows["closure"].count():
+            notes.append(closure_note(rows))
         return notes
 
     def sql(self, with_paces: bool = True) -> str:

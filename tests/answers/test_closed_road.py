@@ -48,6 +48,17 @@ def test_the_closure_is_found_and_the_corridor_names_it(built):
     assert {row["hour"] for row in named} <= {8, 9, 10}
 
 
+@pytest.mark.parametrize(("hours", "closure"), [("08:00-08:45", None), ("08:00-09:30", "High Street")])
+def test_summaries_and_comparisons_name_it_in_its_hours(built, tmp_path, hours, closure):
+    sides = ("--before", "2024-05-06", "--after", "2024-05-07", "--out", tmp_path / "study.html")
+    for command in (("summary", "--by", "street"), ("compare", *sides)):
+        result = stc(*command, "--project", built, "--hours", hours, "--format", "json")
+        named = {row["name"]: row["closure"] for row in json.loads(result.out)}
+        assert (named["High Street"], named["Back Lane"]) == (closure, None)
+        assert ("closed for part of this time: High Street" in result.err) == bool(closure)
+    assert ("Closed for part of the time" in (tmp_path / "study.html").read_text()) == bool(closure)
+
+
 def test_a_route_goes_round_while_it_is_closed_and_says_so(built):
     before, during = (route(built, WEST, EAST, f"2024-05-07 {clock}") for clock in ("08:30", "09:30"))
     assert ("h04" in before.segment_ids, before.closures_avoided) == (True, [])

@@ -81,6 +81,7 @@ def test_a_summary_is_length_over_mean_time(city):
         "graded_share": 0.5,
         "base_free_flow_kmh": 61.5,
         "assumed_limit_share": 1,
+        "closure": None,
     }
 
 

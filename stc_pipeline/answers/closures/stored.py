@@ -8,6 +8,7 @@ import polars as pl
 
 from stc_pipeline.core.clock import DayGrid
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.core.periods import Period
 from stc_pipeline.store.live import CLOSURES
 from stc_pipeline.store.partitions import Store
 from stc_pipeline.store.schemas import TABLES
@@ -60,3 +61,20 @@ def closures_met(spells: pl.DataFrame, segments: Array, instants_us: Array) -> l
         .unique(maintain_order=True)
         .to_list()
     )
+
+
+def closed_during(store: Store, grids: list[DayGrid], spans: list[Period], ids: pl.Series) -> pl.DataFrame:
+    """The `numbered` spells that touch these hours of these days."""
+    spells, chosen = numbered(stored_spells(store, grids), ids), []
+    for grid in grids:
+        clock_s = grid.clock_s()
+        is_chosen = np.any([(clock_s > start - grid.interval_s) & (clock_s < end) for start, end in spans], axis=0)
+        chosen.append(grid.starts_us()[is_chosen])
+    first, end = np.searchsorted(np.sort(np.concatenate(chosen)), spells.select("start_us", "end_us").to_numpy().T)
+    return spells.filter(first < end)
+
+
+def closure_note(rows: pl.DataFrame) -> str:
+    """For an answer whose column `closure` names some."""
+    names = ", ".join(rows["closure"].drop_nulls().str.split("; ").explode().unique().sort())
+    return f"closed for part of this time: {names}. The figures leave that out of account; see the column closure."

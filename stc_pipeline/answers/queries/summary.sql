@@ -51,6 +51,20 @@ totals as (
         sum(if(is_limit_posted, 0, graded_m)) as assumed_m
     from pieces
     group by name
+),
+
+-- A closed road keeps its estimated speed, so the row says which of its roads were closed at a chosen time.
+closed as (
+    select members.name, string_agg(distinct spells.name, '; ' order by spells.name) as closure
+    from closed_segments as spells
+    inner join members using (segment_id)
+    inner join stg_intervals as intervals
+        on intervals.interval_start >= spells.started_at and intervals.interval_start < coalesce(spells.ended_at, now())
+    where
+        intervals.day in (select unnest($days))
+        and list_bool_or(list_transform(list_zip($starts_s, $ends_s), lambda span:
+            hour(interval_start) * 3600 + minute(interval_start) * 60 between span[1] - $interval_s + 1 and span[2] - 1))
+    group by members.name
 )
 
 select
@@ -74,7 +88,9 @@ select
     round(observed_share, 3) as observed_share,
     case when has_grade then round(graded_m / total_m, 3) end as graded_share,
     case when has_grade then round(3.6 * graded_m / base_s, 1) end as base_free_flow_kmh,
-    case when has_grade then round(assumed_m / graded_m, 3) end as assumed_limit_share
+    case when has_grade then round(assumed_m / graded_m, 3) end as assumed_limit_share,
+    closure
 from times
 inner join totals using (name)
+left join closed using (name)
 order by name
