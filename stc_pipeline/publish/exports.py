@@ -153,10 +153,14 @@ def write_osrm(day: PublishedDay, rows: Rows, file: Path, is_closed: Array | boo
     # OSRM closes a road whose speed is 0.
     speed = pl.Series(np.where(is_closed, 0, np.maximum(np.rint(mean_speed(day.speeds[rows])), 1)).astype(np.int64))
     pairs = (
-        day.axes.segments.select(nodes, speed=speed)
+        day.axes.segments.select(nodes, road=pl.col("segment_id").str.replace(r"#\d+", ""), speed=speed)
         .filter(nodes.list.len() >= 2)
-        .select(start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1), speed="speed")
+        .select("road", "speed", start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1))
         .explode("start", "end")
+        # network.max_segment_m may have cut a road into equal pieces between two nodes.
+        .group_by("start", "end", "road", maintain_order=True)
+        .agg(speed=(1 / (1 / pl.col("speed")).mean()).round().cast(pl.Int64))
+        .drop("road")
         # Ways that overlap share a pair, and OSRM takes one speed for it.
         .group_by("start", "end", maintain_order=True)
         .min()

@@ -158,6 +158,13 @@ def test_overlapping_ways_give_osrm_the_lower_speed_once(tmp_path):
     assert export(tmp_path, "osrm", tmp_path / "out", "--at", "08:00").read_text() == "1,2,7\n"
 
 
+def test_the_pieces_of_a_cut_road_give_osrm_their_mean_speed(tmp_path):
+    city = City(tmp_path, roads=[road("x#1", "a", "b", None, [1, 2]), road("x#2", "b", "c", None, [1, 2])])
+    city.speeds("x#2", "08:00", [10])
+    city.build(*INPUTS)
+    assert export(tmp_path, "osrm", tmp_path / "out", "--at", "08:00").read_text() == "1,2,17\n"
+
+
 def test_osrm_pairs_of_a_read_network_follow_its_ways(tmp_path):
     ways = {"no": [1, 2, 3, 4], "yes": [4, 5, 6], "-1": [1, 7, 6]}
     nodes = "".join(f'<node id="{n}" lon="13.40{n}" lat="52.50{n * n % 7}"/>' for n in range(1, 8))
