@@ -109,5 +109,5 @@ def create_demo(
         "traces": {"paths": [files.traces.relative_to(root).as_posix()]},
         "corridors": {CORRIDOR: files.corridor},
     }
-    create_project(root, values, force=True)
+    create_project(root, values, force=True, gives_advice=False)
     marker.write_text(recipe)

@@ -178,7 +178,9 @@ def _apply(values: dict[str, Any], override: str) -> None:
         target[name] = text
 
 
-def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Sequence["FoundFeed"] = ()) -> None:
+def create_project(
+    root: Path, values: dict[str, Any], force: bool, feeds: Sequence["FoundFeed"] = (), gives_advice: bool = True
+) -> None:
     import shapely
 
     from stc_pipeline.answers.corridors import corridor_rows
@@ -198,7 +200,7 @@ def create_project(root: Path, values: dict[str, Any], force: bool, feeds: Seque
     project.store.check_format()
     roads, key = read_project_network(project)
     _describe(f"Network {settings.network.path}", roads.notes, roads.warnings)
-    advice = [] if settings.network.max_segment_m else advice_on_long_roads(roads.segments)
+    advice = advice_on_long_roads(roads.segments) if gives_advice and not settings.network.max_segment_m else []
     for warning in (*advice, *settings.calendar.warnings()):
         warn(warning)
     check_cells(settings, len(roads.segments), project.network_path)
