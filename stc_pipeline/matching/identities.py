@@ -27,7 +27,7 @@ TYPICAL_MS = 10.0
 # One cab may come home as another sets out. Ids rotate if this many follow each other, or this share of all do.
 FEWEST_IN_CHAIN, ROTATING_SHARE = 3, 0.25
 # Vehicles are compared only if they often drive this near each other, in one square at a whole minute.
-SIGHTING_S, SQUARE_M, NEAR_M, SIGHTED_SHARE = 60, 500.0, 200.0, 0.25
+SIGHTING_S, SQUARE_M, NEAR_M, SIGHTED_SHARE, N_SAMPLED = 60, 500.0, 200.0, 0.25, 32
 # One vehicle's two tracks agree over this share of the distance, which must be at least this long.
 TOGETHER_SHARE, LEAST_TOGETHER_M = 0.9, 1000.0
 # Two feeds' clocks may differ. A vehicle that follows another looks the same at first, but parts from it in time.
@@ -138,13 +138,17 @@ def _one_to_one(old: Array, new: Array, best_first: Array) -> Array:
 
 
 def _often_sighted(sightings: pl.DataFrame) -> Array:
-    """Two rows of ids, of which the one that drove less was often near the other."""
-    count = pl.Series(np.bincount(sightings["id"].to_numpy()))
+    """Two rows of ids, of which one was often near the other. A sample of each keeps a dense fleet's pairs few."""
+    owner = sightings["id"].to_numpy()
+    sample = sightings.filter(np.arange(len(owner)) % -(-np.bincount(owner) // N_SAMPLED)[owner] == 0)
+    sample = sample.with_columns(n_sampled=pl.len().over("id"))
     is_near = (pl.col("x") - pl.col("x_right")) ** 2 + (pl.col("y") - pl.col("y_right")) ** 2 <= NEAR_M**2
-    met = sightings.lazy().join(sightings.lazy(), on="key").filter(pl.col("id") < pl.col("id_right"), is_near)
-    pairs = met.group_by("id", "id_right").len().collect(engine="streaming")
-    fewer = pl.min_horizontal(count.gather(pairs["id"]), count.gather(pairs["id_right"]))
-    return pairs.filter(pl.col("len") >= SIGHTED_SHARE * fewer).select("id", "id_right").to_numpy().T.astype(np.int64)
+    met = sightings.lazy().join(sample.lazy(), on="key").filter(pl.col("id") != pl.col("id_right"), is_near)
+    pairs = (
+        met.group_by("id", "id_right", "n_sampled").len().filter(pl.col("len") >= SIGHTED_SHARE * pl.col("n_sampled"))
+    )
+    ids = pairs.select("id", "id_right").collect(engine="streaming").to_numpy().astype(np.int64)
+    return np.unique(np.sort(ids, axis=1), axis=0).T
 
 
 def _same_drives(tracks: pl.DataFrame, pairs: Array, rules: Rules) -> tuple[Array, Array]:
