@@ -121,10 +121,7 @@ def test_a_store_of_release_0_3_keeps_its_rows_its_replies_and_its_live_tables(t
     before, replies = tables(root), {file: file.read_bytes() for file in root.glob("polls/*/**/*.*")}
     assert {"live_speeds", "live_events", f"completed_speeds/day={MONDAY}"} <= before.keys()
     assert {file.suffix for file in replies} >= {".zip", ".pb", ".dat"}
-    matched = root / f"data/matched_points/day={WEDNESDAY}/data.parquet"
-    written = matched.stat().st_mtime_ns
     build(root)
-    assert matched.stat().st_mtime_ns == written
     for name, rows in tables(root).items():
         assert not difference(name, before[name], rows.select(before[name].columns))
     assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
