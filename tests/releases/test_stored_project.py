@@ -122,8 +122,9 @@ def test_a_store_of_release_0_3_keeps_its_rows_its_replies_and_its_live_tables(t
     assert {"live_speeds", "live_events", f"completed_speeds/day={MONDAY}"} <= before.keys()
     assert {file.suffix for file in replies} >= {".zip", ".pb", ".dat"}
     build(root)
-    for name, rows in tables(root).items():
-        assert not difference(name, before[name], rows.select(before[name].columns))
+    after = tables(root)
+    changed = {name: difference(name, rows, after[name].select(rows.columns)) for name, rows in before.items()}
+    assert not {name: how for name, how in changed.items() if how}
     assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
 
     configure(root, matching={"gps_noise_m": 12})
