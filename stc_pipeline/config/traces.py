@@ -22,7 +22,7 @@ TAKEN_NAMES = {
     *("day", "vehicle_id", "recorded_at", "lon", "lat", "speed_kmh", "heading_deg", "speed_fault", "trip_ref"),
     *("segment_id", "offset_m", "error_m", "status", "step_m", "step_s", "previous_segment_id", "previous_offset_m"),
     *("entered_at", "left_at", "distance_m", "known_at", "live_time_s", "dwell_s", "is_traffic"),
-    *("trace_file", "trace_digest", "route_ref", "journey_start", "fix_error_m"),
+    *("trace_file", "trace_digest", "route_ref", "journey_start", "is_at_stop", "fix_error_m"),
     *("tracker_unit", "tracker_clock_s", "tracker_faults"),
 }
 # Opens the name of a column that an expression computes.

@@ -50,7 +50,7 @@ HABIT_RECORDS = 120_000
 HEARTBEAT_S, PARKED_DRIFT_M = 90.0, 100.0
 # Between records further apart than this, a vehicle may have run any errand.
 LONGEST_PERIOD_S = 960.0
-CARRIED = pl.selectors.starts_with(KEPT, "trip_ref", "journey_start")
+CARRIED = pl.selectors.starts_with(KEPT, "trip_ref", "journey_start", "is_at_stop")
 # A receiver's accuracy is the radius that holds two fixes in three, which is this many times the error along one axis.
 ACCURACY_SIGMAS = 1.5
 # Trains and ferries are put this far off, where no road is.

@@ -16,7 +16,7 @@ from stc_pipeline.stages.timetables import StaticFeed, with_modes
 TRACKING_LEAD_S = 1800
 MATCHED_COLUMNS = [
     *("vehicle_id", "recorded_at", "lon", "lat", "speed_kmh", "heading_deg"),
-    *("trip_ref", "route_ref", "journey_start", "fix_error_m"),
+    *("trip_ref", "route_ref", "journey_start", "is_at_stop", "fix_error_m"),
 ]
 
 

@@ -34,7 +34,7 @@ class Timed(NamedTuple):
 
 def default_delays(network: Network, settings: Settings, feed: StaticFeed | None) -> Delays:
     """Where time is likely to be lost, before any vehicle has been seen."""
-    timetable = read_timetable(feed.path) if feed else None
+    timetable = read_timetable(feed.path, settings.timezone) if feed else None
     return no_delays(network.roads, network.labels, float(settings.matching.gps_noise_m), timetable)
 
 
@@ -87,7 +87,7 @@ def _time_fleet(known: Delays, fleet: Fleet, max_pace_ratio: float, points: pl.D
     calls = [rows for _, rows in found.values() if len(rows)]
     return Timed(
         passes.sort("vehicle_id", "entered_at") if fleet.where else passes,
-        pl.concat(calls).sort("vehicle_id", "arrived_at", "stop_id") if calls else pl.DataFrame(),
+        pl.concat(calls).sort("vehicle_id", "arrived_at", maintain_order=True) if calls else pl.DataFrame(),
         describe_vehicles(points, paces).with_columns(fleet=pl.lit(fleet.name, pl.String)),
     )
 

@@ -89,6 +89,7 @@ LAG = Column("lag_intervals", "INTEGER", "Whole intervals that traffic takes fro
 REPORTED = Column("speed_kmh", "FLOAT", "Speed that the vehicle reported; NULL if it gave none.")
 TRIP = Column("trip_ref", "VARCHAR", "The trip that the record names, if any. Between trips, a vehicle lays over.")
 JOURNEY = Column("journey_start", "VARCHAR", "That trip's start date and time, as far as the record gives them.")
+AT_STOP = Column("is_at_stop", "BOOLEAN", "Whether the record says `STOPPED_AT`; NULL if it has no such status.")
 CORRIDOR = Column("corridor", "VARCHAR", "Its name in stc.toml.")
 # Files are often named after vehicles.
 SOURCE_FILE = Column("source_file", "VARCHAR", "The trace file.", is_personal=True)

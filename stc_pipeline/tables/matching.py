@@ -7,7 +7,7 @@ from stc_pipeline.matching.gaps import find_gaps
 from stc_pipeline.matching.match import own_stops
 from stc_pipeline.matching.moves import STATUSES
 from stc_pipeline.stages.match import MATCHED_COLUMNS, learn_matcher, match_records, matching_lead_s, metres_driven
-from stc_pipeline.store.schemas import FIRST_VEHICLE, JOURNEY, RECORDED, REPORTED, TRIP, VEHICLE, Column, Table
+from stc_pipeline.store.schemas import AT_STOP, FIRST_VEHICLE, JOURNEY, RECORDED, REPORTED, TRIP, VEHICLE, Column, Table
 from stc_pipeline.tables.support.checks import share_check
 from stc_pipeline.tables.support.declaring import ROADS, table
 from stc_pipeline.tables.support.feeds import feed_of, fleet_sources
@@ -41,6 +41,7 @@ MATCHING = (share_check("matched_points", "matched_share", "Most records lie on 
             TRIP,
             JOURNEY,
             FIRST_VEHICLE,
+            AT_STOP,
         ),
     ),
     Table(

@@ -6,7 +6,8 @@ import polars as pl
 
 from stc_pipeline.core.zones import today
 from stc_pipeline.engine.pipeline import Check, Need, Pipeline, TableBuild, Verdict
-from stc_pipeline.measure import legs
+from stc_pipeline.measure.buses import legs
+from stc_pipeline.measure.buses.dwell import BUS_COLUMNS
 from stc_pipeline.measure.delays.learning import STEP_COLUMNS
 from stc_pipeline.measure.vehicles import describe_trackers, with_trackers
 from stc_pipeline.stages.passes import default_delays, time_passes
@@ -33,6 +34,30 @@ def trackers_agree(pipeline: Pipeline, day: date | None) -> Verdict:
     counts = f"{len(rows):,} with a faulty tracker, {rows['is_set_aside'].sum():,} of them set aside"
     more = " ..." if len(rows) > NAMED_VEHICLES else ""
     return Verdict(False, f"{counts}: {named}{more}. See vehicle_days")
+
+
+def timetable_agrees(pipeline: Pipeline, day: date | None) -> Verdict:
+    if not record_of(pipeline, "stop_calls", day).stats.get("n_faulty"):
+        return Verdict(True, "no stop seems misplaced, and no bus has the wrong trip")
+    calls = pipeline.store.read("stop_calls", day)
+    stops = calls.drop_nulls("stop_error_m").unique("stop_id", keep="first", maintain_order=True)
+    trips = calls.drop_nulls("wrong_trip_id").unique(["vehicle_id", "wrong_trip_id"], keep="first", maintain_order=True)
+    faults = {
+        "stops that seem misplaced": [
+            f"{stop} ({name}, by {metres:.0f} m)"
+            for stop, name, metres in stops["stop_id", "stop_name", "stop_error_m"].rows()
+        ],
+        "buses on the wrong trip": [
+            f"{bus} (claims {trip})" for bus, trip in trips["vehicle_id", "wrong_trip_id"].rows()
+        ],
+    }
+    found = [
+        f"{kind}: {', '.join(names[:NAMED_VEHICLES])}"
+        + (f" and {more:,} more" if (more := len(names[NAMED_VEHICLES:])) else "")
+        for kind, names in faults.items()
+        if names
+    ]
+    return Verdict(False, f"{'; '.join(found)}. See stop_error_m and wrong_trip_id in stop_calls")
 
 
 def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
@@ -85,7 +110,7 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
         "One row per bus and stop that it served or passed; empty without `traces.gtfs`.",
         (
             VEHICLE,
-            Column("trip_id", "VARCHAR", "The trip in the static feed; NULL if the records name none of its trips."),
+            Column("trip_id", "VARCHAR", "The trip in the static feed; NULL if the bus was on none of its trips."),
             Column("route_id", "VARCHAR", "That trip's route."),
             Column("direction_id", "VARCHAR", "Its direction."),
             Column("stop_id", "VARCHAR", "The stop."),
@@ -98,6 +123,16 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
             Column("previous_stop_id", "VARCHAR", "The trip's stop before; NULL if a layover or a gap lay between."),
             Column("running_s", "FLOAT", "Time from leaving that stop to reaching this one."),
             Column("scheduled_s", "FLOAT", "The time that the timetable allows for that."),
+            Column("scheduled_at", "TIMESTAMPTZ", "Its timetabled departure, or at the last stop its arrival."),
+            Column("delay_s", "FLOAT", "How long after that time it was. It is negative for a bus that is early."),
+            Column("holding_s", "FLOAT", "The part of the dwell in which an early bus waited for that time."),
+            Column("is_timepoint", "BOOLEAN", "Whether the timetable promises that time, and does not estimate it."),
+            Column("service_date", "DATE", "The day whose timetable the trip is in, also after midnight."),
+            Column("n_stops", "INTEGER", "The number of the trip's last stop."),
+            Column("route_name", "VARCHAR", "The route's short name, or else its long one."),
+            Column("headsign", "VARCHAR", "The trip's destination, as the bus shows it."),
+            Column("stop_error_m", "FLOAT", "For a misplaced stop: how far from its listed place the buses call."),
+            Column("wrong_trip_id", "VARCHAR", "The trip that the bus claimed, if it was plainly serving another."),
         ),
     ),
     Table(
@@ -116,16 +151,19 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
     settings=("matching.gps_noise_m", "measure.where", "measure.max_pace_ratio"),
     sources=fleet_sources,
     revision="7",
-    checks=(Check("vehicle_days", "trackers_agree", "No tracker is faulty or set aside.", trackers_agree, True),),
+    checks=(
+        Check("vehicle_days", "trackers_agree", "No tracker is faulty or set aside.", trackers_agree, True),
+        Check("stop_calls", "timetable_agrees", "Buses call where their trips' stops are.", timetable_agrees, True),
+    ),
 )
 def traversals(build: TableBuild) -> None:
     """Times every pass over a segment, by where the day's fleet lost its time, and judges each vehicle."""
     network, feed = build.network, feed_of(build.pipeline.project, build.grid.day)
     known, built = default_delays(network, build.settings, feed), record_of(build.pipeline, "matched_points", build.day)
-    columns = [*STEP_COLUMNS, "first_vehicle_id", *build.kept, *(("trip_ref", "journey_start") if feed else ())]
+    columns = [*STEP_COLUMNS, "first_vehicle_id", *build.kept, *(BUS_COLUMNS if feed else ())]
     points, driven_m = build.chunks("matched_points", columns), built.stats.get("driven_m", 0)
     trackers = pl.concat(map(describe_trackers, build.chunks("raw_traces", ["vehicle_id", *TRACKER_COLUMNS])))
-    n_calls, n_known, driven, vehicles = 0, 0, [], []
+    n_calls, n_known, n_faulty, driven, vehicles = 0, 0, 0, [], []
     with (
         build.store.scratch() as scratch,
         build.keeping_writer("traversals") as out,
@@ -139,13 +177,16 @@ def traversals(build: TableBuild) -> None:
             vehicles.append(with_trackers(found.vehicles, trackers))
             vehicles_out.write(vehicles[-1])
             if len(found.calls):
-                n_calls, n_known = n_calls + len(found.calls), n_known + found.calls["trip_id"].count()
+                is_listed = found.calls["trip_id"].is_not_null() | found.calls["wrong_trip_id"].is_not_null()
+                n_calls, n_known = n_calls + len(found.calls), n_known + int(is_listed.sum())
+                n_faulty += found.calls["stop_error_m"].count() + found.calls["wrong_trip_id"].count()
                 driven.append(legs.typical_legs(found.calls, found.passes))
+        calls_out.stats["n_faulty"] = n_faulty
         vehicles_out.stats["n_faulty"] = sum(len(_faulty(rows)) for rows in vehicles)
         vehicles_out.stats["n_set_aside"] = sum(int(rows["is_set_aside"].sum()) for rows in vehicles)
         if known.timetable and driven:
             lines = network.segments["geometry"]
-            legs_out.write(legs.drawn(pl.concat(driven), known.timetable.stops, network.roads, lines))
+            legs_out.write(legs.drawn(pl.concat(driven), network.roads, lines))
         if feed and built.rows and _fits(build, feed, n_calls, n_known):
             keep_feed(build.pipeline.project, feed)
             out.stats[BUILT_WITH] = feed.digest

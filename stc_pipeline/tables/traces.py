@@ -19,6 +19,7 @@ from stc_pipeline.measure.selection import fleet_numbers
 from stc_pipeline.retention import with_carried
 from stc_pipeline.store.partitions import NO_DAY, RAW
 from stc_pipeline.store.schemas import (
+    AT_STOP,
     JOURNEY,
     RECORDED,
     REPORTED,
@@ -108,6 +109,7 @@ RECORDS = (
             Column(
                 "tracker_faults", "VARCHAR", "What else was found wrong with its tracker that day; see vehicle_days."
             ),
+            AT_STOP,
         ),
     ),
     Table(

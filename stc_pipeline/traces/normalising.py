@@ -23,7 +23,7 @@ WORST_ACCURACY_M, METRES_PER_DOP = 100.0, 5.0
 # The best 5% of a file's fixes should be better than these values. If they are not, the column is in another unit.
 BEST_ACCURACY_M, BEST_DOP = 50.0, 4.0
 DOUBTING = ("valid", "status", "satellites", "estimated")
-LABELS = ("trip", "route", "operator", "start_date", "start_time", FEED)
+LABELS = ("trip", "route", "operator", "start_date", "start_time", "stop_status", FEED)
 
 
 def normalise(

@@ -35,6 +35,9 @@ class Bins(NamedTuple):
     """Where in its link the bin lies, and what the link meets at its end."""
     stops: tuple[Array, Array, Array]
     """Rows of a bin, a bus stop beside it, and the metres between them."""
+    middles: Array
+    stop_places: Array
+    """By bin and by stop: the place on the plane, as x + iy. Without stops, both are empty."""
 
 
 def build_bins(roads: Roads, stops_lonlat: Array | None = None) -> Bins:
@@ -50,10 +53,13 @@ def build_bins(roads: Roads, stops_lonlat: Array | None = None) -> Bins:
     zone[first] = EXIT
     zone[count[link] <= SHORT_LINK_BINS] = SHORT_LINK
     stops = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+    places = np.empty(0, complex), np.empty(0, complex)
     if stops_lonlat is not None:
         share = (np.arange(len(link)) + 0.5 - origin[segment]) * size[link] / graph.length_m[segment]
         middles = shapely.line_interpolate_point(roads.lines[segment], share.clip(0, 1), normalized=True)
-        stops = _beside_stops(middles, shapely.points(*roads.plane.project(*stops_lonlat.T)))
+        points = shapely.points(*roads.plane.project(*stops_lonlat.T))
+        stops = _beside_stops(middles, points)
+        places = shapely.get_coordinates(middles) @ [1, 1j], shapely.get_coordinates(points) @ [1, 1j]
         zone[stops[0]] = BUS_STOP
     return Bins(
         origin,
@@ -65,6 +71,7 @@ def build_bins(roads: Roads, stops_lonlat: Array | None = None) -> Bins:
         road_types(roads)[segment].astype(np.int32),
         (zone * N_ENDINGS + links.ending[link]).astype(np.int16),
         stops,
+        *places,
     )
 
 

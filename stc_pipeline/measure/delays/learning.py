@@ -9,8 +9,8 @@ import polars as pl
 from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.compiled import Array
 from stc_pipeline.matching.passes import Routes, as_traversals, at_step_start, find_routes, steps_of, timed_passes
+from stc_pipeline.measure.buses.dwell import find_dwell
 from stc_pipeline.measure.delays.bins import Bins, build_bins
-from stc_pipeline.measure.delays.dwell import find_dwell
 from stc_pipeline.measure.delays.paths import Paths, build_paths
 from stc_pipeline.measure.delays.priors import refit_priors
 from stc_pipeline.measure.delays.sharing import (
@@ -87,20 +87,19 @@ def passes_and_calls(known: Delays, points: pl.DataFrame, routes: Routes) -> tup
     """
     steps, vehicle_ids = steps_of(points)
     kept = [name for name in points.columns if name.startswith(KEPT)]
-    labels = vehicle_ids.to_frame()
-    if names := [*kept, "trip_ref", "journey_start"] if known.timetable else kept:
-        labels = labels.hstack(at_step_start(points, names).filter(points["step_m"].is_not_null()))
-    labels = labels.with_columns(drive=np.cumsum(~steps.continues))
-    if kept and len(labels):
-        steps = steps._replace(kind=labels.select(kept).to_struct().rle_id().to_numpy().astype(np.int64))
+    drive, labels = np.cumsum(~steps.continues), pl.DataFrame()
+    if kept:
+        labels = at_step_start(points, kept).filter(points["step_m"].is_not_null())
+    if len(labels):
+        steps = steps._replace(kind=labels.to_struct().rle_id().to_numpy().astype(np.int64))
     routes = routes.with_passes(steps)
     paths = build_paths(known.bins, steps, routes, known.noise_m)
     live_s, seconds, dwell_s = np.zeros((3, routes.passes.max(initial=-1) + 1))
     live_wait_s, calls = np.zeros_like(paths.wait_s) if known.timetable else None, pl.DataFrame()
     learnt = _learn(known, paths, live_s, seconds, live_wait_s)
-    if known.timetable and live_wait_s is not None and len(labels):
+    if known.timetable and live_wait_s is not None and len(drive):
         calls, dwell_s, live_dwell_s = find_dwell(
-            known.timetable, known.bins, paths, learnt.state[:, PACE], live_wait_s, labels
+            known.timetable, known.bins, paths, learnt.state[:, PACE], live_wait_s, points, drive
         )
         dwell_s = np.minimum(dwell_s, (1 - LEAST_RUNNING_SHARE) * seconds)
         live_s = np.maximum(live_s - live_dwell_s, LEAST_RUNNING_SHARE * live_s)

@@ -105,17 +105,19 @@ def read_stops(path: Path) -> pl.DataFrame:
 
 
 def read_routes(path: Path) -> pl.DataFrame:
-    """Columns route_id and is_on_road. A route of no known type is taken for a bus route."""
-    routes = read_table(path, "routes.txt", ["route_id"], ["route_type"], may_lack=True).unique(
-        "route_id", keep="first"
-    )
+    """Columns route_id, route_name and is_on_road. A route of no known type is taken for a bus route."""
+    names = ["route_short_name", "route_long_name"]
+    routes = read_table(path, "routes.txt", ["route_id"], ["route_type", *names], may_lack=True)
+    routes = routes.unique("route_id", keep="first")
     kind = pl.col("route_type").cast(pl.Float64, strict=False).cast(pl.Int64, strict=False)
-    return routes.select("route_id", is_on_road=kind.is_in(list(ROAD_TYPES)).fill_null(True))
+    return routes.select(
+        "route_id", route_name=pl.coalesce(names), is_on_road=kind.is_in(list(ROAD_TYPES)).fill_null(True)
+    )
 
 
 def read_trips(path: Path) -> pl.DataFrame:
-    """Columns trip_id, route_id, direction_id, shape_id and is_on_road."""
-    trips = read_table(path, "trips.txt", ["trip_id", "route_id"], ["direction_id", "shape_id"])
-    trips = trips.unique("trip_id", keep="first", maintain_order=True)
+    """Columns trip_id, route_id, route_name, direction_id, headsign, shape_id and is_on_road."""
+    trips = read_table(path, "trips.txt", ["trip_id", "route_id"], ["direction_id", "shape_id", "trip_headsign"])
+    trips = trips.unique("trip_id", keep="first", maintain_order=True).rename({"trip_headsign": "headsign"})
     trips = trips.join(read_routes(path), on="route_id", how="left", maintain_order="left")
-    return trips.with_columns(pl.col("is_on_road").fill_null(True))
+    return trips.with_columns(pl.col("is_on_road").fill_null(True), pl.col("route_name").fill_null(pl.col("route_id")))

@@ -16,6 +16,8 @@ from stc_pipeline.traces.rows import HARMLESS, REASON_NAMES, Column, Rows, no_te
 
 # A tracker's speeds are in a known unit if they come within this factor of it.
 UNIT_TOLERANCE = 1.2
+# GTFS-realtime's status by its name or its number, and SIRI's VehicleAtStop.
+STOPPED_AT = r"(?i)^(stopped.?at|1(\.0)?|true)$"
 
 
 def _own_units(rows: Rows, good: Column, files: pl.DataFrame) -> tuple[Column, Column]:
@@ -52,8 +54,8 @@ def clean(rows: Rows, files: pl.DataFrame, max_speed_kmh: float) -> tuple[pl.Dat
     marked = {str(name): fault == number for number, name in enumerate(FAULT_NAMES) if name}
     marked |= {"other_unit": has_speed & (np.abs(kmh_per_unit - of_file) > 0), "wrong_clock": clock_s != 0}
     texts = {role: column.gather(good) for role, column in rows.texts.items()}
-    trip, route, day, clock = (
-        texts.get(role, no_text(len(good))) for role in ("trip", "route", "start_date", "start_time")
+    trip, route, day, clock, status = (
+        texts.get(role, no_text(len(good))) for role in ("trip", "route", "start_date", "start_time", "stop_status")
     )
     unit = np.select(
         [has_speed & (kmh_per_unit == each) for each in KMH_PER_UNIT.values()], range(len(KMH_PER_UNIT)), -1
@@ -69,6 +71,7 @@ def clean(rows: Rows, files: pl.DataFrame, max_speed_kmh: float) -> tuple[pl.Dat
         trip.alias("trip_ref"),
         route.alias("route_ref"),
         _journey_starts(trip, day, clock),
+        status.str.contains(STOPPED_AT).alias("is_at_stop"),
         pl.Series("fix_error_m", np.where(error_m > 0, error_m, np.nan).astype(np.float32), nan_to_null=True),
         pl.Series("tracker_unit", [*KMH_PER_UNIT, None]).gather(unit),
         pl.Series("tracker_clock_s", clock_s.astype(np.int32)),

@@ -85,6 +85,7 @@ _SIDE_NAMES = {
     "route": (f"(route|line){_ID}",),
     "start_date": ("(trip)?startdate|dataframeref",),
     "start_time": ("(trip)?starttime|originaimeddeparturetime",),
+    "stop_status": ("(vehicle)?(current|stop)status|(vehicle|is)?atstop",),
     "valid": (
         f"(is)?{_FIX}valid(ity|fix)?|hasfix|(gps|gnss)?fix(type|quality|status|mode|ok)?|(gps|gnss)(status|quality)"
         "|(is)?monitored",

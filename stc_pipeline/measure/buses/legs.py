@@ -9,14 +9,22 @@ from stc_pipeline.core.clock import US
 from stc_pipeline.network.graph import Roads
 
 LEG = ["route_id", "from_stop_id", "to_stop_id"]
+ENDS = ["from_x", "from_y", "x", "y"]
 # A call's time may fall just outside the pass in which the bus was at its stop.
 MARGIN = pl.duration(seconds=2)
 
 
 def typical_legs(calls: pl.DataFrame, passes: pl.DataFrame) -> pl.DataFrame:
-    """Columns LEG, n_trips and `segment`: those that the trip with the median time drove."""
+    """Columns LEG and ENDS, n_trips and `segment`: those that the trip with the median time drove."""
     left = pl.col("arrived_at") - pl.duration(microseconds=(pl.col("running_s") * US).cast(pl.Int64))
-    legs = calls.drop_nulls("running_s").with_columns(from_stop_id="previous_stop_id", to_stop_id="stop_id", left=left)
+    legs = calls.with_columns(
+        from_stop_id="previous_stop_id",
+        to_stop_id="stop_id",
+        left=left,
+        from_x=pl.col("x").shift(),
+        from_y=pl.col("y").shift(),
+    )
+    legs = legs.filter(pl.col("running_s").is_not_null())
     place, n_trips = pl.col("running_s").rank("ordinal").over(LEG), pl.len().over(LEG)
     legs = legs.with_columns(n_trips=n_trips).filter(place == (n_trips + 1) // 2).with_row_index("leg")
     passes = passes.select("vehicle_id", "entered_at", "segment").with_row_index("pass")
@@ -29,22 +37,22 @@ def typical_legs(calls: pl.DataFrame, passes: pl.DataFrame) -> pl.DataFrame:
     first = pass_at(pl.col("left") - MARGIN).fill_null(pass_at(pl.col("left") + MARGIN))
     legs = legs.with_columns(first=first, last=pass_at(pl.col("arrived_at") + MARGIN)).drop_nulls(["first", "last"])
     driven = [passes["segment"][first : last + 1].to_list() for first, last in legs.select("first", "last").rows()]
-    return legs.select(*LEG, "n_trips", segment=pl.Series(driven, dtype=pl.List(pl.Int32)))
+    return legs.select(*LEG, *ENDS, "n_trips", segment=pl.Series(driven, dtype=pl.List(pl.Int32)))
 
 
-def drawn(legs: pl.DataFrame, stops: pl.DataFrame, roads: Roads, lines: pl.Series) -> pl.DataFrame:
+def drawn(legs: pl.DataFrame, roads: Roads, lines: pl.Series) -> pl.DataFrame:
     """Rows of stop_legs. `lines` are the segments' own, as WKB in degrees."""
     legs = legs.sort(*LEG, "n_trips", nulls_last=True, maintain_order=True).unique(
         LEG, keep="last", maintain_order=True
     )
-    x, y = roads.plane.project(stops["lon"].to_numpy(), stops["lat"].to_numpy())
-    place, metres, shapes = dict(zip(stops["stop_id"], shapely.points(x, y), strict=True)), [], []
-    for start, end, segments in legs.select("from_stop_id", "to_stop_id", "segment").rows():
+    metres, shapes = [], []
+    for segments, *ends in legs.select("segment", *ENDS).rows():
+        start, end = shapely.points(np.reshape(ends, (2, 2)))
         points = shapely.get_coordinates(roads.lines[segments])
         along_m = np.r_[0, np.cumsum(np.hypot(*np.diff(points, axis=0).T))]
         whole = shapely.LineString(points)
-        from_m = whole.project(place[start])
-        to_m = from_m + substring(whole, from_m, along_m[-1]).project(place[end]) if from_m < along_m[-1] else from_m
+        from_m = whole.project(start)
+        to_m = from_m + substring(whole, from_m, along_m[-1]).project(end) if from_m < along_m[-1] else from_m
         at = np.r_[from_m, np.unique(along_m[(along_m > from_m) & (along_m < to_m)]), to_m]
         degrees = shapely.get_coordinates(shapely.from_wkb(lines.gather(segments).to_numpy()))
         shapes.append(

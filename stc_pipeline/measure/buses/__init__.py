@@ -1,0 +1,1 @@
+"""What buses do at their stops: calls, dwell, holding and lateness."""
