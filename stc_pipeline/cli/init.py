@@ -190,7 +190,6 @@ def create_project(
     from stc_pipeline.network.opened import driven_ways
     from stc_pipeline.project import SETTINGS_FILE, Project, parse_settings, render_settings
     from stc_pipeline.tables.support.network_file import check_cells, hand_over_network, read_project_network
-    from stc_pipeline.traces.formats.gtfs_static import feeds_in, read_timetable, valid_span
 
     file = root / SETTINGS_FILE
     if file.exists() and not force:
@@ -226,10 +225,8 @@ def create_project(
         settings = settings.model_copy(update={"network": opened})
         project = Project(root, settings)
         roads, key = read_project_network(project)
-    for path in feeds_in(project.gtfs_path) if project.gtfs_path else ():
-        timetable, (first, last) = read_timetable(path), valid_span(path)
-        valid = f", for {first} to {last}" if date.min < first and last < date.max else ""
-        print(f"Static feed {path.name}: {len(timetable.stops):,} stops, {len(timetable.trips):,} bus trips{valid}")
+    if project.gtfs_path:
+        _describe_timetables(project.gtfs_path, settings.timezone, is_live=bool(settings.all_feeds or "live" in values))
     if "timezone" in values:
         _check_zone(settings.timezone, float(shapely.get_coordinates(lines[0])[0, 0]))
     notes = [note for each in inspected.values() for note in each.notes]
@@ -237,6 +234,21 @@ def create_project(
     project.store.write_text(file, _with_notes(_with_notes(text, "network", roads.notes), "traces", notes))
     hand_over_network(project, roads, key)
     print(f"Wrote {file}: method {settings.method}, {settings.interval_s} s intervals, days in {settings.timezone}.")
+
+
+def _describe_timetables(place: Path, timezone: str, is_live: bool) -> None:
+    from stc_pipeline.core.zones import today
+    from stc_pipeline.traces.formats.gtfs_static import feeds_in, read_timetable, valid_span
+
+    spans = {path: valid_span(path) for path in feeds_in(place)}
+    for path, (first, last) in spans.items():
+        timetable, valid = (
+            read_timetable(path),
+            f", for {first} to {last}" if date.min < first and last < date.max else "",
+        )
+        print(f"Static feed {path.name}: {len(timetable.stops):,} stops, {len(timetable.trips):,} bus trips{valid}")
+    if is_live and (ended := max(last for _, last in spans.values())) < today(timezone):
+        warn(f"{place} expired on {ended}, so it may not have today's trips and stops. Get the agency's current feed.")
 
 
 def _inspect(project: "Project", fleet: "Fleet", lines: Any) -> "Inspection":

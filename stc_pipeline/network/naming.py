@@ -42,7 +42,15 @@ def name_segments(segments: pl.DataFrame, roads: Roads) -> pl.DataFrame:
     heading = pl.Series(COMPASS).gather(np.rint(np.arctan2(east, north) / (np.pi / 4)).astype(int) % 8) + "bound"
     rows = pl.DataFrame({"name": texts, "kind": segments["road_class"], "leaves": ends[0][0], "joins": ends[1][0]})
     label = rows.select(pl.coalesce("name", _unnamed(pl.col("kind").cast(pl.String)))).to_series()
-    return segments.select("segment_id", label=label, heading=heading, from_street=ends[0][1], to_street=ends[1][1])
+    rows = segments.select("segment_id", label=label, heading=heading, from_street=ends[0][1], to_street=ends[1][1])
+    if "from_stop" not in segments.columns:  # it was built by an earlier release
+        return rows
+    # A map of bus routes has no cross streets, and its roads run from stop to stop.
+    has_stops = segments["from_stop"].is_not_null() | segments["to_stop"].is_not_null()
+    return rows.with_columns(
+        segments[f"{end}_stop"].fill_null(DEAD_END).zip_with(has_stops, rows[f"{end}_street"]).alias(f"{end}_street")
+        for end in ("from", "to")
+    )
 
 
 def _unnamed(kind: pl.Expr) -> pl.Expr:

@@ -31,6 +31,8 @@ ROAD_SCHEMA: dict[str, pl.DataType] = {
     "is_tunnel": pl.Boolean(),
     "daily_volume": pl.Float64(),  # in all its directions
     "is_limit_conditional": pl.Boolean(),
+    "from_stop": pl.String(),
+    "to_stop": pl.String(),
     "banned_at_start": pl.List(pl.String),  # the roads that may not be entered from it there
     "banned_at_end": pl.List(pl.String),
 }

@@ -36,11 +36,13 @@ from stc_pipeline.tables.support.network_file import network_sources, read_proje
             ),
             Column("daily_volume", "DOUBLE", "Vehicles a day in this direction, if the network has volumes."),
             Column("is_limit_conditional", "BOOLEAN", "Whether another limit holds at times, as in school hours."),
+            Column("from_stop", "VARCHAR", "On a map made from GTFS: the name of the stop before it."),
+            Column("to_stop", "VARCHAR", "The name of the stop after it."),
         ),
         is_daily=False,
     ),
     sources=network_sources,
-    revision="5",
+    revision="6",
 )
 def road_segments(build: TableBuild) -> None:
     """Reads the network file into directed segments."""

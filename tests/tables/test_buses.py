@@ -155,6 +155,11 @@ def test_the_feed_alone_is_a_map(tmp_path):
         "Stop D",
     ]
     assert len(query(tmp_path, "from stop_calls")) == 4 * 24
+    build(tmp_path, up_to="segment_names")
+    ends = query(tmp_path, "select distinct from_street, to_street from segment_names where label = 'Stop A to Stop B'")
+    assert [list(row.values()) for row in ends] == [["Stop A", "Stop B"]]
+    (tmp_path / "stc.toml").unlink()
+    assert "expired on 2024-08-31" in init(tmp_path, "live.every_s=30", network="gtfs.zip").err
 
 
 def test_a_shape_that_drives_a_ring_twice_has_it_once(tmp_path):

@@ -140,7 +140,9 @@ def _waits(paths: Paths, pace: Array, steps: pl.DataFrame) -> pl.DataFrame:
     elapsed_s = np.cumsum(spent_s * ~is_last) - spent_s * ~is_last
     time_s = paths.end_s[order] - paths.seconds[order] + elapsed_s - elapsed_s[paths.start[order]]
     time_s = np.where(is_last, paths.end_s[order] - by_step(wait_s * is_last), time_s)
-    has_stood = by_step(wait_s * (place < N_NEAR)) >= STANDING_S
+    # The wait at a fix is that at the end of one step and at the start of the next.
+    at_fix_s = np.bincount(paths.step[order] + is_last, wait_s * (place < 2 * N_NEAR))
+    has_stood = at_fix_s[paths.step[order]] >= STANDING_S
     rows = pl.DataFrame({"bin": paths.bin, "time_s": time_s, "wait_s": wait_s, "is_fix": place < 2 * N_NEAR})
     rows = rows.with_row_index("row").hstack(steps[paths.step[order]])
     is_told = rows["is_at_stop"].fill_null(False).to_numpy() & (place < N_NEAR)
@@ -175,7 +177,7 @@ def _as_calls(calls: pl.DataFrame, timetable: Timetable, bins: Bins, places: Arr
     # What boarding takes is told by the buses that had no reason to wait.
     late_dwell_s = pl.col("dwell_s").filter((arrived_s > due_s - EARLY_S / 2).fill_null(True)).median()
     usual_s = pl.coalesce(late_dwell_s.over("stop"), pl.col("dwell_s").median())
-    waited_s = pl.min_horizontal(departed_s, due_s + LEAVING_S) - arrived_s - usual_s
+    waited_s = pl.min_horizontal(departed_s, due_s) - arrived_s - usual_s
     is_holding = (departed_s >= due_s - EARLY_S) & (arrived_s + usual_s < due_s) & ~is_last
     return calls.with_columns(
         arrived_at=_instant(arrived_s),

@@ -25,6 +25,8 @@ ASIDE_STEPS = 4
 STOP_REACH_M = 50.0
 # A longer straight piece comes of a point in the wrong place.
 LONGEST_PIECE_M = 50_000.0
+Ends = tuple[str | None, str | None]
+"""The names of the stops before and after a piece of road."""
 
 
 @dataclass
@@ -108,7 +110,7 @@ def read_shapes(path: Path, settings: NetworkSettings, findings: Findings) -> pl
     served = read_table(path, "stop_times.txt", ["trip_id", "stop_id"]).join(trips, on="trip_id")
     served = served.select("shape_id", "stop_id").unique().join(read_stops(path), on="stop_id").sort("stop_id")
     stops = served.with_columns(pl.col("stop_name").fill_null(pl.col("stop_id"))).partition_by("shape_id", as_dict=True)
-    streets, stop_at, names = _Streets(), dict[int, str](), dict[tuple[int, int], str]()
+    streets, stop_at, names = _Streets(), dict[int, str](), dict[tuple[int, int], Ends]()
     # The longest first, so that short workings add nothing.
     for name in sorted(shapes.keys() - wild, key=lambda name: (-np.abs(np.diff(shapes[name])).sum(), name)):
         if len(places := _steps(shapes[name])) > 1:
@@ -129,10 +131,13 @@ def read_shapes(path: Path, settings: NetworkSettings, findings: Findings) -> pl
         f"{lon:.7f},{lat:.7f},{math.degrees(np.angle(way)):.0f}"
         for (lon, lat), (_, way) in zip(lonlat, streets.points, strict=True)
     ]
+    ends = [names.get((chain[0], chain[1]), (None, None)) for chain in chains]
     rows = {
         "from_node": [node[chain[0]] for chain in chains],
         "to_node": [node[chain[-1]] for chain in chains],
-        "name": pl.Series([names.get((chain[0], chain[1])) for chain in chains], dtype=pl.String),
+        "name": pl.Series([" to ".join(dict.fromkeys(filter(None, pair))) or None for pair in ends], dtype=pl.String),
+        "from_stop": pl.Series([before for before, _ in ends], dtype=pl.String),
+        "to_stop": pl.Series([after for _, after in ends], dtype=pl.String),
     }
     return as_roads(pl.DataFrame(rows).with_columns(wkb_of(lines), direction=pl.lit("forward"), label="from_node"))
 
@@ -151,12 +156,11 @@ def _calls(passed: Array, places: Array, stops: pl.DataFrame) -> dict[int, str]:
     return {at: name for at, aside_m, name in found if aside_m <= STOP_REACH_M}
 
 
-def _names(passed: list[int], calls: dict[int, str]) -> dict[tuple[int, int], str]:
+def _names(passed: list[int], calls: dict[int, str]) -> dict[tuple[int, int], Ends]:
     """For each step, the stops before and after it."""
-    names: dict[tuple[int, int], str] = {}
+    names: dict[tuple[int, int], Ends] = {}
     for start, end in pairwise(sorted({0, *calls, len(passed) - 1}) if calls else ()):
-        name = " to ".join(dict.fromkeys(calls[at] for at in (start, end) if at in calls))
-        names |= dict.fromkeys(pairwise(passed[start : end + 1]), name)
+        names |= dict.fromkeys(pairwise(passed[start : end + 1]), (calls.get(start), calls.get(end)))
     return names
 
 
