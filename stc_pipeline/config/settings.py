@@ -90,6 +90,8 @@ class PublishSettings(Section):
     units: Literal["metric", "miles"] = Field(
         default="metric", description='"miles" for pages and printed tables. Stored tables, CSV and JSON stay metric.'
     )
+    on_time_early_s: int = Field(default=60, ge=0, description="A bus that is at most this early is on time.")
+    on_time_late_s: int = Field(default=300, ge=0, description="A bus that is at most this late is on time.")
 
     @property
     def is_in_miles(self) -> bool:

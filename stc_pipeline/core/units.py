@@ -16,3 +16,7 @@ def in_miles(name: str, value: Any) -> tuple[str, Any]:
 
 def spelt_length(metres: float, is_in_miles: bool) -> str:
     return f"{metres / 1000 / KM_PER_MILE:,.2f} mi" if is_in_miles else f"{metres:,.0f} m"
+
+
+def spelt_speed(kmh: float, is_in_miles: bool) -> str:
+    return f"{kmh / KM_PER_MILE:.1f} mph" if is_in_miles else f"{kmh:g} km/h"

@@ -93,9 +93,13 @@ class Question:
         parts = {"members": MEMBERS[self.by]} if self.by else {}
         parts |= {"paces": query_text("paces", self.project, self.selection)} if with_paces else {}
         parts |= {"passes": query_text("passes", self.project, self.selection)}
-        named = [f"{name} as (\n{indent(text, '    ')}\n)" for name, text in (parts | {"answer": self.body}).items()]
         last = WITH_STREETS if self.by == "segment" else "select * from answer"
-        return "with " + ",\n\n".join(named) + "\n\n" + last
+        return with_steps(parts | {"answer": self.body}, last)
+
+
+def with_steps(steps: dict[str, str], last: str) -> str:
+    named = [f"{name} as (\n{indent(text, '    ')}\n)" for name, text in steps.items()]
+    return "with " + ",\n\n".join(named) + "\n\n" + last
 
 
 def query_text(name: str, project: Project, selection: Selection, **more: object) -> str:

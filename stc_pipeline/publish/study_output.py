@@ -51,7 +51,7 @@ def write_study(study: Study, question: Question, rows: pl.DataFrame, out: Path,
             write_plain(rows, suffix, draft)
             return
         if suffix != ".html":
-            _write_shapes(rows, shapes, suffix, draft, question.by or "bottlenecks")
+            write_shapes(rows, shapes, suffix, draft, question.by or "bottlenecks")
             return
         chosen = segments.filter(pl.col("segment_id").is_in(members["segment_ids"].explode().implode()))
         hours = study.answer(Question(project, question.selection, BY_HOUR)).join(chosen, on="segment_id")
@@ -95,7 +95,7 @@ def write_plain(rows: pl.DataFrame, suffix: str, file: Path) -> None:
         rows.with_columns(LISTS_AS_TEXT).with_columns(as_text(pl.col(pl.String))).write_csv(out, include_bom=True)
 
 
-def _write_shapes(rows: pl.DataFrame, shapes: Array, suffix: str, file: Path, layer: str) -> None:
+def write_shapes(rows: pl.DataFrame, shapes: Array, suffix: str, file: Path, layer: str) -> None:
     rows = rows.with_columns(LISTS_AS_TEXT, geometry=pl.Series(shapely.to_wkb(shapes).tolist(), dtype=pl.Binary))
     if suffix == ".gpkg":
         _save_geopackage(rows, file, layer)

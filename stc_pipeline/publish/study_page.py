@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import shapely
 
-from stc_pipeline.core.units import in_miles
+from stc_pipeline.core.units import in_miles, spelt_speed
 from stc_pipeline.network.roads import Array, lines_of
 from stc_pipeline.publish.report import fill, page_text
 
@@ -22,12 +22,14 @@ HEADINGS = {
     "delay_s_per_pass": "Delay a pass, s",
     "congested_h_per_day": "Congested, h a day",
     "vehicle_h_per_day": "Vehicle-hours a day",
+    "bus_h_per_day": "Bus-hours lost a day",
+    "n_trips": "Trips",
     "n_passes": "Passes seen",
     "observed_share": "Share observed",
     "from_street": "From",
     "to_street": "To",
 }
-UNITS = {"_kmh": ", km/h", "_mph": ", mph", "_m": ", m", "_mi": ", mi"}
+UNITS = {"_kmh": ", km/h", "_mph": ", mph", "_m": ", m", "_mi": ", mi", "_s": ", s"}
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,19 @@ class Page:
     """How the figures were made."""
     bar_column: str
     is_in_miles: bool
+    target_kmh: float | None = None
+    """For legs of buses, which have no free flow."""
 
 
 def render_study(page: Page, rows: pl.DataFrame, shapes: Array, segments: pl.DataFrame, hours: pl.DataFrame) -> str:
     """`rows` are worst first. `hours` has the speed of all their roads by hour_of_day."""
-    rank = np.searchsorted(BREAKS, (100 * rows["speed_kmh"] / rows["free_flow_kmh"]).to_numpy(), "right")
+    share = (
+        rows["running_speed_kmh"] / page.target_kmh if page.target_kmh else rows["speed_kmh"] / rows["free_flow_kmh"]
+    )
+    rank = np.searchsorted(BREAKS, 100 * share.to_numpy(), "right")
+    against = spelt_speed(page.target_kmh, page.is_in_miles) if page.target_kmh else "free flow"
     pictures = {
-        "Speed as a share of free flow": _map(lines_of(segments), shapes, rank, has_pins=len(rows) <= MOST_PINS),
+        f"Speed as a share of {against}": _map(lines_of(segments), shapes, rank, has_pins=len(rows) <= MOST_PINS),
         f"{_heading(page.bar_column)}, the worst first": _bars(rows.head(MOST_BARS), page.bar_column, rank),
         "Speed of all these roads by the hour": _by_hour(hours, page.is_in_miles) if len(hours) > 1 else None,
     }

@@ -10,6 +10,7 @@ function roundUp(value) {
 
 function labelledFrames(data, width) {
   const frames = [...data.clockS.keys()];
+  if (data.isHourly) return frames.filter((frame) => frame % Math.ceil((40 * data.nFrames) / width) === 0);
   if (data.isLive) return frames.filter((frame) => frame % Math.ceil(data.nFrames / 4) === 0 && frame < data.nFrames - 1);
   const every = width > 600 ? 2 : width > 290 ? 4 : width > 180 ? 6 : 12;
   const times = Array.from({ length: 24 / every }, (_, n) => n * every * 3600);

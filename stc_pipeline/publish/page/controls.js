@@ -18,12 +18,12 @@ function listenToScales(look, scales, show) {
 }
 
 // Returns a function that renews the tip under a resting pointer.
-function listenToMap(map, onClick) {
+function listenToMap(map, onClick, tipAt = (segment) => cellTip(map.data, segment, map.look)) {
   let pointer = [];
   function showPointed() {
     const segment = pointer.length && !map.isSliding ? map.pick(...pointer) : -1;
     byId("roads").classList.toggle("pointing", segment >= 0);
-    showTip(byId("tip"), segment >= 0 && cellTip(map.data, segment, map.look), ...pointer);
+    showTip(byId("tip"), segment >= 0 && tipAt(segment), ...pointer);
   }
   byId("zoom-in").onclick = () => map.view.zoom(1.7);
   byId("zoom-out").onclick = () => map.view.zoom(1 / 1.7);

@@ -74,13 +74,14 @@ class Diagram {
       const y = this.y(metres);
       if (shown.has(name) || [...shown.values()].some((other) => Math.abs(other - y) < CROSS_STREET_PX)) continue;
       shown.set(name, y);
-      context.fillText(name.length > 20 ? `${name.slice(0, 19)}…` : name, left - 7, y, left - 8);
+      const most = Math.round(left / 5.2);
+      context.fillText(name.length > most ? `${name.slice(0, most - 1)}…` : name, left - 7, y, left - 8);
       context.fillRect(left - 4, Math.round(y) - 0.5, 4, 1);
     }
     const upwards = [...shown.keys()].sort((a, b) => shown.get(b) - shown.get(a));
     this.canvas.ariaLabel = `Speed over the day, past ${upwards.join(", ")}`;
     context.textAlign = "center";
-    for (const frame of labelledFrames(data, width - left).slice(1))
+    for (const frame of labelledFrames(data, width - left).slice(data.isHourly ? 0 : 1))
       context.fillText(hourOf(data, frame), this.x(frame), height - 7);
   }
 

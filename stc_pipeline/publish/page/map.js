@@ -295,12 +295,12 @@ class RoadMap {
   }
 
   // The segment at a point of the screen, or -1.
-  pick(x, y) {
+  pick(x, y, among = this.visible) {
     const pin = this.pinAt(x, y);
     if (pin) return pin.segment;
     const { starts } = this.data.lines;
     let [nearest, least] = [-1, PICK_PX ** 2];
-    for (const s of this.visible) {
+    for (const s of among) {
       const aside = this.asideFor(this.widthOf(s));
       for (let p = starts[s] + 1; p < starts[s + 1]; p++) {
         const [fromX, fromY] = [this.xOf(p - 1, aside), this.yOf(p - 1, aside)];
