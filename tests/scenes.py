@@ -16,7 +16,8 @@ from stc_pipeline.config.matching import MatchingSettings
 from stc_pipeline.core.clock import US, DayGrid
 from stc_pipeline.matching.match import match_day, prepare
 from stc_pipeline.matching.passes import find_routes, steps_of
-from stc_pipeline.measure.delays.learning import no_delays, passes_and_calls
+from stc_pipeline.measure.delays.learning import no_delays
+from stc_pipeline.measure.timing import passes_and_calls
 from stc_pipeline.network.graph import Graph, build_roads, group_rows
 
 DAY = DayGrid(date(2024, 5, 6), "UTC", 80)

@@ -32,7 +32,7 @@ def _with_earlier_ticks(model: Model, evidence: pl.DataFrame, span: Span) -> pl.
     file = store.cache / "live" / f"passes-{model.network.version}.parquet"
     passes = evidence.select(EVIDENCE).group_by("segment", "interval", maintain_order=True).sum()
     passes = passes.select(
-        "segment", "pass_distance_m", start_us=span.start_us + pl.col("interval").cast(pl.Int64) * span.interval_us
+        pl.exclude("interval"), start_us=span.start_us + pl.col("interval").cast(pl.Int64) * span.interval_us
     )
     with suppress(OSError, pl.exceptions.PolarsError):  # it is only a cache
         is_wanted = pl.col("start_us").is_between(span.start_us - DAY_S * US, span.start_us + SETTLING_S * US, "left")

@@ -14,8 +14,9 @@ from stc_pipeline.config.fleets import Fleet
 from stc_pipeline.config.settings import Settings
 from stc_pipeline.core.workers import shared_map
 from stc_pipeline.matching.passes import Routes, find_routes, steps_of
-from stc_pipeline.measure.delays.learning import Delays, no_delays, passes_and_calls
+from stc_pipeline.measure.delays.learning import Delays, no_delays
 from stc_pipeline.measure.selection import fleet_numbers, meets, with_steps
+from stc_pipeline.measure.timing import passes_and_calls
 from stc_pipeline.measure.vehicles import compare_paces, describe_vehicles
 from stc_pipeline.stages.network import Network
 from stc_pipeline.stages.timetables import StaticFeed

@@ -49,7 +49,7 @@ def rows_of(passes):
     metres = passes[segment, interval] * ROADS.graph.length_m[segment]
     return pl.DataFrame(
         {"segment": segment, "interval": interval, "clock_s": 300 * interval, "pass_distance_m": metres}
-    )
+    ).with_columns(pass_time_s=pl.col("pass_distance_m") / 10)
 
 
 def spells(*days, alike=None):
@@ -112,6 +112,13 @@ def test_it_is_over_once_several_vehicles_have_passed():
 )
 def test_what_is_no_closure(today):
     assert found(day(), today) == []
+
+
+def test_a_road_on_which_vehicles_stand_is_jammed_and_not_closed():
+    usual, today = learn_traffic(ROADS, [(rows_of(day()), True)]), rows_of(day([(9, 11)], share_round=0.98))
+    is_held = (pl.col("segment") == IDS.index("s4")) & pl.col("interval").is_between(110, 115)
+    standing = today.with_columns(pl.col("pass_time_s") + 300 * is_held)
+    assert [len(closed_spells(ROADS, usual, rows, GRID)) for rows in (today, standing)] == [1, 0]
 
 
 def test_a_closure_of_days_does_not_become_the_usual_while_a_quarter_of_the_days_were_open():

@@ -12,7 +12,7 @@ from stc_pipeline.core.ragged import spread
 from stc_pipeline.network.graph import Graph, Roads
 from stc_pipeline.stc.fleet.constants import SLOT_S
 
-EVIDENCE = ["segment", "interval", "pass_distance_m"]
+EVIDENCE = ["segment", "interval", "pass_distance_m", "pass_time_s"]
 # A closed road keeps about this part of its passes, since the way between two records is sometimes guessed wrongly.
 PART_LEFT = 0.03
 # The log likelihood ratio of "closed" to "open" that begins a spell, and that ends one. It takes about ten missing
@@ -21,6 +21,9 @@ SURE = 10.0
 # A closure is believed if one of its segments kept no more than this part of its passes, and this many vehicles
 # turned off before it. Where a fleet merely changes its habits, few of its vehicles come up to the road at all.
 MOST_LEFT, FEWEST_TURNED_OFF = 0.1, 22.0
+# A road is jammed, and not closed, if vehicles stood on it for this share of the spell. They stand once they take
+# this many times as long as at the limit.
+JAMMED_SHARE, STANDING_FACTOR = 0.1, 3
 # A road has only ceased to be a detour if the open way between its ends takes this part of its time, or less.
 SHORTCUT_PART = 2 / 3
 
@@ -45,15 +48,21 @@ def closed_spells(roads: Roads, usual: UsualTraffic, evidence: pl.DataFrame, gri
     )
     # Of the vehicles that came up to the segment, its usual share would have driven on.
     n_turned_off = n_expected * np.minimum(n_came / np.maximum(n_due, n_expected), 1) - n_passes
+    segment = watched[row]
+    cells = evidence["segment", "interval"].to_numpy().T
+    spent_s = scipy.sparse.csr_array((evidence["pass_time_s"].to_numpy(), cells), driven_m.shape)
+    stood_s = np.sum(spent_s[segment].toarray(), axis=1, where=is_during)
+    stood_s -= STANDING_FACTOR * n_passes * graph.length_m[segment] / graph.limit_ms[segment]
+    is_empty = (n_passes <= MOST_LEFT * n_expected) & (stood_s < JAMMED_SHARE * (end - first) * grid.interval_s)
     spells = pl.DataFrame(
         {
-            "segment": watched[row].astype(np.int32),
+            "segment": segment.astype(np.int32),
             "started_at": grid.start_us + first * grid.interval_us,
             "ended_at": grid.start_us + end * grid.interval_us,
             "is_over": is_over,
             "n_passes": n_passes,
             "expected_passes": n_expected,
-            "n_turned_off": n_turned_off * (n_passes <= MOST_LEFT * n_expected),
+            "n_turned_off": n_turned_off * is_empty,
         }
     )
     spells = spells.with_columns(pl.col("started_at", "ended_at").cast(pl.Datetime("us", "UTC")))

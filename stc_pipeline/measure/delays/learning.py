@@ -1,4 +1,4 @@
-"""Learn from a day's steps where time is lost, and time the day's passes by it."""
+"""Learn from a day's steps where time is lost."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -6,10 +6,8 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.compiled import Array
-from stc_pipeline.matching.passes import Routes, as_traversals, at_step_start, find_routes, steps_of, timed_passes
-from stc_pipeline.measure.buses.dwell import find_dwell
+from stc_pipeline.matching.passes import find_routes, steps_of
 from stc_pipeline.measure.delays.bins import Bins, build_bins
 from stc_pipeline.measure.delays.paths import Paths, build_paths
 from stc_pipeline.measure.delays.priors import refit_priors
@@ -17,7 +15,6 @@ from stc_pipeline.measure.delays.sharing import (
     CRUISE_M,
     CRUISE_S,
     N_COLUMNS,
-    PACE,
     RECENT_METRES,
     RECENT_WAIT,
     SQUARED_CRUISE,
@@ -41,11 +38,7 @@ STEP_COLUMNS = [
     *("vehicle_id", "recorded_at", "segment_id", "offset_m", "speed_kmh"),
     *("step_m", "step_s", "previous_segment_id", "previous_offset_m"),
 ]
-# Far finer than a pass can be timed. The digits beyond would only fill the disk.
-PARTS_OF_A_SECOND = 256
 NO_PASSES = np.empty(0)
-# However long a bus dwells on a segment, this share of its time there is left for driving.
-LEAST_RUNNING_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -77,43 +70,10 @@ def learn_delays(known: Delays, points: pl.DataFrame) -> Delays:
     if not len(steps.vehicle):
         return known
     paths = build_paths(known.bins, steps, find_routes(known.graph, known.labels, steps), known.noise_m)
-    return _learn(known, paths, NO_PASSES, NO_PASSES)
+    return learn_from(known, paths, NO_PASSES, NO_PASSES)
 
 
-def passes_and_calls(known: Delays, points: pl.DataFrame, routes: Routes) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Rows of traversals and of stop_calls, timed by what is `known` and by these points themselves.
-
-    A step has the kept values of its start, and a pass has one set.
-    """
-    steps, vehicle_ids = steps_of(points)
-    kept = [name for name in points.columns if name.startswith(KEPT)]
-    drive, labels = np.cumsum(~steps.continues), pl.DataFrame()
-    if kept:
-        labels = at_step_start(points, kept).filter(points["step_m"].is_not_null())
-    if len(labels):
-        steps = steps._replace(kind=labels.to_struct().rle_id().to_numpy().astype(np.int64))
-    routes = routes.with_passes(steps)
-    paths = build_paths(known.bins, steps, routes, known.noise_m)
-    live_s, seconds, dwell_s = np.zeros((3, routes.passes.max(initial=-1) + 1))
-    live_wait_s, calls = np.zeros_like(paths.wait_s) if known.timetable else None, pl.DataFrame()
-    learnt = _learn(known, paths, live_s, seconds, live_wait_s)
-    if known.timetable and live_wait_s is not None and len(drive):
-        calls, dwell_s, live_dwell_s = find_dwell(
-            known.timetable, known.bins, paths, learnt.state[:, PACE], live_wait_s, points, drive
-        )
-        dwell_s = np.minimum(dwell_s, (1 - LEAST_RUNNING_SHARE) * seconds)
-        live_s = np.maximum(live_s - live_dwell_s, LEAST_RUNNING_SHARE * live_s)
-    last_step = np.zeros(len(seconds), np.int64)
-    np.maximum.at(last_step, paths.passes, np.repeat(paths.step, np.diff(paths.start)))
-    passes = timed_passes(steps, routes, seconds, last_step).with_columns(
-        *(labels[name].gather(last_step) for name in kept),
-        live_time_s=(np.rint(live_s * PARTS_OF_A_SECOND) / PARTS_OF_A_SECOND).astype(np.float32),
-        dwell_s=dwell_s.astype(np.float32),
-    )
-    return as_traversals(passes.filter(pl.col("left_us") > pl.col("entered_us")), vehicle_ids), calls
-
-
-def _learn(known: Delays, paths: Paths, live_s: Array, seconds: Array, live_wait_s: Array | None = None) -> Delays:
+def learn_from(known: Delays, paths: Paths, live_s: Array, seconds: Array, live_wait_s: Array | None = None) -> Delays:
     """Fills `live_s` in the first sweep, in which no step knows of a later one, and `seconds` in the last."""
     n, state, spread = len(paths.step), known.state.copy(), known.spread
     # With an earlier day known, the first sweep already knows where the waits are.
