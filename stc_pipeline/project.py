@@ -158,8 +158,8 @@ def render_settings(settings: Settings) -> str:
             lines += ["", f"{'# ' * (section == 'live' and not settings.is_live)}[{section}]"]
             current = section
         value = (values[section] if section else values)[name]
-        if dotted == "live.feeds":
-            value = [feed.model_dump(exclude_defaults=True) for feed in settings.live.feeds]
+        if dotted in ("live.feeds", "live.webhooks"):
+            value = settings.live.model_dump(exclude_defaults=True).get(dotted.removeprefix("live."), [])
         is_set = value is not None and (not section or value != default)
         shown = "..." if value is None else toml_value(value)
         lines += [f"## {description}", f"{'' if is_set else '# '}{name} = {shown}"]

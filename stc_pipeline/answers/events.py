@@ -104,12 +104,12 @@ def slow_passes(jams: Jams, passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame
     return (
         passes.with_columns(vehicle_id=ONE_VEHICLE, time_s=time_s, usual_s=usual_s)
         .filter(pl.col("is_traffic").fill_null(True))
-        .select("vehicle_id", "segment", "time_s", "usual_s", "distance_m", interval=spans)
+        .select("vehicle_id", "segment", "time_s", "usual_s", "distance_m", left_us=left, interval=spans)
         .with_row_index("pass")
         .explode("interval")
         .join(jams.cells, on=["segment", "interval"], maintain_order="left")
         .unique(["event", "pass"], keep="first", maintain_order=True)
-        .select("event", "vehicle_id", "segment", pl.col("time_s", "usual_s", "distance_m").cast(pl.Float64))
+        .select("event", "vehicle_id", "segment", "left_us", pl.col("time_s", "usual_s", "distance_m").cast(pl.Float64))
         .filter((pl.col("time_s") - pl.col("usual_s")).sum().over("event", "vehicle_id").round() >= LEAST_DELAY_S)
     )
 
@@ -117,7 +117,9 @@ def slow_passes(jams: Jams, passes: pl.DataFrame, grid: DayGrid) -> pl.DataFrame
 def describe_events(jams: Jams, witnesses: pl.DataFrame, graph: Graph) -> pl.DataFrame:
     """A row for each event with enough `slow_passes`. `first` and `last` are intervals."""
     lost_s = (pl.col("time_s") - pl.col("usual_s")).sum().round()
-    seen = witnesses.group_by("event").agg(n_vehicles=pl.col("vehicle_id").n_unique(), fleet_delay_s=lost_s)
+    seen = witnesses.group_by("event").agg(
+        n_vehicles=pl.col("vehicle_id").n_unique(), fleet_delay_s=lost_s, seen_us=pl.max("left_us")
+    )
     cells = jams.cells.join(seen := seen.filter(pl.col("n_vehicles") >= FEWEST_VEHICLES), on="event", how="semi")
     cells = cells.sort("event", "segment", "interval")
     pace_lost = KMH_PER_MS * (1 / pl.col("speed_kmh").clip(1) - 1 / pl.Series(jams.usual_kmh).gather(cells["segment"]))
@@ -130,6 +132,7 @@ def describe_events(jams: Jams, witnesses: pl.DataFrame, graph: Graph) -> pl.Dat
         first=pl.col("interval").min(),
         last=pl.col("interval").max(),
         max_queue_m=pl.col("length_m").max(),
+        queue_m=pl.col("length_m").sort_by("interval").last(),
         max_delay_s=pl.col("lost_s").max(),
         min_speed_kmh=pl.col("speed_kmh").min(),
         probability=pl.col("jam_probability").max(),

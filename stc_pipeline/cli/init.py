@@ -226,7 +226,7 @@ def create_project(
         project = Project(root, settings)
         roads, key = read_project_network(project)
     if project.gtfs_path:
-        _describe_timetables(project.gtfs_path, settings.timezone, is_live=bool(settings.all_feeds or "live" in values))
+        _describe_timetables(project.gtfs_path, settings.timezone, is_live=settings.is_live)
     if "timezone" in values:
         _check_zone(settings.timezone, float(shapely.get_coordinates(lines[0])[0, 0]))
     notes = [note for each in inspected.values() for note in each.notes]

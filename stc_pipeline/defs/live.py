@@ -22,15 +22,20 @@ CHECK, SENSOR = "is_fresh", "tick_live_speeds"
 REPORT_EVERY_S = 900
 
 
-def _tick(project: Project, is_tick_due: bool = True) -> list[str]:
-    """Returns what went wrong without stopping it."""
+def _tick(project: Project, is_tick_due: bool = True, is_last: bool = False) -> list[str]:
+    """Returns what went wrong without stopping it. `is_last` says that the process ends after it."""
     from stc_pipeline.live.polling import poll
     from stc_pipeline.live.tick import run_tick
+    from stc_pipeline.live.webhooks import finish_posting, start_posting
 
     # A feed without a period of its own is polled with each tick.
     feeds = [feed for feed in project.settings.all_feeds if feed.every_s or is_tick_due]
     faults = [fault for feed in feeds if (fault := poll(project, feed, only_if_due=bool(feed.every_s)))]
-    return faults + run_tick(project).faults if is_tick_due else faults
+    if is_tick_due:
+        faults += run_tick(project).faults
+        posting = start_posting(project, dg.get_dagster_logger().warning)
+        finish_posting(project, posting if is_last else [])
+    return faults
 
 
 def _sensor_interval_s(project: Project) -> int:
@@ -62,7 +67,7 @@ def live_assets(location: Location, step: Step) -> dg.AssetsDefinition:
         """Polls the feeds, and estimates the speeds for now and the time ahead."""
         try:
             project = open_project(location.root)
-            for fault in _tick(project) if context.selected_asset_keys else ():
+            for fault in _tick(project, is_last=True) if context.selected_asset_keys else ():
                 context.log.warning(fault)
         except StcError as error:
             raise dg.Failure(str(error), allow_retries=False) from None

@@ -96,8 +96,11 @@ def measure(model: Model, records: pl.DataFrame, span: Span) -> Measurements:
     return Measurements(passes, sums, measure_speeds(day, [points]).filter("is_covered"), tracked)
 
 
-def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
-    """`records` are rows of raw_traces within `past_span`, and none is later than `now_us`."""
+def estimate(model: Model, records: pl.DataFrame, now_us: int, lag_us: int = 0) -> Tick:
+    """`records` are rows of raw_traces within `past_span`, and none is later than `now_us`.
+
+    `lag_us` is how late they come. Each interval then gets the estimate for that much earlier, so that nothing fades.
+    """
     settings, places = model.project.settings, model.network.places
     span, is_published = past_span(settings, now_us), settings.method == "stc"
     edges_us = _edges(span, now_us if is_published else now_us + settings.live.horizon_s * US)
@@ -106,13 +109,14 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
     found = measure(model, records, span) if len(records) else None
     summary = _summarise(model, found, Span(span.day, span.timezone, span.interval_s, span.start_us, wanted[-1] + 1))
     parts = in_parts(np.arange(len(places)), len(summary.day.clock_s))
-    known = begun - (now_us - edges_us[1] < span.interval_us / 2)
+    n_late = min(round(lag_us / span.interval_us), begun - 1)
+    known = begun - (now_us - edges_us[1] < span.interval_us / 2) - n_late
     # Each lead time has strengths of its own.
     leads_s = np.maximum(edges_us[1:] - now_us, 0) // US
     by_lead = groupby(zip(wanted, leads_s, strict=True), lambda column: strengths_at(model.fitted, column[1]))
     columns = []
     for strengths, group in by_lead:
-        some = np.array([interval for interval, _ in group])
+        some = np.array([interval for interval, _ in group]) - n_late
         rows = (predict(summary, strengths, part, np.minimum(some, known), some) for part in parts)
         columns.append(map(np.concatenate, zip(*rows, strict=True)))
     done = Speeds(*map(np.hstack, zip(*columns, strict=True)))
@@ -124,7 +128,7 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int) -> Tick:
         for source, cells in ((TRAVERSED, found.evidence), (MEASURED, found.covered)):
             segment, interval = cells.filter(pl.col("interval") >= wanted[0]).select("segment", "interval").to_numpy().T
             done.source[segment, interval - wanted[0]] = source
-    events = _open_jams(model, summary, found.passes, span, typical_kmh[:, 0]) if found else pl.DataFrame()
+    events = _open_jams(model, summary, found.passes, span, known, typical_kmh[:, 0]) if found else pl.DataFrame()
     sums = found.evidence if found else evidence.no_evidence()
     return Tick(edges_us, done, typical_kmh, _pooled(model, found, now_us), events, sums)
 
@@ -142,9 +146,9 @@ def _summarise(model: Model, found: Measurements | None, span: Span) -> Evidence
 
 
 def _open_jams(
-    model: Model, summary: EvidenceSummary, passes: pl.DataFrame, span: Span, usual_kmh: Array
+    model: Model, summary: EvidenceSummary, passes: pl.DataFrame, span: Span, known: int, usual_kmh: Array
 ) -> pl.DataFrame:
-    """The jams that lasted into the interval that has just ended."""
+    """The jams that lasted into the interval `known`, which is the newest that the records tell of."""
     places, past = model.network.places, np.arange(span.n_intervals)
     suspects = np.flatnonzero(np.isin(places.stretch, summary.own.group[summary.own.found > 1]))
     if not len(suspects):
@@ -157,7 +161,7 @@ def _open_jams(
     )
     roads, calendar = model.network.roads, model.project.settings.calendar
     jams = find_jams(cells, usual_kmh, roads.graph, span.interval_s, roads.street)
-    jams = jams._replace(cells=jams.cells.filter(pl.col("interval").max().over("event") >= past[-2]))
+    jams = jams._replace(cells=jams.cells.filter(pl.col("interval").max().over("event") >= known))
     if jams.cells.is_empty():
         return pl.DataFrame()
     earlier = [day for day in model.history if calendar.are_alike(day, span.day)]

@@ -7,14 +7,14 @@ from email.utils import parsedate_to_datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from threading import Thread
-from urllib.parse import quote, urljoin, urlsplit
+from urllib.parse import urljoin, urlsplit
 
 import requests
 from urllib3.exceptions import ProtocolError
 
-from stc_pipeline.config.live import FROM_ENVIRONMENT, Feed, LiveSettings
+from stc_pipeline.config.live import Feed, LiveSettings
 from stc_pipeline.config.traces import TraceSettings
-from stc_pipeline.live.keys import keys_of, without_keys
+from stc_pipeline.live.keys import keyed_request, keys_of, without_keys
 from stc_pipeline.live.pages import next_url, says_there_is_more
 from stc_pipeline.traces.formats.streams import members
 
@@ -64,11 +64,11 @@ def fetch(feed: Feed, limits: LiveSettings, conditions: dict[str, str]) -> Reply
 
 
 def _fetch_pages(feed: Feed, keys: dict[str, str], limits: LiveSettings, reply: Reply) -> None:
-    url = FROM_ENVIRONMENT.sub(lambda found: quote(keys[found[1]], safe=""), feed.url)
+    url, headers = keyed_request(feed)
     room, deadline = int(limits.max_reply_mb * 1e6), time.monotonic() + limits.timeout_s
     asked: set[str] = set()
     with requests.Session() as session:
-        session.headers.update({"User-Agent": "stc-pipeline"} | {h: keys[n] for h, n in feed.headers_from_env.items()})
+        session.headers.update(headers)
         session.auth = lambda request: request  # or else ~/.netrc would replace the feed's Authorization header
         while url not in asked and len(asked) < MOST_REQUESTS:
             asked.add(url)

@@ -1,26 +1,36 @@
-"""A feed's keys: taken from the environment, and blanked wherever a reply repeats them."""
+"""The keys of a feed or a webhook: taken from the environment, and blanked wherever a reply repeats them."""
 
 import codecs
 import os
 import re
 from collections.abc import Iterable
 from html import escape
+from urllib.parse import quote
 
-from stc_pipeline.config.live import FROM_ENVIRONMENT, Feed
+from stc_pipeline.config.live import FROM_ENVIRONMENT, Address
 from stc_pipeline.core.errors import StcError
 
 # Blanking a shorter value, such as a version number that is kept in the environment, would damage the records.
 SHORTEST_KEY = 6
 
 
-def keys_of(feed: Feed) -> dict[str, str]:
+def keys_of(feed: Address) -> dict[str, str]:
     names = [*FROM_ENVIRONMENT.findall(feed.url), *feed.headers_from_env.values()]
     if not all(os.environ.get(name, "").strip() for name in names):
         # A key that was written in place of its variable's name must not be printed.
         missing = [name for name in names if not os.environ.get(name, "").strip()]
         shown = [name if name.replace("_", "").isalpha() and name.isupper() else "its variable" for name in missing]
-        raise StcError(f"feed {feed.label} takes a key from the environment. Set {', '.join(shown)} there.")
+        raise StcError(f"{feed.title} takes a key from the environment. Set {', '.join(shown)} there.")
     return {name: os.environ[name].strip() for name in names}
+
+
+def keyed_request(address: Address, safe: str = "") -> tuple[str, dict[str, str]]:
+    """The URL and the headers, with the keys in them. In the URL, only the letters in `safe` are not escaped."""
+    keys = keys_of(address)
+    url = FROM_ENVIRONMENT.sub(lambda found: quote(keys[found[1]], safe), address.url)
+    return url, {"User-Agent": "stc-pipeline"} | {
+        header: keys[name] for header, name in address.headers_from_env.items()
+    }
 
 
 def without_keys(data: bytes, keys: Iterable[str]) -> bytes:

@@ -15,6 +15,7 @@ from stc_pipeline.core.zones import zone
 from stc_pipeline.engine.attempts import explain
 from stc_pipeline.live.polling import poll
 from stc_pipeline.live.tick import Outcome, run_tick
+from stc_pipeline.live.webhooks import start_posting
 from stc_pipeline.network.roads import counted
 from stc_pipeline.project import Project
 from stc_pipeline.publish.report import Look
@@ -41,12 +42,15 @@ def describe(project: Project, outcome: Outcome, seconds: float) -> str:
     )
 
 
-def tick_once(project: Project, now_us: int | None, look: Look, warn: Say) -> None:
+def tick_once(project: Project, now_us: int | None, look: Look, warn: Say) -> list[Thread]:
+    """Returns the threads that are posting its changes."""
     started = time.monotonic()
     outcome = run_tick(project, now_us, look)
+    posting = start_posting(project, warn)
     for fault in outcome.faults:
         warn(fault)
     print(describe(project, outcome, time.monotonic() - started), flush=True)
+    return posting
 
 
 def keep_ticking(

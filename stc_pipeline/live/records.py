@@ -12,6 +12,7 @@ from stc_pipeline.config.traces import KEPT
 from stc_pipeline.core.clock import day_of
 from stc_pipeline.core.zones import today
 from stc_pipeline.engine.stored import in_shape, no_rows
+from stc_pipeline.measure.selection import fleet_numbers
 from stc_pipeline.project import Project
 from stc_pipeline.stages.match import MATCHED_COLUMNS
 from stc_pipeline.traces.cache.loading import newest_time, read_feeds
@@ -26,6 +27,8 @@ class Recent(NamedTuple):
     newest_us: int | None
     """The time of the newest record of today or yesterday."""
     faults: list[str]
+    feeds: pl.DataFrame
+    """For each feed that has some of the rows: the columns feed, newest_us and n_records."""
 
 
 def recent_records(project: Project, since_us: int, until_us: int) -> Recent:
@@ -55,4 +58,17 @@ def recent_records(project: Project, since_us: int, until_us: int) -> Recent:
     names = (names for good, bad in chunks for names in (good["trace_file"], bad["source_file"]))
     clashes = sum((count_clashes(bad) for _, bad in chunks), Counter[str]())
     faults += clash_warnings(fleets, clashes, [row for each in names for row in each.value_counts().rows()])
-    return Recent(rows, None if newest_us is None else int(str(newest_us)), faults)
+    return Recent(rows, None if newest_us is None else int(str(newest_us)), faults, _by_feed(chunks, fleets))
+
+
+def _by_feed(chunks: list[tuple[pl.DataFrame, pl.DataFrame]], fleets: list[Fleet]) -> pl.DataFrame:
+    columns = ["trace_file", "vehicle_id", "recorded_at"]
+    files = pl.concat(rows.select(columns) for rows in (no_rows("raw_traces"), *(good for good, _ in chunks)))
+    files = files.group_by("trace_file").agg(pl.first("vehicle_id"), pl.max("recorded_at").dt.epoch("us"), pl.len())
+    names = [
+        file.split("/")[1] if polled_day(file) else fleets[number].name or "traces"
+        for file, number in zip(files["trace_file"], fleet_numbers(files["vehicle_id"], fleets), strict=True)
+    ]
+    return files.group_by(feed=pl.Series(names, dtype=pl.String)).agg(
+        newest_us=pl.max("recorded_at"), n_records=pl.sum("len")
+    )

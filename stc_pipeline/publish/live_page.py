@@ -10,6 +10,7 @@ import polars as pl
 from stc_pipeline.answers.closures.stored import live_spells
 from stc_pipeline.core.clock import US
 from stc_pipeline.core.digests import fingerprint
+from stc_pipeline.engine.stored import load_network
 from stc_pipeline.project import Project
 from stc_pipeline.publish import findings
 from stc_pipeline.publish.day import SOURCES, LiveView
@@ -54,6 +55,7 @@ def write_live_page(project: Project, view: LiveView, events: pl.DataFrame, look
         "asOfS": facts.as_of_us // US,
         # To the minute: the exact time of a record could single out its vehicle.
         "newestS": facts.newest_record_us and facts.newest_record_us // (60 * US) * 60,
+        "delayS": max((feed["usual_delay_s"] or 0 for feed in facts.feeds), default=0),
         "isReplay": facts.is_replay,
         "everyS": settings.live.every_s,
         "staleAfterS": settings.live.stale_after_s,
@@ -77,17 +79,22 @@ def _holds(page: Path, version: str) -> bool:
 
 
 def _events(project: Project, events: pl.DataFrame) -> list[dict[str, Any]]:
-    """`events` are rows of live_events, with their segments' numbers too."""
+    """`events` are rows of live_events."""
     if events.is_empty():
         return []
-    rows = events.filter(pl.col("n_vehicles") >= project.settings.publish.min_vehicles)
+    network = load_network(project.store)
+    rows = events.filter(pl.col("n_vehicles") >= project.settings.publish.min_vehicles).with_columns(
+        segment=pl.col("segment_id").cast(network.id_type).to_physical(),
+        segments=pl.col("segment_ids").cast(pl.List(network.id_type)).to_physical(),
+    )
     return (
         findings.worst_events(rows)
         .select(
             "segment",
             "segments",
             sinceS=pl.col("started_at").dt.epoch("s"),
-            queueM=pl.col("max_queue_m").round(),
+            queueM=pl.col("queue_m").round(),
+            mostM=pl.col("max_queue_m").round(),
             vehicles="n_vehicles",
             isRecurring="is_recurring",
         )

@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import date, datetime
 from functools import lru_cache
 from pathlib import Path
@@ -299,15 +299,20 @@ def _usual_hours(project: Project, day: date) -> tuple[Array, bool]:
 def _published_hours(root: Path, day_type: str, version: str) -> tuple[Array, bool]:
     """The typical speeds as [hour, segment], and whether they rest on earlier days. If not, they are the limits."""
     segments = stored_segments(project := open_project(root))
-    typical = load_typical(project, segments["segment_id"], day_type)
+    typical = None
+    with suppress(StcError):  # the days are being rebuilt, and the live speeds cannot wait for that
+        typical = load_typical(project, segments["segment_id"], day_type)
     return (typical.kmh, True) if typical else (np.tile(segments["speed_limit_kmh"].to_numpy(), (24, 1)), False)
+
+
+def load_live(project: Project) -> LiveView:
+    names = [*SPEED_COLUMNS, "typical_speed_kmh", "source", "pooled_speed_kmh"]
+    return live_view(project, *read_live(project.store, stored_segments(project)["segment_id"], names))
 
 
 def load_now(project: Project) -> PublishedDay:
     """The interval that holds this moment, in the shape that the exports take."""
-    facts, segments = fresh_facts(project), stored_segments(project)
-    names = [*SPEED_COLUMNS, "typical_speed_kmh", "source", "pooled_speed_kmh"]
-    view = live_view(project, *read_live(project.store, segments["segment_id"], names))
+    facts, segments, view = fresh_facts(project), stored_segments(project), load_live(project)
     at = max(int(np.searchsorted(view.facts.edges_us[:-1], facts.now_us(), "right")) - 1, 0)
     start_us, settings = view.facts.edges_us[at], project.settings
     axes = DayAxes(

@@ -6,6 +6,8 @@ from stc_pipeline.tables.answers import EVENT_COLUMNS
 from stc_pipeline.tables.closures import CLOSURE_COLUMNS
 from stc_pipeline.tables.support.declaring import table
 
+EVENT_ID = Column("event_id", "VARCHAR", "The same at every tick, for as long as it lasts.")
+
 
 @table(
     Table(
@@ -35,14 +37,19 @@ from stc_pipeline.tables.support.declaring import table
         "live_events",
         "live",
         "One row per jam that is going on, with `ended_at` NULL. Each tick replaces it.",
-        (*EVENT_COLUMNS, AS_OF),
+        (
+            *EVENT_COLUMNS,
+            AS_OF,
+            EVENT_ID,
+            Column("queue_m", "FLOAT", "The road that is jammed now, in all its branches."),
+        ),
         is_daily=False,
     ),
     Table(
         "live_closures",
         "live",
         "One row per road that is closed now, with `ended_at` NULL. Each tick replaces it.",
-        (*CLOSURE_COLUMNS, AS_OF),
+        (*CLOSURE_COLUMNS, AS_OF, EVENT_ID),
         is_daily=False,
     ),
 )

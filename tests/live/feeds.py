@@ -1,5 +1,6 @@
 """A feed on loopback that answers as it is told to."""
 
+import json
 import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -34,6 +35,10 @@ def feed_server(answer):
             self.end_headers()
             for part in body if isinstance(body, list) else [body]:
                 time.sleep(part) if isinstance(part, float) else self.wfile.write(part)
+
+        def do_POST(self):
+            self.body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            self.do_GET()
 
         def log_message(self, *_):
             pass

@@ -27,7 +27,7 @@ def test_the_page_renews_itself_keeps_the_readers_place_and_warns_when_stale(str
     ):
         wait_for(lambda: "STALE" in log.read_text(), "the first tick", loop)
         address = re.search(r"http://127\.0\.0\.1:\d+/", log.read_text())[0]
-        with pytest.raises(HTTPError, match="403"):
+        with pytest.raises(HTTPError, match="400"):
             urlopen(Request(address, headers={"Host": "elsewhere.example"}))
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.goto(address)

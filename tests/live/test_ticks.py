@@ -193,7 +193,7 @@ def test_dagster_ticks_without_runs_and_only_when_asked(street, monkeypatch):
         return [getattr(event, "passed", event.asset_key.path[-1]) for event in result.asset_events]
 
     monkeypatch.setenv("DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS", "900")
-    assert sense() == ["live_speeds", "live_events", True]
+    assert sense() == ["live_speeds", "live_events", "live_closures", True]
     assert sense() == []
     (street / "traces" / "today.csv").unlink()
     assert sense()[-1] is False

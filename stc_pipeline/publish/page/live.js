@@ -38,7 +38,7 @@ function showFreshness(data, changedAtMs) {
   showFigures([
     [formatCount(data.events.length), data.events.length === 1 ? "jam" : "jams"],
     [data.nVehicles === null ? "Few" : formatCount(data.nVehicles), "vehicles lately"],
-    [age, "age of the newest record"],
+    [age, "age of the newest record" + (data.delayS < 60 ? "" : `, usually ${formatAge(data.delayS)}`)],
   ]);
 }
 
@@ -52,9 +52,9 @@ function renewList(list, items) {
 }
 
 function showOpenJams(data, onChoose) {
-  byId("events-note").textContent = data.events.length ? "Worst first, each with its length." : "None in which several vehicles were seen.";
+  byId("events-note").textContent = data.events.length ? "Worst first, each with its length now." : "None in which several vehicles were seen.";
   const items = data.events.map((event) => {
-    const note = `Since ${localTime(data, event.sinceS)}${habitOf(event)} · ${headOf(data, event)}`;
+    const note = `Since ${localTime(data, event.sinceS)}${habitOf(event)} · ${formatDistance(data.units, event.mostM)} at most · ${headOf(data, event)}`;
     const onclick = () => onChoose(event.segments, event.segment);
     return placeButton({ onclick }, data.network.name[event.segment], formatDistance(data.units, event.queueM), note);
   });

@@ -35,6 +35,11 @@ class DayStatus:
     fleets: str = ""
     """How many records each fleet has, if they are named."""
 
+    @property
+    def has_failed(self) -> bool:
+        """Whether it failed, is damaged, or has a failed check."""
+        return self.state in ("failed", "damaged") or (self.state == "built" and bool(self.notes))
+
 
 def statuses(pipeline: Pipeline) -> list[DayStatus]:
     """A row a day, and one with no day if the network or a model over all days is not up to date."""
