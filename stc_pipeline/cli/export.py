@@ -26,6 +26,7 @@ class ExportFormat(StrEnum):
     geoparquet = "geoparquet"
     csv = "csv"
     osrm = "osrm"
+    r5 = "r5"
     valhalla = "valhalla"
 
 
@@ -34,6 +35,7 @@ SUFFIXES = {
     "geoparquet": (".parquet", ".geoparquet"),
     "csv": (".csv",),
     "osrm": (".csv",),
+    "r5": (".csv",),
     "valhalla": (".tar",),
 }
 
@@ -70,10 +72,10 @@ def export(
         bool, typer.Option("--closures", help="For osrm and valhalla: close the roads that were found closed.")
     ] = False,
 ) -> None:
-    """Write speeds for a GIS, a spreadsheet, OSRM or Valhalla."""
+    """Write speeds for a GIS, a spreadsheet, OSRM, R5 or Valhalla."""
     if onto is None and (onto_id or onto_layer or onto_crs):
         raise StcError("--onto-id, --onto-layer and --onto-crs describe the file of lines. Give it with --onto.")
-    if onto and style in (ExportFormat.osrm, ExportFormat.valhalla):
+    if onto and style in (ExportFormat.osrm, ExportFormat.r5, ExportFormat.valhalla):
         raise StcError(f"{style} knows roads by its own ids, so it takes no --onto. Export geojson, geoparquet or csv.")
     is_now = at is not None and at.strip().lower() == "now"
     if (days or period) and (is_now or style == ExportFormat.valhalla or (day and days) or (at and period)):
@@ -99,12 +101,14 @@ def export(
     from stc_pipeline.core.periods import parse_period
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.day import intervals_of
-    from stc_pipeline.publish.exports import WRITERS, require_osm_nodes, write_osrm
+    from stc_pipeline.publish.exports import WRITERS, require_osm_nodes, require_osm_ways, write_osrm
     from stc_pipeline.publish.loading import load_day, load_mean_day, load_now
 
     opened = open_project(project)
     if style == ExportFormat.osrm:
         require_osm_nodes(opened)
+    if style == ExportFormat.r5:
+        require_osm_ways(opened)
     lines = onto and _read_lines(opened, onto, out, id_column=onto_id, layer=onto_layer, crs=onto_crs)
     if days or period:
         selection = select(opened, [day] if day else days, at, period)

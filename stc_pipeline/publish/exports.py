@@ -170,9 +170,33 @@ def write_osrm(day: PublishedDay, rows: Rows, file: Path, is_closed: Array | boo
     return len(pairs)
 
 
+def require_osm_ways(project: Project) -> None:
+    store = project.store
+    if store.read_record("road_segments") and store.read("road_segments")["osm_way_id"].is_null().all():
+        cause = "this network has no OpenStreetMap way ids, by which R5 knows a road"
+        fix = "Set network.path to the .osm.pbf that R5 was built from and `stc run` again, or export geojson"
+        raise InputError(project.network_path, cause, fix)
+
+
+def write_r5(day: PublishedDay, rows: Rows, file: Path) -> int:
+    """r5r's `new_carspeeds`. It takes one speed for both directions of a whole way, and 0 would close the way."""
+    kmh, length_m = pl.Series(np.maximum(mean_speed(day.speeds[rows]), SLOWEST_KMH)), pl.col("length_m")
+    ways = (
+        day.axes.segments.select(length_m, osm_id="osm_way_id", kmh=kmh)
+        .group_by("osm_id")
+        .agg(max_speed=(length_m.sum() / (length_m / pl.col("kmh")).sum()).round(1), speed_type=pl.lit("km/h"))
+        .drop_nulls()
+        .sort("osm_id")
+    )
+    with file.open("wb") as out:
+        ways.write_csv(out)
+    return len(ways)
+
+
 WRITERS: dict[str, Callable[[PublishedDay, Rows, Path], int]] = {
     "geojson": write_geojson,
     "geoparquet": write_geoparquet,
     "csv": write_csv,
     "osrm": write_osrm,
+    "r5": write_r5,
 }

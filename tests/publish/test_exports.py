@@ -133,6 +133,20 @@ def test_osrm_gets_adjacent_nodes_in_the_direction_of_travel(morning, tmp_path):
     ]
 
 
+def test_r5_gets_one_speed_a_way_that_keeps_the_time_to_drive_it(tmp_path):
+    ways = zip([*ROADS, road("cb", "c", "b", None, None)], [7, 7, 9_000_000_001, None], strict=True)
+    city = City(tmp_path, roads=[segment | {"osm_way_id": way} for segment, way in ways])
+    for segment, kmh in {"ab": 10, "ba": 40, "bc": 0}.items():
+        city.speeds(segment, "08:00", [kmh])
+    city.build(*INPUTS)
+    rows = export(tmp_path, "r5", tmp_path / "out", "--at", "08:00").read_text().split()
+    assert rows == ["osm_id,max_speed,speed_type", "7,16.0,km/h", "9000000001,1.0,km/h"]
+
+
+def test_r5_is_refused_without_way_ids(built_town, tmp_path):
+    assert "no OpenStreetMap way ids" in stc("export", "r5", "--project", built_town, "--out", tmp_path / "a.csv").err
+
+
 def test_a_standstill_does_not_close_the_road_in_osrm(morning, tmp_path):
     assert "2,9000000001,1" in export(morning.root, "osrm", tmp_path / "out", "--at", "08:15").read_text().split()
 
