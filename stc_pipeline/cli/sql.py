@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from stc_pipeline.cli.common import ProjectOption
+from stc_pipeline.cli.common import ProjectOption, say
 from stc_pipeline.cli.tables import TABLE_ROWS, Format, FormatOption, print_rows
 from stc_pipeline.core.errors import StcError
 from stc_pipeline.core.zones import zone
@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 
 def sql(
-    query: Annotated[str, typer.Argument(metavar="QUERY", help='DuckDB SQL, in quotes. Try "show tables".')],
+    query: Annotated[
+        str | None, typer.Argument(metavar="QUERY", help="DuckDB SQL, in quotes. Without it, the tables to start with.")
+    ] = None,
     project: ProjectOption = None,
     style: FormatOption = Format.table,
 ) -> None:
@@ -29,8 +31,17 @@ def sql(
 
     from stc_pipeline.project import open_project
     from stc_pipeline.store.catalog import connect, require_whole_tables, views
+    from stc_pipeline.store.comments import FIRST_TABLES, described_tables
 
     opened = open_project(project)
+    if query is None:
+        tables = described_tables(opened.root)
+        rows = [
+            (name, tables[name].description.partition(". ")[0].rstrip(".")) for name in FIRST_TABLES if name in tables
+        ]
+        print_rows(["table", "holds"], rows, style)
+        say('Start with these. "show tables" lists all, and duckdb_columns() has a comment on every column.')
+        return
     try:
         with connect(opened.store, opened.settings.timezone, only=query) as connection:
             if (result := connection.sql(query)) is not None:
@@ -41,7 +52,8 @@ def sql(
         mistakes = duckdb.ParserException, duckdb.BinderException, duckdb.CatalogException, duckdb.ConversionException
         if not isinstance(error, mistakes):
             require_whole_tables(opened.store, [name for name in views(opened.store) if name in query.lower()])
-        raise StcError(f"the query failed: {error}\n`show tables` and `describe TABLE` say what there is.") from None
+        hint = f"Start with {', '.join(FIRST_TABLES)}. `show tables` and `describe TABLE` say what there is."
+        raise StcError(f"the query failed: {error}\n{hint}") from None
 
 
 def _require_built(root: Path, table: str) -> None:

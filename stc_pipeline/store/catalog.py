@@ -3,14 +3,18 @@
 import glob
 import hashlib
 import re
+import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
+import pyarrow.parquet as pq
 from filelock import FileLock
 
 from stc_pipeline.core.errors import InputError
+from stc_pipeline.store.comments import column_comments, described_tables
 from stc_pipeline.store.partitions import FILE_NAME, NO_DAY, Store
-from stc_pipeline.store.schemas import TABLES
+from stc_pipeline.store.schemas import TABLES, Table
 
 CATALOG_FILE = "stc.duckdb"
 # Extensions are downloads, and nothing here needs one.
@@ -77,7 +81,27 @@ def connect(store: Store, timezone: str, only: str | None = None) -> duckdb.Duck
         require_whole_tables(store, damaged)
         cause = errors[damaged[0]].splitlines()[0]
         raise InputError(store.root / damaged[0], f"it cannot be read ({cause})", "`stc run` builds it again")
+    explain(connection, described_tables(store.root.parent), timezone)
     return connection
+
+
+def column_types(connection: duckdb.DuckDBPyConnection, select: str) -> dict[str, str]:
+    rows = connection.sql(select)
+    return dict(zip(rows.columns, map(str, rows.types), strict=True))
+
+
+def explain(connection: duckdb.DuckDBPyConnection, tables: dict[str, Table], timezone: str | None) -> None:
+    """Comment on what the current database has of `tables`, and add `local_time`, as a file cannot keep a zone."""
+    if timezone:
+        connection.execute(f"create macro local_time(instant) as timezone({quote_text(timezone)}, instant)")
+    here = "table_catalog = current_database() and table_schema = 'main'"
+    listed = connection.sql(f"select table_name, table_type from information_schema.tables where {here}").fetchall()
+    for table, kind in ((tables[name], kind.split()[-1]) for name, kind in listed if name in tables):
+        name, description = quote_name(table.name), table.description or f"The SQL model {table.name}."
+        connection.execute(f"comment on {kind} {name} is {quote_text(description)}")
+        with suppress(duckdb.IOException):  # a run may be removing the table
+            for column, comment in column_comments(table, column_types(connection, f"from {name}"), timezone).items():
+                connection.execute(f"comment on column {name}.{quote_name(column)} is {quote_text(comment)}")
 
 
 def require_whole_tables(store: Store, tables: list[str]) -> None:
@@ -102,12 +126,40 @@ def refresh_catalog(store: Store) -> None:
     store.cache.mkdir(parents=True, exist_ok=True)
     # Under a lock, so that a slow process cannot put an older list of views over a newer one.
     with FileLock(store.cache / "catalog.lock"):
-        selects = views(store)
-        digest = hashlib.sha256(repr(selects).encode()).hexdigest()
+        selects = {name: f"from ({select}) where {_is_original(catalog)}" for name, select in views(store).items()}
+        tables, timezone = described_tables(store.root.parent), _timezone(store)
+        columns = [_newest_columns(store, name) for name in selects]
+        digest = hashlib.sha256(repr([selects, tables, timezone, columns]).encode()).hexdigest()
         if catalog.exists() and stamp.exists() and stamp.read_bytes() == digest.encode():
             return
         stamp.unlink(missing_ok=True)
         with store.replacing(catalog) as draft, duckdb.connect(draft, config=OFFLINE) as connection:
             errors = _create_views(connection, selects)
+            connection.begin()  # or each comment would wait for the disk
+            explain(connection, tables, timezone)
+            connection.commit()
         if not errors:
             store.write_text(stamp, digest)
+
+
+def _is_original(catalog: Path) -> str:
+    """A condition that fails in a copy of the catalog, which would else read the first project's files unnoticed."""
+    message = (
+        f"This is a copy of {catalog}, which holds no rows and reads that project's files. Run `stc run` in a copied "
+        "project, or make a file to hand over with `stc publish city.duckdb`."
+    )
+    found = f"duckdb_databases() where path in ({quote_text(catalog)}, {quote_text(catalog.resolve())})"
+    return f"(select if(count(*) > 0, true, error({quote_text(message)})) from {found})"
+
+
+def _timezone(store: Store) -> str | None:
+    """Not by `open_project`, which may be the caller. A mistake in the settings is for that function to report."""
+    with suppress(OSError, ValueError, KeyError):
+        return str(tomllib.loads((store.root.parent / "stc.toml").read_text(encoding="utf-8-sig"))["timezone"])
+    return None
+
+
+def _newest_columns(store: Store, table: str) -> list[str]:
+    with suppress(OSError, ValueError):
+        return list(pq.read_schema(store.path(table, max(store.days(table), default=None))).names)
+    return []

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from stc_pipeline.store.schemas import TABLES
-from tests.projects import DAYS, assert_same_tables, build, configure, partition_files, query, trace_file
+from tests.projects import DAYS, assert_same_tables, build, configure, partition_files, query, stc, trace_file
 
 CONTRACT = {
     "road_segments": "segment_id from_node to_node length_m name road_class speed_limit_kmh geometry",
@@ -98,3 +98,23 @@ def test_threads_and_chunk_size_change_nothing(built_town, unbuilt_town, executi
     configure(unbuilt_town, execution=execution)
     build(unbuilt_town)
     assert_same_tables(unbuilt_town, built_town)
+
+
+def test_every_view_and_column_has_a_comment(catalog):
+    for listing in ("duckdb_views()", "duckdb_columns()"):
+        comments = [text for (text,) in catalog.sql(f"select comment from {listing} where not internal").fetchall()]
+        assert comments and all(text and "does not describe" not in text for text in comments)
+
+
+def test_local_time_gives_the_projects_clock_in_a_client_of_another_zone(catalog):
+    catalog.execute("set timezone = 'Asia/Tokyo'")
+    assert value(catalog, "select bool_and(hour(local_time(hour_start)) = hour_of_day) from hourly_speeds")
+
+
+def test_a_copy_of_the_catalog_refuses_to_read_the_original(town):
+    with duckdb.connect(town / "data" / "stc.duckdb") as copy, pytest.raises(duckdb.Error, match="stc publish"):
+        value(copy, "select count(*) from completed_speeds")
+
+
+def test_sql_without_a_query_names_the_tables_to_start_with(built_town):
+    assert "typical_speeds" in stc("sql", "--project", built_town).out
