@@ -85,7 +85,7 @@ class ExecutionSettings(Section):
 
 class PublishSettings(Section):
     min_vehicles: int = Field(
-        default=1, ge=1, description="Reports and exports withhold measurements of fewer vehicles."
+        default=1, ge=1, description="Reports, exports and `stc publish` withhold measurements of fewer vehicles."
     )
     units: Literal["metric", "miles"] = Field(
         default="metric", description='"miles" for pages and printed tables. Stored tables, CSV and JSON stay metric.'

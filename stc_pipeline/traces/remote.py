@@ -57,7 +57,7 @@ def list_objects(entry: str, enters: Callable[[str], bool] = lambda folder: True
     scheme, pattern, found = entry.partition("://")[0], entry.removeprefix(base).strip("/") or "**", []
     if not is_url(base):
         raise InputError(entry, "a bucket or server cannot be named by a pattern", "List each in traces.paths")
-    with _talking_to(base) as (store, path):
+    with talking_to(base) as (store, path):
         from fsspec.utils import glob_translate
 
         def steps(name: str) -> list[str]:
@@ -144,7 +144,7 @@ def fetched(url: str, scratch: Path | None) -> Iterator[Path]:
     """A copy that lasts as long as the block."""
     with TemporaryDirectory(dir=scratch, suffix=".tmp") as folder:
         copy = Path(folder) / "object"
-        with _talking_to(url) as (store, path):
+        with talking_to(url) as (store, path):
             try:
                 _download(store, path, copy)
             except Exception as error:
@@ -167,7 +167,7 @@ def _download(store: Any, path: str, copy: Path) -> None:
 
 def _require_answer(url: str) -> None:
     """Tell one bad object from an outage, in which waiting for each object in turn would take hours."""
-    with _talking_to(url.rpartition("/")[0] if urlsplit(url).path else url) as (store, folder):
+    with talking_to(url.rpartition("/")[0] if urlsplit(url).path else url) as (store, folder):
         try:
             store.ls(f"{folder}/")
         except Exception as error:
@@ -183,7 +183,7 @@ def _refusal(error: Exception) -> tuple[str, str] | None:
     if is_denied or isinstance(error, PermissionError | ftplib.error_perm):
         return "the store refused access", "Check the credentials in the environment"
     if isinstance(error, FileNotFoundError):
-        return "the store has no such bucket, folder or object", "Check traces.paths"
+        return "the store has no such bucket, folder or object", "Check the address"
     return None
 
 
@@ -193,7 +193,7 @@ def _is_ours(error: Exception) -> bool:
 
 
 @contextmanager
-def _talking_to(url: str) -> Iterator[tuple[Any, str]]:
+def talking_to(url: str) -> Iterator[tuple[Any, str]]:
     store = None
     try:
         store, path = _connect(url)

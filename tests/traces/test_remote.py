@@ -5,6 +5,7 @@ import socket
 import boto3
 import dagster as dg
 import fsspec
+import polars as pl
 import pytest
 from moto.server import ThreadedMotoServer
 from s3fs import S3FileSystem
@@ -142,3 +143,21 @@ def test_a_password_in_a_url_is_refused_without_being_shown(tmp_path):
     roads = write_roads(tmp_path, high_street([0, 500]))
     result = stc("init", tmp_path, "--network", roads, "--traces", f"s3://key:{SECRET}@bucket/fleet")
     assert (result.code, "environment" in result.err, SECRET in result.err + result.out) == (1, True, False)
+
+
+def test_tables_are_published_to_a_bucket_beside_other_objects(store, built_town):
+    def publish(*options, bucket=store.bucket):
+        return stc("publish", f"s3://{bucket}/city/", "--project", built_town, "--tables", *options)
+
+    def keys():
+        return {found["Key"] for found in store.list_objects_v2(Bucket=store.bucket)["Contents"]}
+
+    store.put_object(Bucket=store.bucket, Key="city/jams/notes.txt", Body=b"mine")
+    assert publish("jams,hourly_speeds").code == 0
+    body = store.get_object(Bucket=store.bucket, Key=min(key for key in keys() if "day=" in key))["Body"].read()
+    assert len(pl.read_parquet(body))
+    assert "written: 0" in publish("jams,hourly_speeds").out
+    assert publish("calendar").code == 0
+    ours = {"city/calendar/data.parquet", "city/sources.yml", "city/stc-publish.json"}
+    assert keys() == {*ours, "city/jams/notes.txt"}
+    assert "no such bucket" in publish("calendar", bucket="missing").err

@@ -11,7 +11,7 @@ from stc_pipeline.engine.pipeline import Pipeline
 from stc_pipeline.sql.models import FOLDER, SHIPPED, load_models
 from stc_pipeline.store.partitions import BuildRecord
 from stc_pipeline.store.schemas import TABLES
-from stc_pipeline.tables.forgetting.columns import personal_columns
+from stc_pipeline.tables.forgetting.columns import EVERY_COLUMN, personal_columns
 from stc_pipeline.tables.sql_models import MARK
 
 
@@ -56,6 +56,41 @@ class ModelJudge:
                 is_ours = built.inputs.get("code", "").startswith(MARK) if built else name in self._pipeline.step_of
                 if is_ours and (ruling := self._rule(name, day, built)):
                     yield ruling
+
+    def why_withheld(self, name: str, day: date | None) -> str | None:
+        """Why a stored partition may not leave the project: it is personal, or that cannot be ruled out."""
+        if columns := self._personal[name]:
+            column, source = next(iter(columns.items()))
+            return "it is declared personal" if column == EVERY_COLUMN else f"it is personal, by way of {source}"
+        if name in TABLES or self._models.usable[name].spec.personal is False:
+            return None
+        if columns is None:
+            return f"it cannot be told whether it is personal. Write `personal: true` or `false` in {name}.yml"
+        model = self._models.usable[name]
+        # A shipped model that an earlier release built is known by its columns.
+        known = {column.name for column in model.table.columns}
+        if model.file.is_relative_to(SHIPPED) and known.issuperset(self._store.scan(name, day).collect_schema()):
+            return None
+        return "it is stale, and may have been built from personal columns" if self._is_in_doubt(name, day) else None
+
+    def _is_in_doubt(self, name: str, day: date | None) -> bool:
+        """`stc forget` refuses stale days. Here they may be stored, and hold what today's SQL no longer gives."""
+        if name in TABLES or (built := self._freshness.stored(name, day)) is None:
+            return False
+        read = {key.partition("/")[0] for key in built.inputs if key != "code" and not key.startswith("setting ")}
+        if not any(table in self._reached or table not in self._personal for table in read):
+            return False
+        step, refs = self._pipeline.step_of[name], self._models.usable[name].refs
+        if day and self._store.is_forgotten(day):
+            return built.inputs["code"] != step.revision
+        if self._freshness.own_changes(step, day, with_sources=False):
+            return True
+        return any(
+            self._is_in_doubt(ref, other)
+            for ref in refs
+            if ref not in TABLES and not self._models.usable[ref].file.is_relative_to(SHIPPED)
+            for other in (([day] if day else self._store.days(ref)) if self._pipeline.step_of[ref].is_daily else [None])
+        )
 
     def _rule(self, name: str, day: date | None, built: BuildRecord | None) -> Ruling | None:
         model, columns = self._models.usable.get(name), self._personal.get(name)

@@ -1,0 +1,1 @@
+"""`stc publish`: the tables for colleagues, with nothing personal."""
