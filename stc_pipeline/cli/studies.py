@@ -101,7 +101,7 @@ def bottlenecks(
     project: ProjectOption = None,
     style: FormatOption = Format.table,
 ) -> None:
-    """Rank the worst queues, or legs of buses, of any days and hours."""
+    """Rank the worst queues or bus legs of any days and hours."""
     if target_kmh is not None and not 1 <= target_kmh <= 300:
         raise StcError(f"--target-kmh {target_kmh:g} is no speed of a road. Give one from 1 to 300, such as 20.")
     opened, selection = _open(project, days, hours, period, by == Ranked.leg)
