@@ -12,7 +12,7 @@ from stc_pipeline.network.graph import Graph
 SLOT_S, SHORTEST_PASS_M = 900, 20.0
 # A vehicle is set aside if it disagrees over this share of the distance compared, which must be at least this long.
 ODD_SHARE, LEAST_COMPARED_M = 0.75, 2000.0
-# A slot's median is the fleet's only with this many passes, if the vehicle is itself among them.
+# A slot's quartiles are the fleet's only with this many passes, if the vehicle is itself among them.
 FEWEST_PASSES = 3
 SET_ASIDE = ("too_slow", "too_fast")
 
@@ -20,8 +20,9 @@ SET_ASIDE = ("too_slow", "too_fast")
 def compare_paces(graph: Graph, points: pl.DataFrame, routes: Routes, most: float) -> pl.DataFrame:
     """Columns vehicle_id, pace_ratio and `verdict`, which is one of SET_ASIDE if its pace is off by more than `most`.
 
-    A pass disagrees only if it does so with the slots before and after it too. So the first vehicles to meet a jam are
-    borne out by those that follow.
+    A pass is held against the nearer quartile, since drivers differ and a quarter of a fleet is no fault. It disagrees
+    only if it does so with the slots before and after it too. So the first vehicles to meet a jam are borne out by
+    those that follow.
     """
     steps, vehicle_ids = steps_of(points)
     passes = passes_at_even_pace(graph, steps, routes.with_passes(steps))
@@ -33,12 +34,12 @@ def compare_paces(graph: Graph, points: pl.DataFrame, routes: Routes, most: floa
         passes["segment"].to_numpy().astype(np.int64) << 16 | slot, return_inverse=True, return_counts=True
     )
     vehicle, pace = steps.vehicle[row], seconds / metres
-    median, is_next = _medians(cell, count, pace), np.diff(keys) == 1
-    before, after = np.full((2, len(keys)), np.nan)
-    before[1:][is_next], after[:-1][is_next] = median[:-1][is_next], median[1:][is_next]
-    others = np.stack([before, np.where(count >= FEWEST_PASSES, median, np.nan), after])
-    is_compared = (np.sum(~np.isnan(others), axis=0) >= 2)[cell]
-    slowest, fastest = np.fmax.reduce(others)[cell], np.fmin.reduce(others)[cell]
+    quartiles, is_next = _quartiles(cell, count, pace), np.diff(keys) == 1
+    before, after = np.full((2, *quartiles.shape), np.nan)
+    before[1:][is_next], after[:-1][is_next] = quartiles[:-1][is_next], quartiles[1:][is_next]
+    quick, slow = np.stack([before, np.where(count[:, None] >= FEWEST_PASSES, quartiles, np.nan), after]).T
+    is_compared = (np.sum(~np.isnan(slow), axis=1) >= 2)[cell]
+    slowest, fastest = np.fmax.reduce(slow, axis=1)[cell], np.fmin.reduce(quick, axis=1)[cell]
     other_s, other_m = (np.bincount(cell, values)[cell] - values for values in (seconds, metres))
     is_shared = count[cell] > 1
     sums = pl.DataFrame(
@@ -64,11 +65,11 @@ def compare_paces(graph: Graph, points: pl.DataFrame, routes: Routes, most: floa
     )
 
 
-def _medians(group: Array, count: Array, values: Array) -> Array:
+def _quartiles(group: Array, count: Array, values: Array) -> Array:
     """The bits of a positive float sort as it does, so one plain sort orders the groups and the values within them."""
     ordered = np.sort(group.astype(np.int64) << 32 | values.astype(np.float32).view(np.int32))
-    middles = (np.cumsum(count) - count)[:, None] + np.c_[(count - 1) // 2, count // 2]
-    return np.asarray(ordered[middles].astype(np.int32).view(np.float32).mean(axis=1))
+    end, outside = np.cumsum(count), (count + 1) // 4
+    return np.asarray(ordered[np.c_[end - count + outside, end - 1 - outside]].astype(np.int32).view(np.float32))
 
 
 def describe_vehicles(points: pl.DataFrame, paces: pl.DataFrame) -> pl.DataFrame:

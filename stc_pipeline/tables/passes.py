@@ -150,7 +150,7 @@ def _faulty(vehicles: pl.DataFrame) -> pl.DataFrame:
     needs=(ROADS, Need("raw_traces"), Need("matched_points")),
     settings=("matching.gps_noise_m", "measure.where", "measure.max_pace_ratio"),
     sources=fleet_sources,
-    revision="7",
+    revision="8",
     checks=(
         Check("vehicle_days", "trackers_agree", "No tracker is faulty or set aside.", trackers_agree, True),
         Check("stop_calls", "timetable_agrees", "Buses call where their trips' stops are.", timetable_agrees, True),

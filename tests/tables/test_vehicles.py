@@ -30,6 +30,13 @@ def test_a_vehicle_that_disagrees_grossly_is_set_aside_and_named(tmp_path):
     assert query(root, "from interval_speeds where speed_kmh < 20") != []
 
 
+def test_the_quicker_half_of_a_fleet_is_not_set_aside(tmp_path):
+    """Ten minutes apart, records show less of a quick drive than of a slow one, so the median pass is a slow one."""
+    records = traffic(straight(18_000), 600, n=120, kmh=lambda number: 15 if number % 2 else 45)
+    root = project_of(tmp_path, high_street(range(0, 18_001, 600)), records, up_to="vehicle_days")
+    assert query(root, "select count(*) as n, count(faults) as faulty from vehicle_days") == [{"n": 120, "faulty": 0}]
+
+
 def test_neither_the_first_in_a_jam_nor_a_chosen_minority_is_set_aside(tmp_path):
     def kmh(number):
         return (40 if number < 130 else 10) / (1 if number % 4 == 0 else 3)
