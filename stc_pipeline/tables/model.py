@@ -31,7 +31,7 @@ from stc_pipeline.tables.support.declaring import GRID, PAIRS, ROADS, table
     ),
     needs=(ROADS, PAIRS, Need("probe_evidence")),
     settings=("timezone",),
-    revision="3",
+    revision="4",
 )
 def pace_sums(build: TableBuild) -> None:
     """Sums the day's driving by segment and half hour, for later days to add up."""
@@ -79,6 +79,7 @@ def calendar_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     ),
     settings=GRID,
     sources=calendar_sources,
+    revision="2",
 )
 def model_layers(build: TableBuild) -> None:
     """Fits the strength of each layer, by how well each fold of the day's fleet is predicted from the others."""

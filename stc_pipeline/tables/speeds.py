@@ -125,7 +125,7 @@ def _predicted(build: TableBuild, day: FleetDay) -> Iterator[Block]:
     needs=_reads,
     settings=_settings,
     sources=calendar_sources,
-    revision="5",
+    revision="6",
     checks=SPEEDS,
 )
 def completed_speeds(build: TableBuild) -> None:

@@ -83,6 +83,21 @@ def test_roads_without_evidence_follow_the_typical_road_and_not_the_busiest():
     assert speeds(places, NOTHING, [day]).kmh[6, 99] > 0.7 * FREE_KMH
 
 
+def test_one_queue_does_not_slow_the_roads_of_its_kind_that_nobody_drove():
+    places = ring(5)
+    places.groups.update(dict.fromkeys(places.groups.keys() - {"stretch", "segment"}, places.groups["city"]))
+    day = passes([0, 2, 4, 6], 99, [40, 10, 10, 10], n_vehicles=10_000)
+    assert speeds(places, NOTHING, [day]).kmh[8, 99] == pytest.approx(np.mean([9, 36, 36, 36]), rel=0.03)
+
+
+@pytest.mark.parametrize(("interval_s", "factor"), [(80, 1 + 11 / 15 * 20 / 100), (300, 1)])
+def test_only_a_short_cell_follows_the_luck_of_its_own_vehicles(interval_s, factor):
+    """Two vehicles take 20 s each, where 10 s are usual. It says nothing of the next interval."""
+    strengths = dict.fromkeys(DEFAULTS, OFF._replace(error=0))
+    kmh = speeds(ring(2), passes(0, 99, 20, n_vehicles=2), strengths=strengths, interval_s=interval_s).kmh
+    assert FREE_KMH / kmh[0, 98:101] == pytest.approx([1, factor, 1], rel=0.01)
+
+
 def test_a_forecast_fades_to_the_typical_speed_and_its_band_holds_it():
     places, wanted = ring(2), np.arange(101, 288)
     day = summary_of(places, passes(0, MORNING, 15, n_vehicles=20), looks_ahead=False)

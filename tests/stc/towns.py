@@ -43,9 +43,11 @@ def as_days(places, days, is_alike=True):
     return [(day_sums(places, day, STARTS_S, 300), is_alike) for day in days]
 
 
-def summary_of(places, today, days=(), strengths=DEFAULTS, looks_ahead=True, is_alike=True):
+def summary_of(places, today, days=(), strengths=DEFAULTS, looks_ahead=True, is_alike=True, interval_s=300):
     usual = learn_usual(places, add_days(places, as_days(places, days, is_alike)), strengths)
-    return summarise_evidence(new_day(places, usual, STARTS_S, 300, looks_ahead), today, strengths)
+    return summarise_evidence(
+        new_day(places, usual, STARTS_S * interval_s // 300, interval_s, looks_ahead), today, strengths
+    )
 
 
 def speeds(places, today, days=(), strengths=DEFAULTS, **options):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stc_pipeline.core.compiled import Array
+from stc_pipeline.stc.fleet.constants import SIGNAL_CYCLE_S
 
 # The windows: all of history, this time of day on this type of day, and today around now.
 ALWAYS, CLOCK, TODAY = "always", "clock", "today"
@@ -64,6 +65,9 @@ LADDER = (
 )
 # The pace within a jam is two more layers, over the jammed vehicles alone. They follow the latest of them closely.
 JAM_DEPTH = (Layer(TODAY, "stretch", Strength(5, 100)), Layer(TODAY, "segment", Strength(30, 100)))
+# A short cell's speed is partly its own vehicles' luck at signals. Other vehicles do not share that luck, so no
+# held-out fold can show this layer's strength.
+OWN_LUCK = Layer("interval", "segment", Strength(SIGNAL_CYCLE_S, 1e-3))
 
 Strengths = Mapping[str, Strength]
 """By the layer's name."""

@@ -43,11 +43,14 @@ class Window:
 
 
 def row_weights(window: Window, layer: Layer, evidence: Rows, segment: Array) -> Array | float:
-    """The coarse layers of history speak for the roads without evidence, which are not like the few busiest ones."""
+    """The coarse layers of history speak for the roads without evidence, which are not like the few busiest ones.
+
+    Seconds taken are what is bounded, and not those expected, so that one queue cannot slow all roads of its kind.
+    """
     if layer.window != ALWAYS or layer.group in ("stretch", "segment"):
         return 1.0
     stretch = window.places.stretch
-    driven_s = np.bincount(stretch[evidence.segment], evidence.expected_s, len(window.places.pass_m))
+    driven_s = np.bincount(stretch[evidence.segment], evidence.taken_s, len(window.places.pass_m))
     return np.asarray(1 / (1 + driven_s / TYPICAL_ROAD_S), np.float32)[stretch[segment]]
 
 

@@ -11,7 +11,7 @@ from stc_pipeline.stc.fleet import constants as c
 from stc_pipeline.stc.fleet.evidence import Evidence
 from stc_pipeline.stc.fleet.history import N_SLOTS, Usual
 from stc_pipeline.stc.fleet.jams import Sorted, chain, sort_evidence
-from stc_pipeline.stc.fleet.ladder import JAM_DEPTH, LADDER, TODAY, Layer, Strengths, layers_of
+from stc_pipeline.stc.fleet.ladder import JAM_DEPTH, LADDER, OWN_LUCK, TODAY, Layer, Strengths, layers_of
 from stc_pipeline.stc.fleet.layers import Rows, Window, climb, columns, factor_grid
 from stc_pipeline.stc.fleet.places import Places, find_neighbours
 from stc_pipeline.stc.fleet.sums import Fading, Sums, faded_grid, pass_on
@@ -74,6 +74,16 @@ class EvidenceSummary:
     """By stretch: its neighbours' witnesses of a jam, and all their witnesses."""
 
 
+def _fewness(window: Window) -> float:
+    """A longer cell holds more vehicles, whose waits even out."""
+    return c.FEW_CYCLES_S / max(window.step_s, c.SIGNAL_CYCLE_S)
+
+
+def _luck(window: Window) -> float:
+    """How far a cell's speed follows its luck at signals. Only a short cell's does, since travel times must add up."""
+    return max(1 - 1 / _fewness(window), 0)
+
+
 def summarise_evidence(day: Day, evidence: Evidence, strengths: Strengths) -> EvidenceSummary:
     evidence = evidence.only(evidence.interval < len(day.clock_s))
     found, free = day.sort(evidence)
@@ -85,7 +95,7 @@ def summarise_evidence(day: Day, evidence: Evidence, strengths: Strengths) -> Ev
     assert day.window.neighbours
     return EvidenceSummary(
         day,
-        climb(day.window, layers_of(TODAY), strengths, free),
+        climb(day.window, layers_of(TODAY) + ([OWN_LUCK] if _luck(day.window) else []), strengths, free),
         climb(day.window, JAM_DEPTH, DEPTH_STRENGTHS, jammed),
         cells._replace(found=found.odds, expected=witnesses),
         pass_on(cells._replace(found=found.chance * witnesses, expected=witnesses), day.window.neighbours),
@@ -147,16 +157,14 @@ def _states(summary: EvidenceSummary, strengths: Strengths, segments: Array, kno
     stretches, row = np.unique(places.stretch[segments], return_inverse=True)
     all_day = usual.pace[segments, None]
     pace = all_day * summary.day.at_intervals(usual.clock_factor[stretches], wanted)[row]
-    pace *= factor_grid(window, summary.free, strengths, segments, known, wanted - known)
+    own = {OWN_LUCK.name: OWN_LUCK.default._replace(weight=_luck(window))}
+    pace *= factor_grid(window, summary.free, {**strengths, **own}, segments, known, wanted - known)
     jammed_pace = factor_grid(window, summary.jammed, DEPTH_STRENGTHS, segments, known, wanted - known)
     jammed_pace *= all_day * c.UNSEEN_JAM_RATIO
     delay_share = np.maximum(1 - places.free_pace[segments, None] / pace, 0)
-    # A longer cell holds more vehicles, whose waits even out.
-    fewness = c.FEW_CYCLES_S / max(window.step_s, c.SIGNAL_CYCLE_S)
-    wait_variance = (_error(strengths) * c.DELAY_SPREAD) ** 2 * fewness * delay_share
-    # The mean of such speeds is above the speed of the mean time. Only short cells are given this, since travel times
-    # must add up.
-    free_kmh = KMH_PER_MS * (1 + max(1 - 1 / fewness, 0) * wait_variance) / pace
+    wait_variance = (_error(strengths) * c.DELAY_SPREAD) ** 2 * _fewness(window) * delay_share
+    # The mean of such speeds is above the speed of the mean time.
+    free_kmh = KMH_PER_MS * (1 + _luck(window) * wait_variance) / pace
     limit_kmh = places.limit_kmh[segments, None]
     top_kmh = np.minimum(c.TOP_SHARE * limit_kmh, np.maximum(limit_kmh, c.HIGHEST_KMH))
     free_kmh = np.minimum(np.maximum(free_kmh, c.LOWEST_KMH), top_kmh)
