@@ -86,9 +86,11 @@ def _time_fleet(known: Delays, fleet: Fleet, max_pace_ratio: float, points: pl.D
     ids = points.select("vehicle_id", "first_vehicle_id").drop_nulls().unique()
     passes = passes.join(ids, on="vehicle_id", how="left", maintain_order="left")
     calls = [rows for _, rows in found.values() if len(rows)]
+    if len(calls) > 1:  # a trip may be in both parts, and each would give it calls
+        calls = [passes_and_calls(known, *steps_where(is_believed))[1]]
     return Timed(
         passes.sort("vehicle_id", "entered_at") if fleet.where else passes,
-        pl.concat(calls).sort("vehicle_id", "arrived_at", maintain_order=True) if calls else pl.DataFrame(),
+        calls[0].sort("vehicle_id", "arrived_at", maintain_order=True) if calls else pl.DataFrame(),
         describe_vehicles(points, paces).with_columns(fleet=pl.lit(fleet.name, pl.String)),
     )
 

@@ -2,9 +2,12 @@
 
 from datetime import UTC, date, datetime
 
+import numpy as np
 import polars as pl
 import pytest
+import shapely
 
+from stc_pipeline.measure.buses.legs import drawn
 from stc_pipeline.measure.buses.schedule import with_schedule
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.passes import timetable_agrees
@@ -12,7 +15,7 @@ from stc_pipeline.tables.registry import open_pipeline
 from stc_pipeline.traces.formats.gtfs_static import read_timetable
 from tests.fleets import START_S, high_street, project_of
 from tests.projects import MONDAY
-from tests.scenes import drive, lonlat
+from tests.scenes import drive, lonlat, streets
 from tests.tables.test_buses import write_feed
 
 STOPS = {f"s{x}": x for x in range(300, 2800, 400)}
@@ -36,7 +39,16 @@ def feed(trips, stops=STOPS, **more):
     }
 
 
-def run(folder, extra_s=lambda bus, x: 0, listed=STOPS, slack_s=lambda bus: 0, change=None, served=STOPS, status=None):
+def run(
+    folder,
+    extra_s=lambda bus, x: 0,
+    listed=STOPS,
+    slack_s=lambda bus: 0,
+    change=None,
+    served=STOPS,
+    status=None,
+    settings=(),
+):
     """The stop_calls, the running speed of the slowest block, and the verdict of the check."""
     records, trips = [], {}
     for bus in range(N_BUSES):
@@ -52,7 +64,9 @@ def run(folder, extra_s=lambda bus, x: 0, listed=STOPS, slack_s=lambda bus: 0, c
     records = records if change is None else change(records)
     records = records if status is None else records.with_columns(current_status=status)
     setting = write_feed(folder / "gtfs.zip", feed(trips | {"other": dict.fromkeys(STOPS, 0)}, listed))
-    project = open_project(project_of(folder, high_street(range(0, 3001, 200)), records, setting, up_to="stop_calls"))
+    project = open_project(
+        project_of(folder, high_street(range(0, 3001, 200)), records, setting, *settings, up_to="stop_calls")
+    )
     time_s = (pl.col("left_at") - pl.col("entered_at")).dt.total_microseconds() / 1e6 - pl.col("dwell_s")
     blocks = project.store.read("traversals", MONDAY).filter(
         pl.col("segment_id").is_between(pl.lit("h02"), pl.lit("h12"))
@@ -122,6 +136,26 @@ def test_a_trip_has_both_its_ends_though_it_starts_with_a_layover_and_its_id_cha
     assert (len(ends), ends["n_stops"].max()) == (2 * N_BUSES, 7)
     assert ends["delay_s"].to_list() == pytest.approx([0, -25] * N_BUSES, abs=15)
     assert ends["dwell_s"].max() < 15
+
+
+@pytest.mark.slow
+def test_a_trip_that_meets_the_condition_in_part_calls_once_at_each_stop(tmp_path):
+    def change(records):
+        return records.with_columns(load=(pl.col("lon") < lonlat([(1700, 0)])[0, 0]).cast(int))
+
+    calls, _, _ = run(tmp_path, change=change, settings=('measure.where="load > 0"', 'traces.keep_columns=["load"]'))
+    assert (len(calls), calls["running_s"].count()) == (7 * N_BUSES, 6 * N_BUSES)
+
+
+def test_a_leg_whose_stops_both_lie_beyond_the_way_driven_has_no_length():
+    """GEOS and NumPy round a line's length differently."""
+    ways = np.cumsum(100 * np.random.default_rng(0).random((50, 5, 2)), axis=1)
+    roads = streets(two_way={f"w{n}": [tuple(point) for point in way] for n, way in enumerate(ways)})
+    x, y = shapely.get_coordinates(shapely.get_point(roads.lines, -1)).T
+    legs = pl.DataFrame({"from_stop_id": roads.ids, "from_x": x, "from_y": y, "x": x, "y": y}).with_columns(
+        route_id=0, to_stop_id=0, n_trips=1, segment=pl.concat_list(pl.int_range(pl.len()))
+    )
+    assert drawn(legs, roads, pl.Series(shapely.to_wkb(roads.lines).tolist()))["distance_m"].max() < 1e-6
 
 
 def scheduled(tmp_path, times, arrived, stop_number=2, journey_start=None, **more):

@@ -52,7 +52,7 @@ def drawn(legs: pl.DataFrame, roads: Roads, lines: pl.Series) -> pl.DataFrame:
         along_m = np.r_[0, np.cumsum(np.hypot(*np.diff(points, axis=0).T))]
         whole = shapely.LineString(points)
         from_m = whole.project(start)
-        to_m = from_m + substring(whole, from_m, along_m[-1]).project(end) if from_m < along_m[-1] else from_m
+        to_m = from_m + substring(whole, from_m, whole.length).project(end) if from_m < whole.length else from_m
         at = np.r_[from_m, np.unique(along_m[(along_m > from_m) & (along_m < to_m)]), to_m]
         degrees = shapely.get_coordinates(shapely.from_wkb(lines.gather(segments).to_numpy()))
         shapes.append(
