@@ -128,7 +128,9 @@ def estimate(model: Model, records: pl.DataFrame, now_us: int, lag_us: int = 0) 
         for source, cells in ((TRAVERSED, found.evidence), (MEASURED, found.covered)):
             segment, interval = cells.filter(pl.col("interval") >= wanted[0]).select("segment", "interval").to_numpy().T
             done.source[segment, interval - wanted[0]] = source
-    events = _open_jams(model, summary, found.passes, span, known, typical_kmh[:, 0]) if found else pl.DataFrame()
+    # Unlike `known`, this never steps back as the lag grows, which would bring back a jam that has ended.
+    newest = max((now_us - lag_us - span.start_us + span.interval_us // 2) // span.interval_us - 1, 0)
+    events = _open_jams(model, summary, found.passes, span, newest, typical_kmh[:, 0]) if found else pl.DataFrame()
     sums = found.evidence if found else evidence.no_evidence()
     return Tick(edges_us, done, typical_kmh, _pooled(model, found, now_us), events, sums)
 

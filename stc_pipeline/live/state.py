@@ -38,10 +38,12 @@ class LiveState(BaseModel):
     feeds: dict[str, FeedState] = {}
     changes: dict[int, Row] = {}
     """By a number that only ever grows."""
+    last_number: int = 0
 
     def queue(self, change: Row) -> None:
         # From the clock, so that the numbers still grow if this file is lost.
-        self.changes[max(time.time_ns() // 1000, max(self.changes, default=0) + 1)] = change
+        self.last_number = max(time.time_ns() // 1000, self.last_number + 1)
+        self.changes[self.last_number] = change
 
 
 def state_folder(store: Store) -> Path:

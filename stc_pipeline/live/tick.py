@@ -79,6 +79,7 @@ def _tick(pipeline: Pipeline, now_us: int, is_replay: bool, look: Look) -> Outco
     lag_us = records_lag_us(recent.feeds, settings, now_us)
     tick = estimate(model, recent.rows, now_us, lag_us)
     state = LiveState(as_of_us=now_us, network=store.map_version(), changes=without_sent(project, before))
+    state.last_number = before.last_number
     state.feeds = follow_feeds(before.feeds, recent.feeds, settings, now_us)
     # After a longer break, a jam at the same place may be another one.
     goes_on = before.network == state.network and 0 <= now_us - before.as_of_us <= LONGEST_BREAK_S * US

@@ -6,13 +6,18 @@ import re
 import socket
 import time
 from datetime import timedelta
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import polars as pl
 import pytest
 import requests
 
+from stc_pipeline.core.clock import US
 from stc_pipeline.engine.runner import run_step
+from stc_pipeline.live.estimate import estimate
+from stc_pipeline.live.model import load_model
+from stc_pipeline.live.records import recent_records
 from stc_pipeline.live.serving import serving
 from stc_pipeline.project import open_project
 from stc_pipeline.tables.registry import open_pipeline
@@ -64,6 +69,14 @@ def test_a_late_feed_keeps_its_jam_at_its_depth_and_shows_its_delay(street):
     write_traces(street, before(morning_with_a_jam(), NINE_S + 60), "tuesday.csv")
     tick(street, NINE_S + 420)
     assert re.search("traces is usually 4 min late", stc("status", "--project", street).out)
+
+
+def test_a_jam_that_has_faded_does_not_return_as_the_records_grow_later(street):
+    write_traces(street, morning_with_a_jam(), "tuesday.csv")
+    project, newest_us = open_project(street), int(instant(NINE_S + 620).timestamp()) * US
+    model = load_model(project, instant(NINE_S).date())
+    rows = recent_records(project, newest_us - 3000 * US, newest_us).rows
+    assert len({len(estimate(model, rows, newest_us + lag_s * US, lag_s * US).events) for lag_s in (140, 160)}) == 1
 
 
 def test_a_tick_between_two_maps_uses_the_new_one(street):
@@ -183,6 +196,16 @@ def test_a_hook_that_is_down_gets_everything_later_and_the_other_does_not_wait(s
     assert [post.body["type"] for post in posts if post.path == "/up"] == ["jam_started", "jam_ended"]
     assert [post.body["type"] for post in posts if post.path == "/down"] == ["jam_started"] * 5 + ["jam_ended"]
     assert json.loads((street / "data/.live/state.json").read_text())["changes"] == {}
+
+
+def test_a_clock_that_is_set_back_loses_no_change(street, monkeypatch):
+    write_traces(street, jam_that_clears(), "tuesday.csv")
+    with feed_server(lambda _: OK) as (url, posts):
+        hook(street, url)
+        tick(street, NINE_S)
+        monkeypatch.setattr("stc_pipeline.live.state.time", SimpleNamespace(time_ns=lambda: 0))
+        tick(street, NINE_S + 1200)
+    assert [post.body["type"] for post in posts] == ["jam_started", "jam_ended"]
 
 
 def test_a_hook_may_not_have_its_key_written_out_and_needs_it_set(street, monkeypatch):
