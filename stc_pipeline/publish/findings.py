@@ -76,7 +76,7 @@ def events(store: Store, day: PublishedDay) -> dict[str, Any] | None:
     return {"count": len(rows), "worst": shown.to_dicts()}
 
 
-def closures(store: Store, spells: pl.DataFrame, zero_us: int) -> Rows:
+def closures(store: Store, spells: pl.DataFrame, zero_us: int, min_vehicles: int) -> Rows:
     """`spells` are those of closed segments. Times are in seconds after `zero_us`, and null for no end yet."""
     if spells.is_empty():
         return []
@@ -86,7 +86,10 @@ def closures(store: Store, spells: pl.DataFrame, zero_us: int) -> Rows:
     start, end = ((pl.col(name).dt.epoch("us") - zero_us) // US for name in ("started_at", "ended_at"))
     parts = spells.group_by("closure").agg(spells=pl.struct("segment", startS=start, endS=end))
     rows = closure_rows(graph, spells).join(parts, on="closure", maintain_order="left")
-    counts = {"passes": pl.col("n_passes").round(), "expected": pl.col("expected_passes").round()}
+    counts = {
+        "passes": pl.when(min_vehicles == 1).then(pl.col("n_passes").round()),
+        "expected": pl.col("expected_passes").round(),
+    }
     return rows.select("name", "heading", "segments", "spells", startS=start, endS=end, **counts).to_dicts()
 
 

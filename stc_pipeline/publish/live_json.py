@@ -29,6 +29,8 @@ def event_json(kind: str, row: Row, settings: Settings) -> Row:
     shown = {name: round(value, 2) if isinstance(value, float) else value for name, value in row.items()}
     if kind == "jam" and row["n_vehicles"] < settings.publish.min_vehicles:
         shown |= dict.fromkeys(MEASURED)
+    if kind == "closure" and settings.publish.min_vehicles > 1:  # its few passes may be one vehicle's
+        shown["n_passes"] = None
     times = {
         name: local_time(row[name], settings.timezone) for name in ("started_at", "ended_at", "as_of") if name in row
     }

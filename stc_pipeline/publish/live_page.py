@@ -65,7 +65,7 @@ def write_live_page(project: Project, view: LiveView, events: pl.DataFrame, look
         "nVehicles": facts.n_vehicles if facts.n_vehicles >= settings.publish.min_vehicles else None,
         "minVehicles": settings.publish.min_vehicles,
         "events": _events(project, events),
-        "closures": findings.closures(store, live_spells(store), 0),
+        "closures": findings.closures(store, live_spells(store), 0, settings.publish.min_vehicles),
         "planes": planes,
     }
     store.write_text(folder / "now.json", json.dumps(now))

@@ -148,7 +148,7 @@ def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
         "bottlenecks": findings.bottlenecks(project, day),
         "corridors": findings.corridors(store, axes.segments["segment_id"]),
         "events": findings.events(store, day),
-        "closures": findings.closures(store, stored_spells(store, [axes.grid]), axes.grid.start_us),
+        "closures": findings.closures(store, stored_spells(store, [axes.grid]), axes.grid.start_us, day.min_vehicles),
         "gaps": findings.gaps(store, day),
         "speedFaults": {reason: count for reason, count in set_aside.items() if reason in FAULT_NAMES},
         "statuses": _counts(store, "matched_points", axes.grid.day, "status"),

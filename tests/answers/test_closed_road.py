@@ -8,9 +8,11 @@ import polars as pl
 import pytest
 
 from stc_pipeline.answers import route
+from stc_pipeline.project import open_project
+from stc_pipeline.publish.live_json import open_events
 from tests.fleets import DAY_S, HOUR_S, feature, high_street, project_of, traffic, write_traces
 from tests.live.street import instant, live, tick
-from tests.projects import build, query, stc
+from tests.projects import build, configure, query, stc
 from tests.scenes import lonlat
 
 pytestmark = pytest.mark.slow
@@ -90,3 +92,11 @@ def test_ticks_find_it_keep_its_start_and_drop_it_when_vehicles_pass_again(town)
     next((town / "data/.cache/live").glob("passes-*")).write_bytes(b"damaged")
     tick(town, start_s + 3 * HOUR_S + 900)
     assert live(town, "live_closures").is_empty()
+
+
+def test_a_lone_pass_over_a_closed_road_is_not_published(town):
+    write_traces(town, morning(2, set(range(150)) - {40}), "wednesday.csv")
+    configure(town, publish={"min_vehicles": 3})
+    tick(town, 2 * DAY_S + 9 * HOUR_S + 1800)
+    (drawn,) = json.loads((town / "data/.live-page/now.json").read_text())["closures"]
+    assert (drawn["passes"], open_events(open_project(town))[0]["n_passes"]) == (None, None)

@@ -52,7 +52,9 @@ function showClosures(data, timesOf, onChoose) {
   listPlaces("closures", "closure", data.closures, onChoose, (closure) => [
     closure.name,
     "closed",
-    `${timesOf(closure)} · ${closure.heading} · ${counted(closure.passes, "vehicle")} where ${closure.expected} were due`,
+    `${timesOf(closure)} · ${closure.heading} · ` +
+      (closure.passes === null ? "next to no vehicles" : counted(closure.passes, "vehicle")) +
+      ` where ${closure.expected} were due`,
   ]);
 }
 
