@@ -79,7 +79,7 @@ def calendar_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:
     ),
     settings=GRID,
     sources=calendar_sources,
-    revision="2",
+    revision="3",
 )
 def model_layers(build: TableBuild) -> None:
     """Fits the strength of each layer, by how well each fold of the day's fleet is predicted from the others."""

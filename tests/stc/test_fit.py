@@ -4,7 +4,7 @@ import pytest
 from stc_pipeline.stc.fleet import constants
 from stc_pipeline.stc.fleet.fit import fit
 from stc_pipeline.stc.fleet.ladder import DEFAULTS
-from tests.stc.towns import STARTS_S, as_days, passes, ring, speeds
+from tests.stc.towns import NOTHING, STARTS_S, as_days, passes, ring, speeds
 
 PLACES = ring(32)
 PLACES.groups["tile"] = PLACES.groups["fast_or_slow"]
@@ -46,6 +46,13 @@ def test_a_forecast_gains_less_the_further_it_looks_and_never_loses():
     assert gains == sorted(gains, reverse=True)
     assert gains[1] > 0.02
     assert gains[-1] > -0.002
+
+
+def test_a_first_day_tells_the_forecasts_how_even_its_traffic_is():
+    """All drive close to 18 km/h. Were their times taken to vary as at signals, short cells would be 22% quicker."""
+    first = day(0, 2.0, shape=400.0)
+    kmh = speeds(PLACES, NOTHING, [first], fitted(first)[300], interval_s=80).kmh
+    assert kmh.mean() == pytest.approx(18, rel=0.02)
 
 
 def test_a_vehicle_is_not_taken_to_predict_itself():
