@@ -156,7 +156,8 @@ def _fit_forecasts(trials: _Trials, hindsight: dict[str, Strength]) -> dict[int 
     """Today's layers once more for each lead time, from only what was known that long before."""
     leads_s, held_out = lead_times(trials.interval_s), trials.held_out
     if not trials.earlier.time_s.any():  # today's layers would be fitted to stand in for the missing history
-        return dict.fromkeys(leads_s, {name: DEFAULTS[name]._replace(error=s.error) for name, s in hindsight.items()})
+        defaults = {name: DEFAULTS[name]._replace(error=found.error) for name, found in hindsight.items()}
+        return dict.fromkeys(leads_s, defaults)
     usual = learn_usual(trials.roads, trials.earlier, hindsight)
     day = new_day(trials.roads, usual, trials.starts_s, trials.interval_s, looks_ahead=False)
     given, asked = day.sort(trials.revealed)[1], _rows(held_out, held_out.interval, day.pace_of(held_out))
