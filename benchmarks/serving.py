@@ -35,7 +35,9 @@ def replay(source: Path, args: argparse.Namespace, n_readers: int) -> dict[str, 
     stop, sizes, seconds = Event(), [], []
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(source)}, **pipes) as loop:
-        address = re.search(r"http://\S+/", loop.stdout.readline())[0]
+        if not (found := re.search(r"http://\S+/", said := loop.stdout.readline())):
+            sys.exit(said)
+        address = found[0]
         readers = [Thread(target=keep_asking, args=(address, args.pause, stop, sizes)) for _ in range(n_readers)]
         ticks = (line for line in loop.stdout if " records of " in line)
         for number, line in enumerate(islice(ticks, N_FIRST + args.ticks)):

@@ -135,6 +135,13 @@ def test_the_way_round_is_not_closed_when_the_road_opens_again():
     assert found(day(ALL_DAY), day(ALL_DAY), day()) == []
 
 
+def test_a_ring_of_closed_roads_is_no_detour():
+    ring = [IDS.index(name) for name in ("s4", "-down", "-over", "-up")]
+    usual, today = day(), day()
+    usual[ring[1:]], today[ring[0]] = usual[ring[0]], 0
+    assert [sorted(ids) for ids, _, _ in found(usual, today)] == [["-down", "-over", "-up", "s4"]]
+
+
 def test_one_busy_day_is_no_norm():
     shut = day(ALL_DAY)
     assert found(shut, shut, shut, day(), shut, shut) == []

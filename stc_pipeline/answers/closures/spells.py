@@ -121,4 +121,4 @@ def _was_a_detour(graph: Graph, spells: pl.DataFrame) -> bool:
     reached_s = scipy.sparse.csgraph.dijkstra(
         network, indices=graph.tail[way[0]], limit=SHORTCUT_PART * time_s[way].sum()
     )
-    return bool(np.isfinite(reached_s[graph.head[way[-1]]]))
+    return bool(0 < reached_s[graph.head[way[-1]]] < np.inf)  # a ring has no way round
