@@ -11,6 +11,7 @@ install: $(INSTALLED)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	@echo "Making a Python environment in .venv."
 	$(PYTHON) -m venv .venv
 
 # The product alone, which is all that the demo needs.

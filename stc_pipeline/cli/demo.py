@@ -14,7 +14,7 @@ from stc_pipeline.core.errors import InputError
 
 MARKER = ".stc-demo"
 NEXT_DAY, MORNING, PLAY_SPEED = "inputs/next-day.csv", "07:00", 60
-FIRST_QUERY = "select rank, name, to_street, delay_min_per_day, worst_hour from bottlenecks limit 10"
+FIRST_QUERY = "select name, started_at, ended_at from closures"
 
 
 class DemoSize(StrEnum):
@@ -35,6 +35,7 @@ def demo(
     live: Annotated[bool, typer.Option("--live", help="Then play the next morning on the live map, at speed.")] = False,
 ) -> None:
     """Simulate a city, run everything, and say what to open next."""
+    say(f"Building the demo in {folder}. The first run also compiles its code, and takes longer.")
     from stc_pipeline.cli.run import run_project
     from stc_pipeline.project import open_project
     from stc_pipeline.publish.report import Look, write_report
@@ -55,10 +56,11 @@ def demo(
     sides = f"--before {first_day}..{works_from - timedelta(1)} --after {works_from}"
     compare = f"  {program()} compare --project {quote(str(folder))} {sides}   # finds the road works\n"
     print(
-        f"\nThe demo is built (all of it simulated). Next:\n"
+        f"\nThe demo is built (all of it simulated). You can ask it questions:\n"
+        f"  {program()} bottlenecks --project {quote(str(folder))}\n"
         f'  {program()} sql --project {quote(str(folder))} "{FIRST_QUERY}"\n'
         f"{compare if days > 1 else ''}  {program()} ui --project {quote(str(folder))}\n"
-        f"Open the speed map in a browser: {report}"
+        f"\nOpen this page in a browser: {report}"
     )
 
 

@@ -1,5 +1,6 @@
 """The probe vehicles: their shifts, their routes, and where they truly are when they report."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,7 @@ class Fleet:
     noise_m: Array
     next_hops: Array  # [habit, goal, segment]: the segment to take next
     goals: Array  # segments, repeated by how often trips end there
+    detours: Array  # [goal, segment]: the segment to take next, for a driver who has met the closed road
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class SimulatedFixes:
     is_parked: Array
 
 
-def build_fleet(streets: Streets, size: Size, rng: np.random.Generator) -> Fleet:
+def build_fleet(streets: Streets, size: Size, rng: np.random.Generator, closed: Sequence[int] = ()) -> Fleet:
     n = size.n_vehicles
     appeal = (streets.rank < RANKS["motorway_link"]) * (1.3 - streets.remoteness + 2 * (streets.remoteness > 0.8))
     pace = np.exp(rng.normal(0, 0.08, n))
@@ -57,11 +59,16 @@ def build_fleet(streets: Streets, size: Size, rng: np.random.Generator) -> Fleet
         noise_m=rng.uniform(4, 9, n),
         next_hops=np.stack([_next_hops(streets, rng) for _ in range(N_ROUTE_HABITS)]),
         goals=rng.choice(len(appeal), 20 * len(appeal), p=appeal / appeal.sum()),
+        detours=_next_hops(streets, rng, closed),
     )
 
 
-def drive(fleet: Fleet, vehicles: range, streets: Streets, speeds: Array, seeds: Array) -> SimulatedFixes:
-    """One day's reports. `speeds` and `seeds` cover the day before too, whose shifts are replayed past midnight."""
+def drive(
+    fleet: Fleet, vehicles: range, streets: Streets, speeds: Array, seeds: Array, is_closed: Array | None = None
+) -> SimulatedFixes:
+    """One day's reports. The arrays cover the day before too, whose shifts are replayed past midnight."""
+    if is_closed is None:
+        is_closed = np.zeros(speeds.shape, bool)
     roads = np.column_stack([streets.length_m, streets.cycle_s, streets.red_s, streets.red_from_s])
     reports = np.empty((DAY_S // int(fleet.report_s.min()) + 2, 5))
     shifts, owners = [np.empty((0, 5))], [np.empty(0, np.int64)]
@@ -71,9 +78,9 @@ def drive(fleet: Fleet, vehicles: range, streets: Streets, speeds: Array, seeds:
             start_s = day * DAY_S + int(fleet.shift_start_s[vehicle]) + seed % SHIFT_JITTER_S
             end_s = min(start_s + int(fleet.shift_s[vehicle]), 2 * DAY_S)
             if end_s > DAY_S:
-                hops = fleet.next_hops[vehicle % N_ROUTE_HABITS]
+                routes = (fleet.next_hops[vehicle % N_ROUTE_HABITS], fleet.detours, fleet.goals)
                 driver = (int(fleet.report_s[vehicle]), float(fleet.pace[vehicle]))
-                n = _drive_shift(seed, start_s, end_s, *driver, hops, fleet.goals, roads, speeds, reports)
+                n = _drive_shift(seed, start_s, end_s, *driver, *routes, roads, speeds, is_closed, reports)
                 shifts.append(reports[:n].copy())
                 owners.append(np.full(n, vehicle))
     second, segment, offset_m, speed_ms, is_parked = np.concatenate(shifts).T
@@ -82,10 +89,11 @@ def drive(fleet: Fleet, vehicles: range, streets: Streets, speeds: Array, seeds:
     )
 
 
-def _next_hops(streets: Streets, rng: np.random.Generator) -> Array:
+def _next_hops(streets: Streets, rng: np.random.Generator, closed: Sequence[int] = ()) -> Array:
     """Quickest routes by one habit's idea of how long each street takes."""
     drive_s = streets.length_m / streets.limit_ms * np.where(streets.rank == 0, 1.5, 1.0) + streets.mean_wait_s
     drive_s *= rng.uniform(0.75, 1.25, len(drive_s))
+    drive_s[list(closed)] += DAY_S
     before, after = streets.turns.nonzero()
     backwards = csr_array((streets.turns.data + drive_s[after], (after, before)), shape=streets.turns.shape)
     return np.asarray(dijkstra(backwards, return_predecessors=True)[1], np.int16)
@@ -99,19 +107,22 @@ def _drive_shift(
     report_s: int,
     pace: float,
     next_hops: Array,
+    detours: Array,
     goals: Array,
     roads: Array,
     speeds: Array,
+    is_closed: Array,
     reports: Array,
 ) -> int:
     """Drive from goal to goal. Times count from the start of the day before; fills `reports` for the day itself."""
     np.random.seed(seed)
     segment = goal = goals[seed % len(goals)]
     now, report_at, n = float(start_s), start_s, 0
+    is_diverted = False
     while report_at < end_s:
         parks = segment == goal and np.random.random() < PARKING_SHARE
         while segment == goal:
-            goal = goals[int(np.random.random() * len(goals))]
+            goal, is_diverted = goals[int(np.random.random() * len(goals))], False
         length_m, cycle_s, red_s = roads[segment, 0], roads[segment, 1], roads[segment, 2]
         halt_m = length_m * (0.3 + 0.4 * np.random.random()) if parks else length_m - 5 - 25 * np.random.random()
         slowness = pace * (0.9 + 0.2 * np.random.random())
@@ -139,5 +150,7 @@ def _drive_shift(
                 report_at += report_s
             now += duration_s
             offset_m += speed_ms * duration_s
-        segment = next_hops[goal, segment]
+        if report_at < end_s and is_closed[int(now / STEP_S), next_hops[goal, segment]]:
+            is_diverted = True
+        segment = detours[goal, segment] if is_diverted else next_hops[goal, segment]
     return n

@@ -16,8 +16,16 @@ from stc_pipeline.demo.fleet import Fleet, build_fleet, drive
 from stc_pipeline.demo.records import bad_rows, observe
 from stc_pipeline.demo.sizes import SIZES, SizeName
 from stc_pipeline.demo.streets import Streets, build_streets
-from stc_pipeline.demo.traffic import mean_speeds_kmh, running_speeds
-from stc_pipeline.demo.works import WORKS_SPEED_SHARE, avenue, points_of
+from stc_pipeline.demo.traffic import STEP_S, choose_bottlenecks, mean_speeds_kmh, running_speeds
+from stc_pipeline.demo.works import (
+    CLOSED_FROM_H,
+    CLOSED_UNTIL_H,
+    WORKS_BLOCKS,
+    WORKS_SPEED_SHARE,
+    avenue,
+    bridge,
+    points_of,
+)
 from stc_pipeline.network.read import read_network
 
 VEHICLES_AT_ONCE = 200  # bounds memory; each batch has its own random stream, so threads change nothing
@@ -49,23 +57,33 @@ def simulate(
     segments = read_network(network, NetworkSettings()).segments
     streets = build_streets(segments, _stream(seed, SIGNALS))
     corridor = avenue(streets, segments["name"])
-    fleet = build_fleet(streets, scale, _stream(seed, FLEET))
+    works = corridor[max(len(corridor) - WORKS_BLOCKS, 0) // 2 :][:WORKS_BLOCKS]
+    bottlenecks = choose_bottlenecks(streets, scale.n_bottlenecks)
+    closed = []
+    if bottlenecks:
+        closed = bridge(streets, segments["name"], corridor).tolist()
+        corridor = corridor[streets.remoteness[corridor] < 0.7]  # it ends at junctions in town
+    fleet = build_fleet(streets, scale, _stream(seed, FLEET), closed)
 
-    def traffic(number: int) -> Array:
+    def traffic(number: int) -> tuple[Array, Array]:
+        """[step, segment]: the speeds, and whether the road is closed."""
         streams = _stream(seed, HABITUAL_TRAFFIC), _stream(seed, DAILY_TRAFFIC, number)
-        speeds = running_speeds(streets, scale.n_incidents, *streams)
+        speeds = running_speeds(streets, scale.n_incidents, *streams, bottlenecks)
+        is_closed = np.zeros(speeds.shape, bool)
         if first_day + timedelta(days=number - 1) >= works_from:
-            speeds[:, corridor] *= WORKS_SPEED_SHARE
-        return speeds
+            speeds[:, works] *= WORKS_SPEED_SHARE
+            is_closed[CLOSED_FROM_H * 3600 // STEP_S : CLOSED_UNTIL_H * 3600 // STEP_S, closed] = True
+        return speeds, is_closed
 
     counts = np.zeros(2, int)
     today = traffic(0)  # day 0 is not written: its late shifts fill the first night
     for number in range(1, days + 1):
         grid = DayGrid(first_day + timedelta(days=number - 1), TIMEZONE, scale.interval_s)
         yesterday, today = today, traffic(number)
-        _true_speeds(today, streets, grid).write_parquet(truth / f"speeds-{grid.day}.parquet")
+        _true_speeds(today[0], streets, grid).write_parquet(truth / f"speeds-{grid.day}.parquet")
         files = traces / f"{grid.day}.csv", truth / f"points-{grid.day}.parquet"
-        counts += _write_records(*files, grid, fleet, streets, np.concatenate([yesterday, today]), seed, number)
+        speeds, is_closed = (np.concatenate(both) for both in zip(yesterday, today, strict=True))
+        counts += _write_records(*files, grid, fleet, streets, speeds, is_closed, seed, number)
     n_rows, n_bad = counts.tolist()
     return DemoFiles(network, traces, truth, TIMEZONE, scale.interval_s, n_rows, n_bad, points_of(streets, corridor))
 
@@ -91,7 +109,15 @@ def _true_speeds(running_ms: Array, streets: Streets, grid: DayGrid) -> pl.DataF
 
 
 def _write_records(
-    trace: Path, truth: Path, grid: DayGrid, fleet: Fleet, streets: Streets, speeds: Array, seed: int, number: int
+    trace: Path,
+    truth: Path,
+    grid: DayGrid,
+    fleet: Fleet,
+    streets: Streets,
+    speeds: Array,
+    is_closed: Array,
+    seed: int,
+    number: int,
 ) -> tuple[int, int]:
     """Returns the number of rows, and of bad rows among them."""
     n_vehicles = len(fleet.pace)
@@ -102,7 +128,8 @@ def _write_records(
 
     def batch(first: int) -> tuple[pl.DataFrame, pl.DataFrame]:
         rng = _stream(seed, NOISE, number, first)
-        fixes = drive(fleet, range(first, min(first + VEHICLES_AT_ONCE, n_vehicles)), streets, speeds, seeds)
+        numbers = range(first, min(first + VEHICLES_AT_ONCE, n_vehicles))
+        fixes = drive(fleet, numbers, streets, speeds, seeds, is_closed)
         observed, is_wild = observe(fixes, fleet, streets, rng)
         vehicles = pl.DataFrame({"vehicle_id": vehicle_ids.gather(fixes.vehicle)})
         points = vehicles.with_columns(

@@ -1,5 +1,7 @@
 """How fast traffic moves on every segment through a day."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import dijkstra
@@ -14,16 +16,25 @@ CRAWL_MS = 1.2
 RUSH_DELAY = np.array([0.45, 0.9, 1.25, 0.7, 1.0])  # extra travel time at the peak, by rank of road
 QUEUE_GROWTH_MS, QUEUE_RELEASE_MS = 0.9, 2.5  # of the tail while blocked, and of the front once cleared
 QUEUE_TAIL_M = 150.0
+# A town with bottlenecks has a milder rush elsewhere, or each main road would be one queue from end to end.
+MILD_RUSH_SHARE = 0.3
+BOTTLENECK_SPACING_M, BOTTLENECK_MAX_REMOTENESS = 650.0, 0.5
 
 
 def running_speeds(
-    streets: Streets, n_incidents: int, city_rng: np.random.Generator, day_rng: np.random.Generator
+    streets: Streets,
+    n_incidents: int,
+    city_rng: np.random.Generator,
+    day_rng: np.random.Generator,
+    bottlenecks: Sequence[int] = (),
 ) -> Array:
     """[step, segment] in m/s, between signals. What `city_rng` draws is the same every day."""
     n = len(streets.rank)
     free_ms = streets.limit_ms * city_rng.uniform(0.78, 0.98, n)
     proneness = RUSH_DELAY[streets.rank] * np.exp(0.35 * _unit(_blur(streets) @ city_rng.normal(size=n)))
     proneness *= np.where(streets.rank == RANKS["motorway"], 1.0, 1.5 - streets.remoteness)
+    if bottlenecks:
+        proneness *= MILD_RUSH_SHARE
     hours = np.arange(N_STEPS)[:, None] * STEP_S / 3600
 
     def peak(hour: float, width_h: float) -> Array:
@@ -39,16 +50,36 @@ def running_speeds(
         segment = day_rng.choice(np.flatnonzero(np.isin(streets.rank, (RANKS["primary"], RANKS["motorway"]))))
         start_s, duration_s = day_rng.uniform(6.5, 20) * 3600, day_rng.uniform(15, 45) * 60
         add_incident(speeds, streets, int(segment), start_s, duration_s)
+    for segment in bottlenecks:
+        queue_m = city_rng.uniform(350, 750)
+        for hour in (7.9, 17.3):
+            duration_s = city_rng.uniform(1.3, 2.5) * day_rng.uniform(0.85, 1.15) * 3600
+            add_incident(speeds, streets, segment, hour * 3600 - duration_s / 2, duration_s, queue_m)
     return np.asarray(np.maximum(speeds, CRAWL_MS), np.float32)
 
 
-def add_incident(speeds: Array, streets: Streets, segment: int, start_s: float, duration_s: float) -> None:
+def choose_bottlenecks(streets: Streets, count: int) -> list[int]:
+    """Main roads that run into a signal on their way to the centre, well apart from each other."""
+    is_main = np.isin(streets.rank, (RANKS["secondary"], RANKS["primary"])) & (streets.red_s > 0)
+    found = np.flatnonzero(is_main & (streets.remoteness < BOTTLENECK_MAX_REMOTENESS) & (streets.inwardness > 0.3))
+    found = found[np.lexsort((streets.remoteness[found], -streets.rank[found]))]
+    ends = streets.locate(found, streets.length_m[found])[0]
+    chosen: list[int] = []
+    for number, end in enumerate(ends):
+        if (np.linalg.norm(ends[chosen] - end, axis=1) > BOTTLENECK_SPACING_M).all():
+            chosen.append(number)
+    return list(found[chosen[:count]].tolist())
+
+
+def add_incident(
+    speeds: Array, streets: Streets, segment: int, start_s: float, duration_s: float, max_queue_m: float = np.inf
+) -> None:
     """Block a segment. The queue grows upstream, furthest along the road itself, and later clears from its front."""
     before, after = streets.turns.nonzero()
     reluctance = 1 + streets.turns.data / 4 + (streets.rank[before] < streets.rank[after])
     step_m = (streets.length_m[before] * reluctance + streets.length_m[after]) / 2
     behind_m = dijkstra(csr_array((step_m, (after, before)), shape=streets.turns.shape), indices=segment)
-    longest_m = QUEUE_GROWTH_MS * duration_s
+    longest_m = min(QUEUE_GROWTH_MS * duration_s, max_queue_m)
     queued = np.flatnonzero(behind_m < longest_m + QUEUE_TAIL_M)
     elapsed_s = np.arange(N_STEPS)[:, None] * STEP_S - start_s
     tail_m = np.minimum(QUEUE_GROWTH_MS * elapsed_s, longest_m) + QUEUE_TAIL_M * (elapsed_s > 0)

@@ -1,4 +1,4 @@
-"""The demo's corridor, and the road works that slow it from a chosen day on."""
+"""The demo's corridor, and the road works that slow it and close a bridge from a chosen day on."""
 
 import numpy as np
 import polars as pl
@@ -8,7 +8,9 @@ from stc_pipeline.demo.city import to_lonlat
 from stc_pipeline.demo.streets import RANKS, Streets
 
 CORRIDOR = "avenue"
-WORKS_SPEED_SHARE = 0.65
+WORKS_SPEED_SHARE = 0.5
+WORKS_BLOCKS = 5  # the length of the works, in the middle of the corridor
+CLOSED_FROM_H, CLOSED_UNTIL_H = 10, 20
 
 
 def avenue(streets: Streets, names: pl.Series) -> Array:
@@ -18,6 +20,13 @@ def avenue(streets: Streets, names: pl.Series) -> Array:
     segment = rows.filter(name=rows.sort("remoteness", "segment")["name"][0])["segment"].to_numpy()
     start, end = (streets.locate(segment, share * streets.length_m[segment])[0].sum(axis=1) for share in (0, 1))
     return np.asarray(segment[end > start][np.argsort(start[end > start])])
+
+
+def bridge(streets: Streets, names: pl.Series, corridor: Array) -> Array:
+    """Both directions of the most central bridge that does not carry the corridor."""
+    is_bridge = names.str.ends_with("Bridge") & (names != names[int(corridor[0])].replace("Avenue", "Bridge"))
+    found = np.flatnonzero(is_bridge.to_numpy())
+    return np.flatnonzero((names == names[int(found[streets.remoteness[found].argmin()])]).to_numpy())
 
 
 def points_of(streets: Streets, segments: Array) -> list[list[float]]:
