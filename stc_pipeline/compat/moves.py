@@ -52,7 +52,7 @@ HOMES = {
     "network.vector": ["network.formats.vector"],
     "progress": ["core.progress"],
     "publish.periods": ["core.periods", "publish.day"],
-    "publish.report": ["publish.findings", "publish.studies"],
+    "publish.report": ["publish.findings", "publish.studies", "publish.pages"],
     "section": ["config.section"],
     "settings": ["config.settings"],
     "stc.correlation": ["stc.published.correlation"],

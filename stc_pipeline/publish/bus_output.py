@@ -1,6 +1,5 @@
 """A study of buses as a file: the route page, a ranking's page, or rows with their lines for a GIS."""
 
-import html
 import json
 from pathlib import Path
 
@@ -10,19 +9,17 @@ import shapely
 
 from stc_pipeline.network.roads import Array
 from stc_pipeline.publish.bus_studies import BusQuestion, bus_summary
+from stc_pipeline.publish.maps import shapes_of
 from stc_pipeline.publish.output import output_file
-from stc_pipeline.publish.packing import pack_lines, pack_text
-from stc_pipeline.publish.report import Look, fill, page_text
+from stc_pipeline.publish.packing import pack_text
+from stc_pipeline.publish.pages import render
+from stc_pipeline.publish.report import Look
 from stc_pipeline.publish.studies import Question, Study
 from stc_pipeline.publish.study_output import PLAIN_SUFFIXES, write_plain, write_shapes
 from stc_pipeline.publish.study_page import Page, render_study
 
 STOPS, ROUTE = ["from_stop_id", "to_stop_id"], ["route_id", "direction"]
 LEG = ["route_id", *STOPS]
-SCRIPTS = (
-    *("data.js", "geometry.js", "scales.js", "words.js", "view.js", "labels.js", "map.js", "charts.js"),
-    *("panels.js", "corridor.js", "controls.js", "routes.js"),
-)
 
 
 def write_bus_study(study: Study, question: Question, rows: pl.DataFrame, out: Path, title: str) -> None:
@@ -91,17 +88,11 @@ def _route_page(study: Study, question: Question, title: str) -> str:
         "subtitle": str(selection),
         "method": by_route.method,
         "minVehicles": project.settings.publish.min_vehicles,
-        "isFromOsm": bool(roads["osm_way_id"].count()),
         "sources": ["default", "measured"],
         "routes": study.answer(by_route).to_dicts(),
         "legs": legs.drop("geometry").to_dicts(),
         "cells": cells.drop(*ROUTE, "^(from_stop|to_stop|route)_.*$", "stop_number", "length_m").to_dicts(),
     }
-    packed = {"facts": facts, "network": network | {"lines": pack_lines(lines["geometry"])}}
-    parts = {
-        "title": html.escape(f"{title}: bus routes"),
-        "style": page_text("report.css"),
-        "data": json.dumps({name: pack_text(json.dumps(part)) for name, part in packed.items()}),
-        "script": "\n".join(map(page_text, SCRIPTS)),
-    }
-    return fill("routes.html", parts)
+    parts = {"facts": facts, "network": network | shapes_of(project.store, lines)}
+    packed = {name: pack_text(json.dumps(part)) for name, part in parts.items()}
+    return render("routes.html", f"{title}: bus routes", packed=packed)

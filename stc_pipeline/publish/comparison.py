@@ -12,7 +12,7 @@ from stc_pipeline.answers.selection import spelt_days
 from stc_pipeline.core.units import spelt_length
 from stc_pipeline.project import Project
 from stc_pipeline.publish.output import output_file
-from stc_pipeline.publish.report import fill, page_text
+from stc_pipeline.publish.pages import fill, page_text
 from stc_pipeline.publish.study_output import PLAIN_SUFFIXES, write_plain
 
 # The scale runs from minus to plus one of REACHES_PCT: the smallest that holds the share SHARE_WITHIN of the bars.

@@ -20,7 +20,7 @@ from stc_pipeline.core.zones import zone
 from stc_pipeline.network.roads import lines_of
 from stc_pipeline.project import Project
 from stc_pipeline.publish.day import MEASURED, SLOWEST_KMH, SOURCES, PublishedDay, Rows, Speeds, mean_speed
-from stc_pipeline.store.partitions import GEO_METADATA
+from stc_pipeline.store.partitions import geo_metadata
 
 COORDINATE_DECIMALS = 7
 
@@ -103,9 +103,8 @@ def save_geoparquet(rows: pl.DataFrame, file: Path) -> int:
     plain = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
     fields = [(field.name, plain.get(field.type, field.type)) for field in table.schema]
     kinds = sorted({line.geom_type for line in lines_of(rows) if line is not None})
-    geo = GEO_METADATA | {"columns": {"geometry": {"encoding": "WKB", "geometry_types": kinds}}}
     with file.open("wb") as out:
-        pq.write_table(table.cast(pa.schema(fields, {"geo": json.dumps(geo)})), out)
+        pq.write_table(table.cast(pa.schema(fields, {"geo": geo_metadata(kinds)})), out)
     return len(table)
 
 

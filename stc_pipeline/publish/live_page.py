@@ -1,7 +1,7 @@
 """The live page: index.html holds the code and the roads, and fetches now.json, which each tick replaces."""
 
-import html
 import json
+import time
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,13 @@ from stc_pipeline.engine.stored import load_network
 from stc_pipeline.project import Project
 from stc_pipeline.publish import findings
 from stc_pipeline.publish.day import SOURCES, LiveView
+from stc_pipeline.publish.loading import stored_free_flow
+from stc_pipeline.publish.maps import network_of
 from stc_pipeline.publish.packing import pack_band, pack_plane, pack_speeds, pack_text
-from stc_pipeline.publish.report import SHARED_SCRIPTS, Look, fill, network_of, page_text
+from stc_pipeline.publish.pages import code_version, render
+from stc_pipeline.publish.report import Look
+
+FIXED_TABLES = ("road_segments", "corridor_segments", "segment_names", "free_flow_speeds", "map_backdrop")
 
 
 def page_folder(project: Project) -> Path:
@@ -25,25 +30,21 @@ def page_folder(project: Project) -> Path:
 
 def write_live_page(project: Project, view: LiveView, events: pl.DataFrame, look: Look) -> None:
     store, folder, facts, settings = project.store, page_folder(project), view.facts, project.settings
-    code = {"style": page_text("report.css"), "script": "\n".join(map(page_text, (*SHARED_SCRIPTS, "live.js")))}
-    built = [store.read_record(table) for table in ("road_segments", "corridor_segments", "segment_names")]
-    version = fingerprint([built, look.facts(project), code, page_text("live.html")])
+    built = [store.read_record(table) for table in FIXED_TABLES]
+    version = fingerprint([built, look.facts(project), settings.publish.min_vehicles, code_version()])
     if not _holds(folder / "index.html", version):
         segments = store.read("road_segments")
         fixed = {
             **look.facts(project),
             "sources": SOURCES,
-            "isFromOsm": bool(segments["osm_way_id"].is_not_null().any()),
             "corridors": findings.corridors(store, segments["segment_id"]),
         }
-        network = network_of(store, segments, segments["speed_limit_kmh"].to_numpy())
+        # The free flow is made of estimates, which may not be shown with publish.min_vehicles.
+        free_flow_kmh = stored_free_flow(store, segments) if settings.publish.min_vehicles == 1 else None
+        network = network_of(store, segments, free_flow_kmh)
         packed = {"facts": pack_text(json.dumps(fixed)), "network": pack_text(json.dumps(network))}
-        parts = {
-            "title": html.escape(f"{look.title}: live road speeds"),
-            "version": version,
-            "data": json.dumps(packed),
-        }
-        store.write_text(folder / "index.html", fill("live.html", parts | code))
+        page = render("live.html", f"{look.title}: live road speeds", packed=packed, version=version)
+        store.write_text(folder / "index.html", page)
     planes = {"speed": pack_speeds(view.kmh.T), "usual": pack_speeds(view.typical_kmh.T)}
     planes |= {
         "source": pack_plane(view.source.T),
@@ -56,6 +57,7 @@ def write_live_page(project: Project, view: LiveView, events: pl.DataFrame, look
         # To the minute: the exact time of a record could single out its vehicle.
         "newestS": facts.newest_record_us and facts.newest_record_us // (60 * US) * 60,
         "delayS": max((feed["usual_delay_s"] or 0 for feed in facts.feeds), default=0),
+        "writtenS": round(time.time()),
         "isReplay": facts.is_replay,
         "everyS": settings.live.every_s,
         "staleAfterS": settings.live.stale_after_s,

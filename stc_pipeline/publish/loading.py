@@ -154,11 +154,15 @@ def _completed_day(store: Store, axes: DayAxes, measurements: pl.DataFrame) -> P
 
 def _free_flow(store: Store, axes: DayAxes, speeds: Speeds) -> Speeds:
     """The model's, so that pages and tables agree; the day's own if the model is missing or behind the network."""
-    if (model := read_model(store, "free_flow_speeds", ["segment_id", "free_flow_kmh"])) is not None:
-        known = axes.segments.join(model, on="segment_id", how="left", maintain_order="left")["free_flow_kmh"]
-        if len(known) == len(axes.segments) and not known.has_nulls():
-            return known.to_numpy().astype(np.float32)
-    return free_flow_of_day(axes, speeds)
+    stored = stored_free_flow(store, axes.segments)
+    return free_flow_of_day(axes, speeds) if stored is None else stored
+
+
+def stored_free_flow(store: Store, segments: pl.DataFrame) -> Speeds | None:
+    if (model := read_model(store, "free_flow_speeds", ["segment_id", "free_flow_kmh"])) is None:
+        return None
+    known = segments.join(model, on="segment_id", how="left", maintain_order="left")["free_flow_kmh"]
+    return known.to_numpy().astype(np.float32) if len(known) == len(segments) and not known.has_nulls() else None
 
 
 def load_typical(project: Project, ids: pl.Series, day_type: str, without: date | None = None) -> TypicalDay | None:

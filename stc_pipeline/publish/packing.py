@@ -72,11 +72,13 @@ def pack_plane(plane: Plane) -> str:
     return base64.b64encode(deflate.compress(changes.tobytes()) + deflate.flush()).decode()
 
 
-def pack_lines(geometry: pl.Series) -> dict[str, object]:
-    """Points on a flat map with y running down, each as its step from the last."""
+def pack_lines(geometry: pl.Series, origin: dict[str, float] | None = None) -> dict[str, object]:
+    """Points on a flat map with y running down, each as its step from the last. `origin` is that of other lines."""
     lines = shapely.from_wkb(geometry.to_numpy())
     degrees = shapely.get_coordinates(lines)
     west, middle = degrees[0, 0], (degrees[:, 1].min() + degrees[:, 1].max()) / 2
+    if origin:
+        west, middle = origin["lon"], origin["lat"]
 
     def flatten(points: NDArray[np.float64]) -> NDArray[np.float64]:
         # Measured from one of the network's own points, so that it may lie across the 180th meridian.

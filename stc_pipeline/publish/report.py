@@ -1,35 +1,29 @@
 """The report: one HTML file that holds its own data, style and code."""
 
-import html
 import json
-import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import date
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from stc_pipeline.answers.closures.stored import stored_spells
-from stc_pipeline.network.graph import build_roads
-from stc_pipeline.network.naming import name_segments
+from stc_pipeline.core.clock import Span
 from stc_pipeline.project import Project
 from stc_pipeline.publish import findings
 from stc_pipeline.publish.basemap import Basemap
-from stc_pipeline.publish.day import POOLED, SOURCES, PublishedDay, Speeds
+from stc_pipeline.publish.day import POOLED, SOURCES, DayAxes, PublishedDay
 from stc_pipeline.publish.loading import load_day, load_typical
+from stc_pipeline.publish.maps import network_of
 from stc_pipeline.publish.output import output_file
-from stc_pipeline.publish.packing import pack_lines, pack_planes, pack_speeds, pack_text
+from stc_pipeline.publish.packing import pack_planes, pack_speeds, pack_text
+from stc_pipeline.publish.pages import render
+from stc_pipeline.stages.network import number_of
 from stc_pipeline.store.partitions import NO_DAY, Store
+from stc_pipeline.tables.state.days import is_partial
 from stc_pipeline.traces.cleaning.speeds import FAULT_NAMES
 
-PAGE = files("stc_pipeline.publish") / "page"
-SHARED_SCRIPTS = (
-    *("data.js", "geometry.js", "scales.js", "words.js", "view.js", "labels.js", "map.js", "charts.js"),
-    *("panels.js", "segment.js", "corridor.js", "places.js", "controls.js", "address.js"),
-)
-SCRIPTS = (*SHARED_SCRIPTS, "search.js", "overview.js", "basemap.js", "app.js")
 TABLES_SHOWN = ("typical_speeds", "stg_travel_times", "congestion_events", "corridor_times", "network_gaps")
 # Beyond either, neighbouring intervals are merged. Mail servers commonly stop at 25 MB.
 MAX_CELLS = 13_000_000
@@ -56,6 +50,8 @@ def write_report(project: Project, look: Look, day: date | None = None, out: Pat
 
 
 def render_report(project: Project, day: PublishedDay, look: Look) -> str:
+    if is_partial(project.store, day.axes.grid.day):
+        day = _until_last_record(project.store, day)
     network = pack_text(json.dumps(network_of(project.store, day.axes.segments, day.free_flow_kmh)))
     step, planes = _planes_that_fit(day, MAX_BYTES - len(network))
     facts = look.facts(project) | _facts(project, day, step)
@@ -68,19 +64,19 @@ def render_report(project: Project, day: PublishedDay, look: Look) -> str:
         )
     facts["basemap"] = look.basemap and asdict(look.basemap)
     packed = {"facts": pack_text(json.dumps(facts)), "network": network, "planes": planes}
-    parts = {
-        "title": html.escape(f"{look.title}: road speeds on {day.axes.grid.day}"),
-        "images": look.basemap.source if look.basemap else "",
-        "style": page_text("report.css"),
-        "data": json.dumps(packed),
-        "script": "\n".join(map(page_text, SCRIPTS)),
-    }
-    return fill("report.html", parts)
+    title, images = f"{look.title}: road speeds on {shown}", look.basemap.source if look.basemap else ""
+    return render("report.html", title, packed=packed, images=images)
 
 
-def fill(template: str, parts: dict[str, str]) -> str:
-    # In one pass, so that a title cannot name another part.
-    return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], page_text(template))
+def _until_last_record(store: Store, day: PublishedDay) -> PublishedDay:
+    """The rest of a day that is not over holds only guesses."""
+    grid = day.axes.grid
+    newest = store.scan("raw_traces", grid.day).select(number_of("recorded_at", grid).max()).collect().item()
+    n = (newest or 0) + 1
+    axes = DayAxes(Span(grid.day, grid.timezone, grid.interval_s, grid.start_us, n), day.axes.segments)
+    band = day.band and (day.band[0][:n], day.band[1][:n])
+    measured = day.measurements.filter(pl.col("interval") < n)
+    return replace(day, axes=axes, speeds=day.speeds[:n], source=day.source[:n], band=band, measurements=measured)
 
 
 def _planes_that_fit(day: PublishedDay, room: int) -> tuple[int, dict[str, str]]:
@@ -100,36 +96,6 @@ def _planes_that_fit(day: PublishedDay, room: int) -> tuple[int, dict[str, str]]
         least = step * size / max(room, 1)
 
 
-def page_text(name: str) -> str:
-    return (PAGE / name).read_text(encoding="utf-8")
-
-
-def network_of(store: Store, segments: pl.DataFrame, free_flow_kmh: Speeds) -> dict[str, Any]:
-    segments = segments.hstack(_names(store, segments).drop("segment_id"))
-    ends, opposite = pl.struct(a="from_node", b="to_node"), pl.struct(a="to_node", b="from_node")
-    columns = segments.select(
-        id="segment_id",
-        name="label",
-        hasName=(pl.col("name").fill_null("") != "").cast(pl.Int8),
-        heading="heading",
-        fromStreet="from_street",
-        toStreet="to_street",
-        roadClass="road_class",
-        lengthM=pl.col("length_m").round(),
-        freeFlow=pl.Series(free_flow_kmh).cast(pl.Float64).round(1),
-        isTwoWay=ends.is_in(opposite.implode()).cast(pl.Int8),
-    )
-    return {**columns.to_dict(as_series=False), "lines": pack_lines(segments["geometry"])}
-
-
-def _names(store: Store, segments: pl.DataFrame) -> pl.DataFrame:
-    """segment_names, made on the spot if the table is missing or behind the network."""
-    names = store.read("segment_names") if store.read_record("segment_names") else None
-    if names is not None and names["segment_id"].equals(segments["segment_id"]):
-        return names
-    return name_segments(segments, build_roads(segments))
-
-
 def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
     axes, store = day.axes, project.store
     # These counts are of rejected records too.
@@ -144,7 +110,7 @@ def _facts(project: Project, day: PublishedDay, step: int) -> dict[str, Any]:
         "observedShare": findings.observed_share(project, day),
         "drivenShare": _driven_share(day),
         "minVehicles": day.min_vehicles,
-        "isFromOsm": bool(axes.segments["osm_way_id"].is_not_null().any()),
+        "isPartial": is_partial(store, axes.grid.day),
         "bottlenecks": findings.bottlenecks(project, day),
         "corridors": findings.corridors(store, axes.segments["segment_id"]),
         "events": findings.events(store, day),

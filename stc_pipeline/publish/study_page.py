@@ -11,7 +11,7 @@ import shapely
 
 from stc_pipeline.core.units import in_miles, spelt_speed
 from stc_pipeline.network.roads import Array, lines_of
-from stc_pipeline.publish.report import fill, page_text
+from stc_pipeline.publish.pages import fill, page_text
 
 # As on the report's map: slowest first, by the speed as a percentage of free flow.
 COLOURS, BREAKS = ("#54093f", "#cf2e35", "#f5a033", "#a3cbe3", "#3b82b8"), (40, 55, 70, 85)

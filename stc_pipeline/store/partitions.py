@@ -39,6 +39,12 @@ GEO_METADATA = {
     "primary_column": "geometry",
     "columns": {"geometry": {"encoding": "WKB", "geometry_types": ["LineString"]}},
 }
+SHAPES = {"road_segments": ["LineString"], "stop_legs": ["LineString"], "map_backdrop": ["Point", "Polygon"]}
+
+
+def geo_metadata(kinds: list[str]) -> str:
+    """The footer that makes a file GeoParquet."""
+    return json.dumps(GEO_METADATA | {"columns": {"geometry": {"encoding": "WKB", "geometry_types": kinds}}})
 
 
 @dataclass(frozen=True)
@@ -236,8 +242,8 @@ class Store:
             writer = PartitionWriter(file, schema, {})
             yield writer
             footer = {BUILD_KEY: json.dumps({"inputs": inputs, "stats": writer.stats})}
-            if table in ("road_segments", "stop_legs"):
-                footer[b"geo"] = json.dumps(GEO_METADATA)
+            if table in SHAPES:
+                footer[b"geo"] = geo_metadata(SHAPES[table])
             file.add_key_value_metadata(footer)
 
     def read(self, table: str, day: date | str | None = None, columns: list[str] | None = None) -> pl.DataFrame:

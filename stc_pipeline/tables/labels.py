@@ -1,4 +1,4 @@
-"""calendar, segment_names and zone_segments: the words by which days and roads are grouped."""
+"""calendar, segment_names, map_backdrop and zone_segments: the words and shapes that days and roads are told by."""
 
 from datetime import date, timedelta
 from importlib.metadata import version
@@ -7,8 +7,9 @@ import polars as pl
 
 from stc_pipeline.core.digests import files_digest, fingerprint
 from stc_pipeline.engine.pipeline import Pipeline, TableBuild
-from stc_pipeline.network.formats.files import network_files
+from stc_pipeline.network.formats.files import format_of, network_files, unpacked
 from stc_pipeline.network.naming import name_segments
+from stc_pipeline.network.roads import lines_of
 from stc_pipeline.store.schemas import DAY, SEGMENT, Column, Table
 from stc_pipeline.tables.support.declaring import ROADS, table
 
@@ -72,6 +73,35 @@ def segment_names(build: TableBuild) -> None:
     """Names every segment and its two ends."""
     with build.writer("segment_names") as out:
         out.write(name_segments(build.network.segments, build.network.roads))
+
+
+@table(
+    Table(
+        "map_backdrop",
+        "network",
+        "One row per body of water, park and district on the pages' map; empty unless the network is OpenStreetMap.",
+        (
+            Column("kind", "VARCHAR", "`water`, `park` or `district`."),
+            Column("name", "VARCHAR", "A district's name."),
+            Column("geometry", "GEOMETRY", "A polygon in WGS 84, or for a district a point."),
+        ),
+        is_daily=False,
+    ),
+    needs=(ROADS,),
+)
+def map_backdrop(build: TableBuild) -> None:
+    """Reads what the pages draw under the roads."""
+    path, segments = build.pipeline.project.network_path, build.network.segments
+    with build.writer("map_backdrop") as out:
+        if build.store.read("road_segments", columns=["osm_way_id"]).to_series().count():
+            from stc_pipeline.network.backdrop import read_backdrop  # osmium is slow to load
+
+            try:
+                with unpacked(path, build.settings.network) as file:
+                    if format_of(file) == "OpenStreetMap":
+                        out.write(read_backdrop(file, lines_of(segments)))
+            except RuntimeError as error:  # the roads can be read from files that are too untidy for this
+                build.warnings.append(f"{path}: the pages' map gets no water or parks ({error}).")
 
 
 def _zone_sources(pipeline: Pipeline, day: date | None) -> dict[str, str]:

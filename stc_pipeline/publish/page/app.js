@@ -61,7 +61,7 @@ function start(data) {
     charts.timeline = stackedChart(byId("timeline"), data, slow.get(look.scale), COLOURS);
     charts.coverage = showCoverage(data, bySource);
     charts.segment = showSegment(data, map.selected);
-    if (corridor()) charts.corridor = showCorridor(map, corridor(), (segment, frame) => choose(corridorKey(), { segment, frame }));
+    if (corridor()) charts.corridor = showCorridor(map, corridor(), (segment, frame) => goTo(corridorKey(), { segment, frame }));
     showFrame(look.frame);
   }
 
@@ -85,14 +85,14 @@ function start(data) {
     const { segments, spot, segment, frame = look.frame } = { ...light(key), ...instead };
     map.selected = segment;
     look.frame = frame;
-    if (spot) map.showBox([spot.x, spot.y, spot.x, spot.y], spot.radius + 400);
+    if (spot) map.showBox([spot.x, spot.y, spot.x, spot.y], 400);
     else map.showSegments(segments, 250);
     pause();
     showPanels();
   }
 
-  function goTo(key) {
-    choose(key);
+  function goTo(key, instead) {
+    choose(key, instead);
     reveal("segment-now", "stage");
   }
 
@@ -119,17 +119,6 @@ function start(data) {
     showFrame(frame);
   }
 
-  function findStreet({ target: box }) {
-    const typed = box.value.trim();
-    const street = bestFit(map.streets, typed);
-    box.setCustomValidity(street || !typed ? "" : "No street has that name.");
-    if (!box.reportValidity() || !typed) return;
-    box.value = street.name;
-    // Frees the arrow keys, and puts a phone's keyboard away.
-    box.blur();
-    goTo(`street:${street.name}`);
-  }
-
   function listen() {
     listenToSteps((by) => jumpTo(Math.min(Math.max(look.frame + by, 0), data.nFrames - 1)));
     listenToScales(look, scales, showPanels);
@@ -139,8 +128,8 @@ function start(data) {
     byId("coverage").onclick = (event) => jumpTo(charts.coverage.frameUnder(event));
     byId("corridor-name").onchange = () => choose(corridorKey());
     byId("only-measured").onchange = ({ target }) => showPanels((look.onlyMeasured = target.checked));
-    byId("search").onchange = findStreet;
-    byId("search").oninput = ({ target }) => target.setCustomValidity("");
+    listenToSearch(map, goTo);
+    addEventListener("keydown", ({ key }) => key === "Escape" && showPanels(light("")));
     addEventListener("hashchange", recall);
     // The window changes the map's size, and so does a legend that needs another line.
     new ResizeObserver(() => showPanels(map.resize())).observe(byId("stage"));
@@ -156,7 +145,6 @@ function start(data) {
   byId("corridor-name").append(...data.corridors.map(({ corridor }) => new Option(corridor)));
   byId("corridor").hidden = !corridor();
   byId("slider").max = data.nFrames - 1;
-  for (const name of map.streets.map((street) => street.name).sort()) byId("streets").append(new Option("", name));
   // First, since the panels' text decides how much room the map has.
   showClock(data, peak);
   byId("timeline-title").textContent = "\u00a0";

@@ -1,4 +1,4 @@
-// The buttons, keys and pointer that the report and the live page share.
+// The buttons, keys and pointer that the pages share.
 
 function listenToSteps(step) {
   byId("earlier").onclick = () => step(-1);
@@ -28,6 +28,8 @@ function listenToMap(map, onClick, tipAt = (segment) => cellTip(map.data, segmen
   byId("zoom-in").onclick = () => map.view.zoom(1.7);
   byId("zoom-out").onclick = () => map.view.zoom(1 / 1.7);
   byId("zoom-all").onclick = () => map.showWhole();
+  byId("save-map").onclick = () => saveMap(map);
+  byId("credit").hidden = !map.data.isFromOsm;
   map.view.listen({ onClick, onHover: (...place) => showPointed((pointer = place)) });
   return showPointed;
 }

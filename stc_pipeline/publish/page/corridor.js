@@ -81,22 +81,25 @@ class Diagram {
     const upwards = [...shown.keys()].sort((a, b) => shown.get(b) - shown.get(a));
     this.canvas.ariaLabel = `Speed over the day, past ${upwards.join(", ")}`;
     context.textAlign = "center";
-    for (const frame of labelledFrames(data, width - left).slice(data.isHourly ? 0 : 1))
-      context.fillText(hourOf(data, frame), this.x(frame), height - 7);
+    this.hours = labelledFrames(data, width - left);
+    for (const frame of this.hours.slice(data.isHourly ? 0 : 1)) context.fillText(hourOf(data, frame), this.x(frame), height - 7);
   }
 
   moveCursor(frame) {
+    this.frame = frame;
     this.context.putImageData(this.picture, 0, 0);
     this.context.fillRect(this.x(frame + 0.5) - 0.75, 0, 1.5, this.y(0));
   }
 
-  // The segment and the frame under the pointer.
+  // The segment and the frame under the pointer. An hour's label means that hour, and a street's the frame on show.
   under({ offsetX, offsetY }) {
     const { segments, metres } = this.corridor;
     let along = 0;
-    const frame = Math.floor((offsetX - this.x(0)) / (this.x(1) - this.x(0)));
+    const nearest = (frames, shift) => highestBy(frames, (frame) => -Math.abs(this.x(frame + shift) - offsetX));
+    const frame =
+      offsetY > this.y(0) ? nearest(this.hours, 0) : offsetX < this.x(0) ? this.frame : nearest([...this.data.clockS.keys()], 0.5);
     const segment = segments.find((_, leg) => this.y((along += metres[leg])) <= offsetY) ?? segments.at(-1);
-    return [segment, Math.min(Math.max(frame, 0), this.data.nFrames - 1)];
+    return [segment, frame ?? 0];
   }
 }
 

@@ -47,6 +47,7 @@ async function loadData() {
     ...facts,
     ...(await unpackPlanes(packed.planes ?? {})),
     network,
+    isFromOsm: network.isFromOsm,
     units: facts.inMiles ? MILES : METRIC,
     lines: unpackLines(network.lines),
     nSegments: network.id.length,

@@ -21,8 +21,9 @@ async function fetchTick() {
   return { ...facts, below: null, ...(await unpackPlanes(planes)), nFrames: facts.clockS.length, lagS };
 }
 
-function showFreshness(data, changedAtMs) {
-  const nowS = data.isReplay ? data.asOfS + (Date.now() - changedAtMs) / 1000 : Date.now() / 1000 + data.lagS;
+function showFreshness(data) {
+  // A replay's clock goes on from its last tick.
+  const nowS = Date.now() / 1000 + data.lagS + (data.isReplay ? data.asOfS - data.writtenS : 0);
   const [tickAgeS, recordAgeS] = [nowS - data.asOfS, data.newestS === null ? Infinity : nowS - data.newestS];
   const age = data.newestS === null ? "none" : formatAge(recordAgeS);
   byId("stale").textContent =
@@ -35,6 +36,11 @@ function showFreshness(data, changedAtMs) {
   byId("stale").hidden = !byId("stale").textContent;
   const when = localTime(data, data.asOfS, { dateStyle: "full", timeStyle: "short" });
   byId("subtitle").textContent = `${data.isReplay ? "Replay of" : "Live road speeds on"} ${when} · ${data.timezone}`;
+  const [worst] = data.events;
+  byId("finding").textContent = worst
+    ? `The worst jam is on ${data.network.name[worst.segment]}: ${formatDistance(data.units, worst.queueM)} long, ` +
+      `since ${localTime(data, worst.sinceS)}.`
+    : "The fleet is meeting no jam.";
   showFigures([
     [formatCount(data.events.length), data.events.length === 1 ? "jam" : "jams"],
     [data.nVehicles === null ? "Few" : formatCount(data.nVehicles), "vehicles lately"],
@@ -87,13 +93,25 @@ async function startLive(data) {
   Object.assign(data, await fetchTick(), { isLive: true });
   if (data.version !== document.documentElement.dataset.version) throw new Error("the page is being replaced");
   const scales = scalesIn(data.units);
-  const look = { frame: 0, scale: scales.typical, onlyMeasured: false };
+  if (!data.network.freeFlow) delete scales.share;
+  byId("against-free-flow").hidden = !scales.share;
+  const look = { frame: 0, scale: scales.share ?? scales.typical, onlyMeasured: false };
   const map = new RoadMap(data, look, byId("roads"), byId("marks"), (view) => {
     showRuler(data, view);
-    writeAddress(map);
+    remember();
   });
   const showPointed = listenToMap(map, (x, y) => select(map.pick(x, y)));
-  let [chosen, changedAtMs] = [[], Date.now()];
+  let chosen = [];
+
+  function remember() {
+    writeAddress(map, { ahead: look.frame });
+  }
+
+  function recall() {
+    byId("ahead").max = data.nFrames - 1;
+    byId("ahead").value = Number(readAddress(map, scales).get("ahead")) || 0;
+    show();
+  }
 
   function show() {
     byId("ahead").max = data.nFrames - 1;
@@ -106,18 +124,12 @@ async function startLive(data) {
     map.recolour();
     showLegend(data, look);
     showOpenJams(data, goTo);
-    showClosures(data, ({ startS }) => `Since ${localTime(data, startS)}`, (key) => {
-      const { segments, segment } = findPlace(map, key);
-      goTo(segments, segment);
-    });
-    showCorridorTimes(data, Math.max(frame, 1), ({ corridor }) => {
-      const { segments, segment } = findPlace(map, `corridor:${corridor}`);
-      goTo((chosen = segments), segment);
-    });
+    showClosures(data, ({ startS }) => `Since ${localTime(data, startS)}`, choose);
+    showCorridorTimes(data, Math.max(frame, 1), ({ corridor }) => choose(`corridor:${corridor}`));
     showForecast(map, select);
-    showFreshness(data, changedAtMs);
+    showFreshness(data);
     showPointed();
-    writeAddress(map);
+    remember();
   }
 
   function select(segment) {
@@ -132,20 +144,23 @@ async function startLive(data) {
     reveal("stage");
   }
 
+  function choose(key) {
+    const { segments, segment } = findPlace(map, key);
+    goTo((chosen = segments), segment);
+  }
+
   async function renew() {
     const tick = await fetchTick().catch(() => null); // the warning comes once the old speeds are stale
     if (tick && tick.version !== data.version) return location.reload();
     if (tick && tick.asOfS !== data.asOfS) {
       Object.assign(data, tick);
-      changedAtMs = Date.now();
       show();
     }
-    showFreshness(data, changedAtMs);
+    showFreshness(data);
     setTimeout(renew, 1000 * (data.isReplay ? REPLAY_WAIT_S : Math.min(data.everyS / 2, LONGEST_WAIT_S)));
   }
 
   byId("title").textContent = data.title;
-  byId("credit").hidden = !data.isFromOsm;
   if (data.minVehicles > 1)
     byId("estimates-note").textContent =
       `A road shows the mean of the last ten minutes if ${data.minVehicles} or more vehicles drove it, and otherwise ` +
@@ -153,13 +168,14 @@ async function startLive(data) {
   byId("ahead").oninput = show;
   listenToSteps((by) => show(byId("ahead").stepUp(by)));
   listenToScales(look, scales, show);
+  listenToSearch(map, choose);
+  addEventListener("keydown", ({ key }) => key === "Escape" && show((chosen = [])));
   showLegend(data, look);
-  showFreshness(data, changedAtMs);
+  showFreshness(data);
   map.open();
-  readAddress(map, scales);
-  // The warning takes room from the map when it comes.
+  recall();
+  addEventListener("hashchange", recall);
   new ResizeObserver(() => show(map.resize())).observe(byId("stage"));
-  show();
   renew();
 }
 

@@ -1,8 +1,14 @@
 // The map: roads on one canvas, and names, pins and the selection on another above it.
 
-// By grade of road. The narrowest measured line is wider than the widest estimated one, and has an outline.
-const ESTIMATED_WIDTHS = [0.55, 0.85, 1.2, 1.5];
-const MEASURED_WIDTHS = [1.8, 1.8, 2, 2.2];
+// By grade of road, in the map's unit of width. Slow roads are wider still, so that jams stand out.
+const WIDTHS = [0.8, 1.15, 1.9, 3.4];
+const WIDENING_BY_RANK = [1.6, 1.4, 1.1, 1, 1];
+// With more segments in sight, the lowest grades are only hairlines.
+const MOST_COLOURED = 11000;
+const HAIRLINE = { colour: "#dfe3e7", px: 0.6 };
+// From this unit on, a measured road is wider than an estimated one, and has an outline.
+const OUTLINES_FROM_UNIT = 1.3;
+const MEASURED_EXTRA = 0.6;
 const OUTLINE_PX = 1.3;
 // Browsers slow down badly on a path that covers the screen, so roads are stroked a few at a time.
 const SEGMENTS_PER_STROKE = 64;
@@ -25,7 +31,7 @@ class RoadMap {
   selected = -1;
   // The segments of the corridor, street or queue on show.
   marked = [];
-  // A place off the roads, in metres: { x, y, radius }.
+  // A place off the roads, in metres: { x, y }.
   spot = null;
 
   // `look` has the frame, the scale, and whether to colour measured roads only. Its owner calls `recolour` on a change.
@@ -36,6 +42,7 @@ class RoadMap {
     this.streets = listStreets(data.network, this.grades);
     this.whole = boxOf(data.lines, data.network.id.keys());
     this.sides = sidesOf(data);
+    this.backdrop = new Backdrop(data);
     this.picture = document.createElement("canvas");
     this.view = new View(roadsCanvas, () => this.moved());
   }
@@ -112,7 +119,9 @@ class RoadMap {
     this.drawnAt = { ...this.view };
     this.findVisible();
     this.pins = this.placePins();
-    this.labels = placeLabels(this.marks, this.streets, this.data.lines, this.view, this.pins);
+    this.districts = this.backdrop.placeDistricts(this.marks, this.view);
+    const covered = this.districts.flatMap(({ x, y, half }) => [-half, 0, half].map((aside) => ({ x: x + aside, y })));
+    this.labels = placeLabels(this.marks, this.streets, this.data.lines, this.view, [...this.pins, ...covered]);
     this.drawRoads();
     this.drawMarks();
     this.onSettled(this.view);
@@ -132,6 +141,9 @@ class RoadMap {
       }
       if (!outside) this.visible.push(s);
     }
+    // Side streets appear as the reader zooms in. A map of one grade has no main roads to prefer.
+    const counts = WIDTHS.map((_, grade) => this.visible.filter((s) => this.grades[s] >= grade).length);
+    this.leastGrade = counts.findIndex((count, grade) => count <= MOST_COLOURED || (counts[grade + 1] ?? 0) < count / 50);
   }
 
   // How far from its centre line a two-way road of this width is drawn, which leaves a gap between the directions.
@@ -139,15 +151,25 @@ class RoadMap {
     return width / 2 + this.unit / 5;
   }
 
-  measuredWidth(grade) {
-    return MEASURED_WIDTHS[grade] * this.unit + OUTLINE_PX;
+  // A segment's class of speed in the frame on show, or -1 if it is grey.
+  rankOf(segment) {
+    const { data, look: { frame, scale, onlyMeasured } } = this;
+    const [cell, { codes, source }] = [segment * data.nFrames + frame, data];
+    if (source[cell] === codes.default || (onlyMeasured && source[cell] !== codes.measured)) return -1;
+    return classOf(scale, data.speed[cell], referenceOf(data, scale, segment, frame));
   }
 
-  // A segment's width in the frame on show.
-  widthOf(segment) {
+  isOutlined(segment) {
     const { source, codes, nFrames } = this.data;
-    const isMeasured = source[segment * nFrames + this.look.frame] === codes.measured;
-    return isMeasured ? this.measuredWidth(this.grades[segment]) : ESTIMATED_WIDTHS[this.grades[segment]] * this.unit;
+    return this.unit >= OUTLINES_FROM_UNIT && source[segment * nFrames + this.look.frame] === codes.measured;
+  }
+
+  widthOf(segment) {
+    const rank = this.rankOf(segment);
+    const plain = WIDTHS[this.grades[segment]] * (rank < 0 ? 0.7 : this.look.scale.colours ? 1.3 : WIDENING_BY_RANK[rank]);
+    // Close up, the grades need differ less.
+    const width = plain ** (this.unit > 2 ? 0.65 : 1) * this.unit;
+    return this.isOutlined(segment) ? width + MEASURED_EXTRA * this.unit + OUTLINE_PX : width;
   }
 
   xOf(p, aside) {
@@ -159,36 +181,34 @@ class RoadMap {
   }
 
   drawRoads() {
-    const { speed, source, codes, nFrames } = this.data;
-    const { frame, scale, onlyMeasured } = this.look;
-    const byGrade = () => MEASURED_WIDTHS.map(() => []);
-    const [grey, estimated, measured] = [byGrade(), COLOURS.map(byGrade), COLOURS.map(byGrade)];
-    const closed = closedIn(this.data, frame);
+    const [closed, marked] = [closedIn(this.data, this.look.frame), new Set(this.marked)];
+    const colours = this.look.scale.colours ?? COLOURS;
+    // Segments that are drawn alike share a layer. Main roads lie over side streets, and the slowest over all.
+    const [hairlines, layers] = [[], []];
     for (const s of this.visible) {
-      if (closed.has(s)) continue;
-      const cell = s * nFrames + frame;
-      const rank = classOf(scale, speed[cell], referenceOf(this.data, scale, s, frame));
-      if (source[cell] === codes.measured) measured[rank][this.grades[s]].push(s);
-      else if (onlyMeasured || source[cell] === codes.default) grey[this.grades[s]].push(s);
-      else estimated[rank][this.grades[s]].push(s);
+      if (this.grades[s] < this.leastGrade && !marked.has(s)) hairlines.push(s);
+      else if (!closed.has(s)) {
+        const rank = this.rankOf(s);
+        const height = rank < 0 ? 0 : 1 + (rank < 2 ? WIDTHS.length : 0) + this.grades[s];
+        (layers[((height * WIDTHS.length + this.grades[s]) * 6 + 4 - rank) * 2 + this.isOutlined(s)] ??= []).push(s);
+      }
     }
-    const layer = (grades, colour, inset = 0) =>
-      grades.forEach((segments) => segments.length && this.stroke(this.roads, segments, colour, -inset));
-    // The slowest go last, on top.
-    const ranks = [...COLOURS.keys()].reverse();
     this.roads.clearRect(0, 0, this.view.width, this.view.height);
+    if (!this.data.basemap) this.backdrop.drawAreas(this.roads, this.drawnAt);
+    if (hairlines.length) this.stroke(this.roads, hairlines, HAIRLINE.colour, HAIRLINE.px - this.widthOf(hairlines[0]));
     for (const s of this.marked) this.stroke(this.roads, [s], HALO, 12);
     if (this.spot) this.drawSpot();
-    layer(grey, GREY);
-    ranks.forEach((rank) => layer(estimated[rank], COLOURS[rank]));
-    ranks.forEach((rank) => layer(measured[rank], INK));
-    ranks.forEach((rank) => layer(measured[rank], COLOURS[rank], OUTLINE_PX));
+    layers.forEach((segments) => {
+      const isOutlined = this.isOutlined(segments[0]);
+      if (isOutlined) this.stroke(this.roads, segments, INK, 0);
+      this.stroke(this.roads, segments, colours[this.rankOf(segments[0])] ?? GREY, isOutlined ? -OUTLINE_PX : 0);
+    });
     this.drawClosed(closed);
   }
 
   // Striped like a barrier, and in no colour of the scale: a closed road has no speed.
   drawClosed(segments) {
-    const extraOf = (s) => 1.5 + 1.5 * this.unit - this.widthOf(s);
+    const extraOf = (s) => 1.5 + 2 * this.unit - this.widthOf(s);
     for (const s of segments) this.stroke(this.roads, [s], INK, extraOf(s) + 2);
     this.roads.save();
     this.roads.lineCap = "butt";
@@ -201,7 +221,7 @@ class RoadMap {
     const { roads: context, spot, drawnAt: { scale, left, top } } = this;
     Object.assign(context, { fillStyle: HALO, strokeStyle: INK, lineWidth: 1.5 });
     context.beginPath();
-    context.arc(spot.x * scale + left, spot.y * scale + top, Math.max(spot.radius * scale, 12), 0, 2 * Math.PI);
+    context.arc(spot.x * scale + left, spot.y * scale + top, 14, 0, 2 * Math.PI);
     context.fill();
     context.stroke();
   }
@@ -234,6 +254,7 @@ class RoadMap {
       context.globalCompositeOperation = "source-over";
     }
     if (this.view.scale >= ARROWS_FROM_SCALE) this.drawArrows();
+    drawDistricts(context, this.districts);
     drawLabels(context, this.labels, 8 + 2 * this.unit);
     context.font = `600 ${LABEL_FONT}`;
     Object.assign(context, { lineWidth: 1.5, strokeStyle: INK });

@@ -35,11 +35,26 @@ function peakFrame(data, layers) {
   return from(middle) + highestOf(around(middle));
 }
 
+function findingOf(data, peak, slowAtPeak) {
+  const [jam] = data.events?.worst ?? [];
+  const slow = slowAtPeak
+    ? `Traffic was slowest${data.isPartial ? " so far" : ""} at ${formatClock(data.clockS[peak])}, when ` +
+      `${formatDistance(data.units, (slowAtPeak / 100) * sum(data.network.lengthM))} of road ran below 70% of free flow.`
+    : "No road ran below 70% of free flow.";
+  return jam ? `${slow} The worst jam was on ${data.network.name[jam.segment]} (${spanOf(data, jam).toLowerCase()}).` : slow;
+}
+
+// The clock at the end of a frame.
+function endOf({ clockS, frameS }, frame) {
+  return clockS[frame + 1] ?? Math.min(clockS[frame] + frameS, 86400);
+}
+
 function showHeading(data, peak, slowAtPeak) {
   byId("title").textContent = data.title;
   const day = formatDays(data.day, data.day, "full");
   const merged = data.frameS > data.intervalS ? ` (means of ${formatSpan(data.intervalS)} intervals)` : "";
-  byId("subtitle").textContent = `Road speeds on ${day} · ${formatSpan(data.frameS)} steps${merged} · ${data.timezone}`;
+  const soFar = data.isPartial ? `, up to ${formatClock(endOf(data, data.nFrames - 1))}: the day is not over` : "";
+  byId("subtitle").textContent = `Road speeds on ${day}${soFar} · ${formatSpan(data.frameS)} steps${merged} · ${data.timezone}`;
   const byEnough = data.minVehicles > 1 ? ` by ${data.minVehicles} or more` : "";
   const figures = [
     [slowAtPeak ? formatClock(data.clockS[peak]) : "None", "worst congestion"],
@@ -48,7 +63,7 @@ function showHeading(data, peak, slowAtPeak) {
   ];
   if (data.observedShare !== null) figures.push([formatShare(data.observedShare), "of the length and hours observed"]);
   showFigures(figures);
-  byId("credit").hidden = !data.isFromOsm;
+  byId("finding").textContent = findingOf(data, peak, slowAtPeak);
   byId("key-band").hidden = !data.below;
   byId("estimates-note").textContent =
     data.minVehicles > 1
@@ -59,10 +74,9 @@ function showHeading(data, peak, slowAtPeak) {
 }
 
 function showClock(data, frame) {
-  const { clockS, frameS } = data;
   byId("now").textContent = timeOf(data, frame, "");
   const again = timeOf(data, frame).slice(byId("now").textContent.length);
-  byId("until").textContent = `to ${formatClock(clockS[frame + 1] ?? 86400, frameS % 60)}${again}`;
+  byId("until").textContent = `to ${formatClock(endOf(data, frame), data.frameS % 60)}${again}`;
   Object.assign(byId("slider"), { value: frame, ariaValueText: timeOf(data, frame) });
 }
 

@@ -28,7 +28,7 @@ function showLegend({ minVehicles }, { scale, onlyMeasured }) {
 }
 
 function swatchesOf(scale) {
-  return classLabels(scale).map((text, rank) => element("span", { style: `border-color: ${COLOURS[rank]}` }, text));
+  return classLabels(scale).map((text, rank) => element("span", { style: `border-color: ${(scale.colours ?? COLOURS)[rank]}` }, text));
 }
 
 function showRuler({ units }, { scale }) {

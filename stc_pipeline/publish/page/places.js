@@ -117,11 +117,12 @@ function showGaps(data, onChoose) {
 }
 
 // What a key stands for: a `name`, the `segments` or the `spot` to light, and the `segment` and `frame` to go to.
-function findPlace({ data, streets, look }, key) {
+function findPlace(map, key) {
+  const { data, look } = map;
   const [, kind, which] = key.match(/^(\w+):(.*)$/s) ?? [];
   const slowest = (segments, frame = look.frame) => highestBy(segments, (segment) => lostSeconds(data, segment, frame));
   let found;
-  if (kind === "street" && (found = streets.find(({ name }) => name === which)))
+  if (kind === "street" && (found = findRoad(map, which)))
     return { ...found, segment: highestBy(found.segments, (segment) => data.network.lengthM[segment]) };
   if (kind === "corridor" && (found = data.corridors.find(({ corridor }) => corridor === which))) {
     // Its first block may run the other way, up to a turn.
@@ -143,7 +144,7 @@ function findPlace({ data, streets, look }, key) {
   if (kind === "gap" && (found = data.gaps[which - 1])) {
     const [name, [x, y]] = ["Gap in the map", metresOf(data, found.lon, found.lat)];
     return found.kind === "missing_road"
-      ? { name, segments: [], segment: found.segment, spot: { x, y, radius: (found.lengthM ?? 0) / 2 } }
+      ? { name, segments: [], segment: found.segment, spot: { x, y } }
       : { name, segments: [found.segment], segment: found.segment };
   }
 }

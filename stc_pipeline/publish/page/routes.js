@@ -185,7 +185,6 @@ function start(data) {
 
   byId("subtitle").textContent = `${data.title} · ${data.subtitle}`;
   byId("method").textContent = data.method;
-  byId("credit").hidden = !data.isFromOsm;
   byId("route").append(...routes.map(({ name }) => new Option(name)));
   byId("hour").append(...labels.map((label) => new Option(label)));
   byId("route").onchange = showRoute;

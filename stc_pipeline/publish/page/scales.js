@@ -36,7 +36,7 @@ function usualAt({ usual, clockS, nFrames, isLive }, segment, frame) {
 
 // What a speed is a share of.
 function referenceOf(data, scale, segment, frame) {
-  return scale.key === "typical" ? usualAt(data, segment, frame) : data.network.freeFlow[segment];
+  return scale.key === "typical" ? usualAt(data, segment, frame) : data.network.freeFlow?.[segment];
 }
 
 function classOf(scale, speed, reference) {
@@ -46,6 +46,7 @@ function classOf(scale, speed, reference) {
   return rank;
 }
 
-function classLabels({ breaks }) {
-  return [`< ${breaks[0]}`, ...breaks.slice(1).map((end, i) => `${breaks[i]}–${end}`), `${breaks.at(-1)} +`];
+// A scale may have `labels` and `colours` of its own, one for each of the five classes.
+function classLabels({ breaks, labels }) {
+  return labels ?? [`< ${breaks[0]}`, ...breaks.slice(1).map((end, i) => `${breaks[i]}–${end}`), `${breaks.at(-1)} +`];
 }

@@ -43,8 +43,12 @@ function formatDistance({ short, long }, metres) {
   return metres <= 1000 ? formatLength(short, metres) : `${(metres / long.metres).toFixed(1)}\u00a0${long.name}`;
 }
 
+// Such as "6 min 17 s". Longer times are less exact.
 function formatDelay(seconds) {
-  return seconds < 300 ? `${Math.round(seconds)}\u00a0s` : `${formatCount(seconds / 60)}\u00a0min`;
+  const [whole, minutes] = [Math.round(seconds), Math.round(seconds / 60)];
+  const parts = whole < 600 ? { min: Math.floor(whole / 60), s: whole % 60 } : { h: Math.floor(minutes / 60), min: minutes % 60 };
+  const said = Object.entries(parts).filter(([, count]) => count).map(([unit, count]) => `${count}\u00a0${unit}`);
+  return said.join("\u00a0") || "0\u00a0s";
 }
 
 function counted(count, noun) {
