@@ -24,3 +24,15 @@ def go_to(page, clock):
 
 def click_map(page, y):
     page.click("#roads", position={"x": page.locator("#roads").bounding_box()["width"] / 2, "y": y})
+
+
+def middle_of(page, selector="#roads"):
+    box = page.locator(selector).bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+def is_in_view(page, selector):
+    """Whole, and with nothing on top of it."""
+    box, (x, y) = page.locator(selector).bounding_box(), middle_of(page, selector)
+    on_top = page.locator(selector).evaluate("(part, at) => part.contains(document.elementFromPoint(...at))", [x, y])
+    return on_top and -1 <= box["y"] <= page.viewport_size["height"] + 1 - box["height"]

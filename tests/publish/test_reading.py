@@ -14,7 +14,7 @@ from stc_pipeline.publish import report as module
 from stc_pipeline.store.partitions import Store
 from tests.projects import configure, stc
 from tests.publish.files import report
-from tests.publish.pages import go_to, text
+from tests.publish.pages import go_to, is_in_view, middle_of, text
 from tests.scenes import lonlat
 from tests.sql.handmade import MONDAY, TUESDAY, City, road
 
@@ -58,6 +58,8 @@ def roads():
         yield piece(f"e{at}", name, (0, 400 * at), (500 + 100 * at, 400 * at))
     yield piece("oak", "Oak Street", (500, 0), (600, 400), "residential")
     yield piece("grove", "Oak Grove Street", (600, 400), (700, 800))
+    yield piece("bypass", "US 101", (3000, 1200), (3000, 1100), "motorway")
+    yield piece("bayshore", "US 101 - Bayshore Freeway", (3000, 1100), (3000, 0), "motorway")
     yield piece("ramp", None, (800, 1200), (1000, 1200), "motorway_link")
     yield piece("bridge", "Oakland Bay Bridge", (1000, 1200), (3000, 1200), "motorway")
 
@@ -83,7 +85,7 @@ def city(tmp_path_factory):
         size = dict(zip(("fleet_delay_s", "excess_delay_s", "probability", "n_vehicles"), figures, strict=True))
         city.add("congestion_events", TUESDAY, segment_id=segment, segment_ids=[segment], **span, **size)
     [(lon, lat)] = lonlat([(2500, -1500)])
-    gap = {"kind": "missing_road", "segment_id": "oak", "length_m": 200, "n_vehicles": 4}
+    gap = {"kind": "missing_road", "segment_id": "oak", "length_m": 2100, "n_vehicles": 4}
     city.add("network_gaps", TUESDAY, lon=lon, lat=lat, **gap)
     city.build()
     return city
@@ -104,16 +106,9 @@ def find(page, typed):
     page.press("#search", "Enter")
 
 
-def middle_of(page, selector="#roads"):
-    box = page.locator(selector).bounding_box()
-    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
-
-
-def is_in_view(page, selector):
-    """Whole, and with nothing on top of it."""
-    box, (x, y) = page.locator(selector).bounding_box(), middle_of(page, selector)
-    on_top = page.locator(selector).evaluate("(part, at) => part.contains(document.elementFromPoint(...at))", [x, y])
-    return on_top and -1 <= box["y"] <= page.viewport_size["height"] + 1 - box["height"]
+def delay_s_of(page):
+    minutes, seconds = re.fullmatch(r"(?:(\d+) min )?(\d+) s", text(page, "#bottlenecks .delay")).groups(0)
+    return 60 * int(minutes) + int(seconds)
 
 
 def test_the_address_keeps_the_place_and_the_time(page, visit, file):
@@ -152,11 +147,15 @@ def test_a_gap_is_marked_where_it_is_and_not_on_the_nearest_road(page):
     page.wait_for_url("**lit=gap:1**")
     lon, lat, _ = map(float, page.url.split("map=")[1].split("_"))
     assert (lon, lat) == pytest.approx(tuple(lonlat([(2500, -1500)])[0]), abs=0.0002)
+    assert halo["height"] < 0.1
+    page.keyboard.press("Escape")
+    assert page.evaluate(HALO) is None
 
 
 def test_a_bottleneck_is_the_whole_queue_of_the_command(page, city):
     [row] = json.loads(stc("bottlenecks", "--project", city.root, "--days", "weekday", "--format", "json").out)
-    delay = f"{row['delay_s_per_pass']:.0f} s"
+    assert delay_s_of(page) == round(row["delay_s_per_pass"])
+    delay = text(page, "#bottlenecks .delay")
     assert (
         text(page, "#bottlenecks") == f"1 Van Ness Avenue {delay} Northbound, Market Street to Geary Boulevard · 1.2 km"
     )
@@ -167,7 +166,7 @@ def test_a_bottleneck_is_the_whole_queue_of_the_command(page, city):
     # The map shows the queue's 1,200 m, and 250 m at each end.
     assert page.evaluate(HALO)["height"] == pytest.approx(1200 / 1700, abs=0.05)
     assert text(page, "#now") == "08:00"
-    assert "1 Head of a bottleneck, by rank Chosen: Bottleneck 1" in text(page, "#legend")
+    assert "1 Bottleneck Chosen: Bottleneck 1" in text(page, "#legend")
     # Its pin stands beside the middle of the last block.
     (x, y), metre_px = middle_of(page), (page.locator("#roads").bounding_box()["height"] - 48) / 1700
     go_to(page, "03:00")
@@ -197,7 +196,7 @@ def give_stats(monkeypatch, name, **stats):
 
 
 def test_with_traffic_volumes_a_bottleneck_is_in_hours_a_day(city, page, show, tmp_path):
-    delay_s = float(text(page, "#bottlenecks .delay").removesuffix(" s"))
+    delay_s = delay_s_of(page)
     counted = copy(city)
     counted.root, counted.roads = (
         copytree(city.root, tmp_path / "copy"),
@@ -224,7 +223,47 @@ def test_a_street_is_found_as_people_write_it_and_lit(page):
         halo = page.evaluate(HALO)
         assert (halo["x"], halo["y"]) == pytest.approx((0.5, 0.5), abs=0.03)
     find(page, "Nowhere")
-    assert page.locator("#search").evaluate("box => box.validationMessage") == "No street has that name."
+    assert page.locator("#search").evaluate("box => box.validationMessage") == "No street or junction has that name."
+
+
+def test_a_route_an_ordinal_and_a_junction_are_found_and_found_again(page):
+    find(page, "sixth street")
+    assert text(page, "#legend-halo") == "Chosen: 6th Street"
+    find(page, "101")
+    assert page.evaluate(HALO)["height"] == pytest.approx(1200 / 1700, abs=0.05)
+    find(page, "Van Ness and Geary")
+    assert text(page, "#legend-halo") == "Chosen: Van Ness Avenue and Geary Boulevard"
+    assert text(page, "#segment-place").endswith("to Geary Boulevard")
+    there = page.evaluate(HALO)
+    page.click("#zoom-all")
+    assert page.evaluate(HALO) != there
+    page.press("#search", "Enter")
+    assert page.evaluate(HALO) == there
+
+
+def test_a_tap_on_a_corridors_diagram_or_its_labels_goes_to_that_time(visit, file):
+    page = visit(file, size=(375, 700), has_touch=True)
+    box = page.locator("#diagram-day").bounding_box()
+    hour_px, middle, bottom = (box["width"] - 108) / 24, box["height"] / 2, box["height"] - 7
+    taps = [(104 + 10.15 * hour_px, middle, "10:00"), (104 + 11.7 * hour_px, bottom, "12:00"), (50, middle, "12:00")]
+    for x, y, clock in taps:
+        page.tap("#diagram-day", position={"x": x, "y": y})
+        assert (text(page, "#now"), is_in_view(page, "#stage")) == (clock, True)
+
+
+def test_the_finding_comes_first(page):
+    assert text(page, "#finding") == (
+        "Traffic was slowest at 08:00, when 1.2 km of road ran below 70% of free flow. "
+        "The worst jam was on Ramp to Oakland Bay Bridge (08:00\u201309:00)."
+    )
+
+
+def test_the_map_is_saved_with_its_heading_and_key(page):
+    with page.expect_download() as saving:
+        page.click("#save-map")
+    picture = saving.value.path().read_bytes()
+    assert picture.startswith(b"\x89PNG")
+    assert int.from_bytes(picture[20:24]) > page.locator("#roads").bounding_box()["height"] + 60
 
 
 def test_the_arrow_keys_step_after_any_click(page):

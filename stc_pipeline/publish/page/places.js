@@ -41,7 +41,8 @@ function headOf({ network: { heading, toStreet } }, { segment }) {
 }
 
 // Its times are in seconds after the day's start. It has no end while it is going on.
-function spanOf({ clockS, frameS }, { startS, endS }) {
+function spanOf({ clockS, frameS, isPartial }, { startS, endS }) {
+  if (isPartial && endS >= (clockS.length - 1) * frameS) endS = null;
   const clock = (seconds) => formatClock((clockS[Math.floor(seconds / frameS)] ?? 86400) + (seconds % frameS));
   const start = startS < 0 ? "the day before" : clock(startS);
   return endS === null ? `Since ${start}` : startS < 0 ? `From ${start} to ${clock(endS)}` : `${start}–${clock(endS)}`;

@@ -40,7 +40,9 @@ function formatSpan(seconds) {
 }
 
 function formatDistance({ short, long }, metres) {
-  return metres <= 1000 ? formatLength(short, metres) : `${(metres / long.metres).toFixed(1)}\u00a0${long.name}`;
+  return metres <= 1000 || metres >= 100 * long.metres
+    ? formatLength(metres <= 1000 ? short : long, metres)
+    : `${(metres / long.metres).toFixed(1)}\u00a0${long.name}`;
 }
 
 // Such as "6 min 17 s". Longer times are less exact.
