@@ -46,7 +46,7 @@ def test_the_page_renews_itself_keeps_the_readers_place_and_warns_when_stale(str
         write_traces(street, until_now(morning_with_a_jam()), "today.csv")
         page.wait_for_selector("#events button")
         assert not page.is_visible("#stale")
-        assert page.inner_text("#finding").startswith("The worst jam is on High Street")
+        assert page.inner_text("#finding").startswith("The longest jam is on High Street")
         assert (page.input_value("#ahead"), page.inner_text("#ruler")) == ("6", ruler)
         assert page.inner_text("#segment-name") == "High Street"
         page.fill("#ahead", "0")

@@ -150,6 +150,7 @@ def test_the_page_shows_the_chosen_route_and_hour(city, tmp_path, visit):
     page.select_option("#hour", label="08:00")
     assert text(page, "#title") == f"{NAME} East"
     assert text(page, "#hours [aria-current=true]") == "08:00 3 9.0 6.0 67%"
+    assert text(page, "#finding") == "The slowest leg is C to D, where buses run at 14 km/h."
     assert "C to D 14 km/h Running 2 min 10 s" in text(page, "#bottlenecks li")
 
 

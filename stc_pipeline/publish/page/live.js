@@ -36,10 +36,10 @@ function showFreshness(data) {
   byId("stale").hidden = !byId("stale").textContent;
   const when = localTime(data, data.asOfS, { dateStyle: "full", timeStyle: "short" });
   byId("subtitle").textContent = `${data.isReplay ? "Replay of" : "Live road speeds on"} ${when} · ${data.timezone}`;
-  const [worst] = data.events;
-  byId("finding").textContent = worst
-    ? `The worst jam is on ${data.network.name[worst.segment]}: ${formatDistance(data.units, worst.queueM)} long, ` +
-      `since ${localTime(data, worst.sinceS)}.`
+  const longest = highestBy(data.events, ({ queueM }) => queueM);
+  byId("finding").textContent = longest
+    ? `The longest jam is on ${data.network.name[longest.segment]}: ${formatDistance(data.units, longest.queueM)}, ` +
+      `since ${localTime(data, longest.sinceS)}.`
     : "The fleet is meeting no jam.";
   showFigures([
     [formatCount(data.events.length), data.events.length === 1 ? "jam" : "jams"],

@@ -39,6 +39,8 @@ class RoadMap {
     Object.assign(this, { data, look, onSettled });
     [this.roads, this.marks] = [roadsCanvas, marksCanvas].map((canvas) => canvas.getContext("2d"));
     this.grades = Uint8Array.from(data.network.roadClass, gradeOf);
+    // Without classes, as on a map of bus routes, every road is a main one.
+    if (new Set(this.grades).size === 1) this.grades.fill(WIDTHS.length - 1);
     this.streets = listStreets(data.network, this.grades);
     this.whole = boxOf(data.lines, data.network.id.keys());
     this.sides = sidesOf(data);

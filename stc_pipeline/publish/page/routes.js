@@ -125,6 +125,9 @@ function start(data) {
       return element("li", {}, element("button", { onclick: () => goTo(leg) }, ...spans));
     });
     byId("bottlenecks").replaceChildren(...items);
+    byId("finding").textContent = slowest.length
+      ? `The slowest leg is ${nameOf(slowest[0])}, where buses run at ${formatSpeed(units, speedAt(slowest[0], look.frame))}.`
+      : "No bus was seen in these hours.";
   }
 
   function showDiagram() {
