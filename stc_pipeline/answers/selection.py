@@ -10,6 +10,7 @@ from stc_pipeline.core.periods import Period, parse_hours
 from stc_pipeline.project import Project
 
 LONGEST_RANGE_DAYS = 3660
+MOST_DAYS_NAMED = 3
 Days = str | Iterable[date]
 
 
@@ -25,7 +26,13 @@ class Selection:
 
 
 def spelt_days(days: list[date]) -> str:
-    return f"{len(days)} days from {days[0]} to {days[-1]}" if len(days) > 1 else str(days[0])
+    """A range is named only if it has every day in it, or says how many of them it has."""
+    n_spanned = (days[-1] - days[0]).days + 1
+    if len(days) == n_spanned > 1:
+        return f"{len(days)} days from {days[0]} to {days[-1]}"
+    if len(days) > MOST_DAYS_NAMED:
+        return f"{len(days)} of the {n_spanned} days from {days[0]} to {days[-1]}"
+    return " and ".join(", ".join(map(str, days)).rsplit(", ", 1))
 
 
 def spelt_clock(seconds: int) -> str:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from stc_pipeline.cli.common import ProjectOption, local_path, say, warn, warn_if_stale
+from stc_pipeline.cli.report import TitleOption
 from stc_pipeline.cli.studies import HoursOption, PeriodOption
 from stc_pipeline.cli.tables import Format, FormatOption, print_frame
 
@@ -23,6 +24,7 @@ def compare(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", callback=local_path, help="Also write .html, .csv or .json.")
     ] = None,
+    title: TitleOption = None,
     project: ProjectOption = None,
     style: FormatOption = Format.table,
 ) -> None:
@@ -51,7 +53,7 @@ def compare(
         warn(closure_note(rows))
     warn_if_stale(opened, [comparison.MODEL], [*days[0], *days[1]])
     if out:
-        write_comparison(opened, rows, days, chosen.hours, out)
+        write_comparison(opened, rows, days, chosen.hours, out, title)
         say(f"Wrote {out}")
     if style == Format.table:
         print_frame(rows.select(*SHOWN, *(["closure"] if has_closure else [])).head(MOST_SHOWN), style)

@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 import shapely
 
 from stc_pipeline.network.roads import Array
+from stc_pipeline.project import Project
 from stc_pipeline.publish.bus_studies import BusQuestion, bus_summary
 from stc_pipeline.publish.maps import shapes_of
 from stc_pipeline.publish.output import output_file
@@ -33,7 +35,7 @@ def write_bus_study(study: Study, question: Question, rows: pl.DataFrame, out: P
         elif question.by:
             draft.write_text(_route_page(study, question, title), encoding="utf-8")
         else:
-            draft.write_text(_ranking_page(study, question, rows, title), encoding="utf-8")
+            draft.write_text(_ranking_page(question, rows, title), encoding="utf-8")
 
 
 def _ways(question: Question) -> pl.DataFrame:
@@ -58,21 +60,8 @@ def _shapes(study: Study, question: Question, rows: pl.DataFrame) -> Array:
     return shapes
 
 
-def _ranking_page(study: Study, question: BusQuestion, rows: pl.DataFrame, title: str) -> str:
-    project, title = question.project, f"{title}: where buses lose the most time"
-    is_in_miles = project.settings.publish.is_in_miles
-    page = Page(title, str(question.selection), question.method, question.worst_by, is_in_miles, question.target_kmh)
-    shapes, segments = _shapes(study, question, rows), project.store.read("road_segments")
-    return render_study(page, rows.drop(STOPS), shapes, segments, hours=pl.DataFrame())
-
-
-def _route_page(study: Study, question: Question, title: str) -> str:
+def _network(project: Project, legs: pl.DataFrame) -> dict[str, Any]:
     """The map's lines are the legs, and after them the roads, which are drawn in grey."""
-    project, selection = question.project, question.selection
-    by_route, by_leg = (bus_summary(project, selection, by, hourly=True) for by in ("route", "leg"))
-    cells = study.answer(by_leg)
-    legs = cells.filter(pl.col("hour_of_day").is_null()).join(_ways(question), on=LEG, maintain_order="left")
-    cells = cells.join(legs.select(*LEG, "direction").with_row_index("leg"), on=[*LEG, "direction"])
     roads = project.store.read("road_segments")
     lines = pl.concat([legs.select("length_m", "geometry"), roads], how="diagonal_relaxed")
     network = lines.select(
@@ -84,6 +73,25 @@ def _route_page(study: Study, question: Question, title: str) -> str:
         lengthM=pl.col("length_m").round(),
         isTwoWay=False,
     ).to_dict(as_series=False)
+    return network | shapes_of(project.store, lines)
+
+
+def _ranking_page(question: BusQuestion, rows: pl.DataFrame, title: str) -> str:
+    project, title = question.project, f"{title}: where buses lose the most time"
+    is_in_miles = project.settings.publish.is_in_miles
+    page = Page(title, str(question.selection), question.method, question.worst_by, is_in_miles, question.target_kmh)
+    ways = _ways(question).unique(STOPS, keep="first", maintain_order=True)
+    legs = rows.join(ways, on=STOPS, maintain_order="left")
+    rows = legs.select(rows.drop(STOPS).columns).with_columns(segments=pl.concat_list(pl.int_range(pl.len())))
+    return render_study(page, rows, _network(project, legs))
+
+
+def _route_page(study: Study, question: Question, title: str) -> str:
+    project, selection = question.project, question.selection
+    by_route, by_leg = (bus_summary(project, selection, by, hourly=True) for by in ("route", "leg"))
+    cells = study.answer(by_leg)
+    legs = cells.filter(pl.col("hour_of_day").is_null()).join(_ways(question), on=LEG, maintain_order="left")
+    cells = cells.join(legs.select(*LEG, "direction").with_row_index("leg"), on=[*LEG, "direction"])
     facts = Look(title).facts(project) | {
         "subtitle": str(selection),
         "method": by_route.method,
@@ -93,6 +101,6 @@ def _route_page(study: Study, question: Question, title: str) -> str:
         "legs": legs.drop("geometry").to_dicts(),
         "cells": cells.drop(*ROUTE, "^(from_stop|to_stop|route)_.*$", "stop_number", "length_m").to_dicts(),
     }
-    parts = {"facts": facts, "network": network | shapes_of(project.store, lines)}
+    parts = {"facts": facts, "network": _network(project, legs)}
     packed = {name: pack_text(json.dumps(part)) for name, part in parts.items()}
     return render("routes.html", f"{title}: bus routes", packed=packed)

@@ -1,6 +1,5 @@
 """The one way in which a page is made: a Jinja template in page/, which extends base.html."""
 
-import re
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -16,11 +15,6 @@ PAGE = files("stc_pipeline.publish") / "page"
 def page_text(name: str) -> Markup:
     """A script or a style sheet. It goes into the page as it is, so that the page is one file."""
     return Markup((PAGE / name).read_text(encoding="utf-8"))
-
-
-def fill(template: str, parts: dict[str, str]) -> str:
-    # In one pass, so that a title cannot name another part.
-    return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], str(page_text(template)))
 
 
 @cache

@@ -124,8 +124,8 @@ def test_a_change_is_found_and_none_is_invented(street, tmp_path):
         "compare", *options[:-1], "csv", "--after", THURSDAY, "--corridor", NAME, "--out", tmp_path / "page.html"
     )
     assert result.out.splitlines()[1].startswith(f"'{NAME},")
-    assert "&lt;b&gt;main" in (page := (tmp_path / "page.html").read_text())
-    assert "slower</b>" in page
+    facts = unpack(tmp_path / "page.html")[0]
+    assert (facts["rows"][0][0], "slower" in facts["rows"][0], list(facts["corridors"])) == (NAME, True, [NAME])
 
 
 def test_a_divided_street_counts_once_however_its_sides_are_cut():

@@ -46,7 +46,7 @@ def unpack(file):
     facts, network = (json.loads(_inflate(packed[name])) for name in ("facts", "network"))
     planes = {
         name: np.frombuffer(_inflate(text), np.uint8).cumsum(dtype=np.uint8).reshape(len(network["id"]), -1)
-        for name, text in packed["planes"].items()
+        for name, text in packed.get("planes", {}).items()
     }
     return facts, network, planes
 

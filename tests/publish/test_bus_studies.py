@@ -154,6 +154,14 @@ def test_the_page_shows_the_chosen_route_and_hour(city, tmp_path, visit):
     assert "C to D 14 km/h Running 2 min 10 s" in text(page, "#bottlenecks li")
 
 
+@pytest.mark.slow
+def test_the_page_of_a_ranking_says_where_buses_lose_the_most_time(city, tmp_path, visit):
+    assert stc(*LEGS, "--project", city, "--out", tmp_path / "legs.html").code == 0
+    page = visit(tmp_path / "legs.html")
+    assert text(page, "#finding").startswith("Buses lose the most time from B to C: ")
+    assert text(page, "#legend-title") == "Speed as a share of 20 km/h, %"
+
+
 def test_a_forgotten_day_is_left_out(city, monkeypatch):
     monkeypatch.setattr("stc_pipeline.store.partitions.Store.forgotten_before", lambda store: TUESDAY)
     both_days = stc("summary", "--by", "route", "--project", city, "--days", f"{MONDAY}..{TUESDAY}")

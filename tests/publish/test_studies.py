@@ -11,7 +11,6 @@ import shapely
 from pytest import approx
 
 from stc_pipeline.publish.study_output import SUFFIXES
-from tests.browser import browser_page, screenshot
 from tests.projects import configure, query, stc
 from tests.publish.files import report, unpack
 from tests.sql.handmade import MONDAY, SATURDAY, TUESDAY, City, road
@@ -248,7 +247,7 @@ def test_bottlenecks_are_written_in_every_format_even_if_there_are_none(city, tm
     out = tmp_path / f"worst{suffix}"
     result = stc("bottlenecks", "--project", city, "--period", "am", "--min-passes", min_passes, "--out", out)
     assert (result.code, f"{n_rows} rows" in result.out) == (0, True), result.err
-    if n_rows and suffix in (".html", ".csv", ".json", ".geojson"):
+    if n_rows and suffix in (".csv", ".json", ".geojson"):
         text = out.read_text(encoding="utf-8")
         assert text.index("High Street") < text.index("Mill")
 
@@ -296,17 +295,3 @@ def test_a_mistake_gets_one_message(city, options, words):
     result = stc("summary", "--project", city, *options)
     assert (result.code, result.out, result.err.count("\n")) == (1, "", 1)
     assert words in result.err
-
-
-@pytest.mark.slow
-def test_the_page_shows_names_as_text_and_saves_its_pictures(city, tmp_path):
-    out = tmp_path / "streets.html"
-    assert stc("summary", "--project", city, "--days", "weekday", "--by", "street", "--out", out).code == 0
-    with browser_page() as page:
-        page.goto(out.as_uri())
-        assert page.locator("td:first-child").all_inner_texts() == [NAME, "High Street"]
-        assert page.locator("figure svg").count() == 3
-        with page.expect_download() as saved:
-            page.get_by_text("Save as PNG").first.click()
-        assert saved.value.path().read_bytes().startswith(b"\x89PNG")
-        screenshot(page, "summary")

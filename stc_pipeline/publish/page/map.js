@@ -293,7 +293,7 @@ class RoadMap {
     for (const { segments: [segment] } of this.data.bottlenecks?.worst ?? []) {
       const { x, y, dx, dy } = this.middleOf(segment);
       const side = Math.atan2(dx, -dy) + (this.data.keepsLeft ? Math.PI : 0);
-      const spots = [24, 42].flatMap((length) =>
+      const spots = [24, 42, 62, 84].flatMap((length) =>
         [0, 0.8, -0.8, Math.PI, 2.3, -2.3].map((turn) => ({
           x: x + length * Math.cos(side + turn),
           y: y + length * Math.sin(side + turn),
