@@ -184,6 +184,7 @@ RETIRED: dict[str, object] = {
     "matching.passes:SLOW_SHARE_OF_LIMIT": 0.5,
     "measure.evidence:SUREST_PASS": 4.0,
     "measure.evidence:HALF_SURE_STEP_S": 20.0,
+    "publish.report:SCRIPTS": (),
     "stc.features:OWN_OTHER_CHANNEL": ((0, 1.0), (1, 1.0), (6, 0.3)),
     "stc.plus:VEHICLES_IN_CELL": 4,
     "stc.training:HALF_STAKE": 2.0,
