@@ -55,7 +55,7 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(environment, tm
 
     assert "The demo is built" in call(environment / "stc", "demo", cwd=tmp_path)
     assert_demo_is_whole(tmp_path / "stc-demo")
-    for release in ("0.1.0", "0.2.0") if source == "wheel" else ():
+    for release in ("0.1.0", "0.2.0", "0.3.0") if source == "wheel" else ():
         root = unpack(tmp_path / release, release)
         before = query(root, COUNTS)
         call(environment / "stc", "run", cwd=root)

@@ -109,14 +109,14 @@ function showFinding(corridors, streets) {
   const lead = corridors.find(isChanged) ?? corridors[0];
   if (lead) {
     const change = `${formatDelay(Math.abs(lead.after_s - lead.before_s))} ${lead.after_s > lead.before_s ? "more" : "less"}`;
-    sentences.push(`${lead.name} takes ${change} than before${isChanged(lead) ? "" : ", which may be chance"}.`);
+    sentences.push(`The corridor ${lead.name} takes ${change} than before${isChanged(lead) ? "" : ", which may be chance"}.`);
     figures.push([formatDelay(lead.before_s), "before"], [formatDelay(lead.after_s), "after"]);
   }
   if (streets.length) {
     const [slower, faster] = ["slower", "faster"].map((verdict) => formatCount(streets.filter((row) => row.verdict === verdict).length));
     const judged = `Of ${counted(streets.length, "street")} with enough evidence`;
     sentences.push(`${judged}, ${slower} became slower and ${faster} faster. Chance alone would mark about ${formatCount(streets.length / 20)}.`);
-    figures.push([slower, "streets slower"], [faster, "streets faster"]);
+    figures.push([slower, "became slower"], [faster, "became faster"]);
   } else if (lead) figures.push([formatChange(lead.change_pct, 1), lead.verdict]);
   byId("finding").textContent = sentences.join(" ") || "Nothing has enough evidence in these days and hours.";
   showFigures(figures);

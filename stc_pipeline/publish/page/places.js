@@ -96,7 +96,7 @@ function showBottlenecks(data, onChoose) {
   byId("bottlenecks-note").textContent = !data.bottlenecks
     ? `There is no ranking. The command "stc bottlenecks" says why.`
     : worst.length
-      ? `Over ${counted(days.length, dayType === "weekend" ? "weekend day" : dayType)}, ` +
+      ? `Over ${counted(days.length, dayType === "weekend" ? "weekend day" : dayType)} ${days.length > 1 ? "within" : "on"} ` +
         `${formatDays(days[0], days.at(-1), "medium")}. The figure is ${figure}.`
       : "None to show.";
   listPlaces("bottlenecks", "bottleneck", worst, onChoose, (queue, rank) => [

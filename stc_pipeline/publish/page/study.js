@@ -88,7 +88,7 @@ function corridorFinding({ rows, units }) {
   const [worst] = rows;
   const [mean, free] = [worst.travel_time_s, freeFlowTimeOf(worst)].map(formatDelay);
   const figures = [[mean, "mean travel time"], [formatSpeed(units, worst.speed_kmh), `over ${formatExtent(units, worst.length_m)}`]];
-  const subject = rows.length > 1 ? `The most delayed of ${rows.length} corridors is ${worst.name}. It` : worst.name;
+  const subject = rows.length > 1 ? `The most delayed of ${rows.length} corridors is ${worst.name}. It` : `The corridor ${worst.name}`;
   const sentence = `${subject} takes ${mean}, against ${free} in free flow.`;
   if (worst.curve.length < 2) return [sentence, figures];
   const slowest = slowestOf(worst.curve);
