@@ -51,9 +51,7 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace an existing stc.toml.")] = False,
     fleets: Annotated[
         list[str] | None,
-        typer.Option(
-            "--fleet", metavar="NAME=PATH", help="The same for a named fleet. The first one's speed is wanted."
-        ),
+        typer.Option("--fleet", metavar="NAME=PATH", help="A named fleet's traces. The first one's speed is wanted."),
     ] = None,
 ) -> None:
     """Create a project from a road network and GPS traces.

@@ -39,7 +39,7 @@ def why_stale(project: Project, tables: Iterable[str], days: list[date]) -> str 
                     reasons = ", and ".join(reasons_for(changes, None, None))
                     return f"{step.name}{f' of {day}' if day else ''} is stale, since {reasons}"
     if files := pipeline.unsettled:
-        return f"{len(files):,} of the trace files, such as {min(files)}, are yet to be read"
+        return f"{len(files):,} of the trace files, such as {min(files)}, are new or touched"
     return None
 
 

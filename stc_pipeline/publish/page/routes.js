@@ -183,6 +183,8 @@ function start(data) {
       `The black mark is the timetable. Left out of the times: ${counted(row.n_partial_trips, "trip")} seen only in part, ` +
       `and ${formatCount(row.n_other_trips)} with other stops, such as short workings.`;
     showFrame(look.frame);
+    // The heading has taken its room by now.
+    map.resize();
     map.showWhole();
   }
 

@@ -80,7 +80,7 @@ function rankingFinding({ rows, units, worstBy, against }) {
   const inAll = worstBy === "vehicle_h_per_day" && worst[worstBy] !== null ? `, or ${hours} vehicle-hours a day` : "";
   return [
     `The worst bottleneck is ${worst.name}, ${worst.heading.toLowerCase()} to ${worst.to_street}: ${lost} lost per vehicle${inAll}.`,
-    [[lost, "lost per vehicle at the worst"], [formatSpeed(units, worst.speed_kmh), `free flow is ${formatSpeed(units, worst.free_flow_kmh)}`], length],
+    [[lost, "lost per vehicle at the worst"], [formatSpeed(units, worst.speed_kmh), `there, where free flow is ${formatSpeed(units, worst.free_flow_kmh)}`], length],
   ];
 }
 
