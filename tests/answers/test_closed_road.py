@@ -10,6 +10,7 @@ import pytest
 from stc_pipeline.answers import route
 from stc_pipeline.project import open_project
 from stc_pipeline.publish.live_json import open_events
+from tests.browser import browser_page
 from tests.fleets import DAY_S, HOUR_S, feature, high_street, project_of, traffic, write_traces
 from tests.live.street import instant, live, tick
 from tests.projects import build, configure, query, stc
@@ -58,7 +59,10 @@ def test_summaries_and_comparisons_name_it_in_its_hours(built, tmp_path, hours, 
         named = {row["name"]: row["closure"] for row in json.loads(result.out)}
         assert (named["High Street"], named["Back Lane"]) == (closure, None)
         assert ("closed for part of this time: High Street" in result.err) == bool(closure)
-    assert ("Closed for part of the time" in (tmp_path / "study.html").read_text()) == bool(closure)
+    with browser_page() as page:
+        page.goto((tmp_path / "study.html").as_uri())
+        page.wait_for_selector("[data-state=ready]")
+        assert bool(page.get_by_text("Closed for part of the time: High Street").count()) == bool(closure)
 
 
 def test_a_route_goes_round_while_it_is_closed_and_says_so(built):

@@ -175,6 +175,7 @@ def test_a_day_of_a_backfill_does_not_overtake_its_history(built_town, unbuilt_t
     assert {name for name, day in stale(unbuilt_town) if day == MONDAY} == {
         *unread,
         "model_layers",
+        "closed_segments",
         "congestion_events",
         "corridor_times",
     }

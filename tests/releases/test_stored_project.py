@@ -14,6 +14,7 @@ from shutil import rmtree
 import duckdb
 import polars as pl
 import pytest
+from polars.testing import assert_series_equal
 
 from tests.fleets import high_street, write_roads, write_traces
 from tests.projects import (
@@ -24,7 +25,6 @@ from tests.projects import (
     assert_same_tables,
     build,
     configure,
-    difference,
     query,
     run,
     status,
@@ -123,8 +123,13 @@ def test_a_store_of_release_0_3_keeps_its_rows_its_replies_and_its_live_tables(t
     assert {file.suffix for file in replies} >= {".zip", ".pb", ".dat"}
     build(root)
     after = tables(root)
-    changed = {name: difference(name, rows, after[name].select(rows.columns)) for name, rows in before.items()}
-    assert not {name: how for name, how in changed.items() if how}
+    for name, rows in before.items():
+        if name.endswith(str(MONDAY)) or name.startswith(("raw_traces", "live_")):
+            assert after[name].select(rows.columns).equals(rows), name
+        # The rest is estimated again, by today's model.
+        assert len(after[name]) == len(rows), name
+        if "speed_kmh" in rows:
+            assert_series_equal(after[name]["speed_kmh"], rows["speed_kmh"], rel_tol=0.01)
     assert [status(root)[day]["state"] for day in DAYS] == ["forgotten", "retained", "built"]
 
     configure(root, matching={"gps_noise_m": 12})
@@ -145,5 +150,5 @@ def test_a_day_of_polls_of_release_0_3_keeps_the_records_of_replies_that_have_go
     for file in root.glob(f"polls/cabs/{WEDNESDAY}/{gone}"):
         file.unlink()
     build(root)
-    assert tables(root)[partition].equals(before)
+    assert tables(root)[partition].select(before.columns).equals(before)
     assert status(root)[WEDNESDAY]["state"] == "retained"

@@ -20,9 +20,10 @@ function writeAddress(map, more = {}) {
 }
 
 // Puts the map as the address has it, passing over whatever this page does not have. Returns the address's parts.
-function readAddress(map, scales) {
+// After a change, its event has the address: by now a late write may have replaced the one on show.
+function readAddress(map, scales, change) {
   const { data, view, look } = map;
-  const state = new URLSearchParams(location.hash.slice(1));
+  const state = new URLSearchParams(new URL(change?.newURL ?? location).hash.slice(1));
   const road = data.network.id.indexOf(state.get("road"));
   if (road >= 0) map.selected = road;
   look.scale = Object.values(scales).find(({ key }) => key === state.get("colour")) ?? look.scale;

@@ -33,8 +33,8 @@ function start(data) {
     writeAddress(map, { time, lit, only, corridor: data.corridors.length > 1 && corridor().corridor });
   }
 
-  function recall() {
-    const state = readAddress(map, scales);
+  function recall(change) {
+    const state = readAddress(map, scales, change);
     const frame = data.clockS.findIndex((_, frame) => timeOf(data, frame, "b") === state.get("time"));
     if (frame >= 0) look.frame = frame;
     look.onlyMeasured = byId("only-measured").checked = state.get("only") === "measured";

@@ -107,9 +107,9 @@ async function startLive(data) {
     writeAddress(map, { ahead: look.frame });
   }
 
-  function recall() {
+  function recall(change) {
     byId("ahead").max = data.nFrames - 1;
-    byId("ahead").value = Number(readAddress(map, scales).get("ahead")) || 0;
+    byId("ahead").value = Number(readAddress(map, scales, change).get("ahead")) || 0;
     show();
   }
 
