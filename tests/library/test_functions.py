@@ -64,6 +64,7 @@ def test_a_towns_tables_are_those_of_its_project(built_town):
         {"traces": {"keep_columns": ["hired"]}, "measure": {"where": "hired = 1"}, "matching": {"gps_noise_m": 6}},
     ],
 )
+@pytest.mark.slow
 def test_settings_act_as_in_a_project_on_trips_that_cross_midnight(tmp_path, network, settings):
     days = [
         traffic(straight(1600), 30, n=40, kmh=lambda k, day=day: 20 + k % 7 + 5 * day, day=day) for day in (0, 1, 3)
