@@ -1,6 +1,5 @@
 """A study of buses as a file: the route page, a ranking's page, or rows with their lines for a GIS."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from stc_pipeline.project import Project
 from stc_pipeline.publish.bus_studies import BusQuestion, bus_summary
 from stc_pipeline.publish.maps import shapes_of
 from stc_pipeline.publish.output import output_file
-from stc_pipeline.publish.packing import pack_text
+from stc_pipeline.publish.packing import pack_json
 from stc_pipeline.publish.pages import render
 from stc_pipeline.publish.report import Look
 from stc_pipeline.publish.studies import Question, Study
@@ -102,5 +101,5 @@ def _route_page(study: Study, question: Question, title: str) -> str:
         "cells": cells.drop(*ROUTE, "^(from_stop|to_stop|route)_.*$", "stop_number", "length_m").to_dicts(),
     }
     parts = {"facts": facts, "network": _network(project, legs)}
-    packed = {name: pack_text(json.dumps(part)) for name, part in parts.items()}
+    packed = {name: pack_json(part) for name, part in parts.items()}
     return render("routes.html", f"{title}: bus routes", packed=packed)

@@ -98,7 +98,7 @@ def gaps(store: Store, day: PublishedDay) -> Rows:
         return []
     worst = rows.sort("n_vehicles", descending=True, maintain_order=True).head(MOST_GAPS)
     place = pl.col("lon", "lat").round(4)
-    return worst.select("segment", "kind", place, lengthM=pl.col("length_m").round(), vehicles="n_vehicles").to_dicts()
+    return worst.select("segment", "kind", place, vehicles="n_vehicles").to_dicts()
 
 
 def bottlenecks(project: Project, day: PublishedDay) -> dict[str, Any] | None:

@@ -16,7 +16,7 @@ from stc_pipeline.publish import findings
 from stc_pipeline.publish.day import SOURCES, LiveView
 from stc_pipeline.publish.loading import stored_free_flow
 from stc_pipeline.publish.maps import network_of
-from stc_pipeline.publish.packing import pack_band, pack_plane, pack_speeds, pack_text
+from stc_pipeline.publish.packing import pack_band, pack_json, pack_plane, pack_speeds
 from stc_pipeline.publish.pages import code_version, render
 from stc_pipeline.publish.report import Look
 
@@ -42,7 +42,7 @@ def write_live_page(project: Project, view: LiveView, events: pl.DataFrame, look
         # The free flow is made of estimates, which may not be shown with publish.min_vehicles.
         free_flow_kmh = stored_free_flow(store, segments) if settings.publish.min_vehicles == 1 else None
         network = network_of(store, segments, free_flow_kmh)
-        packed = {"facts": pack_text(json.dumps(fixed)), "network": pack_text(json.dumps(network))}
+        packed = {"facts": pack_json(fixed), "network": pack_json(network)}
         page = render("live.html", f"{look.title}: live road speeds", packed=packed, version=version)
         store.write_text(folder / "index.html", page)
     planes = {"speed": pack_speeds(view.kmh.T), "usual": pack_speeds(view.typical_kmh.T)}

@@ -1,6 +1,7 @@
 """A day's arrays, small enough for a page. page/data.js undoes this."""
 
 import base64
+import json
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +16,10 @@ from stc_pipeline.publish.day import PublishedDay, Speeds, mean_speed
 Plane = NDArray[np.uint8]
 UNITS_PER_METRE = 10
 SIMPLIFY_M = 0.5
+
+
+def pack_json(value: object) -> str:
+    return pack_text(json.dumps(value))
 
 
 def pack_text(text: str) -> str:

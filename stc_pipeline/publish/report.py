@@ -1,6 +1,5 @@
 """The report: one HTML file that holds its own data, style and code."""
 
-import json
 from dataclasses import asdict, dataclass, replace
 from datetime import date
 from pathlib import Path
@@ -17,7 +16,7 @@ from stc_pipeline.publish.day import POOLED, SOURCES, DayAxes, PublishedDay
 from stc_pipeline.publish.loading import load_day, load_typical
 from stc_pipeline.publish.maps import network_of
 from stc_pipeline.publish.output import output_file
-from stc_pipeline.publish.packing import pack_planes, pack_speeds, pack_text
+from stc_pipeline.publish.packing import pack_json, pack_planes, pack_speeds
 from stc_pipeline.publish.pages import render
 from stc_pipeline.stages.network import number_of
 from stc_pipeline.store.partitions import NO_DAY, Store
@@ -52,7 +51,7 @@ def write_report(project: Project, look: Look, day: date | None = None, out: Pat
 def render_report(project: Project, day: PublishedDay, look: Look) -> str:
     if is_partial(project.store, day.axes.grid.day):
         day = _until_last_record(project.store, day)
-    network = pack_text(json.dumps(network_of(project.store, day.axes.segments, day.free_flow_kmh)))
+    network = pack_json(network_of(project.store, day.axes.segments, day.free_flow_kmh))
     step, planes = _planes_that_fit(day, MAX_BYTES - len(network))
     facts = look.facts(project) | _facts(project, day, step)
     shown = day.axes.grid.day
@@ -63,7 +62,7 @@ def render_report(project: Project, day: PublishedDay, look: Look) -> str:
             pack_speeds(typical.kmh),
         )
     facts["basemap"] = look.basemap and asdict(look.basemap)
-    packed = {"facts": pack_text(json.dumps(facts)), "network": network, "planes": planes}
+    packed = {"facts": pack_json(facts), "network": network, "planes": planes}
     title, images = f"{look.title}: road speeds on {shown}", look.basemap.source if look.basemap else ""
     return render("report.html", title, packed=packed, images=images)
 

@@ -1,12 +1,11 @@
 """The page of a summary or a ranking: a finding, a map, charts and a table. page/study.js draws them."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
-from stc_pipeline.publish.packing import pack_text
+from stc_pipeline.publish.packing import pack_json
 from stc_pipeline.publish.pages import render
 
 
@@ -32,4 +31,4 @@ def render_study(page: Page, rows: pl.DataFrame, network: dict[str, Any], **more
 def pack_rows(rows: pl.DataFrame, network: dict[str, Any], facts: dict[str, Any]) -> dict[str, str]:
     """What page/rows.js opens."""
     table = {"columns": rows.columns, "rows": rows.fill_nan(None).rows(), "sources": []}
-    return {"facts": pack_text(json.dumps(facts | table)), "network": pack_text(json.dumps(network))}
+    return {"facts": pack_json(facts | table), "network": pack_json(network)}
